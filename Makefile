@@ -1,0 +1,71 @@
+# Builds into $(BUILD). README.md lists the targets; mk/ holds those beyond the build itself.
+
+BUILD ?= build
+CFLAGS ?= -O2 -g
+PKG_CONFIG ?= pkg-config
+
+VERSION := $(shell sed -n 's/.*LAPSEFS_VERSION "\(.*\)"/\1/p' base/version.h)
+SOVERSION := 1
+
+WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-prototypes \
+	-Wold-style-definition -Wwrite-strings -Wformat=2 -Wundef -Wvla -Wpointer-arith $(WERROR)
+
+# Expanded on use, so that `make run` can install the packages first.
+package_cflags = $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --silence-errors --cflags $(1)))
+package_libs = $(shell $(PKG_CONFIG) --silence-errors --libs $(1))
+PACKAGES := fuse3 liburing libxxhash blkid mount uuid
+
+ALL_CPPFLAGS = -I. -Iinclude -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
+	-DFUSE_USE_VERSION=35 $(call package_cflags,$(PACKAGES)) $(CPPFLAGS)
+ALL_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(CFLAGS)
+ALL_LDLIBS = -Wl,--as-needed $(call package_libs,$(PACKAGES)) $(LDLIBS)
+LINK = $(CC) $(ALL_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o %.a,$^) $(ALL_LDLIBS)
+
+# The objects of the given sources or folders.
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter %.c,$(1)) $(wildcard $(addsuffix /*.c,$(1))))
+
+ENGINE := $(BUILD)/libengine.a
+CLIENT := $(BUILD)/lib/liblapsefs.a
+SHARED := $(BUILD)/lib/liblapsefs.so.$(VERSION)
+PROGRAMS := $(addprefix $(BUILD)/bin/,lapsefs mkfs.lapsefs fsck.lapsefs mount.lapsefs umount.lapsefs)
+
+.PHONY: all clean
+.DELETE_ON_ERROR:
+.SECONDARY:
+
+all: $(PROGRAMS) $(CLIENT) $(SHARED)
+
+$(BUILD)/obj/%.o: %.c
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c -o $@ $<
+
+$(BUILD)/obj/lib/%.o: ALL_CFLAGS += -fPIC
+
+$(ENGINE): $(call objects,base dev wal store ckpt txn fs)
+$(CLIENT): $(call objects,lib)
+%.a:
+	@mkdir -p $(@D)
+	$(RM) $@
+	$(AR) rcs $@ $^
+
+$(SHARED): $(call objects,lib) lib/exports.map
+	@mkdir -p $(@D)
+	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared -Wl,-soname,liblapsefs.so.$(SOVERSION) \
+		-Wl,--version-script=lib/exports.map -o $@ $(filter %.o,$^)
+	ln -sf $(@F) $(@D)/liblapsefs.so.$(SOVERSION)
+	ln -sf $(@F) $(@D)/liblapsefs.so
+
+$(BUILD)/bin/lapsefs: $(call objects,cli) $(CLIENT) $(ENGINE)
+$(BUILD)/bin/mkfs.lapsefs: $(call objects,mkfs) $(ENGINE)
+$(BUILD)/bin/fsck.lapsefs: $(call objects,fsck) $(ENGINE)
+$(BUILD)/bin/mount.lapsefs: $(call objects,mount) $(ENGINE)
+$(BUILD)/bin/umount.lapsefs: $(call objects,mount/umount) $(ENGINE)
+$(PROGRAMS):
+	@mkdir -p $(@D)
+	$(LINK)
+
+clean:
+	$(RM) -r $(BUILD)
+
+include $(sort $(wildcard mk/*.mk))
+-include $(shell find $(BUILD)/obj -name '*.d' 2>/dev/null)
