@@ -23,19 +23,36 @@ LINK = $(CC) $(ALL_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o %.a,$^) $(ALL_LDLIBS)
 
 # The objects of the given sources or folders.
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter %.c,$(1)) $(wildcard $(addsuffix /*.c,$(1))))
+# The programs built from the given sources.
+programs = $(patsubst %.c,$(BUILD)/%,$(sort $(wildcard $(1))))
+# The objects that a folder's programs share: those of all its sources but the given ones.
+support = $(call objects,$(filter-out $(addprefix $(1)/,$(2)),$(wildcard $(1)/*.c)))
 
 ENGINE := $(BUILD)/libengine.a
 CLIENT := $(BUILD)/lib/liblapsefs.a
 SHARED := $(BUILD)/lib/liblapsefs.so.$(VERSION)
 PROGRAMS := $(addprefix $(BUILD)/bin/,lapsefs mkfs.lapsefs fsck.lapsefs mount.lapsefs umount.lapsefs)
+# What the C tests and the fuzzers link with.
+UNDER_TEST := $(filter-out %/main.o,$(call objects,fsck)) $(ENGINE)
 
-.PHONY: all clean
+# A target that installs packages builds in a second make, once they are there, on every core.
+SUBMAKE = +$(MAKE) $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))
+MAKEFLAGS += --no-print-directory
+
+.PHONY: all clean check-packages
 .DELETE_ON_ERROR:
 .SECONDARY:
 
 all: $(PROGRAMS) $(CLIENT) $(SHARED)
 
-$(BUILD)/obj/%.o: %.c
+check-packages:
+	@CC='$(CC)' PKG_CONFIG='$(PKG_CONFIG)' scripts/install-packages --check build
+
+# Installs a group of scripts/install-packages. The lock keeps `make -j` to one apt-get at a time.
+packages-%:
+	@flock --close scripts scripts/install-packages $*
+
+$(BUILD)/obj/%.o: %.c | check-packages
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c -o $@ $<
 

@@ -1,0 +1,36 @@
+# The tests under sanitizers, and the fuzzers. Each build has a folder of its own under $(BUILD).
+# They use clang: gcc has no libFuzzer, and its UBSan ignores log_path when ASan is linked too.
+
+FUZZ_SEED ?= 1
+FUZZ_RUNS ?= 20000
+
+asan_FLAGS := -fsanitize=address,undefined -fno-sanitize-recover=all
+tsan_FLAGS := -fsanitize=thread
+fuzz_FLAGS := $(asan_FLAGS) -fsanitize=fuzzer-no-link
+
+# The simulator has one thread, so TSan has nothing to find in it.
+asan_SUITES := test-unit test-sim test-mount
+tsan_SUITES := test-unit test-mount
+
+# The arguments of make that choose one of the builds above.
+sanitized = BUILD=$(BUILD)/$(1) CC=clang CFLAGS='-O1 -g -fno-omit-frame-pointer $($(1)_FLAGS)'
+
+FUZZERS := $(call programs,tests/fuzz/fuzz_*.c)
+
+$(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/fuzz,fuzz_%.c) $(UNDER_TEST)
+	@mkdir -p $(@D)
+	$(LINK) -fsanitize=fuzzer
+
+.PHONY: test-asan test-tsan fuzz run-fuzzers
+
+test-asan test-tsan: test-%: packages-build packages-test packages-lint
+	$(SUBMAKE) $(call sanitized,$*) test-programs
+	scripts/run-sanitized $(MAKE) -j1 --keep-going $(call sanitized,$*) $($*_SUITES)
+
+fuzz: packages-build packages-lint
+	$(SUBMAKE) $(call sanitized,fuzz) run-fuzzers
+
+# An input that fails is saved beside its fuzzer, which replays it when given the file.
+run-fuzzers: $(FUZZERS)
+	@scripts/run-sanitized scripts/run-each $(TEST_SECONDS) $^ -- -seed=$(FUZZ_SEED) \
+		-runs=$(FUZZ_RUNS) -verbosity=0 -print_final_stats=1 -artifact_prefix=$(BUILD)/tests/fuzz/

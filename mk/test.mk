@@ -1,0 +1,54 @@
+# The tests. docs/contributing.md says what each kind is for.
+
+TEST_SECONDS ?= 600
+# Passed on to tests/mount/run.py, to choose among its tests.
+TESTS ?=
+
+UNIT_TESTS := $(call programs,tests/unit/test_*.c)
+SIM_TESTS := $(call programs,tests/sim/test_*.c)
+SOAK := $(BUILD)/tests/sim/soak
+MOUNT_PROGRAMS := $(subst /tests/mount/,/tests/,$(call programs,tests/mount/programs/*.c))
+EXAMPLES := $(call programs,examples/*.c)
+
+SIM_SUPPORT := $(call support,tests/sim,test_%.c soak.c)
+
+$(UNIT_TESTS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/unit,test_%.c) $(UNDER_TEST)
+$(SIM_TESTS) $(SOAK): $(BUILD)/%: $(BUILD)/obj/%.o $(SIM_SUPPORT) $(UNDER_TEST)
+$(MOUNT_PROGRAMS): $(BUILD)/tests/%: $(BUILD)/obj/tests/mount/%.o $(CLIENT) $(ENGINE)
+$(EXAMPLES): $(BUILD)/%: $(BUILD)/obj/%.o $(CLIENT)
+$(UNIT_TESTS) $(SIM_TESTS) $(SOAK) $(MOUNT_PROGRAMS) $(EXAMPLES):
+	@mkdir -p $(@D)
+	$(LINK)
+
+$(UNIT_TESTS) $(SIM_TESTS) $(SOAK): private PACKAGES += cmocka
+# The simulator fails allocations on demand.
+$(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
+	-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc
+
+MOUNT_PYTHON = LAPSEFS_BUILD=$(abspath $(BUILD)) python3
+
+.PHONY: test test-unit test-sim test-mount test-programs mount-programs soak demo
+
+test: packages-build packages-test
+	$(SUBMAKE) test-programs
+	$(MAKE) -j1 --keep-going test-unit test-sim test-mount
+
+# The soak is built with the rest, so that it cannot rot between its rare runs.
+test-programs: $(UNIT_TESTS) $(SIM_TESTS) $(call programs,tests/sim/soak.c) mount-programs
+mount-programs: all $(MOUNT_PROGRAMS) $(EXAMPLES)
+
+test-unit: $(UNIT_TESTS)
+test-sim: $(SIM_TESTS)
+test-unit test-sim:
+	@scripts/run-each $(TEST_SECONDS) $^
+
+test-mount: mount-programs
+	$(MOUNT_PYTHON) tests/mount/run.py $(TESTS)
+
+soak: packages-build packages-test
+	$(SUBMAKE) $(SOAK)
+	$(SOAK)
+
+demo: packages-build packages-test
+	$(SUBMAKE) mount-programs
+	$(MOUNT_PYTHON) tests/mount/demo.py
