@@ -1,0 +1,116 @@
+#include "dev/claim.h"
+
+#include "base/monotonic.h"
+#include "base/util.h"
+#include "dev/loop.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/fs.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#define PATIENCE_NS (2 * NS_PER_S)
+#define PAUSE_MIN_NS (50 * NS_PER_US)
+#define PAUSE_MAX_NS (20 * NS_PER_MS)
+
+static int lock(int fd, int kind)
+{
+    if (flock(fd, kind | LOCK_NB) == 0)
+        return 0;
+    /* NFS grants only a shared lock on a descriptor that cannot write. It still bars writers. */
+    if (errno == EBADF && flock(fd, LOCK_SH | LOCK_NB) == 0)
+        return 0;
+    return errno == EWOULDBLOCK ? -EBUSY : -errno;
+}
+
+/* Loop devices over different parts of one file may be in use together, but not beside the file. */
+static int lock_backing_file(struct claim *claim)
+{
+    bool whole = false;
+    claim->backing_fd = loop_open_backing_file(claim->fd, &whole);
+    return claim->backing_fd < 0 ? 0 : lock(claim->backing_fd, whole ? LOCK_EX : LOCK_SH);
+}
+
+static int try_claim(const char *path, bool shared, struct claim *claim)
+{
+    const int exclusive = claim->block_device && !shared ? O_EXCL : 0;
+    claim->fd = open(path, (claim->read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC | exclusive);
+    if (claim->fd < 0)
+        return -errno;
+    if (shared)
+        return 0;
+    int result = lock(claim->fd, LOCK_EX);
+    if (result == 0 && claim->block_device)
+        result = lock_backing_file(claim);
+    /* A write-protected block device opens for writing, and fails only at the first write. */
+    int protected = 0;
+    if (result == 0 && claim->block_device && !claim->read_only &&
+        ioctl(claim->fd, BLKROGET, &protected) == 0 && protected)
+        result = -EROFS;
+    if (result < 0)
+        claim_release(claim);
+    return result;
+}
+
+/* A restart waits here for the killed daemon, so a pause is a small part of the wait so far. */
+static int claim_patiently(const char *path, bool shared, struct claim *claim)
+{
+    const uint64_t start_ns = monotonic_ns();
+    for (;;) {
+        const int result = try_claim(path, shared, claim);
+        const uint64_t waited_ns = monotonic_ns() - start_ns;
+        if (result != -EBUSY || waited_ns >= PATIENCE_NS)
+            return result;
+        const uint64_t pause_ns = min_u64(max_u64(waited_ns / 32, PAUSE_MIN_NS), PAUSE_MAX_NS);
+        (void)nanosleep(&(struct timespec){.tv_nsec = (long)pause_ns}, NULL);
+    }
+}
+
+int claim_take(const char *path, uint32_t flags, struct claim *claim, struct error *error)
+{
+    *claim = (struct claim){
+        .fd = -1,
+        .backing_fd = -1,
+        .read_only = flags & (DEV_FILE_READ_ONLY | DEV_FILE_SHARED),
+    };
+    /* Before opening: that would block on a FIFO, and can act on a character device. */
+    struct stat status;
+    if (stat(path, &status) < 0)
+        return error_system(error, -errno, "cannot open %s", path);
+    claim->block_device = S_ISBLK(status.st_mode);
+    if (!claim->block_device && !S_ISREG(status.st_mode))
+        return error_set(error, -ENOTBLK, "%s is %s an image file or a block device", path,
+                         S_ISDIR(status.st_mode) ? "a directory, not" : "not");
+
+    const int result = claim_patiently(path, flags & DEV_FILE_SHARED, claim);
+    if (result == -EBUSY)
+        return error_set(error, result,
+                         "%s is busy: it is mounted or in use by another program; unmount it, or "
+                         "wait for that program to finish",
+                         path);
+    if (result < 0)
+        return error_system(error, result, "cannot open %s%s", path,
+                            claim->read_only ? "" : " for writing");
+    return 0;
+}
+
+int claim_bytes(const struct claim *claim, uint64_t *bytes)
+{
+    const off_t end = lseek(claim->fd, 0, SEEK_END);
+    if (end < 0)
+        return -errno;
+    *bytes = (uint64_t)end;
+    return 0;
+}
+
+void claim_release(struct claim *claim)
+{
+    if (claim->backing_fd >= 0)
+        (void)close(claim->backing_fd);
+    if (claim->fd >= 0)
+        (void)close(claim->fd);
+    claim->fd = claim->backing_fd = -1;
+}

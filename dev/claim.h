@@ -1,0 +1,34 @@
+/* Opening an image or a block device so that nobody else uses it meanwhile.
+ *
+ * The claim is an exclusive flock, and for a block device also O_EXCL, which keeps the kernel's own
+ * file systems out. Claiming a loop device locks its backing file too. All of it ends with the
+ * descriptors, so a killed owner leaves nothing stale, and its writes in flight keep the lock until
+ * they are over. A child that outlives its parent must close the descriptors.
+ */
+#ifndef DEV_CLAIM_H
+#define DEV_CLAIM_H
+
+#include "base/error.h"
+
+#include <stdbool.h>
+#include <stdint.h>
+
+#define DEV_FILE_READ_ONLY 0x1U
+#define DEV_FILE_SHARED 0x2U /* read-only and unlocked: the content may change under the reader */
+
+struct claim {
+    int fd;
+    int backing_fd; /* the file behind a loop device, or -1 */
+    bool block_device;
+    bool read_only;
+};
+
+/* Waits about two seconds for an owner that is on its way out, then gives -EBUSY. */
+int claim_take(const char *path, uint32_t flags, struct claim *claim, struct error *error);
+
+/* The present size. */
+int claim_bytes(const struct claim *claim, uint64_t *bytes);
+
+void claim_release(struct claim *claim);
+
+#endif

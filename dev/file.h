@@ -1,0 +1,27 @@
+/* The real device: an image file or a block device.
+ *
+ * It uses io_uring and direct I/O, and falls back to threads or to buffered I/O where the host
+ * denies them; dev.h's contract holds either way. LAPSEFS_IO=threads in the environment chooses the
+ * threads. A request that reaches beyond `blocks` fails with -EIO. The device does not survive a
+ * fork in the child.
+ */
+#ifndef DEV_FILE_H
+#define DEV_FILE_H
+
+#include "base/error.h"
+#include "dev/claim.h"
+#include "dev/dev.h"
+
+#include <stdint.h>
+
+/* `flags` are claim.h's DEV_FILE_*. -EBUSY if somebody else has the device. */
+int dev_file_open(const char *path, uint32_t flags, struct dev **out, struct error *error);
+
+/* The same for a caller that has work to do between claiming the device and using it. The claim
+ * passes to the device on success. */
+int dev_file_adopt(struct claim *claim, const char *path, struct dev **out, struct error *error);
+
+/* Why `mode` is not "io_uring, direct", for people; NULL if it is. */
+const char *dev_file_fallback(const struct dev *dev);
+
+#endif
