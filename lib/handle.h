@@ -1,0 +1,77 @@
+/* What the library's files share. All of it is inline, so that the static library defines no
+ * symbol beyond the public ones. */
+#ifndef LIB_HANDLE_H
+#define LIB_HANDLE_H
+
+#include "include/lapsefs.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <stdatomic.h>
+#include <stdio.h>
+#include <sys/ioctl.h>
+#include <unistd.h>
+
+#define HANDLE_FLAGS (LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC)
+
+struct lapsefs {
+    int fd;
+    atomic_int writer_fd; /* -1 until something needs it; then it never changes */
+};
+
+struct lapsefs_txn {
+    int view_fd; /* also the handle that keeps the transaction alive */
+    uint64_t id;
+};
+
+/* The argument of BUFFER_PUT and BUFFER_GET, at its largest. */
+struct handle_chunk {
+    struct lapsefs_ioc_buffer header;
+    unsigned char bytes[LAPSEFS_IOC_SIZE_MAX - sizeof(struct lapsefs_ioc_buffer)];
+};
+
+static inline int handle_open(int dirfd, const char *path)
+{
+    int fd = openat(dirfd, path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+    return fd < 0 ? -errno : fd;
+}
+
+static inline int handle_call(int fd, unsigned long request, void *argument)
+{
+    return ioctl(fd, request, argument) < 0 ? -errno : 0;
+}
+
+/* The descriptor that proves write access, which the store keeps. */
+static inline int handle_writer(struct lapsefs *store)
+{
+    int kept = atomic_load(&store->writer_fd);
+    if (kept >= 0)
+        return kept;
+
+    /* Asked now and not at open, because the caller may have changed user since. */
+    struct lapsefs_ioc_info info;
+    int result = lapsefs_info(store, &info);
+    if (result < 0)
+        return result;
+    char path[sizeof(info.control) + sizeof("/" LAPSEFS_WRITER_NAME)];
+    (void)snprintf(path, sizeof(path), "%.*s/" LAPSEFS_WRITER_NAME, (int)sizeof(info.control),
+                   info.control);
+    int fd = openat(store->fd, path, O_CREAT | O_RDWR | O_CLOEXEC, 0600);
+    if (fd < 0)
+        return -errno;
+    if (atomic_compare_exchange_strong(&store->writer_fd, &kept, fd))
+        return fd;
+    (void)close(fd);
+    return kept;
+}
+
+/* Fills the chunk with as much as it takes of the `length` bytes at `offset` of the buffer. */
+static inline int handle_get(int fd, struct handle_chunk *chunk, uint64_t offset, uint64_t length)
+{
+    size_t count = length < sizeof(chunk->bytes) ? (size_t)length : sizeof(chunk->bytes);
+    chunk->header = (struct lapsefs_ioc_buffer){.offset = offset, .length = count};
+    int result = handle_call(fd, LAPSEFS_IOC_BUFFER_GET(sizeof(chunk->header) + count), chunk);
+    return result == 0 && chunk->header.length != count ? -EPROTO : result;
+}
+
+#endif
