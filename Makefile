@@ -3,6 +3,8 @@
 BUILD ?= build
 CFLAGS ?= -O2 -g
 PKG_CONFIG ?= pkg-config
+NM ?= nm
+OBJCOPY ?= objcopy
 
 VERSION := $(shell sed -n 's/.*LAPSEFS_VERSION "\(.*\)"/\1/p' base/version.h)
 SOVERSION := 1
@@ -27,6 +29,9 @@ objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter %.c,$(1)) $(wildcard $(addsuf
 programs = $(patsubst %.c,$(BUILD)/%,$(sort $(wildcard $(1))))
 # The objects that a folder's programs share: those of all its sources but the given ones.
 support = $(call objects,$(filter-out $(addprefix $(1)/,$(2)),$(wildcard $(1)/*.c)))
+
+ENGINE_FOLDERS := base dev wal store ckpt txn fs
+PRODUCT_FOLDERS := $(ENGINE_FOLDERS) include lib cli mkfs fsck mount
 
 ENGINE := $(BUILD)/libengine.a
 CLIENT := $(BUILD)/lib/liblapsefs.a
@@ -56,10 +61,16 @@ $(BUILD)/obj/%.o: %.c | check-packages
 	@mkdir -p $(@D)
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c -o $@ $<
 
-$(BUILD)/obj/lib/%.o: ALL_CFLAGS += -fPIC
+$(BUILD)/obj/lib/%.o: ALL_CFLAGS += -fPIC -fno-lto
 
-$(ENGINE): $(call objects,base dev wal store ckpt txn fs)
-$(CLIENT): $(call objects,lib)
+# The static library is one object that exports what the shared library does, and nothing else.
+$(BUILD)/obj/liblapsefs.o: $(call objects,lib) $(SHARED)
+	$(NM) --dynamic --defined-only $(SHARED) | awk -F '[ @]' '{ print $$3 }' > $@.exports
+	$(LD) --relocatable --force-group-allocation -o $@ $(filter %.o,$^)
+	$(OBJCOPY) --keep-global-symbols=$@.exports $@
+
+$(ENGINE): $(call objects,$(ENGINE_FOLDERS))
+$(CLIENT): $(BUILD)/obj/liblapsefs.o
 %.a:
 	@mkdir -p $(@D)
 	$(RM) $@
@@ -72,7 +83,7 @@ $(SHARED): $(call objects,lib) lib/exports.map
 	ln -sf $(@F) $(@D)/liblapsefs.so.$(SOVERSION)
 	ln -sf $(@F) $(@D)/liblapsefs.so
 
-$(BUILD)/bin/lapsefs: $(call objects,cli) $(CLIENT) $(ENGINE)
+$(BUILD)/bin/lapsefs: $(call objects,cli lib) $(ENGINE)
 $(BUILD)/bin/mkfs.lapsefs: $(call objects,mkfs) $(ENGINE)
 $(BUILD)/bin/fsck.lapsefs: $(call objects,fsck) $(ENGINE)
 $(BUILD)/bin/mount.lapsefs: $(call objects,mount) $(ENGINE)

@@ -12,6 +12,10 @@ fuzz_FLAGS := $(asan_FLAGS) -fsanitize=fuzzer-no-link
 asan_SUITES := test-unit test-sim test-mount
 tsan_SUITES := test-unit test-mount
 
+# The install tests make builds of their own, which are not instrumented.
+SANITIZED_TESTS = $(or $(TESTS),$(filter-out test_install.,\
+	$(patsubst tests/mount/%py,%,$(wildcard tests/mount/test_*.py))))
+
 # The arguments of make that choose one of the builds above.
 sanitized = BUILD=$(BUILD)/$(1) CC=clang CFLAGS='-O1 -g -fno-omit-frame-pointer $($(1)_FLAGS)'
 
@@ -23,11 +27,12 @@ $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/fuzz,fuzz_%.c) $(U
 
 .PHONY: test-asan test-tsan fuzz run-fuzzers
 
-test-asan test-tsan: test-%: packages-build packages-test packages-lint
+test-asan test-tsan: test-%: packages-build packages-test packages-sanitize
 	$(SUBMAKE) $(call sanitized,$*) test-programs
-	scripts/run-sanitized $(MAKE) -j1 --keep-going $(call sanitized,$*) $($*_SUITES)
+	LAPSEFS_TEST_SLOWDOWN=4 scripts/run-sanitized $(MAKE) -j1 --keep-going \
+		$(call sanitized,$*) TESTS='$(SANITIZED_TESTS)' $($*_SUITES)
 
-fuzz: packages-build packages-lint
+fuzz: packages-build packages-sanitize
 	$(SUBMAKE) $(call sanitized,fuzz) run-fuzzers
 
 # An input that fails is saved beside its fuzzer, which replays it when given the file.

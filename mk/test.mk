@@ -25,7 +25,7 @@ $(UNIT_TESTS) $(SIM_TESTS) $(SOAK): private PACKAGES += cmocka
 $(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
 	-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc
 
-MOUNT_PYTHON = LAPSEFS_BUILD=$(abspath $(BUILD)) python3
+MOUNT_PYTHON = LAPSEFS_BUILD='$(abspath $(BUILD))' python3
 
 .PHONY: test test-unit test-sim test-mount test-programs mount-programs soak demo
 
