@@ -1,0 +1,29 @@
+# Static checks of all the code, tests and benchmarks included.
+
+LINT_FOLDERS := $(wildcard $(PRODUCT_FOLDERS) bench examples tests)
+C_FILES = $(sort $(shell find $(LINT_FOLDERS) -name '*.[ch]'))
+SHELL_FILES = $(wildcard completion/*) \
+	$(shell grep -rlIE '^\#!.*[/ ](ba)?sh$$' $(wildcard .ci scripts) $(LINT_FOLDERS))
+
+.PHONY: lint lint-format lint-layers lint-shell lint-tidy format
+
+lint: packages-build packages-test packages-lint
+	$(SUBMAKE) --keep-going --output-sync lint-format lint-layers lint-shell lint-tidy
+
+lint-format:
+	@clang-format --dry-run -Werror $(C_FILES)
+
+lint-layers:
+	@scripts/check-layers
+
+lint-shell:
+	@shellcheck $(SHELL_FILES)
+
+lint-tidy: $(addprefix tidy/,$(filter %.c,$(C_FILES)))
+
+# One file: make tidy/base/error.c. Without carets, clang does not count what it has suppressed.
+tidy/%: %
+	@clang-tidy --quiet $< -- $(ALL_CPPFLAGS) -std=gnu11 $(WARNINGS) -fno-caret-diagnostics
+
+format:
+	@clang-format -i $(C_FILES)
