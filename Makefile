@@ -36,7 +36,8 @@ PRODUCT_FOLDERS := $(ENGINE_FOLDERS) include lib cli mkfs fsck mount
 ENGINE := $(BUILD)/libengine.a
 CLIENT := $(BUILD)/lib/liblapsefs.a
 SHARED := $(BUILD)/lib/liblapsefs.so.$(VERSION)
-PROGRAMS := $(addprefix $(BUILD)/bin/,lapsefs mkfs.lapsefs fsck.lapsefs mount.lapsefs umount.lapsefs)
+PROGRAMS := $(addprefix $(BUILD)/bin/,\
+	lapsefs mkfs.lapsefs fsck.lapsefs mount.lapsefs umount.lapsefs)
 # What the C tests and the fuzzers link with.
 UNDER_TEST := $(filter-out %/main.o,$(call objects,fsck)) $(ENGINE)
 

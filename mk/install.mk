@@ -29,14 +29,15 @@ endef
 # Calls $(1)_file(MODE,SOURCE,PATH) and $(1)_link(TARGET,PATH) for all that is installed.
 # The mount table calls a store fuse.lapsefs, and util-linux then asks for helpers of that name.
 define manifest
-$(if $(filter-out /%,$(firstword $(PREFIX))),$(error PREFIX must be an absolute path, not $(PREFIX)))
+$(if $(filter-out /%,$(firstword $(PREFIX))),$(error PREFIX must be an absolute path))
 $(foreach helper,$(if $(HELPER_PATH),$(HELPERS)),\
 	$(call $(1)_link,$(HELPER_PATH)$(helper),$(HELPERDIR)/$(helper)))
 $(foreach verb,mount umount,\
 	$(call $(1)_link,$(HELPER_PATH)$(verb).lapsefs,$(HELPERDIR)/$(verb).fuse.lapsefs))
 $(foreach helper,$(HELPERS),$(call $(1)_file,755,$(BUILD)/bin/$(helper),$(SBINDIR)/$(helper)))
 $(call $(1)_file,755,$(BUILD)/bin/lapsefs,$(BINDIR)/lapsefs)
-$(foreach library,$(CLIENT) $(SHARED),$(call $(1)_file,644,$(library),$(LIBDIR)/$(notdir $(library))))
+$(foreach library,$(CLIENT) $(SHARED),\
+	$(call $(1)_file,644,$(library),$(LIBDIR)/$(notdir $(library))))
 $(call $(1)_link,$(notdir $(SHARED)),$(LIBDIR)/liblapsefs.so.$(SOVERSION))
 $(call $(1)_link,liblapsefs.so.$(SOVERSION),$(LIBDIR)/liblapsefs.so)
 $(call $(1)_file,644,lib/lapsefs.pc.in,$(LIBDIR)/pkgconfig/lapsefs.pc)
