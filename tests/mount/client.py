@@ -101,7 +101,7 @@ class Op:
 
 
 class Transaction:
-    """`path` is its view, `fd` the library's descriptor of it, `transaction / "name"` a path in it."""
+    """`path` is its view and `fd` a descriptor of that. `transaction / "name"` is a path in it."""
 
     def __init__(self, handle):
         self._handle = handle

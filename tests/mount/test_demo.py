@@ -1,0 +1,7 @@
+"""`make demo`, as a test."""
+
+import demo
+
+
+class Demo(demo.Demo):
+    pass

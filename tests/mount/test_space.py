@@ -1,0 +1,172 @@
+"""Free space: what statfs says, where deleted data goes, and life on a full device."""
+
+import errno
+import itertools
+import os
+import random
+
+import harness
+import tree
+from client import PUT, Client, Op
+from harness import KIB, MIB
+from surviving import fsync, noise
+
+SLACK = 512 * KIB  # what the store's own structures may add to a figure
+
+
+class SmallStore(harness.MountedTestCase):
+    size = "16M"
+
+    def free_bytes(self):
+        self.store.checkpoint()
+        info = os.statvfs(self.store.dir)
+        return info.f_bavail * info.f_frsize
+
+    def assertFreeSpaceReturnsTo(self, expected):
+        harness.wait_until(lambda: self.free_bytes() > expected - SLACK, "the space to come back")
+
+    def fill(self, name):
+        """Writes a file until the device is full, and returns the bytes that were accepted."""
+        content, accepted = noise(16 * MIB), 0
+        with open(self.store / name, "wb", buffering=0) as file:
+            for piece in (256 * KIB, tree.BLOCK):
+                with self.assertErrno(errno.ENOSPC):
+                    while accepted < len(content):
+                        accepted += file.write(content[accepted:accepted + piece])
+            os.fsync(file.fileno())
+        return content[:accepted]
+
+
+class Accounting(SmallStore):
+    def test_statfs_describes_the_device(self):
+        info = os.statvfs(self.store.dir)
+        self.assertEqual(info.f_namemax, 255)
+        self.assertTrue(8 * MIB < info.f_bavail * info.f_frsize <= info.f_bfree * info.f_frsize
+                        <= info.f_blocks * info.f_frsize <= 16 * MIB, info)
+
+    def test_statfs_follows_data_and_files_as_they_come_and_go(self):
+        def files():
+            info = os.statvfs(self.store.dir)
+            return info.f_files - info.f_ffree
+
+        free, files_before = self.free_bytes(), files()
+        for name in "abcd":
+            (self.store / name).write_bytes(noise(MIB))
+        for moment in (self.store.sync, self.store.crash, self.store.remount):
+            moment()
+            self.assertEqual(files(), files_before + 4)
+        self.assertAlmostEqual(self.free_bytes(), free - 4 * MIB, delta=SLACK)
+        for name in "abcd":
+            (self.store / name).unlink()
+        self.assertFreeSpaceReturnsTo(free)
+        self.assertEqual(files(), files_before)
+
+    def test_the_space_that_statfs_offers_can_be_written(self):
+        free = self.free_bytes()
+        self.assertAlmostEqual(len(self.fill("file")), free, delta=SLACK)
+        self.assertLess(self.free_bytes(), SLACK)
+
+    def test_an_unlinked_file_holds_its_space_until_it_is_closed(self):
+        free = self.free_bytes()
+        with open(self.store / "file", "wb", buffering=0) as file:
+            file.write(noise(4 * MIB))
+            (self.store / "file").unlink()
+            self.assertLess(self.free_bytes(), free - 4 * MIB + SLACK)
+        self.assertFreeSpaceReturnsTo(free)
+
+    def test_an_unlinked_open_file_is_reclaimed_after_a_crash(self):
+        free = self.free_bytes()
+        for make_durable in (self.store.sync, self.store.checkpoint):
+            os.write(self.open(self.store / "file", os.O_WRONLY | os.O_CREAT), noise(4 * MIB))
+            (self.store / "file").unlink()
+            make_durable()
+            self.store.kill()
+            self.store.fsck()
+            self.store.mount("recovery=lazy")
+            self.assertEqual(os.listdir(self.store.dir), [])
+            self.assertFreeSpaceReturnsTo(free)
+
+
+class Full(SmallStore):
+    def test_every_accepted_byte_survives_a_crash(self):
+        accepted = self.fill("file")
+        self.store.crash()
+        self.assertTrue((self.store / "file").read_bytes() == accepted)
+
+    def assertRefills(self, free_space):
+        """After `free_space(path)`, with no checkpoint asked for, as much fits as did before."""
+        size = len(self.fill("file"))
+        free_space(self.store / "file")
+        self.assertAlmostEqual(len(self.fill("second")), size, delta=SLACK)
+
+    def test_deleting_frees_space(self):
+        self.assertRefills(os.unlink)
+
+    def test_truncating_frees_space(self):
+        self.assertRefills(lambda path: os.truncate(path, 0))
+
+    def test_deleting_frees_space_after_a_crash_while_full(self):
+        def crash_and_delete(path):
+            self.store.crash("recovery=lazy")
+            path.unlink()
+        self.assertRefills(crash_and_delete)
+
+    def test_a_device_full_of_names_refuses_more_and_can_be_emptied(self):
+        free = self.free_bytes()
+        (self.store / "ballast").write_bytes(bytes(free - MIB))
+        with self.assertErrno(errno.ENOSPC):
+            for made in itertools.count():
+                os.symlink("t" * 500, self.store / f"{made:0200}")
+        fsync(self.store.dir)
+        self.store.crash()
+        self.assertEqual(len(os.listdir(self.store.dir)), made + 1)
+        for path in sorted(self.store.dir.iterdir()):  # the ballast goes last
+            path.unlink()
+        self.assertFreeSpaceReturnsTo(free)
+
+    def test_preallocated_space_can_be_written_when_nothing_else_can(self):
+        fd = self.open(self.store / "reserved", os.O_RDWR | os.O_CREAT)
+        os.posix_fallocate(fd, 0, 4 * MIB)
+        self.fill("file")
+        self.assertEqual(os.write(fd, noise(4 * MIB)), 4 * MIB)
+        os.fsync(fd)
+        self.store.crash()
+        self.assertTrue((self.store / "reserved").read_bytes() == noise(4 * MIB))
+
+    def test_fallocate_beyond_the_free_space_is_refused(self):
+        with open(self.store / "file", "wb") as file, self.assertErrno(errno.ENOSPC):
+            os.posix_fallocate(file.fileno(), 0, 32 * MIB)
+
+    def test_a_commit_or_batch_that_no_longer_fits_is_refused_whole(self):
+        lapsefs = self.enter(Client(self.store.dir))
+        transaction = lapsefs.begin()
+        (transaction / "small").write_bytes(b"x")
+        (transaction / "large").write_bytes(noise(2 * MIB))
+        self.fill("file")
+        before = tree.describe(self.store.dir)
+        with self.assertErrno(errno.ENOSPC):
+            transaction.commit()
+        with self.assertErrno(errno.ENOSPC):
+            lapsefs.apply(Op(PUT, "small", b"x"), Op(PUT, "large", noise(2 * MIB)))
+        self.store.crash()
+        tree.assert_same(before, tree.describe(self.store.dir), "after the refusals")
+
+
+class Endurance(harness.MountedTestCase):
+    size = "8M"
+
+    def test_the_smallest_store_takes_many_times_its_size_in_writes(self):
+        chance, files = random.Random(1), {}
+        written = 0
+        for lap in range(1, 5):
+            while written < lap * 24 * MIB:
+                name, size = str(chance.randrange(40)), int(2 ** chance.uniform(8, 17))
+                files[name] = chance.randbytes(size)
+                (self.store / "new").write_bytes(files[name])
+                (self.store / "new").rename(self.store / name)
+                written += size
+            fsync(self.store.dir)
+            self.assertGreater(self.store.status()["checkpoint_rounds"], 0)
+            self.store.crash("recovery=lazy")
+            found = {path.name: path.read_bytes() for path in self.store.dir.iterdir()}
+            self.assertTrue(found == files, f"after {written} bytes")
