@@ -1,0 +1,180 @@
+/* One attempt of lapsefs run: begin, lock, run the command, then commit or abort. */
+#include "cli/command.h"
+#include "cli/keeper.h"
+#include "cli/quote.h"
+#include "cli/review.h"
+#include "cli/run.h"
+#include "cli/supervise.h"
+
+#include <errno.h>
+#include <string.h>
+#include <sys/wait.h>
+
+static const char *cause_of(int code)
+{
+    switch (code) {
+    case -EAGAIN:
+        return "conflict with another change";
+    case -EDEADLK:
+        return "deadlock with another transaction";
+    case -ETIMEDOUT:
+        return "timed out waiting for a lock";
+    case -ENOSPC:
+        return "no space left in the store (free some, or use 'lapsefs grow')";
+    case -ENOMEM:
+        return "the transaction outgrew the store's memory (split it, or raise memory=)";
+    case -ESTALE:
+        return "the transaction was aborted, or its snapshot grew too old";
+    case -ESRCH:
+        return "the transaction was aborted";
+    case -EMFILE:
+        return "too many open transactions (end one with 'lapsefs abort')";
+    case -EROFS:
+        return "the store is read-only (use --read-only)";
+    case -ENOTCONN:
+    case -ECONNABORTED:
+        return "the store's daemon died (mount the store again)";
+    default:
+        return strerror(-code);
+    }
+}
+
+static struct verdict own_error(const struct error *error)
+{
+    return (struct verdict){W_EXITCODE(RUN_EXIT_ERROR, 0), .message = strdup(error->text)};
+}
+
+/* The verdict on a transaction that the store failed with `code`, over `path` if that is known. */
+static struct verdict failed(int code, const char *path, const char *outcome)
+{
+    bool transient = code == -EAGAIN || code == -EDEADLK || code == -ETIMEDOUT;
+    struct verdict verdict = {W_EXITCODE(transient ? RUN_EXIT_CONFLICT : RUN_EXIT_ERROR, 0),
+                              .worth_retrying = transient};
+    size_t size;
+    FILE *message = open_memstream(&verdict.message, &size);
+    if (!message)
+        return verdict;
+    if (*path) {
+        quote_for_people(message, path);
+        (void)fputs(": ", message);
+    }
+    (void)fprintf(message, "%s; %s", cause_of(code), outcome);
+    (void)fclose(message);
+    return verdict;
+}
+
+static volatile sig_atomic_t caught_signal;
+
+static void catch_signal(int signal_number)
+{
+    caught_signal = signal_number;
+}
+
+/* Dying now would hide whether it committed, so a signal only interrupts a wait for a lock. */
+static int commit_despite_signals(struct lapsefs_txn *txn, struct lapsefs_outcome *outcome)
+{
+    struct sigaction saved[SIGTERM + 1];
+    for (int number = 1; number <= SIGTERM; number++)
+        if (keeper_is_fatal(number) && sigaction(number, NULL, &saved[number]) == 0 &&
+            saved[number].sa_handler != SIG_IGN)
+            (void)sigaction(number, &(struct sigaction){.sa_handler = catch_signal}, NULL);
+    int result = lapsefs_commit_outcome(txn, outcome);
+    for (int number = 1; number <= SIGTERM && result < 0; number++)
+        if (keeper_is_fatal(number))
+            (void)sigaction(number, &saved[number], NULL);
+    return result;
+}
+
+static struct verdict commit(struct lapsefs_txn *txn)
+{
+    struct lapsefs_outcome outcome;
+    int result = commit_despite_signals(txn, &outcome);
+    if (result == 0)
+        return (struct verdict){0};
+    if (result == -EIO || result == -ENOTCONN || result == -ECONNABORTED)
+        return failed(result, "", "it is unknown whether the transaction committed");
+    if (caught_signal)
+        return (struct verdict){.wait_status = W_EXITCODE(0, caught_signal)};
+    return failed(result, result == -EAGAIN ? outcome.conflict : "", "nothing was committed");
+}
+
+/* Each step returns true to go on, and otherwise has set the verdict. */
+
+static bool take_locks(const struct run *run, struct lapsefs_txn *txn, struct verdict *verdict)
+{
+    for (size_t i = 0; i < run->lock_count; i++) {
+        int result = lapsefs_lock(txn, run->lock_names[i]);
+        if (result < 0) {
+            *verdict = failed(result, run->lock_names[i], "the command was not run");
+            return false;
+        }
+    }
+    return true;
+}
+
+static struct verdict judge_failure(struct lapsefs_txn *txn, int wait_status)
+{
+    /* A command in a doomed transaction fails through no fault of its own. */
+    int doom = WIFEXITED(wait_status) ? lapsefs_txn_error(txn) : 0;
+    struct verdict verdict = {0};
+    if (doom < 0)
+        verdict = failed(doom, "", "nothing was committed");
+    if (!verdict.worth_retrying)
+        verdict.wait_status = wait_status;
+    return verdict;
+}
+
+static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict *verdict)
+{
+    struct error error;
+    struct ending ending = {0};
+    int result = inputs_start(&run->inputs, &error);
+    if (result == 0)
+        result = supervise(run->argv, &run->layout, lapsefs_txn_dirfd(txn), &run->inputs, &ending,
+                           &error);
+    if (inputs_stop(&run->inputs, &error) < 0 || result < 0) {
+        *verdict = own_error(&error);
+    } else if (ending.killed_by) {
+        bool chose_status = WIFEXITED(ending.wait_status) && ending.wait_status != 0;
+        verdict->wait_status = chose_status ? ending.wait_status : W_EXITCODE(0, ending.killed_by);
+    } else if (ending.wait_status != 0) {
+        *verdict = judge_failure(txn, ending.wait_status);
+    } else {
+        return true;
+    }
+    return false;
+}
+
+static bool review(const struct run *run, struct lapsefs_txn *txn, struct verdict *verdict)
+{
+    if (!run->dry_run && !run->confirm)
+        return true;
+    int result = lapsefs_txn_error(txn);
+    if (result < 0) {
+        *verdict = failed(result, "", "nothing was committed");
+        return false;
+    }
+    struct error error;
+    result = run->dry_run ? review_list(txn, &error) : review_confirm(txn, &error);
+    if (result < 0)
+        *verdict = own_error(&error);
+    else if (result == 0 && run->confirm)
+        *verdict = (struct verdict){W_EXITCODE(RUN_EXIT_DECLINED, 0),
+                                    .message = strdup("not confirmed; nothing was committed")};
+    return result > 0;
+}
+
+struct verdict run_attempt(struct run *run)
+{
+    struct lapsefs_txn *txn;
+    int result = lapsefs_begin_timeout(run->store, run->flags, run->lock_timeout_ms, &txn);
+    if (result < 0)
+        return failed(result, run->layout.base->target, "the command was not run");
+
+    struct verdict verdict = {0};
+    if (take_locks(run, txn, &verdict) && run_command(run, txn, &verdict) &&
+        review(run, txn, &verdict))
+        return commit(txn);
+    lapsefs_abort(txn);
+    return verdict;
+}

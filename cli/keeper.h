@@ -1,0 +1,33 @@
+/* The keeper: the process between `lapsefs run` and its command.
+ *
+ * 1. Every process that the command starts stays the keeper's descendant, so the keeper can end
+ *    them all, even after `lapsefs run` has died of SIGKILL.
+ * 2. It blocks every signal, and acts only on its parent's orders: the command shares their
+ *    process group, and gets the terminal's signals directly.
+ * 3. It ends as the command ended, and stops and continues its parent as the command does.
+ */
+#ifndef CLI_KEEPER_H
+#define CLI_KEEPER_H
+
+#include <signal.h>
+#include <stdbool.h>
+
+/* What this process inherited, and the command must inherit too. */
+struct inherited_signals {
+    sigset_t mask;
+    struct sigaction child_action;
+};
+
+/* Turns a forked child of `parent`, with all signals blocked, into the keeper of `argv`. */
+_Noreturn void keeper_main(pid_t parent, char **argv, const struct inherited_signals *inherited);
+
+/* Orders the keeper to send the command a signal. If the signal is fatal to the run, the command
+ * has a few seconds to exit, and then it and all its descendants are killed. */
+void keeper_forward(pid_t keeper, int signal_number);
+
+bool keeper_is_fatal(int signal_number);
+
+/* Ends this process as the process with this status from wait(2) ended. */
+_Noreturn void keeper_end_as(int wait_status);
+
+#endif

@@ -1,0 +1,15 @@
+/* Printing names, which may hold any bytes, for readers that cannot take them all. */
+#ifndef CLI_QUOTE_H
+#define CLI_QUOTE_H
+
+#include <stdio.h>
+
+/* As it is if it is printable UTF-8, and otherwise as a C string: no name can forge a line or
+ * drive a terminal. */
+void quote_for_people(FILE *out, const char *text);
+
+/* In these two, a byte that is not UTF-8 becomes U+FFFD. */
+void quote_json(FILE *out, const char *text);
+void quote_prometheus(FILE *out, const char *text);
+
+#endif

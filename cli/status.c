@@ -1,0 +1,148 @@
+/* lapsefs status, with its two formats for programs. They print every key the daemon gives. */
+#include "cli/status.h"
+
+#include "cli/command.h"
+#include "cli/quote.h"
+
+#include <inttypes.h>
+#include <pwd.h>
+#include <stdlib.h>
+#include <string.h>
+
+const char *status_text(const struct status *status, const char *key)
+{
+    for (size_t i = 0; i < status->stat_count; i++)
+        if (strcmp(status->stats[i].key, key) == 0)
+            return status->stats[i].value;
+    return "";
+}
+
+const char *status_kind(const struct lapsefs_ioc_transaction *transaction)
+{
+    if (transaction->flags & LAPSEFS_READ_ONLY)
+        return "read-only";
+    return transaction->flags & LAPSEFS_LOCKING ? "locking" : "optimistic";
+}
+
+const char *status_owner(const struct lapsefs_ioc_transaction *transaction)
+{
+    static char number[sizeof("4294967295")];
+    const struct passwd *user = getpwuid(transaction->uid);
+    if (user)
+        return user->pw_name;
+    (void)snprintf(number, sizeof(number), "%" PRIu32, transaction->uid);
+    return number;
+}
+
+static void print_json(const struct status *status)
+{
+    (void)puts("{");
+    for (size_t i = 0; i < status->stat_count; i++) {
+        const struct lapsefs_stat *stat = &status->stats[i];
+        (void)printf("  \"%s\": ", stat->key);
+        if (stat->type == 's')
+            quote_json(stdout, stat->value);
+        else
+            (void)fputs(stat->value, stdout);
+        (void)puts(",");
+    }
+    (void)fputs("  \"transactions\": [", stdout);
+    for (size_t i = 0; i < status->transaction_count; i++) {
+        const struct lapsefs_ioc_transaction *txn = &status->transactions[i];
+        (void)printf("%s\n    {\"id\": %" PRIu64 ", \"kind\": \"%s\", \"owner\": ", i ? "," : "",
+                     txn->id, status_kind(txn));
+        quote_json(stdout, status_owner(txn));
+        (void)printf(", \"uid\": %" PRIu32 ", \"pid\": %" PRIu32 ", \"age_ms\": %" PRIu64
+                     ", \"bytes\": %" PRIu64 "}",
+                     txn->uid, txn->pid, txn->age_ms, txn->bytes);
+    }
+    (void)puts(status->transaction_count ? "\n  ]\n}" : "]\n}");
+}
+
+static void print_info_metric(const struct status *status)
+{
+    (void)fputs("# HELP lapsefs_info The store's identity and state.\n"
+                "# TYPE lapsefs_info gauge\nlapsefs_info{",
+                stdout);
+    const char *separator = "";
+    for (size_t i = 0; i < status->stat_count; i++) {
+        if (status->stats[i].type != 's')
+            continue;
+        (void)printf("%s%s=", separator, status->stats[i].key);
+        quote_prometheus(stdout, status->stats[i].value);
+        separator = ",";
+    }
+    (void)puts("} 1");
+}
+
+/* Prometheus reads the suffix _total as "counter", so counters gain it and gauges lose it. */
+static void print_metric(const struct status *status, const struct lapsefs_stat *stat)
+{
+    static const char suffix[] = "_total";
+    bool counter = stat->type == 'c';
+    size_t length = strlen(stat->key);
+    if (length > strlen(suffix) && strcmp(stat->key + length - strlen(suffix), suffix) == 0)
+        length -= strlen(suffix);
+    char name[128];
+    (void)snprintf(name, sizeof(name), "lapsefs_%.*s%s", (int)length, stat->key,
+                   counter ? suffix : "");
+    (void)printf("# HELP %s See %s in lapsefs(1).\n# TYPE %s %s\n%s{uuid=", name, stat->key, name,
+                 counter ? "counter" : "gauge", name);
+    quote_prometheus(stdout, status_text(status, "uuid"));
+    (void)printf("} %s\n", stat->value);
+}
+
+static void print_prometheus(const struct status *status)
+{
+    print_info_metric(status);
+    for (size_t i = 0; i < status->stat_count; i++)
+        if (status->stats[i].type != 's')
+            print_metric(status, &status->stats[i]);
+}
+
+static int show(const char *dir, void (*print)(const struct status *), struct error *error)
+{
+    struct lapsefs *store;
+    int result = command_open_store(dir, &store, error);
+    if (result < 0)
+        return result;
+    struct status status = {0};
+    result = lapsefs_status(store, &status.stats, &status.stat_count);
+    if (result == 0)
+        result = lapsefs_transactions(store, &status.transactions, &status.transaction_count);
+    lapsefs_close(store);
+    if (result == 0)
+        print(&status);
+    free(status.stats);
+    free(status.transactions);
+    return result < 0 ? command_store_error(error, result, "read the status of", dir) : 0;
+}
+
+static int status_main(const struct command *command, int argc, char **argv)
+{
+    static const struct option options[] = {
+        {"json", no_argument, NULL, 'j'},
+        {"prometheus", no_argument, NULL, 'p'},
+        COMMAND_OPTIONS_END,
+    };
+    void (*print)(const struct status *) = status_print_for_people;
+    for (int option; (option = command_option(command, argc, argv, ":hV", options)) != -1;) {
+        if (print == (option == 'j' ? print_prometheus : print_json))
+            command_usage_error(command, "--json and --prometheus exclude each other");
+        print = option == 'j' ? print_json : print_prometheus;
+    }
+    const char *dir = command_operands(command, argc, argv, 0, 1);
+    struct error error;
+    return command_finish(show(dir, print, &error), &error);
+}
+
+const struct command command_status = {
+    .name = "status",
+    .synopsis = "[--json | --prometheus] [DIR]",
+    .summary = "Show a store's state, recovery, load and open transactions",
+    .details = "DIR is any directory of the store; the default is the working directory.\n"
+               "You see your own transactions, and root sees everyone's.\n\n"
+               "      --json            print every key, as one JSON object\n"
+               "      --prometheus      print every key, in Prometheus's text format\n",
+    .main = status_main,
+};
