@@ -34,12 +34,26 @@ static int lock_backing_file(struct claim *claim)
     return claim->backing_fd < 0 ? 0 : lock(claim->backing_fd, whole ? LOCK_EX : LOCK_SH);
 }
 
+/* In a program started with its standard error closed, a message must not land in the store. */
+static int open_above_standard_streams(const char *path, int flags)
+{
+    const int fd = open(path, flags | O_CLOEXEC);
+    if (fd < 0 || fd > STDERR_FILENO)
+        return fd < 0 ? -errno : fd;
+    const int moved = fcntl(fd, F_DUPFD_CLOEXEC, STDERR_FILENO + 1);
+    const int result = moved < 0 ? -errno : moved;
+    (void)close(fd);
+    return result;
+}
+
 static int try_claim(const char *path, bool shared, struct claim *claim)
 {
     const int exclusive = claim->block_device && !shared ? O_EXCL : 0;
-    claim->fd = open(path, (claim->read_only ? O_RDONLY : O_RDWR) | O_CLOEXEC | exclusive);
-    if (claim->fd < 0)
-        return -errno;
+    const int fd =
+        open_above_standard_streams(path, (claim->read_only ? O_RDONLY : O_RDWR) | exclusive);
+    if (fd < 0)
+        return fd;
+    claim->fd = fd;
     if (shared)
         return 0;
     int result = lock(claim->fd, LOCK_EX);
