@@ -1,0 +1,14 @@
+/* What mount(8) and umount(8) know lapsefs by, and expect of its helpers. */
+#ifndef MOUNT_HELPER_H
+#define MOUNT_HELPER_H
+
+#define HELPER_SUBTYPE "lapsefs"
+#define HELPER_MOUNT_TYPE "fuse." HELPER_SUBTYPE
+
+enum {
+    HELPER_EXIT_USAGE = 1,
+    HELPER_EXIT_SYSTEM = 2, /* no memory, or no process */
+    HELPER_EXIT_FAILURE = 32,
+};
+
+#endif
