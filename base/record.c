@@ -1,0 +1,108 @@
+#include "base/record.h"
+
+uint32_t record_bytes(const struct record *record)
+{
+    const uint32_t head = 1 + key_bytes(record->key);
+    const uint32_t body = varint_bytes(record->length) + record->length;
+    switch (record->type) {
+    case RECORD_PUT:
+        return head + body;
+    case RECORD_PATCH:
+        return head + varint_bytes(record->size) + varint_bytes(record->offset) + body;
+    case RECORD_DELETE:
+        return head;
+    case RECORD_EXTENT:
+        return head + varint_bytes(record->block) + 8;
+    case RECORD_RESERVE:
+        return head + varint_bytes(record->block);
+    case RECORD_SPILL:
+        return head + key_bytes(record->last) + body;
+    case RECORD_COMMIT:
+        break;
+    }
+    return 1;
+}
+
+static bool has_bytes(enum record_type type)
+{
+    return type == RECORD_PUT || type == RECORD_PATCH || type == RECORD_SPILL;
+}
+
+void record_encode(struct encoder *out, const struct record *record)
+{
+    const enum record_type type = record->type;
+    encode_u8(out, (uint8_t)type);
+    if (type != RECORD_COMMIT)
+        encode_key(out, record->key);
+    if (type == RECORD_SPILL)
+        encode_key(out, record->last);
+    if (type == RECORD_PATCH) {
+        encode_varint(out, record->size);
+        encode_varint(out, record->offset);
+    }
+    if (type == RECORD_EXTENT || type == RECORD_RESERVE)
+        encode_varint(out, record->block);
+    if (type == RECORD_EXTENT)
+        encode_u64(out, record->checksum);
+    if (has_bytes(type)) {
+        encode_varint(out, record->length);
+        encode_bytes(out, record->bytes, record->length);
+    }
+}
+
+bool record_decode(struct decoder *in, struct record *record)
+{
+    if (decoder_left(in) == 0)
+        return false;
+    const enum record_type type = (enum record_type)decode_u8(in);
+    *record = (struct record){.type = type};
+    if (type < RECORD_PUT || type > RECORD_COMMIT)
+        decoder_fail(in);
+    if (type != RECORD_COMMIT)
+        record->key = decode_key(in);
+    if (type == RECORD_SPILL) {
+        record->last = decode_key(in);
+        if (key_less(record->last, record->key))
+            decoder_fail(in);
+    }
+    if (type == RECORD_PATCH) {
+        record->size = decode_bounded(in, BLOCK_BYTES);
+        record->offset = decode_bounded(in, record->size);
+    }
+    if (type == RECORD_EXTENT || type == RECORD_RESERVE) {
+        record->block = decode_varint(in);
+        if (record->block == 0)
+            decoder_fail(in);
+    }
+    if (type == RECORD_EXTENT)
+        record->checksum = decode_u64(in);
+    if (has_bytes(type)) {
+        record->length =
+            decode_bounded(in, type == RECORD_PATCH ? record->size - record->offset : BLOCK_BYTES);
+        record->bytes = decode_bytes(in, record->length);
+    }
+    return !in->failed;
+}
+
+struct key_range record_range(const struct record *record)
+{
+    return (struct key_range){record->key,
+                              record->type == RECORD_SPILL ? record->last : record->key};
+}
+
+struct record record_split(struct record *record, uint32_t length)
+{
+    assert(length < record->length);
+    struct record first = *record;
+    first.length = length;
+    if (record->type == RECORD_PUT) {
+        record->type = RECORD_PATCH;
+        record->size = record->length;
+        record->offset = 0;
+    }
+    assert(record->type == RECORD_PATCH);
+    record->offset += length;
+    record->bytes += length;
+    record->length -= length;
+    return first;
+}

@@ -1,0 +1,55 @@
+/* Redo records: the one language of the log and of segment images.
+ *
+ *   PUT      1  key  length  bytes              the value is these bytes
+ *   PATCH    2  key  size  offset  length  bytes   resizes the value, then overwrites a part
+ *   DELETE   3  key
+ *   EXTENT   4  key  block  checksum:u64        the value is that block of the device
+ *   RESERVE  5  key  block                      a block of zeros, with its space set aside
+ *   SPILL    6  key  last  length  bytes        records for key..last lie in that stripe
+ *   COMMIT   7                                  ends a transaction
+ *
+ * The type is a byte, a key is two varints, and other numbers are varints unless marked.
+ */
+#ifndef BASE_RECORD_H
+#define BASE_RECORD_H
+
+#include "base/codec.h"
+
+enum record_type {
+    RECORD_PUT = 1,
+    RECORD_PATCH,
+    RECORD_DELETE,
+    RECORD_EXTENT,
+    RECORD_RESERVE,
+    RECORD_SPILL,
+    RECORD_COMMIT,
+};
+
+/* The most that a record takes beside its `bytes`. */
+enum { RECORD_HEAD_BYTES_MAX = 1 + 2 * KEY_BYTES_MAX + 2 };
+
+struct record {
+    enum record_type type;
+    struct key key;
+    struct key last;
+    uint32_t size;
+    uint32_t offset;
+    uint32_t length;
+    const uint8_t *bytes;
+    uint64_t block;
+    uint64_t checksum;
+};
+
+uint32_t record_bytes(const struct record *record);
+void record_encode(struct encoder *out, const struct record *record);
+/* False at the end of the input, or at a malformed record, which also sets in->failed. */
+bool record_decode(struct decoder *in, struct record *record);
+
+/* The keys that a record other than COMMIT is about. */
+struct key_range record_range(const struct record *record);
+
+/* Cuts a PUT or PATCH in two: returns the first `length` bytes of it, and leaves a PATCH with the
+ * rest. Applying both has the effect of the whole. */
+struct record record_split(struct record *record, uint32_t length);
+
+#endif
