@@ -149,7 +149,7 @@ static int choose_base(struct layout *layout, struct error *error)
 int layout_survey(struct layout *layout, struct error *error)
 {
     *layout = (struct layout){.cwd = getcwd(NULL, 0)};
-    struct statx here;
+    struct statx here = {0};
     int result = layout->cwd ? identify(".", &here) : -errno;
     if (result < 0)
         return error_system(error, result, "cannot find the working directory");
@@ -209,13 +209,17 @@ int layout_locate(const struct layout *layout, const char *path, char **out, str
     if (!absolute)
         return error_system(error, -errno, "cannot lock '%s'", path);
     const struct layer *holder = NULL;
-    for (size_t i = 0; i < layout->count; i++)
-        if (below(layout->layers[i].target, absolute))
+    const char *rest = "";
+    for (size_t i = 0; i < layout->count; i++) {
+        const char *found = below(layout->layers[i].target, absolute);
+        if (found) {
             holder = &layout->layers[i];
+            rest = found;
+        }
+    }
 
     int result = 0;
     if (holder && holder->source) {
-        const char *rest = below(holder->target, absolute);
         *out = join(holder->source, *holder->source || *rest ? rest : ".");
         if (!*out)
             result = error_system(error, -ENOMEM, "cannot lock '%s'", path);

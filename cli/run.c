@@ -114,7 +114,7 @@ static int prepare(struct run *run, struct error *error)
         result = layout_survey(&run->layout, error);
     for (size_t i = 0; i < run->lock_count && result == 0; i++)
         result = layout_locate(&run->layout, run->lock_paths[i], &run->lock_names[i], error);
-    if (result < 0)
+    if (result != 0)
         return result;
     /* Runs that take their locks in one order cannot deadlock on them. */
     qsort(run->lock_names, run->lock_count, sizeof(char *), compare_names);
