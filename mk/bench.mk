@@ -1,0 +1,25 @@
+# The benchmarks; bench/README.md describes them. BENCH_FLAGS goes to `python3 -m bench`.
+
+BENCH_PROGRAMS := $(BUILD)/bench/bin/bench-commit $(BUILD)/bench/bin/bench-files
+BENCH_SUITES := bench bench-restart
+
+.PHONY: $(BENCH_SUITES) bench-programs bench-docs
+
+bench: private BENCH_SUITE := speed
+bench-restart: private BENCH_SUITE := restart
+
+$(BENCH_SUITES): packages-build packages-bench
+	$(SUBMAKE) bench-programs
+	python3 -m bench --build '$(BUILD)' $(BENCH_FLAGS) $(BENCH_SUITE)
+
+bench-programs: $(PROGRAMS) $(BENCH_PROGRAMS)
+
+bench-docs:
+	cp $(BUILD)/bench/*.svg docs/
+
+$(BUILD)/bench/bin/bench-commit: $(call objects,bench/commit bench/common) $(CLIENT)
+$(BUILD)/bench/bin/bench-commit: private PACKAGES += rocksdb sqlite3 lmdb hiredis
+$(BUILD)/bench/bin/bench-files: $(call objects,bench/files bench/common)
+$(BENCH_PROGRAMS):
+	@mkdir -p $(@D)
+	$(LINK)
