@@ -1,0 +1,1 @@
+"""The benchmarks of lapsefs. README.md gives the method of every row."""

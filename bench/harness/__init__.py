@@ -1,0 +1,1 @@
+"""What any suite needs: processes, statistics, targets, reports and charts."""

@@ -1,0 +1,120 @@
+"""The cost of an operation at one size, and at ten times that size."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from bench.harness.context import GIB, MIB, Context
+from bench.harness.process import BenchError
+from bench.harness.results import Finding, Result, Row, at_most
+from bench.harness.stats import Sample, interleave
+from bench.systems import load
+from bench.systems.load import Records
+from bench.systems.store import Store
+
+
+@dataclass(frozen=True)
+class Trial:
+    one_round: Callable[[], Sample]
+    check: Callable[[], object]
+
+
+SetUp = Callable[[Context, Store, int], Trial]
+
+
+def _tenfold(context: Context, measure: str, label: str, size: int, set_up: SetUp) -> Finding:
+    """`label` names a series, with {} for its size."""
+    sizes = {label.format(f"{one:,}"): one for one in (size, 10 * size)}
+    stores = {name: Store(context, context.scaled(2 * GIB, 256 * MIB)) for name in sizes}
+    trials = {name: set_up(context, stores[name], sizes[name]) for name in sizes}
+
+    def one_round(name: str) -> Sample:
+        sample = trials[name].one_round()
+        stores[name].checkpoint()  # Or its background work would be charged to the other store.
+        return sample
+
+    for store in stores.values():
+        store.checkpoint()
+    small, large = interleave(
+        {name: partial(one_round, name) for name in sizes}, "µs", context.rounds(5)
+    )
+    for name, store in stores.items():
+        store.remount()
+        trials[name].check()
+        store.kill()
+    return Finding(measure, large, small, at_most(1.3))
+
+
+def _commits_among(context: Context, store: Store, count: int) -> Trial:
+    records = Records(context, "batch", store.path, count).populate()
+    return Trial(lambda: records.run(context.seconds(1), clients=8).cost_us(), records.check_all)
+
+
+def files(context: Context) -> Result:
+    count = context.scaled(10_000, 1000)
+    return Result([_tenfold(context, "a durable commit", "{} files", count, _commits_among)])
+
+
+def _seeded_rounds(
+    context: Context, store: Store, command: str, name: str, **settings: int
+) -> Callable[[], Sample]:
+    """Rounds of a bench-files command, each with a seed of its own."""
+    runs = itertools.count(1)
+    settings["ms"] = load.milliseconds(context.seconds(0.5))
+    path = store.path / name
+    return lambda: load.files(context, command, path, run=next(runs), **settings).cost_us()
+
+
+def _names_among(context: Context, store: Store, count: int) -> Trial:
+    Records(context, "batch", store.path, count).populate(per_directory=count)
+
+    def check() -> None:
+        found = sorted(path.name for path in (store.path / "d0").iterdir())
+        if found != sorted(f"f{key}" for key in range(count)):
+            raise BenchError(f"wrong data: the directory does not list its {count} files")
+
+    return Trial(_seeded_rounds(context, store, "names", "d0", files=count), check)
+
+
+def directory(context: Context) -> Result:
+    count = context.scaled(10_000, 1000)
+    return Result([_tenfold(context, "create and unlink", "{} names", count, _names_among)])
+
+
+def _transactions_of(engine: str, count: int, context: Context, store: Store, writes: int) -> Trial:
+    records = Records(context, engine, store.path, count).populate()
+    return Trial(
+        lambda: records.run(context.seconds(0.5), writes=writes).cost_us(writes), records.check_all
+    )
+
+
+def transaction(context: Context) -> Result:
+    writes = context.scaled(1000, 100)
+    findings = []
+    for engine in "batch", "interactive":
+        set_up = partial(_transactions_of, engine, 20 * writes)
+        label = f"{engine}, {{}} files"
+        findings.append(_tenfold(context, f"each file, {engine}", label, writes, set_up))
+    return Result(findings)
+
+
+def _overwrites_in(context: Context, store: Store, mib: int) -> Trial:
+    load.files(context, "write", store.path / "file", mib=mib)
+    return Trial(
+        _seeded_rounds(context, store, "overwrite", "file", mib=mib),
+        lambda: load.files(context, "verify", store.path / "file", mib=mib),
+    )
+
+
+def file_size(context: Context) -> Result:
+    mib = context.scaled(64, 8)
+    return Result([_tenfold(context, "a random 4 KiB write", "{} MiB", mib, _overwrites_in)])
+
+
+ROWS = (
+    Row("scale-files", "Ten times the files", files),
+    Row("scale-directory", "Ten times the directory size", directory),
+    Row("scale-transaction", "Ten times the transaction size", transaction),
+    Row("scale-file-size", "Ten times the file size", file_size),
+)

@@ -1,0 +1,1 @@
+"""The systems under test, and the load generators that drive them."""
