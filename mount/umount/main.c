@@ -33,13 +33,7 @@ static const char HELP[] =
 static const struct option LONG_OPTIONS[] = {
     {"lazy", no_argument, NULL, 'l'},
     {"force", no_argument, NULL, 'f'},
-    {"read-only", no_argument, NULL, 'r'},
-    {"no-mtab", no_argument, NULL, 'n'},
-    {"verbose", no_argument, NULL, 'v'},
-    {"types", required_argument, NULL, 't'},
-    {"help", no_argument, NULL, 'h'},
-    {"version", no_argument, NULL, 'V'},
-    {0},
+    HELPER_LONG_OPTIONS,
 };
 
 /* Puts the flags into `context`, and returns the operand. */
@@ -85,9 +79,10 @@ static struct libmnt_fs *find_mount(struct libmnt_table *table, const char *name
     return mount;
 }
 
+/* A bind mount, or the live mount of a device whose dead one is being removed. */
 static int is_sibling(struct libmnt_fs *other, void *mount)
 {
-    return other != mount && mnt_fs_get_devno(other) == mnt_fs_get_devno(mount);
+    return other != mount && mnt_fs_streq_srcpath(other, mnt_fs_get_srcpath(mount));
 }
 
 static bool has_sibling(struct libmnt_table *table, struct libmnt_fs *mount)
