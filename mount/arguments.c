@@ -36,10 +36,16 @@ static const char HELP[] =
 
 static const struct option LONG_OPTIONS[] = {
     {"options", required_argument, NULL, 'o'},
+    {"read-only", no_argument, NULL, 'r'},
     {"rw", no_argument, NULL, 'w'},
     {"sloppy", no_argument, NULL, 's'},
     {"fake", no_argument, NULL, 'f'},
-    HELPER_LONG_OPTIONS,
+    {"no-mtab", no_argument, NULL, 'n'},
+    {"verbose", no_argument, NULL, 'v'},
+    {"types", required_argument, NULL, 't'},
+    {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'V'},
+    {0},
 };
 
 static void append(char **list, const char *options)

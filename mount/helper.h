@@ -5,15 +5,6 @@
 #define HELPER_SUBTYPE "lapsefs"
 #define HELPER_MOUNT_TYPE "fuse." HELPER_SUBTYPE
 
-/* The end of both programs' tables for getopt_long. */
-#define HELPER_LONG_OPTIONS                                                           \
-    {"read-only", no_argument, NULL, 'r'}, {"no-mtab", no_argument, NULL, 'n'},       \
-        {"verbose", no_argument, NULL, 'v'}, {"types", required_argument, NULL, 't'}, \
-        {"help", no_argument, NULL, 'h'}, {"version", no_argument, NULL, 'V'},        \
-    {                                                                                 \
-        0                                                                             \
-    }
-
 enum {
     HELPER_EXIT_USAGE = 1,
     HELPER_EXIT_SYSTEM = 2, /* no memory, or no process */

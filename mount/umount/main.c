@@ -33,7 +33,13 @@ static const char HELP[] =
 static const struct option LONG_OPTIONS[] = {
     {"lazy", no_argument, NULL, 'l'},
     {"force", no_argument, NULL, 'f'},
-    HELPER_LONG_OPTIONS,
+    {"read-only", no_argument, NULL, 'r'},
+    {"no-mtab", no_argument, NULL, 'n'},
+    {"verbose", no_argument, NULL, 'v'},
+    {"types", required_argument, NULL, 't'},
+    {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'V'},
+    {0},
 };
 
 /* Puts the flags into `context`, and returns the operand. */
