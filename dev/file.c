@@ -165,7 +165,7 @@ int dev_file_adopt(struct claim *claim, const char *path, struct dev **out, stru
         return error_system(error, -ENOMEM, "cannot open %s", path);
     file->claim = *claim;
     result = start_backend(file, path, error);
-    if (result < 0) {
+    if (!file->backend) {
         free(file);
         return result;
     }

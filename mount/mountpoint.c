@@ -55,9 +55,9 @@ static int resolve(const char *dir, char path[PATH_MAX])
     const int fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return -errno;
-    char link[32];
-    (void)snprintf(link, sizeof(link), "/proc/self/fd/%d", fd);
-    const ssize_t length = readlink(link, path, PATH_MAX - 1);
+    char proc_path[32];
+    (void)snprintf(proc_path, sizeof(proc_path), "/proc/self/fd/%d", fd);
+    const ssize_t length = readlink(proc_path, path, PATH_MAX - 1);
     (void)close(fd);
     if (length < 0)
         return realpath(dir, path) ? 0 : -errno;

@@ -226,7 +226,8 @@ int options_parse(struct mount_options *options, char *list, bool sloppy, struct
 char *options_for_fuse(const struct mount_options *options)
 {
     const char *const parts[] = {
-        "subtype=" HELPER_SUBTYPE ",default_permissions",
+        ("subtype=" HELPER_SUBTYPE),
+        "default_permissions",
         options->server.settings.read_only ? "ro" : "rw",
         options->suid ? "suid" : "nosuid",
         options->dev ? "dev" : "nodev",
