@@ -17,10 +17,17 @@ uint32_t record_bytes(const struct record *record)
         return head + varint_bytes(record->block);
     case RECORD_SPILL:
         return head + key_bytes(record->last) + body;
+    case RECORD_CLAIM:
+        return 1 + varint_bytes(record->block) + varint_bytes(record->size);
     case RECORD_COMMIT:
         break;
     }
     return 1;
+}
+
+static bool has_block(enum record_type type)
+{
+    return type == RECORD_EXTENT || type == RECORD_RESERVE || type == RECORD_CLAIM;
 }
 
 static bool has_bytes(enum record_type type)
@@ -32,7 +39,7 @@ void record_encode(struct encoder *out, const struct record *record)
 {
     const enum record_type type = record->type;
     encode_u8(out, (uint8_t)type);
-    if (type != RECORD_COMMIT)
+    if (record_has_key(record))
         encode_key(out, record->key);
     if (type == RECORD_SPILL)
         encode_key(out, record->last);
@@ -40,10 +47,12 @@ void record_encode(struct encoder *out, const struct record *record)
         encode_varint(out, record->size);
         encode_varint(out, record->offset);
     }
-    if (type == RECORD_EXTENT || type == RECORD_RESERVE)
+    if (has_block(type))
         encode_varint(out, record->block);
     if (type == RECORD_EXTENT)
         encode_u64(out, record->checksum);
+    if (type == RECORD_CLAIM)
+        encode_varint(out, record->size);
     if (has_bytes(type)) {
         encode_varint(out, record->length);
         encode_bytes(out, record->bytes, record->length);
@@ -56,9 +65,9 @@ bool record_decode(struct decoder *in, struct record *record)
         return false;
     const enum record_type type = (enum record_type)decode_u8(in);
     *record = (struct record){.type = type};
-    if (type < RECORD_PUT || type > RECORD_COMMIT)
+    if (type < RECORD_PUT || type > RECORD_CLAIM)
         decoder_fail(in);
-    if (type != RECORD_COMMIT)
+    if (record_has_key(record))
         record->key = decode_key(in);
     if (type == RECORD_SPILL) {
         record->last = decode_key(in);
@@ -69,13 +78,15 @@ bool record_decode(struct decoder *in, struct record *record)
         record->size = decode_bounded(in, BLOCK_BYTES);
         record->offset = decode_bounded(in, record->size);
     }
-    if (type == RECORD_EXTENT || type == RECORD_RESERVE) {
+    if (has_block(type)) {
         record->block = decode_varint(in);
         if (record->block == 0)
             decoder_fail(in);
     }
     if (type == RECORD_EXTENT)
         record->checksum = decode_u64(in);
+    if (type == RECORD_CLAIM)
+        record->size = decode_bounded(in, RECORD_CLAIM_BLOCKS_MAX);
     if (has_bytes(type)) {
         record->length =
             decode_bounded(in, type == RECORD_PATCH ? record->size - record->offset : BLOCK_BYTES);

@@ -7,6 +7,7 @@
  *   RESERVE  5  key  block                      a block of zeros, with its space set aside
  *   SPILL    6  key  last  length  bytes        records for key..last lie in that stripe
  *   COMMIT   7                                  ends a transaction
+ *   CLAIM    8  block  size                     spilled records point at this run of blocks
  *
  * The type is a byte, a key is two varints, and other numbers are varints unless marked.
  */
@@ -23,10 +24,17 @@ enum record_type {
     RECORD_RESERVE,
     RECORD_SPILL,
     RECORD_COMMIT,
+    RECORD_CLAIM,
 };
 
 /* The most that a record takes beside its `bytes`. */
-enum { RECORD_HEAD_BYTES_MAX = 1 + 2 * KEY_BYTES_MAX + 2 };
+enum {
+    RECORD_HEAD_BYTES_MAX = 1 + 2 * KEY_BYTES_MAX + 2
+};
+
+enum {
+    RECORD_CLAIM_BLOCKS_MAX = 4096
+};
 
 struct record {
     enum record_type type;
@@ -45,7 +53,12 @@ void record_encode(struct encoder *out, const struct record *record);
 /* False at the end of the input, or at a malformed record, which also sets in->failed. */
 bool record_decode(struct decoder *in, struct record *record);
 
-/* The keys that a record other than COMMIT is about. */
+static inline bool record_has_key(const struct record *record)
+{
+    return record->type != RECORD_COMMIT && record->type != RECORD_CLAIM;
+}
+
+/* The keys that a record with a key is about. */
 struct key_range record_range(const struct record *record);
 
 /* Cuts a PUT or PATCH in two: returns the first `length` bytes of it, and leaves a PATCH with the

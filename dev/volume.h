@@ -1,0 +1,62 @@
+/* A device that holds a store, and the state that all the engine's parts share: time, health and
+ * the signal that parked work should try again.
+ *
+ * Nothing in the engine blocks. A function that needs something slow starts it and returns
+ * -EINPROGRESS, having changed nothing; its caller calls again once `wakeups` has moved.
+ */
+#ifndef DEV_VOLUME_H
+#define DEV_VOLUME_H
+
+#include "base/error.h"
+#include "base/util.h"
+#include "dev/dev.h"
+
+#define VOLUME_RETRY_NS NS_PER_S /* how long a failed read is remembered */
+
+struct volume {
+    struct dev *dev;
+    uint64_t seed;        /* keys every checksum, so that another store's blocks never verify */
+    uint64_t first_block; /* of the data area */
+    uint64_t blocks;      /* of the store */
+    bool read_only;
+
+    uint64_t now_ns; /* monotonic; set by whoever drives the engine */
+    uint64_t wakeups;
+    uint64_t transfers; /* in flight */
+
+    int failure; /* once set, nothing more is written or acknowledged */
+    struct error failure_reason;
+    uint64_t blocks_repaired;
+    uint64_t damage_found;
+    void (*report)(void *context, const char *line);
+    void *report_context;
+};
+
+static inline void volume_wake(struct volume *volume)
+{
+    volume->wakeups++;
+}
+
+static inline bool volume_writable(const struct volume *volume)
+{
+    return !volume->read_only && volume->failure == 0;
+}
+
+static inline bool volume_holds(const struct volume *volume, uint64_t block)
+{
+    return block >= volume->first_block && block < volume->blocks;
+}
+
+void volume_report(const struct volume *volume, const char *format, ...)
+    __attribute__((format(printf, 2, 3)));
+
+/* Turns the store read-only for good. Keeps the first cause. */
+void volume_fail(struct volume *volume, int code, const char *doing);
+
+void volume_note_repair(struct volume *volume, uint64_t block);
+void volume_note_damage(struct volume *volume, const char *what, uint64_t block);
+
+/* Blocks until no transfer is in flight. For opening, closing and the offline tools. */
+void volume_drain(struct volume *volume);
+
+#endif
