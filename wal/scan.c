@@ -1,0 +1,205 @@
+#include "wal/scan.h"
+
+#include "base/buffer.h"
+#include "base/checksum.h"
+
+#include <errno.h>
+
+enum {
+    READ_BLOCKS_MIN = WAL_SCAN_REACH + WAL_RUN_BLOCKS,
+    READ_BLOCKS_MAX = 192
+};
+
+/* The part of the ring that is in memory. */
+struct window {
+    struct wal *wal;
+    struct transfer *transfer;
+    uint64_t first;
+    uint64_t ahead; /* how much the next read brings at least */
+};
+
+/* Brings `count` blocks from `position` into the window. Unreadable ones arrive as zeros. */
+static int fetch(struct window *window, uint64_t position, uint64_t count)
+{
+    if (window->transfer && position >= window->first &&
+        position + count <= window->first + window->transfer->count)
+        return 0;
+    count = min_u64(max_u64(count, window->ahead), window->wal->blocks);
+    window->ahead = READ_BLOCKS_MAX;
+    struct numbers blocks = {0};
+    if (numbers_reserve(&blocks, (size_t)count) < 0)
+        return -ENOMEM;
+    for (uint64_t i = 0; i < count; i++)
+        numbers_push(&blocks, wal_device_block(window->wal, position + i));
+    transfer_free(window->transfer);
+    window->transfer = transfer_new(window->wal->volume, blocks.items, (uint32_t)count);
+    window->first = position;
+    numbers_free(&blocks);
+    if (!window->transfer)
+        return -ENOMEM;
+    (void)transfer_run(window->transfer, DEV_READ); /* the result matters only at the end */
+    return 0;
+}
+
+static uint8_t *block_at(const struct window *window, uint64_t position)
+{
+    return transfer_block(window->transfer, position - window->first);
+}
+
+static bool open_at(const struct window *window, uint64_t position, struct wal_header *header)
+{
+    return wal_block_open(block_at(window, position), position, window->wal->volume->seed, header);
+}
+
+static bool belongs(const struct wal_header *header, const struct wal_header *first)
+{
+    return header->group == first->group && header->nonce == first->nonce &&
+           header->group_blocks == first->group_blocks;
+}
+
+/* Checks a run and its parity block, and mends one bad block in the window, noting where. */
+static int check_run(struct window *window, uint64_t position, uint64_t count,
+                     const struct wal_header *first, struct numbers *mended)
+{
+    const uint64_t parity = position + count;
+    uint64_t bad = parity;
+    struct wal_header header;
+    for (uint64_t at = position; at < parity; at++) {
+        if (open_at(window, at, &header) && belongs(&header, first))
+            continue;
+        if (bad != parity)
+            return -ENODATA;
+        bad = at;
+    }
+    uint8_t rebuilt[BLOCK_BYTES] = {0};
+    for (uint64_t at = position; at <= parity; at++) {
+        if (at != bad)
+            parity_add(rebuilt, block_at(window, at));
+    }
+    if (bad == parity && memcmp(rebuilt, block_at(window, bad), BLOCK_BYTES) == 0)
+        return 0;
+    if (bad != parity && !(wal_block_open(rebuilt, bad, window->wal->volume->seed, &header) &&
+                           belongs(&header, first)))
+        return -ENODATA;
+    memcpy(block_at(window, bad), rebuilt, BLOCK_BYTES);
+    return numbers_append(mended, bad);
+}
+
+static int check_runs(struct window *window, const struct wal_header *first, struct numbers *mended)
+{
+    if (first->group_blocks > window->wal->blocks)
+        return -ENODATA;
+    int rc = fetch(window, first->group, first->group_blocks);
+    mended->count = 0;
+    for (uint64_t at = 0; rc == 0 && at < first->group_blocks; at += WAL_RUN_BLOCKS + 1) {
+        const uint64_t count = min_u64(WAL_RUN_BLOCKS, first->group_blocks - at - 1);
+        rc = check_run(window, first->group + at, count, first, mended);
+    }
+    return rc;
+}
+
+/* Leaves the group at `position` whole in the window. -ENODATA if there is none. */
+static int check_group(struct window *window, uint64_t position, struct wal_header *first,
+                       struct numbers *mended)
+{
+    const uint64_t seed = window->wal->volume->seed;
+    int rc = fetch(window, position, WAL_RUN_BLOCKS + 1);
+    if (rc < 0)
+        return rc;
+    if (open_at(window, position, first) && first->group == position) {
+        rc = check_runs(window, first, mended);
+        if (rc != -ENODATA)
+            return rc;
+    }
+    /* The first block is lost, or is what remains of an earlier, torn group. */
+    uint8_t rebuilt[BLOCK_BYTES];
+    if (!wal_block_rebuild(block_at(window, position), position, WAL_RUN_BLOCKS + 1, position, seed,
+                           rebuilt) ||
+        !wal_block_open(rebuilt, position, seed, first) || first->group != position)
+        return -ENODATA;
+    return check_runs(window, first, mended);
+}
+
+static int deliver(const struct window *window, const struct wal_header *first,
+                   const struct numbers *mended, struct wal_scan *scan)
+{
+    struct wal *wal = window->wal;
+    int rc = 0;
+    scan->mended += mended->count;
+    for (size_t i = 0; rc == 0 && scan->heal && i < mended->count; i++)
+        rc = transfer_rewrite(wal->volume, wal_device_block(wal, mended->items[i]),
+                              block_at(window, mended->items[i]));
+    for (uint64_t index = 0; rc == 0 && index < first->group_blocks; index++) {
+        struct wal_header header;
+        const uint64_t position = first->group + index;
+        if (!wal_is_parity(index, first->group_blocks) && open_at(window, position, &header))
+            rc = scan->visit(scan->context, block_at(window, position), &header);
+    }
+    return rc;
+}
+
+/* Decides whether the log ends at scan->end, or is broken there. */
+static int judge_end(struct window *window, struct wal_scan *scan)
+{
+    const uint64_t reach = scan->reach ? scan->reach : WAL_SCAN_REACH;
+    const uint64_t ring_end = scan->end + window->wal->blocks;
+    uint64_t limit = scan->end + reach;
+    window->ahead = READ_BLOCKS_MIN;
+    for (uint64_t position = scan->end; position < min_u64(limit, ring_end); position++) {
+        const int rc = fetch(window, position, 1);
+        if (rc < 0)
+            return rc;
+        struct wal_header header;
+        if (!open_at(window, position, &header) || header.group < scan->end)
+            continue;
+        if (header.group > scan->end)
+            return -EBADMSG;
+        scan->torn = true;
+        limit = max_u64(limit, header.group + header.group_blocks + reach);
+    }
+    return 0;
+}
+
+/* A group that looks absent may only be unreadable. One bad block cannot hide a group, since it
+ * would have been rebuilt; two in its first run could. */
+static int check_readable(struct wal *wal, uint64_t position, uint64_t count)
+{
+    uint32_t unreadable = 0;
+    int failure = 0;
+    for (uint64_t i = 0; i < count; i++) {
+        const uint64_t block = wal_device_block(wal, position + i);
+        struct transfer *transfer = transfer_new(wal->volume, &block, 1);
+        if (!transfer)
+            return -ENOMEM;
+        if (transfer_run(transfer, DEV_READ) < 0) {
+            failure = transfer->result;
+            unreadable++;
+        }
+        transfer_free(transfer);
+    }
+    return unreadable > 1 ? failure : 0;
+}
+
+int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
+{
+    struct window window = {.wal = wal, .ahead = READ_BLOCKS_MIN};
+    struct numbers mended = {0};
+    struct wal_header first;
+    int rc;
+    scan->end = position;
+    while ((rc = check_group(&window, scan->end, &first, &mended)) == 0) {
+        rc = deliver(&window, &first, &mended, scan);
+        if (rc < 0)
+            break;
+        scan->end += first.group_blocks;
+    }
+    if (rc == -ENODATA && window.transfer) {
+        const uint64_t seen = window.first + window.transfer->count - scan->end;
+        rc = window.transfer->result < 0 ? check_readable(wal, scan->end, seen) : 0;
+        if (rc == 0)
+            rc = judge_end(&window, scan);
+    }
+    numbers_free(&mended);
+    transfer_free(window.transfer);
+    return rc;
+}

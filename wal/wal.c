@@ -1,0 +1,340 @@
+#include "wal/wal.h"
+
+#include "base/checksum.h"
+#include "dev/stripe.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    GROUP_RECORD_BLOCKS = 128, /* a larger transaction gets a group of its own size */
+    SPARE_GROUPS_MAX = 2,
+    /* A block ends early, or spends a second record head, by less than this. */
+    BLOCK_WASTE_BYTES = RECORD_HEAD_BYTES_MAX + STRIPE_ENCODED_MAX,
+};
+
+enum group_state {
+    GROUP_OPEN,
+    GROUP_CLOSED,
+    GROUP_BUSY
+};
+
+struct block_note {
+    uint64_t first_seq;
+    uint16_t used;
+};
+
+struct wal_group {
+    TAILQ_ENTRY(wal_group) link;
+    struct wal *wal;
+    enum group_state state;
+    uint64_t position;
+    uint64_t due_ns;
+    uint64_t commits;
+    struct tally tally;
+    uint32_t payloads; /* in flight */
+    bool unflushed;    /* it has payloads that no flush has covered */
+    uint32_t requests; /* in flight */
+    struct dev_request parts[2];
+    uint8_t *data;
+    uint64_t capacity; /* in record blocks */
+    uint64_t count;
+    struct block_note notes[];
+};
+
+void wal_init(struct wal *wal, struct volume *volume, const struct super *super, uint64_t nonce)
+{
+    *wal = (struct wal){
+        .volume = volume,
+        .blocks = super->log_blocks,
+        .nonce = nonce,
+        .term = super->term,
+        .generation = super->generation,
+        .start = super->log_start,
+        .indexed = super->log_indexed,
+        .durable = super->log_indexed,
+        .head = super->log_indexed,
+        .tally = super->tally,
+        .durable_seq = super->tally.seq,
+    };
+    TAILQ_INIT(&wal->groups);
+    TAILQ_INIT(&wal->spares);
+}
+
+static void group_free(struct wal_group *group)
+{
+    free(group->data);
+    free(group);
+}
+
+void wal_destroy(struct wal *wal)
+{
+    struct wal_group *group;
+    struct wal_group *next;
+    TAILQ_CONCAT(&wal->groups, &wal->spares, link);
+    TAILQ_FOREACH_SAFE(group, &wal->groups, link, next)
+        group_free(group);
+    TAILQ_INIT(&wal->groups);
+}
+
+static struct wal_group *group_new(struct wal *wal, uint64_t capacity)
+{
+    struct wal_group *group = TAILQ_FIRST(&wal->spares);
+    uint8_t *data = NULL;
+    if (group && capacity == group->capacity) {
+        TAILQ_REMOVE(&wal->spares, group, link);
+        data = group->data;
+    } else {
+        group = malloc(sizeof(*group) + (size_t)capacity * sizeof(group->notes[0]));
+        if (group)
+            data = aligned_alloc(BLOCK_BYTES, (size_t)wal_group_blocks(capacity) * BLOCK_BYTES);
+        if (!data) {
+            free(group);
+            return NULL;
+        }
+    }
+    *group = (struct wal_group){.wal = wal, .data = data, .capacity = capacity};
+    return group;
+}
+
+static void group_retire(struct wal *wal, struct wal_group *group)
+{
+    uint32_t spares = 0;
+    const struct wal_group *spare;
+    TAILQ_FOREACH(spare, &wal->spares, link)
+        spares++;
+    TAILQ_REMOVE(&wal->groups, group, link);
+    if (spares < SPARE_GROUPS_MAX && group->capacity == GROUP_RECORD_BLOCKS)
+        TAILQ_INSERT_HEAD(&wal->spares, group, link);
+    else
+        group_free(group);
+}
+
+static struct wal_group *open_group(const struct wal *wal)
+{
+    struct wal_group *group = TAILQ_LAST(&wal->groups, wal_groups);
+    return group && group->state == GROUP_OPEN ? group : NULL;
+}
+
+static void close_open_group(struct wal *wal)
+{
+    struct wal_group *group = open_group(wal);
+    if (group && group->count == 0)
+        group_retire(wal, group); /* reserved for a transaction that then did not commit */
+    else if (group)
+        group->state = GROUP_CLOSED;
+}
+
+/* Where a group's nth record block lies among its blocks. */
+static uint64_t index_of(uint64_t nth)
+{
+    return nth + nth / WAL_RUN_BLOCKS;
+}
+
+static uint8_t *block_at(const struct wal_group *group, uint64_t index)
+{
+    return group->data + index * BLOCK_BYTES;
+}
+
+uint64_t wal_blocks_for(uint64_t bytes)
+{
+    return bytes / (WAL_BODY_BYTES - BLOCK_WASTE_BYTES) + 2;
+}
+
+int wal_reserve(struct wal *wal, uint64_t bytes)
+{
+    const uint64_t needed = wal_blocks_for(bytes);
+    if (wal_group_blocks(needed) > wal->blocks / 2)
+        return -ENOSPC;
+    if (wal->head + wal_group_blocks(needed) > wal->start + wal->blocks)
+        return -EINPROGRESS;
+    struct wal_group *group = open_group(wal);
+    if (group && group->count + needed <= group->capacity)
+        return 0;
+
+    close_open_group(wal);
+    group = group_new(wal, max_u64(needed, GROUP_RECORD_BLOCKS));
+    if (!group)
+        return -ENOMEM;
+    group->position = wal->head;
+    TAILQ_INSERT_TAIL(&wal->groups, group, link);
+    return 0;
+}
+
+static uint32_t room_in_block(const struct wal_group *group)
+{
+    return group->count > 0 ? WAL_BODY_BYTES - (uint32_t)group->notes[group->count - 1].used : 0;
+}
+
+static void begin_block(struct wal *wal, struct wal_group *group)
+{
+    assert(group->count < group->capacity);
+    group->notes[group->count++] = (struct block_note){.first_seq = wal->tally.seq + 1};
+    wal->head = group->position + wal_group_blocks(group->count);
+}
+
+static void put_record(struct wal_group *group, const struct record *record, struct wal_span *span)
+{
+    const uint64_t index = index_of(group->count - 1);
+    struct block_note *note = &group->notes[group->count - 1];
+    struct encoder out =
+        encoder_make(block_at(group, index) + WAL_HEADER_BYTES + note->used, room_in_block(group));
+    record_encode(&out, record);
+    note->used = (uint16_t)(WAL_BODY_BYTES - encoder_room(&out));
+    assert(span->count < ARRAY_COUNT(span->positions));
+    span->positions[span->count++] = group->position + index;
+}
+
+struct wal_span wal_append(struct wal *wal, const struct record *record)
+{
+    struct wal_group *group = open_group(wal);
+    struct wal_span span = {.count = 0};
+    struct record rest = *record;
+    /* No record spans blocks, so that each block can be read by itself. */
+    while (record_bytes(&rest) > room_in_block(group)) {
+        const uint32_t room = room_in_block(group);
+        if (rest.type != RECORD_SPILL && room > 2 * RECORD_HEAD_BYTES_MAX) {
+            const struct record part = record_split(&rest, room - RECORD_HEAD_BYTES_MAX);
+            put_record(group, &part, &span);
+        }
+        begin_block(wal, group);
+    }
+    put_record(group, &rest, &span);
+    return span;
+}
+
+void wal_commit(struct wal *wal, const struct tally *tally)
+{
+    assert(tally->seq == wal->tally.seq + 1);
+    wal_append(wal, &(struct record){.type = RECORD_COMMIT});
+    struct wal_group *group = open_group(wal);
+    if (group->commits++ == 0)
+        group->due_ns = wal->volume->now_ns + wal->delay_ns;
+    group->tally = wal->tally = *tally;
+}
+
+static void on_payload(struct transfer *transfer, int result)
+{
+    struct wal_group *group = transfer->context;
+    struct wal *wal = group->wal;
+    if (result < 0)
+        volume_fail(wal->volume, result, "writing file data");
+    group->payloads--;
+    wal->payload_blocks -= transfer->count;
+    transfer_free(transfer);
+    volume_wake(wal->volume);
+}
+
+void wal_add_payload(struct wal *wal, struct transfer *transfer)
+{
+    struct wal_group *group = open_group(wal);
+    group->payloads++;
+    group->unflushed = true;
+    wal->payload_blocks += transfer->count;
+    transfer_start(transfer, DEV_WRITE, on_payload, group);
+}
+
+void wal_want(struct wal *wal, uint64_t seq)
+{
+    wal->wanted_seq = max_u64(wal->wanted_seq, seq);
+}
+
+void wal_cut(struct wal *wal)
+{
+    close_open_group(wal);
+}
+
+static void finish_group(struct wal *wal, struct wal_group *group)
+{
+    const uint64_t blocks = wal_group_blocks(group->count);
+    wal->durable = group->position + blocks;
+    wal->durable_seq = group->tally.seq;
+    wal->groups_written++;
+    wal->commits_written += group->commits;
+    wal->group_commits_max = max_u64(wal->group_commits_max, group->commits);
+    wal->blocks_written += blocks;
+    group_retire(wal, group);
+    volume_wake(wal->volume);
+}
+
+static void on_request(struct dev_request *request, int result)
+{
+    struct wal_group *group = request->context;
+    struct wal *wal = group->wal;
+    wal->volume->transfers--;
+    if (result < 0)
+        volume_fail(wal->volume, result, "writing the log");
+    if (--group->requests > 0 || wal->volume->failure)
+        return;
+    if (request->opcode == DEV_FLUSH) {
+        group->unflushed = false;
+        group->state = GROUP_CLOSED;
+    } else {
+        finish_group(wal, group);
+    }
+}
+
+static void submit(struct wal_group *group, enum dev_opcode opcode, uint64_t index, uint64_t count)
+{
+    struct dev_request *request = &group->parts[group->requests++];
+    *request = (struct dev_request){.opcode = opcode, .done = on_request, .context = group};
+    if (count > 0) {
+        request->block = wal_device_block(group->wal, group->position + index);
+        request->count = (uint32_t)count;
+        request->data = block_at(group, index);
+    }
+    group->state = GROUP_BUSY;
+    group->wal->volume->transfers++;
+    dev_submit(group->wal->volume->dev, request);
+}
+
+static void write_group(struct wal *wal, struct wal_group *group)
+{
+    const uint64_t blocks = wal_group_blocks(group->count);
+    struct wal_header header = {
+        .group = group->position,
+        .nonce = wal->nonce,
+        .term = wal->term,
+        .generation = wal->generation,
+        .tally = group->tally,
+        .group_blocks = (uint32_t)blocks,
+    };
+    for (uint64_t nth = 0; nth < group->count; nth++) {
+        const uint64_t index = index_of(nth);
+        header.position = group->position + index;
+        header.first_seq = group->notes[nth].first_seq;
+        header.used = group->notes[nth].used;
+        wal_block_seal(block_at(group, index), &header, wal->volume->seed);
+
+        const uint64_t in_run = nth % WAL_RUN_BLOCKS;
+        uint8_t *parity = block_at(group, min_u64(index - in_run + WAL_RUN_BLOCKS, blocks - 1));
+        if (in_run == 0)
+            memcpy(parity, block_at(group, index), BLOCK_BYTES);
+        else
+            parity_add(parity, block_at(group, index));
+    }
+
+    const uint64_t before_wrap = min_u64(blocks, wal->blocks - group->position % wal->blocks);
+    submit(group, DEV_WRITE_SYNC, 0, before_wrap);
+    if (before_wrap < blocks)
+        submit(group, DEV_WRITE_SYNC, before_wrap, blocks - before_wrap);
+}
+
+uint64_t wal_step(struct wal *wal)
+{
+    struct wal_group *group = TAILQ_FIRST(&wal->groups);
+    if (!group || group->count == 0 || group->state == GROUP_BUSY || wal->volume->failure)
+        return UINT64_MAX;
+    if (group->state == GROUP_OPEN) {
+        if (wal->wanted_seq <= wal->durable_seq && wal->volume->now_ns < group->due_ns)
+            return group->due_ns;
+        group->state = GROUP_CLOSED;
+    }
+    if (group->payloads > 0)
+        return UINT64_MAX;
+    if (group->unflushed)
+        submit(group, DEV_FLUSH, 0, 0);
+    else
+        write_group(wal, group);
+    return UINT64_MAX;
+}

@@ -1,0 +1,79 @@
+/* The redo log: many transactions, one synchronous write.
+ *
+ * 1. A group holds whole transactions, and at most one group is in flight.
+ * 2. A group is written only after the payloads that it points at have been written and flushed.
+ * 3. A group starts on a new block, so nothing acknowledged is ever rewritten.
+ * 4. After a failed write nothing more becomes durable: the device's state is unknown.
+ */
+#ifndef WAL_WAL_H
+#define WAL_WAL_H
+
+#include "base/queue.h"
+#include "dev/super.h"
+#include "wal/block.h"
+
+TAILQ_HEAD(wal_groups, wal_group);
+
+struct wal {
+    struct volume *volume;
+    uint64_t blocks;
+    uint64_t nonce;
+    uint64_t term;
+    uint64_t generation;
+    uint64_t delay_ns; /* the longest that a commit nobody waits for stays in memory */
+
+    /* Positions: start <= indexed <= durable <= head. */
+    uint64_t start;
+    uint64_t indexed;
+    uint64_t durable;
+    uint64_t head; /* beyond the last group, open or not */
+
+    struct tally tally; /* as of the last commit */
+    uint64_t durable_seq;
+    uint64_t wanted_seq;
+    uint64_t payload_blocks; /* in flight */
+
+    struct wal_groups groups; /* not yet durable, oldest first; only the last can be open */
+    struct wal_groups spares;
+
+    uint64_t groups_written;
+    uint64_t commits_written;
+    uint64_t group_commits_max;
+    uint64_t blocks_written;
+};
+
+/* The log as the superblock has it. wal_scan then finds the rest. */
+void wal_init(struct wal *wal, struct volume *volume, const struct super *super, uint64_t nonce);
+void wal_destroy(struct wal *wal);
+
+static inline uint64_t wal_device_block(const struct wal *wal, uint64_t position)
+{
+    return SUPER_LOG_FIRST_BLOCK + position % wal->blocks;
+}
+
+/* The most record blocks that records of this total size can lie in. */
+uint64_t wal_blocks_for(uint64_t bytes);
+
+/* Makes room for one transaction's records. -EINPROGRESS: the ring must be reclaimed first.
+ * -ENOSPC: they would take more than half of it. */
+int wal_reserve(struct wal *wal, uint64_t bytes);
+
+/* After wal_reserve, one transaction's records and payloads, then wal_commit. */
+struct wal_span {
+    uint64_t positions[3]; /* of the blocks that the record lies in */
+    uint32_t count;
+};
+struct wal_span wal_append(struct wal *wal, const struct record *record);
+/* Starts a write that must be durable before the transaction is. Takes over the transfer. */
+void wal_add_payload(struct wal *wal, struct transfer *transfer);
+void wal_commit(struct wal *wal, const struct tally *tally);
+
+/* Asks that this commit be made durable without delay. */
+void wal_want(struct wal *wal, uint64_t seq);
+/* Closes the open group, so that `head` is where the next one starts, and hurries it. */
+void wal_cut(struct wal *wal);
+
+/* Starts what is due. Returns when it must be called again at the latest, or UINT64_MAX. */
+uint64_t wal_step(struct wal *wal);
+
+#endif
