@@ -1,0 +1,184 @@
+#include "store/history.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+/* What a key held until commit `until` replaced it. */
+struct version {
+    struct version *older;
+    uint64_t until;
+    struct item *item;
+};
+
+struct past {
+    struct keymap_node node;
+    TAILQ_ENTRY(past) link;
+    uint64_t changed_seq;
+    uint64_t loud_seq;
+    struct version *newest;
+};
+
+static struct past *past_of(struct keymap_node *node)
+{
+    return CONTAINER_OF(node, struct past, node);
+}
+
+void history_init(struct history *history)
+{
+    *history = (struct history){.memory = 0};
+    TAILQ_INIT(&history->by_change);
+    TAILQ_INIT(&history->snapshots);
+}
+
+static void drop_version(struct history *history, struct version **link)
+{
+    struct version *version = *link;
+    *link = version->older;
+    history->memory -= sizeof(*version) + item_memory(version->item);
+    free(version->item);
+    free(version);
+}
+
+static void forget_unseen(struct history *history)
+{
+    const struct snapshot *oldest = TAILQ_FIRST(&history->snapshots);
+    struct past *past;
+    struct past *next;
+    TAILQ_FOREACH_SAFE(past, &history->by_change, link, next) {
+        if (oldest && past->changed_seq > oldest->seq)
+            break;
+        while (past->newest)
+            drop_version(history, &past->newest);
+        TAILQ_REMOVE(&history->by_change, past, link);
+        keymap_remove(&history->pasts, &past->node);
+        history->memory -= sizeof(*past);
+        free(past);
+    }
+}
+
+void history_close(struct history *history, struct snapshot *snapshot)
+{
+    if (!snapshot->open)
+        return;
+    snapshot->open = false;
+    TAILQ_REMOVE(&history->snapshots, snapshot, link);
+    forget_unseen(history);
+}
+
+void history_open(struct history *history, struct snapshot *snapshot, uint64_t seq)
+{
+    history_close(history, snapshot);
+    snapshot->seq = seq;
+    snapshot->open = true;
+    TAILQ_INSERT_TAIL(&history->snapshots, snapshot, link);
+}
+
+bool history_find(const struct history *history, struct key key, uint64_t seq,
+                  const struct item **item)
+{
+    const struct past *past = past_of(keymap_find(&history->pasts, key));
+    const struct version *version = past ? past->newest : NULL;
+    if (!version || version->until <= seq)
+        return false;
+    while (version->older && version->older->until > seq)
+        version = version->older;
+    *item = version->item;
+    return true;
+}
+
+bool history_first_in(const struct history *history, struct key_range range, struct key *key)
+{
+    const struct keymap_node *node = keymap_first_in(&history->pasts, range);
+    if (node)
+        *key = node->key;
+    return node != NULL;
+}
+
+bool history_conflict(const struct history *history, struct key_range range, uint64_t seq,
+                      struct key *key)
+{
+    struct keymap_node *node = keymap_seek(&history->pasts, range.first);
+    for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
+        if (past_of(node)->loud_seq > seq) {
+            *key = node->key;
+            return true;
+        }
+    }
+    return false;
+}
+
+static const struct snapshot *newest_other(const struct history *history,
+                                           const struct snapshot *own)
+{
+    const struct snapshot *newest = TAILQ_LAST(&history->snapshots, snapshot_list);
+    return newest && newest == own ? TAILQ_PREV(newest, snapshot_list, link) : newest;
+}
+
+bool history_is_kept(const struct history *history, const struct snapshot *own)
+{
+    return newest_other(history, own) != NULL;
+}
+
+bool history_wants(const struct history *history, struct key key, const struct snapshot *own)
+{
+    const struct snapshot *newest = newest_other(history, own);
+    const struct item *item;
+    return newest && !history_find(history, key, newest->seq, &item);
+}
+
+int history_reserve(struct history_room *room)
+{
+    *room = (struct history_room){malloc(sizeof(struct past)), malloc(sizeof(struct version))};
+    if (room->past && room->version)
+        return 0;
+    history_unreserve(room);
+    return -ENOMEM;
+}
+
+void history_unreserve(struct history_room *room)
+{
+    free(room->past);
+    free(room->version);
+    *room = (struct history_room){NULL, NULL};
+}
+
+/* A version serves the snapshots from the end of the one before it to its own end. */
+static void drop_unseen_versions(struct history *history, struct past *past)
+{
+    const struct snapshot *snapshot = TAILQ_LAST(&history->snapshots, snapshot_list);
+    for (struct version **link = &past->newest; *link;) {
+        const struct version *version = *link;
+        while (snapshot && snapshot->seq >= version->until)
+            snapshot = TAILQ_PREV(snapshot, snapshot_list, link);
+        if (snapshot && (!version->older || snapshot->seq >= version->older->until))
+            link = &(*link)->older;
+        else
+            drop_version(history, link);
+    }
+}
+
+void history_record(struct history *history, struct key key, struct item *old, uint64_t seq,
+                    bool loud, struct history_room *room)
+{
+    struct past *past = past_of(keymap_find(&history->pasts, key));
+    if (past) {
+        TAILQ_REMOVE(&history->by_change, past, link);
+    } else {
+        past = room->past;
+        room->past = NULL;
+        *past = (struct past){.node.key = key};
+        keymap_insert(&history->pasts, &past->node);
+        history->memory += sizeof(*past);
+    }
+    TAILQ_INSERT_TAIL(&history->by_change, past, link);
+    past->changed_seq = seq;
+    if (loud)
+        past->loud_seq = seq;
+
+    *room->version = (struct version){past->newest, seq, old};
+    past->newest = room->version;
+    room->version = NULL;
+    history->memory += sizeof(struct version) + item_memory(old);
+    drop_unseen_versions(history, past);
+    history_unreserve(room);
+}

@@ -1,0 +1,184 @@
+/* `bytes` holds the value, if that is in memory, and then the extent. An inline value of a whole
+ * block has room for an extent too, so that a commit can make it external in place. */
+#include "store/item.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    EXTERNAL_WEIGHT = 256, /* so a segment spans at most 1 MiB of a large file */
+    EXTENT_BYTES_MAX = 6 + 8,
+    MALLOC_OVERHEAD = 8,
+    MALLOC_UNIT = 16,
+};
+
+static size_t value_bytes(enum item_form form, uint32_t size)
+{
+    return form == ITEM_INLINE || form == ITEM_LOADED ? size : 0;
+}
+
+static size_t allocation_bytes(enum item_form form, uint32_t size)
+{
+    const size_t extent = size == BLOCK_BYTES ? sizeof(struct item_extent) : 0;
+    return max_u64(offsetof(struct item, bytes) + value_bytes(form, size) + extent,
+                   sizeof(struct item));
+}
+
+static struct item *item_new(struct key key, enum item_form form, uint32_t size)
+{
+    struct item *item = malloc(allocation_bytes(form, size));
+    if (item) {
+        item->node.key = key;
+        item->size = (uint16_t)size;
+        item->form = (uint8_t)form;
+    }
+    return item;
+}
+
+const uint8_t *item_value(const struct item *item)
+{
+    static const uint8_t zeros[BLOCK_BYTES];
+    if (item->form == ITEM_RESERVED)
+        return zeros;
+    return item->form == ITEM_INLINE || item->form == ITEM_LOADED ? item->bytes : NULL;
+}
+
+struct item_extent item_extent(const struct item *item)
+{
+    assert(item_is_external(item));
+    struct item_extent extent;
+    memcpy(&extent, item->bytes + value_bytes(item->form, item->size), sizeof(extent));
+    return extent;
+}
+
+void item_set_extent(struct item *item, struct item_extent extent)
+{
+    assert(item->size == BLOCK_BYTES);
+    if (item->form == ITEM_INLINE)
+        item->form = ITEM_LOADED;
+    memcpy(item->bytes + value_bytes(item->form, item->size), &extent, sizeof(extent));
+}
+
+static struct item *patched(const struct item *old, const struct record *record, uint32_t size)
+{
+    struct item *item = item_new(record->key, ITEM_INLINE, size);
+    if (!item)
+        return NULL;
+    if (record->length < size) {
+        const uint32_t kept = old ? (uint32_t)min_u64(old->size, size) : 0;
+        if (kept > 0)
+            memcpy(item->bytes, item_value(old), kept);
+        memset(item->bytes + kept, 0, size - kept);
+    }
+    if (record->length > 0)
+        memcpy(item->bytes + record->offset, record->bytes, record->length);
+    return item;
+}
+
+int item_redo(const struct item *old, const struct record *record, struct item **next)
+{
+    *next = NULL;
+    switch (record->type) {
+    case RECORD_DELETE:
+        return 0;
+    case RECORD_PUT:
+        *next = patched(NULL, record, record->length);
+        break;
+    case RECORD_PATCH:
+        if (old && !item_value(old))
+            return -EBADMSG;
+        *next = patched(old, record, record->size);
+        break;
+    case RECORD_EXTENT:
+    case RECORD_RESERVE:
+        *next = item_new(record->key, record->type == RECORD_EXTENT ? ITEM_UNLOADED : ITEM_RESERVED,
+                         BLOCK_BYTES);
+        if (*next)
+            item_set_extent(*next, (struct item_extent){record->block, record->checksum});
+        break;
+    case RECORD_SPILL:
+    case RECORD_COMMIT:
+    case RECORD_CLAIM:
+        return -EBADMSG;
+    }
+    return *next ? 0 : -ENOMEM;
+}
+
+struct record item_record(const struct item *item)
+{
+    struct record record = {.type = RECORD_PUT, .key = item->node.key};
+    if (item->form == ITEM_INLINE) {
+        record.bytes = item->bytes;
+        record.length = item->size;
+    } else {
+        const struct item_extent extent = item_extent(item);
+        record.type = item->form == ITEM_RESERVED ? RECORD_RESERVE : RECORD_EXTENT;
+        record.block = extent.block;
+        record.checksum = extent.checksum;
+    }
+    return record;
+}
+
+struct record item_difference(const struct item *old, const struct item *next)
+{
+    if (!next)
+        return (struct record){.type = RECORD_DELETE, .key = old->node.key};
+    /* Never a patch to an external value: replaying the log must not need file data. */
+    if (!old || item_is_external(old))
+        return item_record(next);
+
+    enum {
+        STEP = 8
+    };
+    const uint32_t common = (uint32_t)min_u64(old->size, next->size);
+    uint32_t from = 0;
+    uint32_t to = next->size;
+    while (from + STEP <= common && memcmp(old->bytes + from, next->bytes + from, STEP) == 0)
+        from += STEP;
+    while (to <= common && to >= from + STEP &&
+           memcmp(old->bytes + to - STEP, next->bytes + to - STEP, STEP) == 0)
+        to -= STEP;
+    return (struct record){.type = RECORD_PATCH,
+                           .key = next->node.key,
+                           .size = next->size,
+                           .offset = from,
+                           .length = to - from,
+                           .bytes = next->bytes + from};
+}
+
+struct item *item_copy(const struct item *item)
+{
+    struct item *copy = item_new(item->node.key, item->form, item->size);
+    if (copy)
+        memcpy(copy, item, allocation_bytes(item->form, item->size));
+    return copy;
+}
+
+struct item *item_loaded(const struct item *item, const uint8_t *value)
+{
+    struct item *loaded = item_new(item->node.key, ITEM_LOADED, BLOCK_BYTES);
+    if (loaded) {
+        memcpy(loaded->bytes, value, BLOCK_BYTES);
+        item_set_extent(loaded, item_extent(item));
+    }
+    return loaded;
+}
+
+uint32_t item_memory(const struct item *item)
+{
+    if (!item)
+        return 0;
+    const size_t bytes = allocation_bytes(item->form, item->size) + MALLOC_OVERHEAD;
+    return (uint32_t)(div_round_up(bytes, MALLOC_UNIT) * MALLOC_UNIT);
+}
+
+struct item_cost item_cost(const struct item *item, bool external)
+{
+    if (!item)
+        return (struct item_cost){0, 0};
+    const uint32_t head = 1 + key_bytes(item->node.key);
+    if (external || item_is_external(item))
+        return (struct item_cost){head + EXTENT_BYTES_MAX, EXTERNAL_WEIGHT};
+    const uint32_t bytes = head + varint_bytes(item->size) + item->size;
+    return (struct item_cost){bytes, bytes};
+}

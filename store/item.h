@@ -1,0 +1,77 @@
+/* An item: one key and its value. Items are never changed; a change makes a new one.
+ *
+ * An inline value lives in its segment's image. An external one is a whole block of the device,
+ * written once at commit, and is brought into memory apart from its segment.
+ */
+#ifndef STORE_ITEM_H
+#define STORE_ITEM_H
+
+#include "base/keymap.h"
+#include "base/record.h"
+#include "base/util.h"
+
+enum item_form {
+    ITEM_INLINE,
+    ITEM_RESERVED, /* external, and all zeros: its block is held but was never written */
+    ITEM_LOADED,   /* external, and in memory */
+    ITEM_UNLOADED,
+    ITEM_LOADING,
+    ITEM_DAMAGED,
+};
+
+struct item {
+    struct keymap_node node;
+    uint16_t size;
+    uint8_t form; /* enum item_form */
+    uint8_t bytes[];
+};
+
+struct item_extent {
+    uint64_t block;
+    uint64_t checksum;
+};
+
+static inline struct item *item_of(struct keymap_node *node)
+{
+    return CONTAINER_OF(node, struct item, node);
+}
+
+static inline bool item_is_external(const struct item *item)
+{
+    return item && item->form != ITEM_INLINE;
+}
+
+/* `size` bytes, or NULL if the value is not in memory. */
+const uint8_t *item_value(const struct item *item);
+
+struct item_extent item_extent(const struct item *item);
+/* Gives a reserved item, or an inline one that is a whole block, its place on the device. */
+void item_set_extent(struct item *item, struct item_extent extent);
+
+/* The redo function: *next is what `record` makes of `old`; NULL stands for an absent key. A PATCH
+ * needs the old value in memory (-EBADMSG otherwise), and starts from zeros if there is none. */
+int item_redo(const struct item *old, const struct record *record, struct item **next);
+
+/* The record that makes this item from nothing. It points into the item. */
+struct record item_record(const struct item *item);
+/* The shortest record that turns `old` into the inline item `next`, or deletes it for NULL. */
+struct record item_difference(const struct item *old, const struct item *next);
+
+/* These return NULL if memory ran out. */
+struct item *item_copy(const struct item *item);
+struct item *item_loaded(const struct item *item, const uint8_t *value);
+
+/* What an item costs; 0 for NULL. */
+uint32_t item_memory(const struct item *item);
+
+/* What items add to a segment. `bytes` bounds their size in its image. `weight` decides when the
+ * segment is split, and also counts external values, so that those are bounded too. */
+struct item_cost {
+    uint64_t bytes;
+    uint64_t weight;
+};
+
+/* With `external`, the cost of an inline item once it is given an extent. */
+struct item_cost item_cost(const struct item *item, bool external);
+
+#endif

@@ -1,0 +1,248 @@
+#include "store/store.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+void store_init(struct store *store, struct store_loader loader)
+{
+    *store = (struct store){.loader = loader, .tick = 1, .protect_tick = UINT64_MAX};
+    TAILQ_INIT(&store->by_use);
+    TAILQ_INIT(&store->changed);
+}
+
+static void free_segment(struct keymap_node *node)
+{
+    struct segment *segment = segment_of(node);
+    numbers_free(&segment->chain);
+    numbers_free(&segment->dead);
+    free(segment);
+}
+
+void store_destroy(struct store *store)
+{
+    keymap_clear(&store->items, keymap_free_node);
+    keymap_clear(&store->segments, free_segment);
+}
+
+struct segment *store_find(struct store *store, struct key key)
+{
+    struct segment *segment = store->last_found;
+    if (segment && key_range_holds(segment_range(segment), key))
+        return segment;
+    segment = segment_of(keymap_seek(&store->segments, key));
+    if (!segment || key_less(key, segment->first))
+        return NULL;
+    store->last_found = segment;
+    return segment;
+}
+
+static int park(struct store *store, int rc)
+{
+    assert(rc < 0);
+    if (rc == -EINPROGRESS)
+        store->protect_tick = min_u64(store->protect_tick, store->tick);
+    return rc;
+}
+
+int store_use(struct store *store, struct key key, struct segment **segment)
+{
+    struct segment *found = store_find(store, key);
+    if (!found || found->state != SEGMENT_RESIDENT)
+        return park(store, store->loader.restore(store->loader.context, key));
+    if (found->damaged && !store->salvage)
+        return -EIO;
+    if (found->used_tick != store->tick) {
+        TAILQ_REMOVE(&store->by_use, found, by_use);
+        TAILQ_INSERT_TAIL(&store->by_use, found, by_use);
+        found->used_tick = store->tick;
+        found->heat += found->heat < UINT32_MAX;
+    }
+    *segment = found;
+    return 0;
+}
+
+struct item *store_item(const struct store *store, struct key key)
+{
+    return item_of(keymap_find(&store->items, key));
+}
+
+int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq)
+{
+    *item = item_of(keymap_first_in(&store->items, range));
+    /* It is the first only if every segment on the way to it is resident. */
+    const struct key last = *item ? (*item)->node.key : range.last;
+    for (struct key key = range.first;;) {
+        struct segment *segment;
+        const int rc = store_use(store, key, &segment);
+        if (rc < 0)
+            return rc;
+        *seq = max_u64(*seq, segment->seq);
+        if (!key_less(segment->node.key, last))
+            return 0;
+        key = key_after(segment->node.key);
+    }
+}
+
+int store_load(struct store *store, struct item *item)
+{
+    if (item_value(item))
+        return 0;
+    return park(store, store->loader.load(store->loader.context, item));
+}
+
+void store_install(struct store *store, struct segment *segment, struct item *old,
+                   struct item *next)
+{
+    if (old && next)
+        keymap_replace(&store->items, &old->node, &next->node);
+    else if (old)
+        keymap_remove(&store->items, &old->node);
+    else if (next)
+        keymap_insert(&store->items, &next->node);
+
+    const struct item_cost less = item_cost(old, false);
+    const struct item_cost more = item_cost(next, false);
+    segment->cost.bytes += more.bytes - less.bytes;
+    segment->cost.weight += more.weight - less.weight;
+    store->memory += (uint64_t)item_memory(next) - item_memory(old);
+    if (item_is_external(old)) {
+        numbers_push(&segment->dead, item_extent(old).block);
+        store->credit++;
+    }
+}
+
+void store_swap(struct store *store, struct item *old, struct item *next)
+{
+    keymap_replace(&store->items, &old->node, &next->node);
+    store->memory += (uint64_t)item_memory(next) - item_memory(old);
+    free(old);
+}
+
+void store_chain(struct store *store, struct segment *segment, uint64_t position)
+{
+    struct numbers *chain = &segment->chain;
+    if (chain->count > 0 && chain->items[chain->count - 1] >= position)
+        return;
+    if (chain->count == 0) {
+        segment->dirty_node.key = (struct key){position, store->serial++};
+        keymap_insert(&store->dirty, &segment->dirty_node);
+        store->dirty_count++;
+        store->dirty_absent_count += segment->state != SEGMENT_RESIDENT;
+    }
+    numbers_push(chain, position);
+    store_list_changed(store, segment);
+}
+
+uint64_t segment_pieces(struct item_cost cost)
+{
+    return cost.weight <= SEGMENT_WEIGHT_MAX ? 1 : div_round_up(cost.weight, SEGMENT_WEIGHT_TARGET);
+}
+
+int64_t segment_balance(const struct segment *segment, struct item_cost cost)
+{
+    /* Each piece of a split rounds up to a block, has a parity block and takes a table entry. */
+    const uint64_t pieces = segment_pieces(cost);
+    const uint64_t blocks = pieces == 1 ? stripe_blocks_for(cost.bytes)
+                                        : cost.bytes / BLOCK_BYTES + 2 * pieces + pieces / 8;
+    return (int64_t)blocks - stripe_blocks(&segment->image);
+}
+
+static void set_balance(struct store *store, struct segment *segment, int64_t balance)
+{
+    if (segment->balance > 0)
+        store->debt -= (uint64_t)segment->balance;
+    else
+        store->credit -= (uint64_t)-segment->balance;
+    segment->balance = balance;
+    if (balance > 0)
+        store->debt += (uint64_t)balance;
+    else
+        store->credit += (uint64_t)-balance;
+}
+
+void store_rebalance(struct store *store, struct segment *segment)
+{
+    set_balance(store, segment,
+                segment->chain.count > 0 ? segment_balance(segment, segment->cost) : 0);
+}
+
+struct segment *store_next_dirty(const struct store *store, struct segment *segment)
+{
+    struct keymap_node *node =
+        segment ? keymap_next(&segment->dirty_node) : keymap_first(&store->dirty);
+    return CONTAINER_OF(node, struct segment, dirty_node);
+}
+
+void store_add(struct store *store, struct segment *segment)
+{
+    keymap_insert(&store->segments, &segment->node);
+    store->memory += sizeof(*segment);
+}
+
+void store_set_resident(struct store *store, struct segment *segment, struct segment *successor)
+{
+    segment->state = SEGMENT_RESIDENT;
+    store->resident_count++;
+    store->dirty_absent_count -= segment->chain.count > 0;
+    if (successor)
+        TAILQ_INSERT_BEFORE(successor, segment, by_use);
+    else
+        TAILQ_INSERT_TAIL(&store->by_use, segment, by_use);
+    store_rebalance(store, segment);
+}
+
+static void set_absent(struct store *store, struct segment *segment)
+{
+    if (segment->state == SEGMENT_RESIDENT) {
+        TAILQ_REMOVE(&store->by_use, segment, by_use);
+        store->resident_count--;
+        store->dirty_absent_count += segment->chain.count > 0;
+    }
+    segment->state = SEGMENT_ABSENT;
+    segment->cost = (struct item_cost){0, 0};
+    set_balance(store, segment, 0);
+    store->credit -= segment->dead.count;
+    numbers_free(&segment->dead);
+}
+
+void store_unload(struct store *store, struct segment *segment)
+{
+    struct keymap_node *node = keymap_first_in(&store->items, segment_range(segment));
+    while (node && !key_less(segment->node.key, node->key)) {
+        struct keymap_node *next = keymap_next(node);
+        keymap_remove(&store->items, node);
+        store->memory -= item_memory(item_of(node));
+        free(item_of(node));
+        node = next;
+    }
+    set_absent(store, segment);
+}
+
+void store_remove(struct store *store, struct segment *segment)
+{
+    set_absent(store, segment);
+    store_unlist_changed(store, segment);
+    if (segment->chain.count > 0) {
+        keymap_remove(&store->dirty, &segment->dirty_node);
+        store->dirty_count--;
+        store->dirty_absent_count--;
+    }
+    keymap_remove(&store->segments, &segment->node);
+    store->memory -= sizeof(*segment);
+    store->last_found = NULL;
+    free_segment(&segment->node);
+}
+
+void store_list_changed(struct store *store, struct segment *segment)
+{
+    if (!segment->listed)
+        TAILQ_INSERT_TAIL(&store->changed, segment, by_change);
+    segment->listed = true;
+}
+
+void store_unlist_changed(struct store *store, struct segment *segment)
+{
+    if (segment->listed)
+        TAILQ_REMOVE(&store->changed, segment, by_change);
+    segment->listed = false;
+}

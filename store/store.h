@@ -1,0 +1,154 @@
+/* The committed state, as far as it is in memory: the latest item of each key, by segments.
+ *
+ * 1. Segments are ranges that tile the key space. One has a descriptor here only while something
+ *    is known about it that the on-disk table lacks, or it is in use.
+ * 2. A segment is resident whole or not at all. A key that has no item in a resident segment is
+ *    absent.
+ * 3. A segment is dirty while the log holds records that its image lacks. Its chain lists their
+ *    blocks.
+ * 4. Only a checkpoint splits or merges segments, so the log never has to mention them.
+ */
+#ifndef STORE_STORE_H
+#define STORE_STORE_H
+
+#include "base/buffer.h"
+#include "base/queue.h"
+#include "dev/stripe.h"
+#include "store/item.h"
+
+enum {
+    SEGMENT_WEIGHT_MAX = STRIPE_BYTES_MAX,
+    SEGMENT_WEIGHT_TARGET = SEGMENT_WEIGHT_MAX - 2 * BLOCK_BYTES, /* of the pieces of a split */
+};
+
+enum segment_state {
+    SEGMENT_ABSENT,
+    SEGMENT_RESTORING,
+    SEGMENT_RESIDENT
+};
+
+struct segment {
+    struct keymap_node node; /* keyed by its last key */
+    struct key first;
+    enum segment_state state;
+    bool damaged; /* a part of it is lost; it answers EIO until fsck has dealt with it */
+
+    struct stripe image;
+    uint64_t image_seq; /* the image holds every commit up to this one */
+    uint64_t seq;       /* the last commit that changed it; known once it is resident */
+    struct numbers chain;
+    struct keymap_node dirty_node; /* keyed by the chain's first position */
+
+    struct item_cost cost;
+    struct numbers dead; /* blocks of replaced external values; its next image frees them */
+    int64_t balance;     /* blocks that its next image adds, at most */
+
+    uint64_t used_tick;
+    uint32_t heat; /* its uses, halved now and then */
+    uint64_t cooled_ns;
+    TAILQ_ENTRY(segment) by_use;
+
+    /* What the on-disk trees lack. */
+    bool listed; /* in store->changed */
+    TAILQ_ENTRY(segment) by_change;
+    bool table_stale;
+    bool index_stale;
+    size_t chain_indexed;
+    uint64_t generation; /* the superblock that first has its present image */
+    uint8_t saved_heat;
+
+    /* For its restore. */
+    bool knows_tail;
+    int error;
+    uint64_t retry_ns;
+};
+
+TAILQ_HEAD(segment_list, segment);
+
+/* How the store gets what it lacks. Both return -EINPROGRESS or the reason that they cannot. */
+struct store_loader {
+    int (*restore)(void *context, struct key key);
+    int (*load)(void *context, struct item *item);
+    void *context;
+};
+
+struct store {
+    struct keymap items;
+    struct keymap segments;
+    struct keymap dirty;
+    struct segment_list by_use; /* the resident ones, least recently used first */
+    struct segment_list changed;
+    struct segment *last_found;
+    struct store_loader loader;
+    bool salvage; /* damaged segments give what is left of them */
+
+    uint64_t tick;         /* advances with each call that is served */
+    uint64_t protect_tick; /* a parked call needs the segments used since this tick */
+    uint64_t serial;
+
+    uint64_t memory;
+    uint64_t resident_count;
+    uint64_t dirty_count;
+    uint64_t dirty_absent_count;
+    uint64_t debt;   /* the sum of the positive balances */
+    uint64_t credit; /* blocks that checkpoints will free: negative balances and dead values */
+};
+
+void store_init(struct store *store, struct store_loader loader);
+void store_destroy(struct store *store);
+
+static inline struct key_range segment_range(const struct segment *segment)
+{
+    return (struct key_range){segment->first, segment->node.key};
+}
+
+static inline struct segment *segment_of(struct keymap_node *node)
+{
+    return CONTAINER_OF(node, struct segment, node);
+}
+
+/* ---- Reading. These park, with -EINPROGRESS, for what is not in memory. ---- */
+
+/* The resident segment that holds `key`. Counts as a use. */
+int store_use(struct store *store, struct key key, struct segment **segment);
+/* The item of a key in a resident segment, or NULL. */
+struct item *store_item(const struct store *store, struct key key);
+/* The first item in the range, or NULL. Raises *seq to the last commit of each segment passed. */
+int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq);
+/* Returns 0 once item_value(item) is there. By then the item has been replaced by a new one. */
+int store_load(struct store *store, struct item *item);
+
+/* ---- Changing ---- */
+
+/* Makes `next` (or NULL) the item in place of `old` (or NULL), which becomes the caller's. If
+ * `old` is external, room in segment->dead must be reserved. Commits and replays both end here. */
+void store_install(struct store *store, struct segment *segment, struct item *old,
+                   struct item *next);
+/* Swaps an item for one with the same value in another form, and frees the old one. */
+void store_swap(struct store *store, struct item *old, struct item *next);
+/* Adds a position, for which room is reserved, unless the chain already has it. */
+void store_chain(struct store *store, struct segment *segment, uint64_t position);
+/* Brings a resident segment's balance up to date after its items have changed. */
+void store_rebalance(struct store *store, struct segment *segment);
+
+/* How many segments a checkpoint makes of this much, and the balance that it would give. */
+uint64_t segment_pieces(struct item_cost cost);
+int64_t segment_balance(const struct segment *segment, struct item_cost cost);
+
+/* ---- Descriptors ---- */
+
+struct segment *store_find(struct store *store, struct key key);
+/* The dirty segment that pins the oldest part of the log, or the next after `segment`. */
+struct segment *store_next_dirty(const struct store *store, struct segment *segment);
+/* Takes over an allocated descriptor, which is absent and has an empty chain. */
+void store_add(struct store *store, struct segment *segment);
+/* Frees a descriptor. Its items and blocks, if it has any, are left for other segments to cover. */
+void store_remove(struct store *store, struct segment *segment);
+/* It takes its place in the order of use just before `successor`, or last for NULL. */
+void store_set_resident(struct store *store, struct segment *segment, struct segment *successor);
+/* Frees a segment's items and makes it absent. */
+void store_unload(struct store *store, struct segment *segment);
+void store_list_changed(struct store *store, struct segment *segment);
+void store_unlist_changed(struct store *store, struct segment *segment);
+
+#endif
