@@ -1,0 +1,124 @@
+/* Restoring the segments that nobody has asked for, hottest first, until memory is nearly full.
+ *
+ * It goes in passes, each in key order, so it needs no sorting and reads the device in long runs.
+ * First come the dirty segments, which were in use at the crash. A census then finds which heats
+ * the table holds, and each of those has a pass.
+ */
+#include "ckpt/parts.h"
+#include "ckpt/table.h"
+
+#include <errno.h>
+
+enum {
+    PASS_DIRTY = TABLE_HEAT_MAX + 2,
+    PASS_CENSUS = TABLE_HEAT_MAX + 1,
+    READS_IDLE = 32,
+    READS_BUSY = 1, /* while calls are served, which the replays would delay */
+    VISITS_PER_STEP = 256,
+    FULL_PERCENT = 75,
+};
+
+#define START_DELAY_NS (20 * NS_PER_MS) /* the first calls have the device to themselves */
+#define BUSY_NS NS_PER_MS
+
+void background_start(struct ckpt *ckpt, enum recovery_mode mode)
+{
+    ckpt->background = (struct background){
+        .active = mode != RECOVERY_LAZY,
+        .start_ns = mode == RECOVERY_BACKGROUND ? ckpt->volume->now_ns + START_DELAY_NS : 0,
+        .pass = PASS_DIRTY,
+        .heats = 1,
+        .last_tick = ckpt->store->tick,
+    };
+}
+
+static void restore(struct ckpt *ckpt, struct segment *segment)
+{
+    /* A failure shows when somebody asks for the segment. */
+    if (restore_segment(ckpt, segment, RESTORE_BACKGROUND) == 0 && !segment->damaged)
+        values_load_segment(ckpt, segment, true);
+}
+
+/* These visit the segment at background->next, and give its last key. */
+static int visit_dirty(struct ckpt *ckpt, struct key *last)
+{
+    if (!ckpt->adoption.index_done && !ckpt->volume->failure)
+        return -EINPROGRESS;
+    struct segment *segment =
+        segment_of(keymap_seek(&ckpt->store->segments, ckpt->background.next));
+    *last = segment ? segment->node.key : KEY_MAX;
+    if (segment && segment->chain.count > 0)
+        restore(ckpt, segment);
+    return 0;
+}
+
+static int visit_table(struct ckpt *ckpt, struct key *last)
+{
+    struct background *background = &ckpt->background;
+    struct btree_entry raw;
+    struct table_entry entry;
+    int rc = btree_seek(&ckpt->table, (struct btree_key){background->next, 0}, &raw);
+    if (rc < 0)
+        return rc;
+    if (!table_decode(&raw, ckpt->volume, &entry))
+        return -EIO;
+    *last = entry.range.last;
+    background->heats |= UINT32_C(1) << entry.heat;
+    /* The last pass takes any heat, since a round may have raised some meanwhile. */
+    if (entry.heat != background->pass && background->pass > 0)
+        return 0;
+    struct segment *segment;
+    rc = describe_segment(ckpt, entry.range.first, &segment);
+    if (rc == 0)
+        restore(ckpt, segment);
+    return rc == -EINPROGRESS ? rc : 0;
+}
+
+static void next_pass(struct background *background)
+{
+    background->next = KEY_MIN;
+    do
+        background->pass--;
+    while (background->pass > 0 && background->pass <= TABLE_HEAT_MAX &&
+           !(background->heats >> background->pass & 1));
+    background->active = background->pass >= 0;
+}
+
+static uint64_t reads_allowed(struct ckpt *ckpt)
+{
+    struct background *background = &ckpt->background;
+    if (background->last_tick != ckpt->store->tick) {
+        background->last_tick = ckpt->store->tick;
+        background->busy_ns = ckpt->volume->now_ns + BUSY_NS;
+    }
+    if (ckpt->demand_restores > 0)
+        return 0;
+    const uint64_t affordable = ckpt->memory_limit / (16 * MIB) + 1;
+    return min_u64(affordable,
+                   ckpt->volume->now_ns < background->busy_ns ? READS_BUSY : READS_IDLE);
+}
+
+uint64_t background_step(struct ckpt *ckpt)
+{
+    struct background *background = &ckpt->background;
+    if (background->active && ckpt->volume->now_ns < background->start_ns)
+        return background->start_ns;
+    if (ckpt_memory(ckpt) > ckpt->memory_limit / 100 * FULL_PERCENT)
+        background->active = false;
+
+    const uint64_t allowed = reads_allowed(ckpt);
+    for (uint32_t i = 0; background->active && background->restores < allowed; i++) {
+        if (i == VISITS_PER_STEP)
+            return ckpt->volume->now_ns;
+        struct key last = KEY_MAX;
+        const int rc =
+            background->pass == PASS_DIRTY ? visit_dirty(ckpt, &last) : visit_table(ckpt, &last);
+        if (rc == -EINPROGRESS)
+            break;
+        if (rc < 0 || key_equal(last, KEY_MAX))
+            next_pass(background);
+        else
+            background->next = key_after(last);
+    }
+    return UINT64_MAX;
+}

@@ -1,0 +1,136 @@
+#include "ckpt/parts.h"
+
+#include <errno.h>
+
+enum {
+    RESERVE_BLOCKS_MIN = 128,
+    RESERVE_BLOCKS_MAX = 32768,
+    TAIL_FACTOR_MAX = 8
+};
+
+static int restore_on_demand(void *context, struct key key)
+{
+    struct ckpt *ckpt = context;
+    struct segment *segment;
+    const int rc = describe_segment(ckpt, key, &segment);
+    return rc < 0 ? rc : restore_segment(ckpt, segment, RESTORE_DEMAND);
+}
+
+int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const struct super *super,
+              uint64_t memory_limit)
+{
+    *ckpt = (struct ckpt){
+        .volume = wal->volume,
+        .wal = wal,
+        .store = store,
+        .super = *super,
+        .memory_limit = memory_limit,
+        .segments = super->segments,
+        /* Copies of images and nodes during a round, and the log index, which grows with the log.
+         */
+        .reserve = RESERVE_BLOCKS_MIN + min_u64(super->blocks / 64, RESERVE_BLOCKS_MAX) +
+                   super->log_blocks / 4,
+    };
+    store_init(store, (struct store_loader){restore_on_demand, values_load, ckpt});
+    btree_init(&ckpt->table, ckpt->volume, &ckpt->space.freed, &super->table);
+    btree_init(&ckpt->index, ckpt->volume, &ckpt->space.freed, &super->index);
+    return space_init(&ckpt->space, ckpt->volume, super);
+}
+
+void ckpt_destroy(struct ckpt *ckpt)
+{
+    store_destroy(ckpt->store);
+    btree_destroy(&ckpt->table);
+    btree_destroy(&ckpt->index);
+    space_destroy(&ckpt->space);
+    buffer_free(&ckpt->spills);
+    buffer_free(&ckpt->round.chosen);
+    buffer_free(&ckpt->adoption.touches);
+}
+
+uint64_t ckpt_step(struct ckpt *ckpt)
+{
+    bool more = adopt_step(ckpt);
+    more |= evict_step(ckpt);
+    more |= round_step(ckpt);
+    const uint64_t deadline = background_step(ckpt);
+    return more ? ckpt->volume->now_ns : deadline;
+}
+
+uint64_t ckpt_want_all(struct ckpt *ckpt)
+{
+    wal_cut(ckpt->wal);
+    ckpt->wanted_start = ckpt->wal->head;
+    return ckpt->wanted_start;
+}
+
+void ckpt_want_log_room(struct ckpt *ckpt, uint64_t blocks)
+{
+    const struct wal *wal = ckpt->wal;
+    ckpt->wanted_start = max_u64(ckpt->wanted_start, excess_u64(wal->head + blocks, wal->blocks));
+}
+
+int ckpt_grow(struct ckpt *ckpt, uint64_t blocks)
+{
+    if (ckpt->volume->blocks >= blocks)
+        return 0;
+    if (!volume_writable(ckpt->volume))
+        return -EROFS;
+    if (blocks > ckpt->wanted_blocks) {
+        const int rc = space_prepare_growth(&ckpt->space, blocks);
+        if (rc < 0)
+            return rc;
+        ckpt->wanted_blocks = blocks;
+        ckpt->round_wanted = true;
+    }
+    return -EINPROGRESS;
+}
+
+bool ckpt_admits(const struct ckpt *ckpt)
+{
+    /* A tail that was full at the crash must not hold up the first commits. */
+    const struct wal *wal = ckpt->wal;
+    const uint64_t tail_max = plan_tail_blocks(ckpt) * TAIL_FACTOR_MAX;
+    const uint64_t tail = wal->head - wal->indexed;
+    if (tail > tail_max && (wal->head - ckpt->adoption.end > tail_max / 2 || tail > 4 * tail_max))
+        return false;
+    return ckpt->round.phase == ROUND_IDLE || ckpt_memory(ckpt) <= ckpt->memory_limit ||
+           evict_excess(ckpt) == 0;
+}
+
+uint64_t ckpt_spare_blocks(const struct ckpt *ckpt)
+{
+    return excess_u64(ckpt->space.free, ckpt->store->debt + ckpt->adoption.debt);
+}
+
+uint64_t ckpt_available_blocks(const struct ckpt *ckpt)
+{
+    const struct space *space = &ckpt->space;
+    const uint64_t coming =
+        space->settled + space->freed.count + ckpt->store->credit + ckpt->spilled_blocks;
+    return excess_u64(space->free + coming,
+                      ckpt->store->debt + ckpt->adoption.debt + ckpt->reserve);
+}
+
+uint64_t ckpt_memory(const struct ckpt *ckpt)
+{
+    const uint64_t nodes = ckpt->table.nodes + ckpt->index.nodes + ckpt->space.tree.nodes;
+    return ckpt->store->memory + ckpt->memory_elsewhere + nodes * BTREE_NODE_MEMORY_BYTES;
+}
+
+int ckpt_reserve_spills(struct ckpt *ckpt, size_t count)
+{
+    return buffer_reserve(&ckpt->spills, count * sizeof(struct spill));
+}
+
+void ckpt_note_spill(struct ckpt *ckpt, uint64_t position, const struct stripe *stripe)
+{
+    const size_t count = BUFFER_COUNT(&ckpt->spills, struct spill);
+    struct spill *last = count > 0 ? &BUFFER_ITEMS(&ckpt->spills, struct spill)[count - 1] : NULL;
+    if (last && last->stripe.blocks[0] == stripe->blocks[0]) {
+        last->position = position;
+        return;
+    }
+    (void)buffer_append(&ckpt->spills, &(struct spill){position, *stripe}, sizeof(*last));
+    ckpt->spilled_blocks += stripe_blocks(stripe);
+}

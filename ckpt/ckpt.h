@@ -1,0 +1,132 @@
+/* Checkpoints, restore and eviction: everything that moves segments between memory and the device.
+ *
+ * A round writes the images of some dirty segments, brings the segment table, the log index and
+ * free space up to one cut through the log, and switches to them with a superblock.
+ *
+ * 1. The superblock is written only once the log is durable up to the cut, and the images and tree
+ *    nodes have been flushed. Until then a crash finds the previous round, whole.
+ * 2. Only that superblock frees blocks and log space.
+ * 3. Rounds never look at transactions: they copy committed items, which no transaction changes.
+ * 4. After a restart no round starts until the unindexed tail has been adopted, and the log's
+ *    start does not move until every indexed segment has been.
+ */
+#ifndef CKPT_CKPT_H
+#define CKPT_CKPT_H
+
+#include "ckpt/recovery_mode.h"
+#include "dev/space.h"
+#include "store/store.h"
+#include "wal/wal.h"
+
+/* A segment this heavy is reason enough for a round. */
+#define CKPT_HEAVY_WEIGHT (4 * MIB)
+
+enum round_phase {
+    ROUND_IDLE,
+    ROUND_IMAGES,
+    ROUND_TREES,
+    ROUND_WRITING,
+    ROUND_FLUSHING,
+    ROUND_SWITCHING,
+};
+
+struct round {
+    enum round_phase phase;
+    struct buffer chosen; /* struct key: one in each segment to write */
+    size_t written;       /* of those */
+    uint64_t images;
+    bool starved;      /* the last round had no room for even one image */
+    uint64_t writes;   /* in flight */
+    struct super next; /* from the cut on */
+};
+
+/* What a restart has yet to learn about the log. */
+struct adoption {
+    struct buffer touches; /* struct touch: the tail's records */
+    size_t touches_done;
+    uint64_t end;          /* of the log that was found */
+    uint64_t debt;         /* covers the segments that were dirty then, until they are restored */
+    uint64_t indexed;      /* where its tail began */
+    struct btree_key next; /* how far the walk of the index has come */
+    bool index_done;
+};
+
+struct background {
+    bool active;
+    uint64_t start_ns;
+    int32_t pass;       /* see background.c */
+    uint32_t heats;     /* a bit for each heat that the table holds */
+    struct key next;    /* how far the pass has come */
+    uint64_t restores;  /* in flight, with their values */
+    uint64_t last_tick; /* the store's, to tell whether calls are being served */
+    uint64_t busy_ns;
+};
+
+struct ckpt {
+    struct volume *volume;
+    struct wal *wal;
+    struct store *store;
+    struct space space;
+    struct btree table;
+    struct btree index;
+    struct super super; /* the durable one */
+
+    uint64_t memory_limit;
+    uint64_t memory_elsewhere; /* counts against the limit; set by the engine */
+    uint64_t segments;
+    uint64_t reserve; /* blocks that only checkpoints and deletions may use */
+
+    uint64_t wanted_start; /* rounds go on until the log starts here */
+    bool round_wanted;
+    uint64_t wanted_blocks;  /* the size to grow to */
+    struct buffer spills;    /* struct spill: not yet in the index */
+    uint64_t spilled_blocks; /* of all the spills that the log still needs */
+    struct key heat_hand;
+    uint64_t demand_restores; /* in flight */
+    uint64_t loading_blocks;
+    uint64_t damage_retry_ns; /* until then, values found damaged are not read again */
+
+    struct round round;
+    struct adoption adoption;
+    struct background background;
+
+    uint64_t rounds;
+    uint64_t restored;
+    uint64_t evicted;
+    uint64_t checkpointed;
+};
+
+/* Also sets up `store`. ckpt_recover comes next. */
+int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const struct super *super,
+              uint64_t memory_limit);
+void ckpt_destroy(struct ckpt *ckpt);
+
+/* Reads the log's unindexed tail and leaves the log ready for commits. Blocks. -EBADMSG: the log
+ * is damaged at wal->head; the state is then that of the commits before the damage. */
+int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error);
+
+/* Does a slice of what is due. Returns when to call it again at the latest, or UINT64_MAX. */
+uint64_t ckpt_step(struct ckpt *ckpt);
+
+/* Asks for every commit so far to be checkpointed. That is done when the log's start reaches the
+ * position that this returns. */
+uint64_t ckpt_want_all(struct ckpt *ckpt);
+/* Asks for this many blocks of the log to be made free. */
+void ckpt_want_log_room(struct ckpt *ckpt, uint64_t blocks);
+/* Returns 0 once the store has this size, durably. */
+int ckpt_grow(struct ckpt *ckpt, uint64_t blocks);
+
+/* False while commits must wait for a round, so that the tail and memory stay bounded. */
+bool ckpt_admits(const struct ckpt *ckpt);
+/* Free blocks that no future image needs. The reserve is among them. */
+uint64_t ckpt_spare_blocks(const struct ckpt *ckpt);
+/* Blocks that users could fill once every checkpoint is done. */
+uint64_t ckpt_available_blocks(const struct ckpt *ckpt);
+uint64_t ckpt_memory(const struct ckpt *ckpt);
+
+/* Tells of a stripe of spilled records that the log points at from `position`, its last mention.
+ * Its blocks are freed when the log's start has passed that. */
+int ckpt_reserve_spills(struct ckpt *ckpt, size_t count);
+void ckpt_note_spill(struct ckpt *ckpt, uint64_t position, const struct stripe *stripe);
+
+#endif

@@ -1,0 +1,53 @@
+/* Keeping within the memory limit: the least recently used clean segments are dropped, and come
+ * back as they do after a crash. plan.c makes the cold dirty ones clean. */
+#include "ckpt/parts.h"
+
+enum {
+    LEVEL_PERCENT = 88, /* the rest is for what arrives while a round is under way */
+    VISITS_MAX = 512,
+    EVICTIONS_PER_STEP = 16,
+};
+
+uint64_t evict_excess(const struct ckpt *ckpt)
+{
+    /* However much transactions hold, segments keep enough to work with. */
+    const uint64_t level = ckpt->memory_limit / 100 * LEVEL_PERCENT;
+    return min_u64(excess_u64(ckpt_memory(ckpt), level),
+                   excess_u64(ckpt->store->memory, ckpt->memory_limit / 8));
+}
+
+static bool can_evict(const struct ckpt *ckpt, const struct segment *segment)
+{
+    if (segment->used_tick >= ckpt->store->protect_tick)
+        return false;
+    /* Nothing can be checkpointed on a read-only store, but the log there holds still. */
+    if (!volume_writable(ckpt->volume) && segment->chain.count > 0 &&
+        segment->chain.items[segment->chain.count - 1] >= ckpt->wal->durable)
+        return false;
+    return segment->generation <= ckpt->super.generation &&
+           (!volume_writable(ckpt->volume) || (segment->chain.count == 0 && !segment->listed));
+}
+
+bool evict_step(struct ckpt *ckpt)
+{
+    if (ckpt->round.phase == ROUND_IDLE &&
+        ckpt->table.nodes * BTREE_NODE_MEMORY_BYTES > ckpt->memory_limit / 16)
+        btree_shed(&ckpt->table);
+
+    uint32_t evicted = 0;
+    struct segment *segment = TAILQ_FIRST(&ckpt->store->by_use);
+    for (uint32_t i = 0; segment && i < VISITS_MAX && evict_excess(ckpt) > 0; i++) {
+        struct segment *next = TAILQ_NEXT(segment, by_use);
+        if (can_evict(ckpt, segment)) {
+            store_unload(ckpt->store, segment);
+            describe_forget(ckpt, segment);
+            ckpt->evicted++;
+            ckpt->background.active = false;
+            volume_wake(ckpt->volume);
+            if (++evicted == EVICTIONS_PER_STEP)
+                return true;
+        }
+        segment = next;
+    }
+    return false;
+}

@@ -1,0 +1,207 @@
+/* Writing a segment's image: the records that make its items, in key order, as one stripe.
+ *
+ * This is also where segments get their bounds: a heavy one is cut into even pieces, and a light
+ * one takes in its resident neighbours.
+ */
+#include "ckpt/parts.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    LIGHT_WEIGHT = SEGMENT_WEIGHT_MAX / 4,
+    MERGED_MAX = 16,
+    TREE_BLOCKS_PER_IMAGE = 6, /* a leaf in each tree */
+};
+
+/* The adjacent segments that are being replaced. */
+struct run {
+    struct segment *first;
+    struct segment *last;
+    uint32_t count;
+    struct item_cost cost;
+    uint64_t seq;
+    uint32_t heat;
+    size_t freed_blocks;
+};
+
+struct piece {
+    struct segment *segment;
+    struct transfer *transfer;
+};
+
+static void run_add(struct run *run, const struct segment *segment)
+{
+    run->count++;
+    run->cost.bytes += segment->cost.bytes;
+    run->cost.weight += segment->cost.weight;
+    run->seq = max_u64(run->seq, segment->seq);
+    run->heat = (uint32_t)max_u64(run->heat, segment->heat);
+    run->freed_blocks += stripe_blocks(&segment->image) + segment->dead.count;
+}
+
+static bool can_join(const struct run *run, const struct segment *before,
+                     const struct segment *after, const struct segment *joining)
+{
+    return joining && joining->state == SEGMENT_RESIDENT && !before->damaged && !after->damaged &&
+           key_equal(key_after(before->node.key), after->first) && run->count < MERGED_MAX &&
+           min_u64(run->cost.weight, joining->cost.weight) < LIGHT_WEIGHT &&
+           run->cost.weight + joining->cost.weight <= SEGMENT_WEIGHT_TARGET;
+}
+
+static struct run gather(struct segment *segment)
+{
+    struct run run = {.first = segment, .last = segment};
+    run_add(&run, segment);
+    for (struct segment *next;
+         next = segment_of(keymap_next(&run.last->node)), can_join(&run, run.last, next, next);) {
+        run_add(&run, next);
+        run.last = next;
+    }
+    for (struct segment *previous; previous = segment_of(keymap_previous(&run.first->node)),
+                                   can_join(&run, previous, run.first, previous);) {
+        run_add(&run, previous);
+        run.first = previous;
+    }
+    return run;
+}
+
+/* Makes the descriptors of the pieces, with the size of each image. */
+static int cut(const struct store *store, const struct run *run, struct piece *pieces,
+               uint64_t count_max, uint64_t *count)
+{
+    const struct key_range range = {run->first->first, run->last->node.key};
+    const uint64_t weight = div_round_up(run->cost.weight, count_max);
+    struct keymap_node *node = keymap_seek(&store->items, range.first);
+    for (struct key first = range.first;; first = node->key) {
+        struct segment *piece = malloc(sizeof(*piece));
+        if (!piece)
+            return -ENOMEM;
+        assert(*count < count_max);
+        pieces[(*count)++].segment = piece;
+        *piece = (struct segment){.first = first, .node.key = range.last};
+        for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
+            if (piece->cost.weight >= weight) {
+                piece->node.key = key_before(node->key);
+                break;
+            }
+            const struct record record = item_record(item_of(node));
+            const struct item_cost cost = item_cost(item_of(node), false);
+            piece->image.bytes += record_bytes(&record);
+            piece->cost.bytes += cost.bytes;
+            piece->cost.weight += cost.weight;
+        }
+        if (key_equal(piece->node.key, range.last))
+            return 0;
+    }
+}
+
+/* Old images are not free until the round ends, and the trees need room in the same round. */
+static int prepare_space(struct ckpt *ckpt, const struct piece *pieces, uint64_t count)
+{
+    uint64_t blocks = 0;
+    for (uint64_t i = 0; i < count; i++)
+        blocks += stripe_blocks(&pieces[i].segment->image);
+    const uint64_t images = ckpt->round.images;
+    const uint64_t for_trees = images > 0 ? ckpt->reserve / 4 + images * TREE_BLOCKS_PER_IMAGE : 0;
+    return ckpt->space.free < blocks + for_trees ? -ENOSPC : space_prepare(&ckpt->space, blocks);
+}
+
+static int place(struct ckpt *ckpt, const struct run *run, struct piece *pieces, uint64_t count)
+{
+    int rc = prepare_space(ckpt, pieces, count);
+    if (rc == 0)
+        rc = numbers_reserve(&ckpt->space.freed, run->freed_blocks);
+    for (uint64_t i = 0; rc == 0 && i < count; i++) {
+        struct stripe *image = &pieces[i].segment->image;
+        if (image->bytes == 0)
+            continue;
+        space_take(&ckpt->space, image->blocks, stripe_blocks(image));
+        pieces[i].transfer = stripe_transfer(ckpt->volume, image);
+        if (!pieces[i].transfer)
+            rc = -ENOMEM; /* ends the round for good, so the blocks need not go back */
+    }
+    return rc;
+}
+
+static void write_piece(struct ckpt *ckpt, const struct piece *piece)
+{
+    struct segment *segment = piece->segment;
+    struct encoder out = encoder_make(piece->transfer->data, segment->image.bytes);
+    struct keymap_node *node = keymap_seek(&ckpt->store->items, segment->first);
+    for (; encoder_room(&out) > 0; node = keymap_next(node)) {
+        const struct record record = item_record(item_of(node));
+        record_encode(&out, &record);
+    }
+    stripe_seal(&segment->image, piece->transfer);
+    round_write(ckpt, piece->transfer);
+}
+
+static void retire(struct ckpt *ckpt, const struct run *run)
+{
+    struct segment *segment = run->first;
+    for (uint32_t i = 0; i < run->count; i++) {
+        struct segment *next = segment_of(keymap_next(&segment->node));
+        for (uint32_t j = 0; j < stripe_blocks(&segment->image); j++)
+            numbers_push(&ckpt->space.freed, segment->image.blocks[j]);
+        for (size_t j = 0; j < segment->dead.count; j++)
+            numbers_push(&ckpt->space.freed, segment->dead.items[j]);
+        store_remove(ckpt->store, segment);
+        segment = next;
+    }
+}
+
+static void replace(struct ckpt *ckpt, const struct run *run, const struct segment *chosen,
+                    const struct piece *pieces, uint64_t count)
+{
+    /* The pieces inherit the chosen segment's age, or a cold one would never be evicted. */
+    const struct key_range range = {run->first->first, run->last->node.key};
+    const uint64_t used_tick = chosen->used_tick;
+    const bool damaged = chosen->damaged;
+    struct segment *successor = TAILQ_NEXT(chosen, by_use);
+    while (successor && key_range_holds(range, successor->first))
+        successor = TAILQ_NEXT(successor, by_use);
+    retire(ckpt, run);
+
+    for (uint64_t i = 0; i < count; i++) {
+        struct segment *segment = pieces[i].segment;
+        if (pieces[i].transfer)
+            write_piece(ckpt, &pieces[i]);
+        segment->damaged = damaged;
+        segment->seq = segment->image_seq = run->seq;
+        segment->heat = (uint32_t)(run->heat / count);
+        segment->cooled_ns = ckpt->volume->now_ns;
+        segment->used_tick = used_tick;
+        segment->table_stale = segment->index_stale = true;
+        segment->generation = ckpt->super.generation + 1;
+        store_add(ckpt->store, segment);
+        store_set_resident(ckpt->store, segment, successor);
+        store_list_changed(ckpt->store, segment);
+    }
+    ckpt->segments += count - run->count;
+    ckpt->round.images += count;
+    ckpt->checkpointed += count;
+}
+
+int image_write(struct ckpt *ckpt, struct segment *segment)
+{
+    assert(segment->state == SEGMENT_RESIDENT);
+    const struct run run = gather(segment);
+    const uint64_t count_max = segment_pieces(run.cost);
+    struct piece *pieces = calloc((size_t)count_max, sizeof(*pieces));
+    if (!pieces)
+        return -ENOMEM;
+
+    uint64_t count = 0;
+    int rc = cut(ckpt->store, &run, pieces, count_max, &count);
+    if (rc == 0)
+        rc = place(ckpt, &run, pieces, count);
+    if (rc == 0)
+        replace(ckpt, &run, segment, pieces, count);
+    for (uint64_t i = 0; rc < 0 && i < count; i++) {
+        transfer_free(pieces[i].transfer);
+        free(pieces[i].segment);
+    }
+    free(pieces);
+    return rc;
+}

@@ -1,0 +1,129 @@
+/* When a round is due, and which segments it writes.
+ *
+ * A round is due when the unindexed tail, the log, memory or free space runs short, or when one is
+ * asked for. It takes the hot segments first: those that are too heavy or whose chains are too
+ * long. Then come those that pin the log's oldest end, and the coldest if memory is short. Apart
+ * from the hot ones a round is small, so that writers who wait for it are slowed in small steps.
+ */
+#include "ckpt/parts.h"
+#include "ckpt/table.h"
+
+enum {
+    TAIL_BLOCKS = 512,
+    CHAIN_BLOCKS_MAX = 256,
+    DEAD_BLOCKS_MAX = 256,
+    LOG_DUE_PERCENT = 70,
+    LOG_URGENT_PERCENT = 85,
+    LOG_SLACK_PERCENT = 5,
+    CALM_SEGMENTS = 32,
+    URGENT_SEGMENTS = 256,
+    HEAT_VISITS = 64,
+};
+
+#define COOLING_NS (60 * NS_PER_S)
+
+bool plan_is_hot(const struct segment *segment)
+{
+    return segment->state == SEGMENT_RESIDENT &&
+           (segment->cost.weight > SEGMENT_WEIGHT_MAX || segment->chain.count >= CHAIN_BLOCKS_MAX ||
+            segment->dead.count >= DEAD_BLOCKS_MAX);
+}
+
+uint64_t plan_tail_blocks(const struct ckpt *ckpt)
+{
+    return min_u64(TAIL_BLOCKS, ckpt->wal->blocks / 8);
+}
+
+static void choose(struct ckpt *ckpt, const struct segment *segment)
+{
+    /* Without memory for it, the segment waits for a later round. */
+    (void)buffer_append(&ckpt->round.chosen, &segment->first, sizeof(segment->first));
+}
+
+/* The position that the log's start should reach. */
+static uint64_t log_goal(struct ckpt *ckpt)
+{
+    const struct wal *wal = ckpt->wal;
+    if (!ckpt->adoption.index_done)
+        return 0;
+    if (wal->head == ckpt->adoption.end) /* an idle mount leaves the log as it found it */
+        return ckpt->wanted_start;
+    /* Spilled records are log too, though they do not move its head. */
+    if ((ckpt_spare_blocks(ckpt) < ckpt->reserve / 2 || ckpt->spilled_blocks > wal->blocks) &&
+        ckpt->wanted_start <= wal->start)
+        ckpt_want_all(ckpt);
+    if (wal->head - wal->start <= wal->blocks * LOG_DUE_PERCENT / 100)
+        return ckpt->wanted_start;
+    const uint64_t kept = wal->blocks * (LOG_DUE_PERCENT - LOG_SLACK_PERCENT) / 100;
+    return max_u64(ckpt->wanted_start, wal->head - kept);
+}
+
+static void choose_oldest(struct ckpt *ckpt, uint64_t goal)
+{
+    const struct wal *wal = ckpt->wal;
+    const bool urgent = ckpt->wanted_start > wal->start ||
+                        wal->head - wal->start > wal->blocks * LOG_URGENT_PERCENT / 100;
+    uint64_t left = min_u64(urgent ? URGENT_SEGMENTS : CALM_SEGMENTS,
+                            ckpt->memory_limit / 16 / SEGMENT_WEIGHT_MAX + 1);
+    struct segment *segment = store_next_dirty(ckpt->store, NULL);
+    for (; segment && segment->chain.items[0] < goal && left > 0; left--) {
+        choose(ckpt, segment);
+        (void)restore_segment(ckpt, segment, RESTORE_CHECKPOINT); /* all at once, not in turn */
+        segment = store_next_dirty(ckpt->store, segment);
+    }
+}
+
+/* Eviction has taken what it can, so the least recently used are dirty. */
+static void choose_coldest(struct ckpt *ckpt)
+{
+    uint64_t left = min_u64(URGENT_SEGMENTS, ckpt->memory_limit / 16 / SEGMENT_WEIGHT_MAX + 1);
+    const struct segment *segment;
+    TAILQ_FOREACH(segment, &ckpt->store->by_use, by_use) {
+        if (segment->chain.count > 0 || segment->listed)
+            choose(ckpt, segment);
+        if (--left == 0)
+            break;
+    }
+}
+
+/* Heat reaches the table with each image. This brings that of segments which are only read. */
+static void save_some_heat(struct ckpt *ckpt)
+{
+    struct keymap_node *node = keymap_seek(&ckpt->store->segments, ckpt->heat_hand);
+    for (uint32_t i = 0; node && i < HEAT_VISITS; i++, node = keymap_next(node)) {
+        struct segment *segment = segment_of(node);
+        if (segment->state != SEGMENT_RESIDENT || segment->damaged)
+            continue;
+        if (ckpt->volume->now_ns - segment->cooled_ns >= COOLING_NS) {
+            segment->heat /= 2;
+            segment->cooled_ns = ckpt->volume->now_ns;
+        }
+        if (table_heat_of(segment->heat) != segment->saved_heat) {
+            segment->table_stale = true;
+            store_list_changed(ckpt->store, segment);
+        }
+    }
+    ckpt->heat_hand = node ? node->key : KEY_MIN;
+}
+
+bool plan_round(struct ckpt *ckpt)
+{
+    const struct wal *wal = ckpt->wal;
+    const uint64_t goal = log_goal(ckpt);
+    ckpt->round.chosen.size = 0;
+    if (evict_excess(ckpt) > 0)
+        choose_coldest(ckpt);
+    if (!ckpt->round_wanted && ckpt->round.chosen.size == 0 && goal <= wal->start &&
+        wal->head - wal->indexed < plan_tail_blocks(ckpt))
+        return false;
+
+    ckpt->round_wanted = false;
+    const struct segment *segment;
+    TAILQ_FOREACH(segment, &ckpt->store->changed, by_change) {
+        if (plan_is_hot(segment))
+            choose(ckpt, segment);
+    }
+    choose_oldest(ckpt, goal);
+    save_some_heat(ckpt);
+    return true;
+}

@@ -1,0 +1,129 @@
+/* One round, from its images to its superblock. Any failure stops all writing: the previous
+ * superblock and the log still hold every commit. */
+#include "ckpt/parts.h"
+
+#include <errno.h>
+
+enum {
+    IMAGES_PER_STEP = 4
+}; /* so that calls are served in between */
+
+static void on_write(struct transfer *transfer, int result)
+{
+    struct ckpt *ckpt = transfer->context;
+    ckpt->round.writes--;
+    transfer_free(transfer);
+    if (result < 0)
+        volume_fail(ckpt->volume, result, "writing a checkpoint");
+}
+
+static void start(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode)
+{
+    ckpt->round.writes++;
+    transfer_start(transfer, opcode, on_write, ckpt);
+}
+
+void round_write(void *ckpt, struct transfer *transfer)
+{
+    start(ckpt, transfer, DEV_WRITE);
+}
+
+static int write_chosen(struct ckpt *ckpt, struct key key)
+{
+    struct segment *segment = store_find(ckpt->store, key);
+    if (!segment || segment->chain.count == 0 || segment->generation > ckpt->super.generation)
+        return 0;
+    const int rc = restore_segment(ckpt, segment, RESTORE_CHECKPOINT);
+    return rc < 0 ? rc : image_write(ckpt, segment);
+}
+
+static int write_images(struct ckpt *ckpt)
+{
+    struct round *round = &ckpt->round;
+    const size_t count = BUFFER_COUNT(&round->chosen, struct key);
+    int rc = 0;
+    for (uint32_t i = 0; rc == 0 && round->written < count; i++) {
+        if (i == IMAGES_PER_STEP)
+            return 0;
+        rc = write_chosen(ckpt, BUFFER_ITEMS(&round->chosen, struct key)[round->written]);
+        round->written += rc == 0;
+    }
+    /* Out of room: ending the round frees the old images, and the next one goes on. */
+    const bool starved = rc == -ENOSPC && round->images == 0;
+    if (rc < 0 && (rc != -ENOSPC || (starved && round->starved)))
+        return rc;
+    round->starved = starved;
+    round->phase = ROUND_TREES;
+    return 0;
+}
+
+static void finish(struct ckpt *ckpt)
+{
+    struct wal *wal = ckpt->wal;
+    ckpt->super = ckpt->round.next;
+    wal->start = ckpt->super.log_start;
+    wal->indexed = ckpt->super.log_indexed;
+    wal->generation = ckpt->super.generation;
+    space_release(&ckpt->space);
+    if (ckpt->super.blocks > ckpt->volume->blocks)
+        space_grow(&ckpt->space, ckpt->super.blocks);
+    ckpt->round.phase = ROUND_IDLE;
+    ckpt->rounds++;
+    volume_wake(ckpt->volume);
+}
+
+static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode,
+                      enum round_phase phase)
+{
+    if (!transfer)
+        return -ENOMEM;
+    start(ckpt, transfer, opcode);
+    ckpt->round.phase = phase;
+    return -EINPROGRESS;
+}
+
+/* Returns 0 if it can go on at once, and -EINPROGRESS if it waits. */
+static int advance(struct ckpt *ckpt)
+{
+    struct round *round = &ckpt->round;
+    if (round->phase >= ROUND_WRITING && round->writes > 0)
+        return -EINPROGRESS;
+    int rc = 0;
+    switch (round->phase) {
+    case ROUND_IDLE:
+        if (!adopt_tail_is_done(ckpt) || !plan_round(ckpt))
+            return -EINPROGRESS;
+        round->written = 0;
+        round->images = 0;
+        round->phase = ROUND_IMAGES;
+        break;
+    case ROUND_IMAGES:
+        return write_images(ckpt);
+    case ROUND_TREES:
+        rc = publish_trees(ckpt);
+        if (rc == 0)
+            round->phase = ROUND_WRITING;
+        break;
+    case ROUND_WRITING:
+        return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH, ROUND_FLUSHING);
+    case ROUND_FLUSHING:
+        if (ckpt->wal->durable < round->next.log_indexed)
+            return -EINPROGRESS;
+        return start_last(ckpt, super_transfer(ckpt->volume, &round->next), DEV_WRITE_SYNC,
+                          ROUND_SWITCHING);
+    case ROUND_SWITCHING:
+        finish(ckpt);
+        break;
+    }
+    return rc;
+}
+
+bool round_step(struct ckpt *ckpt)
+{
+    if (!volume_writable(ckpt->volume))
+        return false;
+    const int rc = advance(ckpt);
+    if (rc < 0 && rc != -EINPROGRESS)
+        volume_fail(ckpt->volume, rc, "a checkpoint");
+    return rc == 0;
+}
