@@ -1,0 +1,310 @@
+/* Commit. txn_prepare validates, finds what each write replaces, is admitted, and takes all the
+ * memory and blocks that are needed. txn_install then appends the records and swaps the items in,
+ * which cannot fail. The commit is visible from then on, and durable when the log says so. */
+#include "txn/parts.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    PAYLOAD_BLOCKS_MIN = 16
+}; /* below this, the log is quicker than a second flush */
+
+#define RING_BYTES_MAX MIB /* of one commit's records; more are spilled */
+
+/* What the writes come to. */
+struct survey {
+    uint64_t external_count;
+    uint64_t segments;
+    uint64_t log_bytes;
+    struct demand demand;
+};
+
+static bool is_same(const struct item *a, const struct item *b)
+{
+    if (!a || !b)
+        return a == b;
+    return a->form == ITEM_INLINE && b->form == ITEM_INLINE && a->size == b->size &&
+           memcmp(a->bytes, b->bytes, a->size) == 0;
+}
+
+static int respect_locks(struct txn *txn)
+{
+    if ((txn->flags & TXN_PLAIN) || !lock_others_exist(txn))
+        return 0;
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        const int rc = lock_wait(txn, key_range_of(write->node.key), write->loud, false);
+        if (rc < 0)
+            return rc;
+    }
+    return 0;
+}
+
+static void merge(struct txn_write *write)
+{
+    struct item *base = write->base;
+    const struct item *old = write->old;
+    if (!base || !old || !write->item || item_is_external(old) || is_same(base, old) ||
+        base->size != old->size || base->size != write->item->size)
+        return;
+    write->merge(base->bytes, old->bytes, write->item->bytes, base->size);
+    memcpy(base->bytes, old->bytes, base->size); /* in case the commit is tried again */
+}
+
+/* Finds each write's segment and old item. Starts every restore that is needed, not just one. */
+static int locate(struct txn *txn)
+{
+    struct store *store = &txn->engine->store;
+    int outcome = 0;
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        const int rc = store_use(store, write->node.key, &write->segment);
+        if (rc < 0 && rc != -EINPROGRESS)
+            return rc;
+        if (rc < 0)
+            outcome = rc;
+        if (outcome < 0)
+            continue;
+        write->old = store_item(store, write->node.key);
+        merge(write);
+        if (is_same(write->old, write->item))
+            write->segment = NULL;
+    }
+    return outcome;
+}
+
+static bool keeps_history(const struct txn *txn)
+{
+    return !(txn->flags & TXN_UNSEEN) && history_is_kept(&txn->engine->history, &txn->snapshot);
+}
+
+static bool must_load(const struct txn *txn, const struct txn_write *write)
+{
+    return write->segment && write->old && !item_value(write->old) &&
+           history_wants(&txn->engine->history, write->node.key, &txn->snapshot);
+}
+
+/* The blocks of replaced values will be reused, so snapshots need the values themselves. */
+static int load_for_snapshots(struct txn *txn)
+{
+    struct engine *engine = txn->engine;
+    if (!keeps_history(txn))
+        return 0;
+    uint64_t bytes = 0;
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write))
+        bytes += must_load(txn, write) ? BLOCK_BYTES : 0;
+    if (bytes > txn_pin_limit(engine))
+        txn_expire_snapshots(engine, txn, 0);
+
+    int outcome = 0;
+    for (struct txn_write *write = write_first(txn); write && bytes; write = write_next(write)) {
+        const int rc = must_load(txn, write) ? store_load(&engine->store, write->old) : 0;
+        if (rc < 0 && rc != -EIO) /* damaged: the snapshot gets EIO, as it would have anyway */
+            outcome = rc;
+    }
+    return outcome;
+}
+
+static bool is_new_block(const struct txn_write *write)
+{
+    return write->segment && write->item && write->item->size == BLOCK_BYTES &&
+           key_kind(write->node.key) == KEY_DATA && write->item->form == ITEM_INLINE &&
+           item_difference(write->old, write->item).length > BLOCK_BYTES / 2;
+}
+
+static void choose_external(struct txn *txn)
+{
+    const struct ckpt *ckpt = &txn->engine->ckpt;
+    uint64_t blocks = 0;
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        write->external = is_new_block(write);
+        blocks += write->external;
+    }
+    /* An inline value takes a little more room, which an overwrite must not need on a full store.
+     */
+    const bool tight = ckpt_spare_blocks(ckpt) < ckpt->reserve + 2 * (uint64_t)PAYLOAD_BLOCKS_MIN;
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        if (write->segment && item_is_external(write->item))
+            write->external = true;
+        else if (blocks < PAYLOAD_BLOCKS_MIN && !(tight && item_is_external(write->old)))
+            write->external = false;
+    }
+}
+
+static uint64_t logged_bytes(const struct txn_write *write)
+{
+    if (write->external)
+        return item_cost(write->item, true).bytes;
+    const struct record record = write_record(write);
+    return record_bytes(&record);
+}
+
+/* Surveys the writes to one segment, from *at on, and makes room in its lists. */
+static int survey_segment(struct txn *txn, struct txn_write **at, struct survey *survey)
+{
+    struct segment *segment = (*at)->segment;
+    struct item_cost cost = segment->cost;
+    uint64_t log_bytes = 0;
+    size_t dead = 0;
+    for (; *at && (!(*at)->segment || (*at)->segment == segment); *at = write_next(*at)) {
+        const struct txn_write *write = *at;
+        if (!write->segment)
+            continue;
+        const struct item_cost less = item_cost(write->old, false);
+        const struct item_cost more = item_cost(write->item, write->external);
+        cost.bytes += more.bytes - less.bytes;
+        cost.weight += more.weight - less.weight;
+        log_bytes += logged_bytes(write);
+        dead += item_is_external(write->old);
+        survey->external_count += write->external;
+        txn->plan.changes++;
+        if (key_kind(write->node.key) == KEY_INODE)
+            txn->plan.objects += (write->item != NULL) - (write->old != NULL);
+    }
+    const int64_t balance = segment_balance(segment, cost);
+    const int64_t paid = segment->balance > 0 ? segment->balance : 0;
+    survey->segments++;
+    survey->log_bytes += log_bytes;
+    survey->demand.debt += balance > paid ? (uint64_t)(balance - paid) : 0;
+    survey->demand.growth_bytes +=
+        (int64_t)(cost.bytes - segment->cost.bytes) - (int64_t)dead * BLOCK_BYTES;
+    const int rc = numbers_reserve(&segment->dead, dead);
+    return rc < 0 ? rc : numbers_reserve(&segment->chain, (size_t)wal_blocks_for(log_bytes) + 1);
+}
+
+static int survey_writes(struct txn *txn, struct survey *survey)
+{
+    for (struct txn_write *write = write_first(txn); write;) {
+        if (!write->segment)
+            write = write_next(write);
+        else if (survey_segment(txn, &write, survey) < 0)
+            return -ENOMEM;
+    }
+    struct demand *demand = &survey->demand;
+    demand->growth_bytes += (int64_t)survey->external_count * BLOCK_BYTES;
+    demand->blocks = survey->external_count;
+    demand->ring_bytes = survey->log_bytes;
+    txn->plan.charged = demand->debt;
+    txn->plan.spills =
+        survey->log_bytes > min_u64(RING_BYTES_MAX, txn->engine->wal.blocks * BLOCK_BYTES / 8);
+    if (txn->plan.spills) {
+        const struct demand spill =
+            spill_demand(survey->log_bytes, survey->segments, survey->external_count);
+        demand->blocks += spill.blocks;
+        demand->ring_bytes = spill.ring_bytes;
+    }
+    return 0;
+}
+
+static int take_resources(struct txn *txn, const struct survey *survey)
+{
+    txn->plan.prepared = true;
+    int rc = 0;
+    if (keeps_history(txn)) {
+        for (struct txn_write *write = write_first(txn); write && !rc; write = write_next(write))
+            rc = write->segment ? history_reserve(&write->room) : 0;
+    }
+    if (rc == 0)
+        rc = payload_prepare(txn, survey->external_count);
+    return rc == 0 && txn->plan.spills ? spill_prepare(txn) : rc;
+}
+
+static int prepare_writes(struct txn *txn)
+{
+    if (read_is_outdated(txn)) {
+        txn->engine->conflicts++;
+        return -EAGAIN;
+    }
+    int rc = admit_pace(txn);
+    if (rc == 0)
+        rc = respect_locks(txn);
+    if (rc == 0)
+        rc = locate(txn);
+    if (rc == 0)
+        rc = load_for_snapshots(txn);
+    if (rc < 0)
+        return rc;
+
+    struct survey survey = {.segments = 0};
+    choose_external(txn);
+    rc = survey_writes(txn, &survey);
+    if (rc < 0 || txn->plan.changes == 0)
+        return rc;
+    rc = admit_demand(txn, &survey.demand);
+    return rc < 0 ? rc : take_resources(txn, &survey);
+}
+
+int txn_prepare(struct txn *txn, struct patience *patience)
+{
+    assert(!txn->plan.prepared);
+    txn->plan = (struct txn_plan){.changes = 0};
+    int rc = txn_step_begin(txn, patience);
+    if (txn->flags & TXN_INSTANT)
+        txn->engine->store.tick--; /* still the call that made the writes */
+    if (rc == 0 && write_first(txn))
+        rc = prepare_writes(txn);
+    return txn_step_end(txn, rc);
+}
+
+void commit_undo(struct txn *txn)
+{
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write))
+        history_unreserve(&write->room);
+    spill_undo(txn);
+    payload_undo(txn);
+    txn->plan.prepared = false;
+}
+
+static void install_write(struct txn *txn, struct txn_write *write)
+{
+    struct engine *engine = txn->engine;
+    struct segment *segment = write->segment;
+    if (!txn->plan.spills) {
+        const struct record record = write_record(write);
+        const struct wal_span span = wal_append(&engine->wal, &record);
+        for (uint32_t i = 0; i < span.count; i++)
+            store_chain(&engine->store, segment, span.positions[i]);
+    }
+    store_install(&engine->store, segment, write->old, write->item);
+    write->item = NULL;
+    segment->seq = txn->seq;
+    store_rebalance(&engine->store, segment);
+    engine->ckpt.round_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
+    if (write->room.version)
+        history_record(&engine->history, write->node.key, write->old, txn->seq, write->loud,
+                       &write->room);
+    else
+        free(write->old);
+}
+
+static void install_writes(struct txn *txn)
+{
+    struct engine *engine = txn->engine;
+    struct tally tally = engine->wal.tally;
+    txn->seq = ++tally.seq;
+    tally.next_id = engine->next_id;
+    tally.objects += (uint64_t)txn->plan.objects;
+    tally.charged += txn->plan.charged;
+
+    history_close(&engine->history, &txn->snapshot);
+    if (txn->plan.spills)
+        spill_append(txn);
+    payload_start(txn);
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        if (write->segment)
+            install_write(txn, write);
+    }
+    wal_commit(&engine->wal, &tally);
+    txn->plan.prepared = false;
+    txn_expire_snapshots(engine, NULL, txn_pin_limit(engine));
+}
+
+void txn_install(struct txn *txn)
+{
+    const bool wrote = write_first(txn) != NULL;
+    txn->seq = wrote ? txn->engine->wal.tally.seq : txn->snapshot.seq;
+    if (txn->plan.changes > 0)
+        install_writes(txn);
+    if (wrote)
+        txn->needs_seq = txn->seq;
+    txn_end(txn);
+}

@@ -1,0 +1,99 @@
+#include "txn/engine.h"
+
+#include <errno.h>
+
+/* A killed daemon leaves writes in the device's cache. What this mount builds on must be durable,
+ * and must have its redundancy. */
+static int secure(struct engine *engine, const struct super *super, bool lone, struct error *error)
+{
+    if (!volume_writable(&engine->volume))
+        return 0;
+    int rc = transfer_flush(&engine->volume);
+    if (rc == 0 && lone) {
+        volume_report(&engine->volume, "rewriting a torn or damaged copy of the superblock");
+        rc = super_write(&engine->volume, super);
+    }
+    return rc < 0 ? error_system(error, rc, "cannot write to the device") : 0;
+}
+
+int engine_open(struct engine *engine, struct dev *dev, const struct settings *settings,
+                const struct engine_start *start, struct error *error)
+{
+    *engine = (struct engine){.settings = *settings, .retry_ns = UINT64_MAX};
+    engine->volume = (struct volume){
+        .dev = dev,
+        .read_only = settings->read_only,
+        .now_ns = start->now_ns,
+        .report = settings->report,
+        .report_context = settings->report_context,
+    };
+    TAILQ_INIT(&engine->lockers);
+    history_init(&engine->history);
+
+    struct super super;
+    bool lone = false;
+    int rc = super_read(&engine->volume, &super, &lone, error);
+    if (rc == 0)
+        rc = secure(engine, &super, lone, error);
+    if (rc < 0)
+        return rc;
+
+    wal_init(&engine->wal, &engine->volume, &super, start->nonce);
+    engine->wal.delay_ns = settings->commit_ms * NS_PER_MS * 3 / 4; /* the write takes time too */
+    rc = ckpt_init(&engine->ckpt, &engine->wal, &engine->store, &super, settings->memory_bytes);
+    if (rc < 0)
+        error_system(error, rc, "cannot open the store");
+    else
+        rc = ckpt_recover(&engine->ckpt, settings->recovery, error);
+    if (rc < 0 && !(rc == -EBADMSG && start->salvage)) {
+        engine_close(engine);
+        return rc;
+    }
+    engine->store.salvage = start->salvage;
+    engine->next_id = engine->wal.tally.next_id;
+    return 0;
+}
+
+void engine_close(struct engine *engine)
+{
+    assert(TAILQ_EMPTY(&engine->history.snapshots));
+    volume_drain(&engine->volume);
+    ckpt_destroy(&engine->ckpt);
+    wal_destroy(&engine->wal);
+}
+
+uint64_t engine_step(struct engine *engine)
+{
+    if (engine->volume.now_ns >= engine->retry_ns) {
+        engine->retry_ns = UINT64_MAX;
+        volume_wake(&engine->volume);
+    }
+    engine->ckpt.memory_elsewhere =
+        engine->private_memory + engine->history.memory + engine->driver_memory;
+    const uint64_t deadline = min_u64(engine->retry_ns, ckpt_step(&engine->ckpt));
+    return min_u64(deadline, wal_step(&engine->wal));
+}
+
+void engine_begin_retries(struct engine *engine)
+{
+    engine->store.protect_tick = UINT64_MAX;
+}
+
+int engine_await(struct engine *engine, uint64_t seq)
+{
+    if (seq <= engine->wal.durable_seq)
+        return 0;
+    wal_want(&engine->wal, seq);
+    return engine->volume.failure ? -EIO : -EINPROGRESS;
+}
+
+int engine_checkpoint(struct engine *engine, uint64_t *goal)
+{
+    if (engine->volume.failure)
+        return -EIO;
+    if (engine->volume.read_only)
+        return -EROFS;
+    if (*goal == 0)
+        *goal = ckpt_want_all(&engine->ckpt) + 1;
+    return engine->wal.start + 1 >= *goal ? 0 : -EINPROGRESS;
+}

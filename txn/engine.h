@@ -1,0 +1,57 @@
+/* The engine: one store, open. One thread drives it, and nothing in it blocks once it is open.
+ *
+ * The driver's loop is: set the time, dev_poll, retry the parked calls if volume.wakeups has moved,
+ * serve new calls, engine_step, and sleep until the device or the step's deadline says otherwise.
+ */
+#ifndef TXN_ENGINE_H
+#define TXN_ENGINE_H
+
+#include "ckpt/ckpt.h"
+#include "store/history.h"
+#include "txn/settings.h"
+
+struct engine {
+    struct settings settings;
+    struct volume volume;
+    struct wal wal;
+    struct store store;
+    struct history history;
+    struct ckpt ckpt;
+
+    uint64_t next_id;
+    uint64_t private_memory; /* of the open interactive transactions */
+    uint64_t driver_memory;  /* counts against the limit; set by the driver */
+    bool reclaiming;         /* deleted files are about to give their space back */
+
+    TAILQ_HEAD(, txn) lockers;
+    uint64_t lock_tickets;
+    uint64_t retry_ns; /* when the first wait for a lock times out */
+    uint64_t conflicts;
+};
+
+/* What opening needs from outside, so that a simulation can supply it. */
+struct engine_start {
+    uint64_t now_ns;
+    uint64_t nonce; /* random */
+    /* For fsck: start from the commits before any damage in the log's tail, and let damaged
+     * segments give what is left of them. */
+    bool salvage;
+};
+
+/* Reads the superblock and the log's tail; `dev` stays the caller's. Blocks. */
+int engine_open(struct engine *engine, struct dev *dev, const struct settings *settings,
+                const struct engine_start *start, struct error *error);
+/* Waits for the device and frees everything. What is not durable is lost, as in a crash. */
+void engine_close(struct engine *engine);
+
+/* Starts whatever is due. Returns when to call it again at the latest, or UINT64_MAX. */
+uint64_t engine_step(struct engine *engine);
+/* Comes before each pass over the parked calls. */
+void engine_begin_retries(struct engine *engine);
+
+/* Returns 0 once this commit is durable, and -EIO if it never will be. */
+int engine_await(struct engine *engine, uint64_t seq);
+/* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
+int engine_checkpoint(struct engine *engine, uint64_t *goal);
+
+#endif

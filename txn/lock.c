@@ -1,0 +1,135 @@
+/* Two-phase locks on keys and ranges, held until the commit is installed.
+ *
+ * There is no lock table: a transaction's locks are sets of its own, and a request looks at each
+ * of the other lockers. Locks only order transactions. Plain calls pass them by, so validation
+ * still decides whether a commit stands.
+ */
+#include "txn/parts.h"
+
+#include <errno.h>
+
+void lock_enlist(struct txn *txn)
+{
+    if (!txn->is_locker)
+        TAILQ_INSERT_TAIL(&txn->engine->lockers, txn, as_locker);
+    txn->is_locker = true;
+}
+
+bool lock_others_exist(const struct txn *txn)
+{
+    const struct txn *first = TAILQ_FIRST(&txn->engine->lockers);
+    return first && (first != txn || TAILQ_NEXT(first, as_locker));
+}
+
+void lock_release_all(struct txn *txn)
+{
+    txn->wish.call = NULL;
+    if (!txn->is_locker)
+        return;
+    TAILQ_REMOVE(&txn->engine->lockers, txn, as_locker);
+    txn->is_locker = false;
+    rangeset_clear(&txn->exclusive);
+    volume_wake(&txn->engine->volume);
+}
+
+void txn_abandon(struct txn *txn, const struct patience *patience)
+{
+    if (!patience || txn->wish.call != patience)
+        return;
+    txn->wish.call = NULL;
+    if (txn->is_locker)
+        volume_wake(&txn->engine->volume);
+}
+
+static bool holds_against(const struct txn *holder, const struct lock_wish *wish)
+{
+    return rangeset_overlaps(&holder->exclusive, wish->range) ||
+           (wish->exclusive && (holder->flags & TXN_LOCKING) &&
+            rangeset_overlaps(&holder->reads, wish->range));
+}
+
+/* A waiter that the asker itself holds up does not go first: that would be a deadlock. */
+static bool is_in_the_way(const struct txn *other, const struct txn *asker,
+                          const struct lock_wish *wish)
+{
+    const struct lock_wish *earlier = &other->wish;
+    if (other == asker)
+        return false;
+    return holds_against(other, wish) ||
+           (earlier->call && earlier->ticket != 0 && earlier->ticket < wish->ticket &&
+            (earlier->exclusive || wish->exclusive) &&
+            key_range_overlaps(earlier->range, wish->range) && !holds_against(asker, earlier));
+}
+
+static bool waits_for(struct txn *waiter, const struct txn *target)
+{
+    waiter->visited = true;
+    struct txn *other;
+    TAILQ_FOREACH(other, &waiter->engine->lockers, as_locker) {
+        if ((other == target || (!other->visited && other->wish.call)) &&
+            is_in_the_way(other, waiter, &waiter->wish) &&
+            (other == target || waits_for(other, target)))
+            return true;
+    }
+    return false;
+}
+
+static bool is_deadlocked(struct txn *txn)
+{
+    struct txn *other;
+    TAILQ_FOREACH(other, &txn->engine->lockers, as_locker)
+        other->visited = false;
+    return waits_for(txn, txn);
+}
+
+static bool is_blocked(const struct txn *txn, const struct lock_wish *wish)
+{
+    const struct txn *other;
+    TAILQ_FOREACH(other, &txn->engine->lockers, as_locker) {
+        if (is_in_the_way(other, txn, wish))
+            return true;
+    }
+    return false;
+}
+
+int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_turn)
+{
+    struct engine *engine = txn->engine;
+    struct patience *patience = txn->patience;
+    const struct lock_wish before = txn->wish;
+    struct lock_wish wish = {patience, range, exclusive, 0};
+    if (in_turn)
+        wish.ticket = before.call && before.ticket ? before.ticket : ++engine->lock_tickets;
+    if (!is_blocked(txn, &wish))
+        return 0;
+
+    if (patience->lock_deadline_ns == 0)
+        patience->lock_deadline_ns = engine->volume.now_ns + txn->lock_timeout_ns;
+    if (engine->volume.now_ns >= patience->lock_deadline_ns)
+        return -ETIMEDOUT;
+    if (in_turn)
+        lock_enlist(txn);
+    txn->wish = wish;
+    /* Only a new wait can close a cycle. */
+    const bool is_new = before.call != patience || before.exclusive != exclusive ||
+                        !key_equal(before.range.first, range.first);
+    if (is_new && txn->is_locker && is_deadlocked(txn)) {
+        txn_doom(txn, -EDEADLK);
+        return -EDEADLK;
+    }
+    engine->retry_ns = min_u64(engine->retry_ns, patience->lock_deadline_ns);
+    return -EINPROGRESS;
+}
+
+int txn_lock(struct txn *txn, struct key key)
+{
+    const struct key_range range = key_range_of(key);
+    if (txn->doom || rangeset_covers(&txn->exclusive, range))
+        return txn->doom;
+    const int rc = lock_wait(txn, range, true, true);
+    if (rc < 0)
+        return rc;
+    lock_enlist(txn);
+    txn_account(txn, RANGESET_SPAN_BYTES);
+    return rangeset_add(&txn->exclusive, range);
+}

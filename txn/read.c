@@ -1,0 +1,139 @@
+/* Reading: a transaction's own writes first, then the history, then the store. */
+#include "txn/parts.h"
+
+#include <errno.h>
+
+static bool range_changed(void *context, struct key_range range)
+{
+    struct txn *txn = context;
+    return history_conflict(&txn->engine->history, range, txn->snapshot.seq, &txn->conflict);
+}
+
+bool read_is_outdated(struct txn *txn)
+{
+    return txn->snapshot.seq < txn->engine->wal.tally.seq &&
+           rangeset_any(&txn->reads, range_changed, txn);
+}
+
+/* If all that it has read is unchanged, a transaction might as well have begun now. */
+void txn_advance(struct txn *txn)
+{
+    txn->stale = txn->stale || read_is_outdated(txn);
+    if (!txn->stale)
+        history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.tally.seq);
+}
+
+static bool notes_reads(const struct txn *txn)
+{
+    return !(txn->flags & (TXN_INSTANT | TXN_READ_ONLY)) && !txn->unnoted;
+}
+
+static int note_read(struct txn *txn, struct key_range range)
+{
+    if (!notes_reads(txn) || rangeset_covers(&txn->reads, range))
+        return 0;
+    const bool locking = txn->flags & TXN_LOCKING;
+    int rc = locking ? lock_wait(txn, range, false, true) : 0;
+    if (rc < 0)
+        return rc;
+    if (locking && range_changed(txn, range))
+        txn_advance(txn);
+    const size_t spans = txn->reads.count;
+    rc = rangeset_add(&txn->reads, range);
+    txn_account(txn, ((int64_t)txn->reads.count - (int64_t)spans) * RANGESET_SPAN_BYTES);
+    return rc < 0 ? rc : txn_check_size(txn);
+}
+
+static void depend_on(struct txn *txn, uint64_t seq)
+{
+    txn->needs_seq = max_u64(txn->needs_seq, min_u64(seq, txn->snapshot.seq));
+}
+
+int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item)
+{
+    struct engine *engine = txn->engine;
+    if (txn->snapshot.open && history_find(&engine->history, key, txn->snapshot.seq, item)) {
+        depend_on(txn, UINT64_MAX);
+        return *item && with_value && !item_value(*item) ? -EIO : 0;
+    }
+    struct segment *segment;
+    const int rc = store_use(&engine->store, key, &segment);
+    if (rc < 0)
+        return rc;
+    depend_on(txn, segment->seq);
+    struct item *latest = store_item(&engine->store, key);
+    *item = latest;
+    return latest && with_value ? store_load(&engine->store, latest) : 0;
+}
+
+static int read_key(struct txn *txn, struct key key, bool with_value, const struct item **item)
+{
+    const struct txn_write *write = write_find(txn, key);
+    *item = write ? write->item : NULL;
+    if (write)
+        return 0;
+    int rc = txn->doom;
+    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && key_kind(key) == KEY_DATA)
+        rc = txn_lock(txn, key);
+    if (rc == 0)
+        rc = note_read(txn, key_range_of(key));
+    return rc < 0 ? rc : read_committed(txn, key, with_value, item);
+}
+
+int txn_get(struct txn *txn, struct key key, const struct item **item)
+{
+    return read_key(txn, key, true, item);
+}
+
+int txn_peek(struct txn *txn, struct key key, const struct item **item)
+{
+    return read_key(txn, key, false, item);
+}
+
+/* Narrows the range to end at the first key that any of the three sources has. */
+static int first_candidate(struct txn *txn, struct key_range *range)
+{
+    const struct keymap_node *own = keymap_first_in(&txn->writes, *range);
+    if (own)
+        range->last = own->key;
+    if (txn->snapshot.open)
+        history_first_in(&txn->engine->history, *range, &range->last);
+    struct item *latest;
+    uint64_t seq = 0;
+    const int rc = store_first_in(&txn->engine->store, *range, &latest, &seq);
+    if (rc == 0 && latest)
+        range->last = latest->node.key;
+    depend_on(txn, seq);
+    return rc;
+}
+
+static int scan(struct txn *txn, struct key_range range, const struct item **item)
+{
+    for (struct key from = range.first;;) {
+        struct key_range part = {from, range.last};
+        int rc = first_candidate(txn, &part);
+        const struct txn_write *write = write_find(txn, part.last);
+        *item = write ? write->item : NULL;
+        if (rc == 0 && !write)
+            rc = read_committed(txn, part.last, false, item);
+        if (rc < 0 || *item || key_equal(part.last, range.last))
+            return rc;
+        from = key_after(part.last);
+    }
+}
+
+int txn_first_in(struct txn *txn, struct key_range range, const struct item **item)
+{
+    /* Only the part up to what is found has been read. Noting it may move the snapshot on, and
+     * then the search is stale; that cannot happen twice, as nothing commits meanwhile. */
+    for (;;) {
+        const uint64_t seq = txn->snapshot.seq;
+        int rc = txn->doom ? txn->doom : scan(txn, range, item);
+        if (rc < 0)
+            return rc;
+        rc =
+            note_read(txn, (struct key_range){range.first, *item ? (*item)->node.key : range.last});
+        if (rc < 0 || txn->snapshot.seq == seq)
+            return rc;
+    }
+}

@@ -1,0 +1,145 @@
+/* Transactions over keys and values.
+ *
+ * 1. Writes go to private items. Nothing of them reaches the store or the device before commit.
+ * 2. An instant transaction (a plain call or a batch) begins and ends within one turn of the
+ *    engine. It reads the latest state and cannot conflict; if it must wait, it is ended and run
+ *    again from its start.
+ * 3. Any other reads a snapshot, notes every key and range that it reads, and commits only if no
+ *    loud change has hit those since. So it is as if it ran at its commit, or, with no writes, at
+ *    its snapshot.
+ * 4. Work is done in steps. A step that fails or must wait leaves no write behind.
+ * 5. A doomed transaction holds nothing and answers every call with its doom.
+ *
+ * An item that a call returns is valid until the next call on the transaction.
+ */
+#ifndef TXN_TXN_H
+#define TXN_TXN_H
+
+#include "base/rangeset.h"
+#include "txn/engine.h"
+
+enum txn_flag {
+    TXN_INSTANT = 1 << 0,
+    TXN_PLAIN = 1 << 1, /* ignores locks and the limit on size */
+    TXN_READ_ONLY = 1 << 2,
+    TXN_LOCKING = 1 << 3,
+    TXN_RECLAIM = 1 << 4, /* it is what frees space, so it does not wait for that */
+    TXN_UNSEEN = 1 << 5,  /* no snapshot can reach the keys that it changes */
+};
+
+/* What one call remembers from one try to the next. It starts zeroed. */
+struct patience {
+    uint64_t lock_deadline_ns;
+    uint64_t checkpoint_goal;
+};
+
+/* Combines a transaction's quiet changes to a value with those that others have committed. All
+ * three values have `size` bytes; `mine` is updated. */
+typedef void txn_merge_fn(const uint8_t *base, const uint8_t *latest, uint8_t *mine, uint32_t size);
+
+struct txn_write;
+
+struct lock_wish {
+    const struct patience *call; /* NULL: it is not waiting */
+    struct key_range range;
+    bool exclusive;
+    uint64_t ticket; /* its place in the queue; 0 for a commit, which takes no lock */
+};
+
+struct txn_plan {
+    bool prepared;
+    bool spills;
+    uint64_t changes;
+    uint64_t charged;
+    int64_t objects;
+    struct numbers blocks;     /* taken for external values */
+    struct transfer *payloads; /* a list */
+    struct buffer stripes;     /* see spill.c */
+    struct buffer mentions;
+};
+
+struct txn {
+    struct engine *engine;
+    uint32_t flags;
+    int doom;
+    struct snapshot snapshot;
+    struct keymap writes;
+    struct rangeset reads;
+    uint64_t memory;
+    uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
+    uint64_t space_credit;    /* bytes that it frees, though only after its commit */
+
+    struct patience *patience; /* the present step's */
+    uint64_t step;
+    struct txn_write *step_writes;
+    bool for_update; /* in this step, a locking read of file data takes an exclusive lock */
+    bool unnoted;    /* reads are neither noted nor locked: nothing may depend on them */
+    bool stale;      /* its snapshot cannot move on: it will conflict if it writes */
+
+    uint64_t lock_timeout_ns;
+    bool is_locker;
+    TAILQ_ENTRY(txn) as_locker;
+    struct rangeset exclusive; /* a locking transaction's shared locks are its reads */
+    struct lock_wish wish;
+    bool visited;
+
+    struct txn_plan plan;
+    struct key conflict; /* after -EAGAIN */
+    uint64_t seq;        /* after the commit: its place in the order */
+    uint64_t needs_seq;  /* it, or what it read, is durable when this commit is */
+};
+
+/* `txn` must stay where it is until txn_end. */
+void txn_begin(struct txn *txn, struct engine *engine, uint32_t flags);
+/* Aborts it, unless it has committed. */
+void txn_end(struct txn *txn);
+void txn_doom(struct txn *txn, int error);
+
+int txn_step_begin(struct txn *txn, struct patience *patience);
+/* Keeps the step's writes if `result` is not negative, and returns `result`. */
+int txn_step_end(struct txn *txn, int result);
+/* The call that last returned -EINPROGRESS with this patience will not be tried again. */
+void txn_abandon(struct txn *txn, const struct patience *patience);
+
+/* The key's item, or NULL. txn_peek may give one whose value is not in memory. */
+int txn_get(struct txn *txn, struct key key, const struct item **item);
+int txn_peek(struct txn *txn, struct key key, const struct item **item);
+/* Peeks at the first item in the range. */
+int txn_first_in(struct txn *txn, struct key_range range, const struct item **item);
+
+/* Applies a PUT, PATCH, DELETE or RESERVE (with block 0). */
+int txn_write(struct txn *txn, const struct record *record);
+/* The same, for a value that can also change quietly: in ways that commute, and so are no conflict
+ * for those who read it. With a NULL `merge`, the last to commit wins. */
+int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
+                        txn_merge_fn *merge);
+
+/* Takes an exclusive lock, in any transaction that can write. */
+int txn_lock(struct txn *txn, struct key key);
+/* Moves the snapshot to the present, if all that the transaction has read is unchanged. */
+void txn_advance(struct txn *txn);
+
+/* Commit comes in two parts: all that can fail or wait, then the rest. After -EINPROGRESS from
+ * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
+ * the two the engine must not run. Ending a prepared transaction aborts it. */
+int txn_prepare(struct txn *txn, struct patience *patience);
+void txn_install(struct txn *txn);
+
+enum txn_span {
+    TXN_IN_STEP,     /* the present step's changes */
+    TXN_SINCE_BEGIN, /* all of them, against its snapshot */
+    TXN_PREPARED,    /* all of them, against the latest state */
+};
+
+struct txn_change {
+    struct key key;
+    const struct item *before; /* its value may not be in memory */
+    const struct item *after;
+    bool loud;
+};
+
+/* Stops at the visitor's first error. Outside a step the order is that of the keys. */
+int txn_each_change(struct txn *txn, enum txn_span span,
+                    int (*visit)(void *context, const struct txn_change *change), void *context);
+
+#endif

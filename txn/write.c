@@ -1,0 +1,158 @@
+/* The private write set, and undoing a step's part of it. */
+#include "txn/parts.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+static bool is_whole_block(const struct item *item)
+{
+    return item && item->size == BLOCK_BYTES;
+}
+
+static void drop_item(struct txn *txn, struct item *item)
+{
+    txn_account(txn, -(int64_t)item_memory(item));
+    txn->external_blocks -= is_whole_block(item);
+    free(item);
+}
+
+static void free_write(struct keymap_node *node)
+{
+    struct txn_write *write = CONTAINER_OF(node, struct txn_write, node);
+    free(write->item);
+    free(write->base);
+    free(write->was);
+    free(write);
+}
+
+void write_drop_all(struct txn *txn)
+{
+    keymap_clear(&txn->writes, free_write);
+    txn->step_writes = NULL;
+    txn->external_blocks = 0;
+}
+
+void write_keep_step(struct txn *txn)
+{
+    for (struct txn_write *write = txn->step_writes; write; write = write->next_in_step) {
+        drop_item(txn, write->was);
+        write->was = NULL;
+    }
+    txn->step_writes = NULL;
+}
+
+void write_undo_step(struct txn *txn)
+{
+    while (txn->step_writes) {
+        struct txn_write *write = txn->step_writes;
+        txn->step_writes = write->next_in_step;
+        drop_item(txn, write->item);
+        write->item = write->was;
+        write->was = NULL;
+        write->loud = write->was_loud;
+        if (write->new_in_step) {
+            txn_account(txn, -(int64_t)(sizeof(*write) + item_memory(write->base)));
+            keymap_remove(&txn->writes, &write->node);
+            free_write(&write->node);
+        }
+    }
+}
+
+static struct txn_write *add_write(struct txn *txn, struct key key, const struct item *committed,
+                                   bool keep_base)
+{
+    struct txn_write *write = malloc(sizeof(*write));
+    if (!write)
+        return NULL;
+    *write = (struct txn_write){.node.key = key, .new_in_step = true};
+    if (committed && keep_base && !(write->base = item_copy(committed))) {
+        free(write);
+        return NULL;
+    }
+    keymap_insert(&txn->writes, &write->node);
+    txn_account(txn, (int64_t)(sizeof(*write) + item_memory(write->base)));
+    return write;
+}
+
+static void set_item(struct txn *txn, struct txn_write *write, struct item *item)
+{
+    if (write->step == txn->step) {
+        drop_item(txn, write->item);
+    } else {
+        write->new_in_step = write->step == 0;
+        write->step = txn->step;
+        write->was = write->item;
+        write->was_loud = write->loud;
+        write->next_in_step = txn->step_writes;
+        txn->step_writes = write;
+    }
+    write->item = item;
+    txn_account(txn, item_memory(item));
+    txn->external_blocks += is_whole_block(item);
+}
+
+static int apply(struct txn *txn, const struct record *record, bool loud, txn_merge_fn *merge)
+{
+    assert(txn->patience);
+    if ((txn->flags & TXN_READ_ONLY) || !volume_writable(&txn->engine->volume))
+        return -EROFS;
+    const struct item *old;
+    int rc = loud && (txn->flags & TXN_LOCKING) ? txn_lock(txn, record->key) : 0;
+    if (rc == 0)
+        rc = (record->type == RECORD_PATCH ? txn_get : txn_peek)(txn, record->key, &old);
+    if (rc < 0 || (!old && record->type == RECORD_DELETE))
+        return rc;
+
+    struct item *item;
+    rc = item_redo(old, record, &item);
+    if (rc < 0)
+        return rc;
+    struct txn_write *write = write_find(txn, record->key);
+    if (!write)
+        write = add_write(txn, record->key, old, merge && !(txn->flags & TXN_INSTANT));
+    if (!write) {
+        free(item);
+        return -ENOMEM;
+    }
+    set_item(txn, write, item);
+    write->loud |= loud;
+    if (merge)
+        write->merge = merge;
+    return txn_check_size(txn);
+}
+
+int txn_write(struct txn *txn, const struct record *record)
+{
+    return apply(txn, record, true, NULL);
+}
+
+int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
+                        txn_merge_fn *merge)
+{
+    return apply(txn, record, loud, merge);
+}
+
+static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_span span,
+                       int (*visit)(void *context, const struct txn_change *change), void *context)
+{
+    struct txn_change change = {write->node.key, write->old, write->item, write->loud};
+    int rc = 0;
+    if (span == TXN_PREPARED && !write->segment)
+        return 0;
+    if (span == TXN_IN_STEP && !write->new_in_step)
+        change.before = write->was;
+    else if (span != TXN_PREPARED)
+        rc = read_committed(txn, change.key, false, &change.before);
+    return rc < 0 || (!change.before && !change.after) ? rc : visit(context, &change);
+}
+
+int txn_each_change(struct txn *txn, enum txn_span span,
+                    int (*visit)(void *context, const struct txn_change *change), void *context)
+{
+    const bool in_step = span == TXN_IN_STEP;
+    int rc = 0;
+    for (struct txn_write *write = in_step ? txn->step_writes : write_first(txn); write && rc == 0;
+         write = in_step ? write->next_in_step : write_next(write))
+        rc = visit_write(txn, write, span, visit, context);
+    return rc;
+}
