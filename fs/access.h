@@ -1,0 +1,28 @@
+/* Permissions, as the kernel would check them, for calls that it has not checked. */
+#ifndef FS_ACCESS_H
+#define FS_ACCESS_H
+
+#include "fs/inode.h"
+
+enum {
+    ACCESS_SEARCH = 1,
+    ACCESS_WRITE = 2,
+    ACCESS_READ = 4
+};
+
+/* 0 or -EACCES. */
+int access_check(const struct fs_call *call, const struct inode *inode, uint32_t wanted);
+/* Whether the caller may take `victim`'s name out of `dir`: -EACCES, or -EPERM if it is sticky. */
+int access_check_removal(const struct fs_call *call, const struct inode *dir,
+                         const struct inode *victim);
+/* In a sticky directory that all may write, only the caller's links and the owner's are followed.
+ */
+int access_check_follow(const struct fs_call *call, const struct inode *dir,
+                        const struct inode *link);
+
+/* Whether the caller may have the set-group-id bit on a file of this group. */
+bool access_keeps_setgid(const struct fs_call *call, uint32_t gid);
+/* The mode after the caller writes to the file, or changes its owner. */
+uint32_t access_mode_after_write(const struct fs_call *call, const struct inode *inode);
+
+#endif

@@ -1,0 +1,43 @@
+/* One call to the file system: who makes it, when, and in which transaction.
+ *
+ * Every fs_* operation takes one, returns a negative errno on failure, and may return -EINPROGRESS
+ * (see dev/volume.h). Its writes up to a failure are undone by the transaction's step.
+ */
+#ifndef FS_CALL_H
+#define FS_CALL_H
+
+#include "txn/txn.h"
+
+#include <time.h>
+
+enum fs_power {
+    FS_OVERRIDE_MODES, /* CAP_DAC_OVERRIDE */
+    FS_ACT_AS_OWNER,   /* CAP_FOWNER */
+    FS_KEEP_SETID,     /* CAP_FSETID */
+};
+
+enum fs_membership {
+    FS_NOT_IN_GROUP,
+    FS_IN_GROUP,
+    FS_GROUPS_UNKNOWN
+};
+
+/* The rest of a caller's credentials. They are dear to find out, so they are asked for only when
+ * the answer depends on them. */
+struct fs_identity {
+    enum fs_membership (*in_group)(void *context, uint32_t gid);
+    bool (*has_power)(void *context, enum fs_power power);
+    uint32_t (*umask)(void *context);
+    void *context;
+};
+
+struct fs_call {
+    struct txn *txn;
+    struct timespec now;
+    uint32_t uid;
+    uint32_t gid;
+    const struct fs_identity *identity; /* NULL: the kernel has checked the permissions */
+    struct trail *trail;                /* may be NULL */
+};
+
+#endif

@@ -1,0 +1,107 @@
+#include "fs/file.h"
+
+#include "fs/access.h"
+#include "fs/stream.h"
+#include "fs/xattr.h"
+
+#include <errno.h>
+#include <linux/falloc.h>
+
+/* Emptying a file larger than this leaves its blocks to the reaper. */
+enum {
+    TRUNCATE_AT_ONCE_BLOCKS = 64
+};
+
+static int check_range(const struct inode *inode, uint64_t offset, uint64_t length)
+{
+    if (!S_ISREG(inode->mode))
+        return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    return offset > STREAM_BYTES_MAX || length > STREAM_BYTES_MAX - offset ? -EFBIG : 0;
+}
+
+int fs_read(const struct fs_call *call, struct inode *inode, uint64_t offset, void *bytes,
+            uint64_t *length)
+{
+    const int rc = S_ISLNK(inode->mode) ? 0 : check_range(inode, 0, inode->size);
+    *length = min_u64(*length, excess_u64(inode->size, offset));
+    return rc < 0 ? rc : stream_read(stream_of_data(call, inode), offset, bytes, *length);
+}
+
+int fs_drop_privileges(const struct fs_call *call, struct inode *inode)
+{
+    inode->mode = access_mode_after_write(call, inode);
+    const int rc = fs_remove_xattr(call, inode, "security.capability");
+    return rc == -ENODATA ? 0 : rc;
+}
+
+static int finish_change(const struct fs_call *call, struct inode *inode)
+{
+    const int rc = call->identity ? fs_drop_privileges(call, inode) : 0;
+    inode_touch(call, inode);
+    return rc < 0 ? rc : inode_save(call, inode);
+}
+
+int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, const void *bytes,
+             uint64_t length)
+{
+    int rc = check_range(inode, offset, length);
+    if (rc < 0 || length == 0)
+        return rc;
+    rc = stream_write(stream_of_data(call, inode), offset, bytes, length);
+    inode->size = max_u64(inode->size, offset + length);
+    return rc < 0 ? rc : finish_change(call, inode);
+}
+
+int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
+{
+    int rc = check_range(inode, size, 0);
+    if (rc < 0)
+        return rc;
+    if (size == 0 && inode->blocks > TRUNCATE_AT_ONCE_BLOCKS) {
+        call->txn->space_credit += BLOCK_BYTES; /* more than the mark takes */
+        inode->generation = (inode->generation + 1) & STREAM_GENERATION_MASK;
+        inode->blocks = 0;
+        rc = inode_mark_orphan(call, inode->ino);
+    } else if (size <= inode->size && inode->blocks > 0) {
+        rc = stream_clear(stream_of_data(call, inode), size, STREAM_BYTES_MAX);
+    }
+    inode->size = size;
+    return rc < 0 ? rc : finish_change(call, inode);
+}
+
+int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, uint64_t offset,
+                uint64_t length)
+{
+    const uint32_t action = mode & ~(uint32_t)FALLOC_FL_KEEP_SIZE;
+    if (action != 0 && action != FALLOC_FL_PUNCH_HOLE && action != FALLOC_FL_ZERO_RANGE)
+        return -EOPNOTSUPP;
+    int rc = check_range(inode, offset, length);
+    if (rc == 0 && action != 0)
+        rc = stream_clear(stream_of_data(call, inode), offset, offset + length);
+    if (rc == 0 && action != FALLOC_FL_PUNCH_HOLE)
+        rc = stream_reserve(stream_of_data(call, inode), offset, offset + length);
+    if (!(mode & FALLOC_FL_KEEP_SIZE))
+        inode->size = max_u64(inode->size, offset + length);
+    return rc < 0 ? rc : finish_change(call, inode);
+}
+
+int fs_seek(const struct fs_call *call, struct inode *inode, bool hole, uint64_t *offset)
+{
+    if (*offset >= inode->size)
+        return -ENXIO;
+    const struct stream stream = stream_of_data(call, inode);
+    uint64_t block = *offset / BLOCK_BYTES;
+    int rc = hole ? 0 : stream_next_block(stream, &block);
+    for (; hole && block * BLOCK_BYTES < inode->size; block++) {
+        uint64_t next = block;
+        rc = stream_next_block(stream, &next);
+        if (rc < 0 || next != block)
+            break;
+    }
+    if (rc < 0)
+        return rc;
+    if (!hole && block * BLOCK_BYTES >= inode->size)
+        return -ENXIO;
+    *offset = min_u64(max_u64(*offset, block * BLOCK_BYTES), inode->size);
+    return 0;
+}

@@ -1,0 +1,24 @@
+/* A file's content and attributes. Each takes the loaded inode, and updates and saves it. */
+#ifndef FS_FILE_H
+#define FS_FILE_H
+
+#include "fs/inode.h"
+
+/* Reads up to *length bytes, and sets *length to the count. */
+int fs_read(const struct fs_call *call, struct inode *inode, uint64_t offset, void *bytes,
+            uint64_t *length);
+int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, const void *bytes,
+             uint64_t length);
+int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size);
+
+/* As fallocate(2), with FALLOC_FL_KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE. */
+int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, uint64_t offset,
+                uint64_t length);
+/* As lseek(2) with SEEK_HOLE or SEEK_DATA. */
+int fs_seek(const struct fs_call *call, struct inode *inode, bool hole, uint64_t *offset);
+
+/* Takes away the set-id bits and the capabilities, as a write by this caller does. The inode is
+ * saved by the write that follows. */
+int fs_drop_privileges(const struct fs_call *call, struct inode *inode);
+
+#endif

@@ -1,0 +1,119 @@
+#include "fs/fs.h"
+
+#include <errno.h>
+
+int fs_open(struct fs *fs, struct dev *dev, const struct settings *settings,
+            const struct engine_start *start, struct error *error)
+{
+    const int rc = engine_open(&fs->engine, dev, settings, start, error);
+    if (rc == 0)
+        reaper_init(&fs->reaper, &fs->engine);
+    return rc;
+}
+
+void fs_close(struct fs *fs)
+{
+    reaper_destroy(&fs->reaper);
+    engine_close(&fs->engine);
+}
+
+uint64_t fs_step(struct fs *fs)
+{
+    const uint64_t deadline = reaper_step(&fs->reaper);
+    return min_u64(deadline, engine_step(&fs->engine));
+}
+
+struct watch {
+    struct fs *fs;
+    struct fs_observer *observer;
+};
+
+static int watch_change(void *context, const struct txn_change *change)
+{
+    const struct watch *watch = context;
+    if (key_kind(change->key) == KEY_ORPHAN && change->after)
+        reaper_note(&watch->fs->reaper, change->key.lo);
+    return watch->observer ? changes_observe(watch->observer, change) : 0;
+}
+
+int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
+              struct fs_observer *observer)
+{
+    int rc = txn_prepare(txn, patience);
+    if (rc == 0)
+        rc = txn_each_change(txn, TXN_PREPARED, watch_change, &(struct watch){fs, observer});
+    if (rc == 0)
+        txn_install(txn);
+    return rc;
+}
+
+int fs_checkpoint(struct fs *fs, uint64_t *goal)
+{
+    return *goal == 0 && fs->engine.reclaiming ? -EINPROGRESS
+                                               : engine_checkpoint(&fs->engine, goal);
+}
+
+int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context)
+{
+    struct volume *volume = &fs->engine.volume;
+    for (;;) {
+        const uint64_t wakeups = volume->wakeups;
+        engine_begin_retries(&fs->engine);
+        const int rc = attempt(context);
+        if (rc != -EINPROGRESS)
+            return rc;
+        const uint64_t deadline = fs_step(fs);
+        const bool idle = deadline > volume->now_ns && volume->wakeups == wakeups;
+        if (idle && volume->transfers == 0) {
+            if (deadline == UINT64_MAX)
+                return -EDEADLK; /* nothing is left that could end the wait */
+            volume->now_ns = deadline;
+        }
+        dev_poll(volume->dev, idle);
+    }
+}
+
+struct waiting_call {
+    struct fs *fs;
+    struct fs_call *call;
+    int (*body)(const struct fs_call *call, void *context);
+    void *context;
+    struct patience patience;
+};
+
+static int attempt_call(void *context)
+{
+    struct waiting_call *waiting = context;
+    struct txn txn;
+    waiting->call->txn = &txn;
+    txn_begin(&txn, &waiting->fs->engine, TXN_INSTANT | TXN_PLAIN);
+    txn_step_begin(&txn, &waiting->patience);
+    int rc = txn_step_end(&txn, waiting->body(waiting->call, waiting->context));
+    if (rc == 0)
+        rc = fs_commit(waiting->fs, &txn, &waiting->patience, NULL);
+    txn_end(&txn);
+    waiting->call->txn = NULL;
+    return rc;
+}
+
+int fs_wait_call(struct fs *fs, struct fs_call *call,
+                 int (*body)(const struct fs_call *call, void *context), void *context)
+{
+    return fs_wait(fs, attempt_call, &(struct waiting_call){fs, call, body, context, {0}});
+}
+
+struct waiting_checkpoint {
+    struct fs *fs;
+    uint64_t goal;
+};
+
+static int attempt_checkpoint(void *context)
+{
+    struct waiting_checkpoint *waiting = context;
+    return fs_checkpoint(waiting->fs, &waiting->goal);
+}
+
+int fs_wait_checkpoint(struct fs *fs)
+{
+    return fs_wait(fs, attempt_checkpoint, &(struct waiting_checkpoint){fs, 0});
+}

@@ -1,0 +1,35 @@
+/* A file system, open: the engine and the reaper. txn/engine.h tells how it is driven; fs_step
+ * takes the place of engine_step. */
+#ifndef FS_FS_H
+#define FS_FS_H
+
+#include "fs/changes.h"
+#include "fs/reaper.h"
+
+struct fs {
+    struct engine engine;
+    struct reaper reaper;
+};
+
+int fs_open(struct fs *fs, struct dev *dev, const struct settings *settings,
+            const struct engine_start *start, struct error *error);
+void fs_close(struct fs *fs);
+uint64_t fs_step(struct fs *fs);
+
+/* Commits, and shows `observer`, which may be NULL, the changes first. Its error fails the commit.
+ * On success txn->needs_seq is what to await. The caller ends the transaction in any case. */
+int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
+              struct fs_observer *observer);
+
+/* Returns 0 once the reaper is idle and all is checkpointed. *goal starts as 0. */
+int fs_checkpoint(struct fs *fs, uint64_t *goal);
+
+/* For callers that may block, such as the offline tools. Each drives the engine until `attempt`
+ * returns anything but -EINPROGRESS. The clock moves only to reach a deadline. */
+int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context);
+/* Runs `body` as a plain call, and commits it if it returns 0. Sets call->txn for it. */
+int fs_wait_call(struct fs *fs, struct fs_call *call,
+                 int (*body)(const struct fs_call *call, void *context), void *context);
+int fs_wait_checkpoint(struct fs *fs);
+
+#endif

@@ -1,0 +1,149 @@
+#include "fs/inode.h"
+
+#include <errno.h>
+
+static void encode_time(struct encoder *out, struct timespec time)
+{
+    encode_u64(out, (uint64_t)time.tv_sec);
+    encode_u32(out, (uint32_t)time.tv_nsec);
+}
+
+static struct timespec decode_time(struct decoder *in)
+{
+    const int64_t seconds = (int64_t)decode_u64(in);
+    const uint32_t nanoseconds = decode_u32(in);
+    if (nanoseconds >= NS_PER_S)
+        decoder_fail(in);
+    return (struct timespec){.tv_sec = seconds, .tv_nsec = (int32_t)nanoseconds};
+}
+
+static void encode(const struct inode *inode, uint8_t *bytes)
+{
+    struct encoder out = encoder_make(bytes, INODE_BYTES);
+    encode_u32(&out, inode->mode);
+    encode_u32(&out, inode->uid);
+    encode_u32(&out, inode->gid);
+    encode_u32(&out, inode->generation);
+    encode_u32(&out, inode->xattr_bytes);
+    encode_u32(&out, inode->links);
+    encode_u64(&out, inode->place);
+    encode_u64(&out, inode->size);
+    encode_u64(&out, inode->blocks);
+    encode_time(&out, inode->atime);
+    encode_time(&out, inode->mtime);
+    encode_time(&out, inode->ctime);
+}
+
+static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
+{
+    struct decoder in = decoder_make(bytes, size);
+    inode->mode = decode_u32(&in);
+    inode->uid = decode_u32(&in);
+    inode->gid = decode_u32(&in);
+    inode->generation = decode_u32(&in);
+    inode->xattr_bytes = decode_u32(&in);
+    inode->links = decode_u32(&in);
+    inode->place = decode_u64(&in);
+    inode->size = decode_u64(&in);
+    inode->blocks = decode_u64(&in);
+    inode->atime = decode_time(&in);
+    inode->mtime = decode_time(&in);
+    inode->ctime = decode_time(&in);
+    return decoder_done(&in);
+}
+
+bool inode_decode(const struct item *item, struct inode *inode)
+{
+    inode->ino = key_object(item->node.key);
+    return item->form == ITEM_INLINE && decode(item->bytes, item->size, inode);
+}
+
+bool inode_same_time(struct timespec a, struct timespec b)
+{
+    return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
+}
+
+/* Where both have stamped the time, the result is later than the committed stamp: programs that
+ * watch a file's times must see that it has changed again. */
+static struct timespec merge_stamp(struct timespec base, struct timespec latest,
+                                   struct timespec mine)
+{
+    if (inode_same_time(mine, base))
+        return latest;
+    if (inode_same_time(latest, base) || mine.tv_sec > latest.tv_sec ||
+        (mine.tv_sec == latest.tv_sec && mine.tv_nsec > latest.tv_nsec))
+        return mine;
+    if (latest.tv_nsec + 1 < (int64_t)NS_PER_S)
+        latest.tv_nsec++;
+    else
+        latest.tv_nsec--;
+    return latest;
+}
+
+static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t *mine_bytes,
+                  uint32_t size)
+{
+    struct inode base;
+    struct inode latest;
+    struct inode mine;
+    if (!decode(base_bytes, size, &base) || !decode(latest_bytes, size, &latest) ||
+        !decode(mine_bytes, size, &mine))
+        return;
+    if (S_ISDIR(mine.mode) && mine.links > 0) {
+        mine.links += latest.links - base.links;
+        mine.size += latest.size - base.size;
+    }
+    if (mine.generation == base.generation)
+        mine.blocks += latest.blocks - base.blocks;
+    if (inode_same_time(mine.atime, base.atime))
+        mine.atime = latest.atime;
+    /* A modification time that is not the time of the change was set on purpose, and stands. */
+    if (inode_same_time(mine.mtime, mine.ctime) || inode_same_time(mine.mtime, base.mtime))
+        mine.mtime = merge_stamp(base.mtime, latest.mtime, mine.mtime);
+    mine.ctime = merge_stamp(base.ctime, latest.ctime, mine.ctime);
+    encode(&mine, mine_bytes);
+}
+
+static bool is_loud(const struct inode *a, const struct inode *b)
+{
+    const bool counts = S_ISDIR(a->mode) ? (a->links == 0) != (b->links == 0)
+                                         : a->links != b->links || a->size != b->size;
+    return counts || a->mode != b->mode || a->uid != b->uid || a->gid != b->gid ||
+           a->generation != b->generation || a->xattr_bytes != b->xattr_bytes ||
+           a->place != b->place;
+}
+
+int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode)
+{
+    const struct item *item;
+    const int rc = txn_get(call->txn, inode_key(ino), &item);
+    if (rc < 0)
+        return rc;
+    if (!item)
+        return -ESTALE;
+    return inode_decode(item, inode) ? 0 : -EIO;
+}
+
+int inode_save(const struct fs_call *call, const struct inode *inode)
+{
+    struct inode old;
+    const int rc = inode_load(call, inode->ino, &old);
+    if (rc < 0 && (rc != -ESTALE || call->txn->doom))
+        return rc;
+    uint8_t bytes[INODE_BYTES];
+    encode(inode, bytes);
+    const struct record put = {
+        .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = INODE_BYTES};
+    return txn_write_mergeable(call->txn, &put, rc < 0 || is_loud(&old, inode), merge);
+}
+
+int inode_mark_orphan(const struct fs_call *call, uint64_t ino)
+{
+    const struct record put = {.type = RECORD_PUT, .key = inode_orphan_key(ino)};
+    return txn_write_mergeable(call->txn, &put, false, NULL);
+}
+
+void inode_touch(const struct fs_call *call, struct inode *inode)
+{
+    inode->mtime = inode->ctime = call->now;
+}

@@ -1,0 +1,130 @@
+#include "fs/path.h"
+
+#include "fs/access.h"
+#include "fs/file.h"
+
+#include <errno.h>
+
+enum {
+    LINKS_FOLLOWED_MAX = 40
+};
+
+struct walk {
+    const struct fs_call *call;
+    const char *rest;
+    struct inode dir;
+    uint64_t depth; /* of `dir` below the root */
+    uint32_t links;
+    char spliced[2 * PATH_BYTES_MAX]; /* holds `rest`, at its end, once a link is followed */
+};
+
+static struct name take_name(struct walk *walk)
+{
+    const struct name name = {walk->rest, strcspn(walk->rest, "/")};
+    walk->rest += name.length;
+    return name;
+}
+
+static int follow_link(struct walk *walk, struct inode *link)
+{
+    const size_t rest_size = strlen(walk->rest) + 1;
+    uint64_t length = link->size;
+    if (++walk->links > LINKS_FOLLOWED_MAX)
+        return -ELOOP;
+    if (length > sizeof(walk->spliced) - rest_size)
+        return -ENAMETOOLONG;
+    char *rest = memmove(walk->spliced + sizeof(walk->spliced) - rest_size, walk->rest, rest_size);
+    walk->rest = rest - length;
+    int rc = access_check_follow(walk->call, &walk->dir, link);
+    if (rc == 0)
+        rc = fs_read(walk->call, link, 0, rest - length, &length);
+    return rc == 0 && *walk->rest == '/' ? -EXDEV : rc;
+}
+
+static int step_dots(struct walk *walk, bool up, struct resolved *resolved)
+{
+    int rc = access_check(walk->call, &walk->dir, ACCESS_SEARCH);
+    if (rc == 0 && up)
+        rc = walk->depth-- > 0 ? inode_load(walk->call, walk->dir.place, &walk->dir) : -EXDEV;
+    resolved->place = (struct place){walk->dir.ino, {resolved->name, 0}};
+    resolved->inode = walk->dir;
+    return rc;
+}
+
+static int step_name(struct walk *walk, struct name name, bool last, bool follow,
+                     struct resolved *resolved)
+{
+    if (name.length > DIR_NAME_BYTES_MAX)
+        return -ENAMETOOLONG;
+    memcpy(resolved->name, name.bytes, name.length);
+    resolved->place = (struct place){walk->dir.ino, {resolved->name, name.length}};
+    const int rc = fs_lookup(walk->call, resolved->place, &resolved->inode);
+    if (rc < 0)
+        return rc == -ENOENT && last && walk->dir.links > 0 ? 0 : rc;
+    if (S_ISLNK(resolved->inode.mode) && (follow || !last))
+        return follow_link(walk, &resolved->inode);
+    if (!S_ISDIR(resolved->inode.mode))
+        return last && !resolved->wants_dir ? 0 : -ENOTDIR;
+    walk->dir = resolved->inode;
+    walk->depth++;
+    return 0;
+}
+
+int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
+               struct resolved *resolved)
+{
+    if (*path == '\0' || *path == '/')
+        return *path ? -EXDEV : -ENOENT;
+    if (strnlen(path, PATH_BYTES_MAX) == PATH_BYTES_MAX)
+        return -ENAMETOOLONG;
+    struct walk walk;
+    walk.call = call;
+    walk.rest = path;
+    walk.depth = 0;
+    walk.links = 0;
+    int rc = inode_load(call, root, &walk.dir);
+    while (rc == 0 && *(walk.rest += strspn(walk.rest, "/")) != '\0') {
+        const struct name name = take_name(&walk);
+        const bool last = walk.rest[strspn(walk.rest, "/")] == '\0';
+        resolved->wants_dir = *walk.rest == '/';
+        if (name_equal(name, name_of(".")) || name_equal(name, name_of("..")))
+            rc = step_dots(&walk, name.length == 2, resolved);
+        else
+            rc = step_name(&walk, name, last, follow, resolved);
+    }
+    return rc;
+}
+
+/* Others must not be held up by someone who could not change the thing anyway. */
+static int check_lock(const struct fs_call *call, const struct resolved *resolved)
+{
+    if (resolved->inode.ino != 0 && (resolved->inode.uid == call->uid ||
+                                     access_check(call, &resolved->inode, ACCESS_WRITE) == 0))
+        return 0;
+    struct inode dir;
+    const int rc = inode_load(call, resolved->place.dir, &dir);
+    return rc < 0 ? rc : access_check(call, &dir, ACCESS_WRITE);
+}
+
+int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
+{
+    /* Finding the name does not count as reading it. If it did, two transactions that want the
+     * same lock would each hold a shared one, or an outdated read, by the time that they queue. */
+    struct txn *txn = call->txn;
+    struct resolved resolved;
+    if (txn->flags & TXN_READ_ONLY)
+        return -EROFS;
+    txn_advance(txn);
+    txn->unnoted = true;
+    int rc = fs_resolve(call, root, path, true, &resolved);
+    if (rc == 0)
+        rc = check_lock(call, &resolved);
+    txn->unnoted = false;
+
+    if (rc == 0 && resolved.place.name.length > 0)
+        rc = txn_lock(txn,
+                      dir_key(txn->engine->volume.seed, resolved.place.dir, resolved.place.name));
+    if (rc == 0 && resolved.inode.ino != 0)
+        rc = txn_lock(txn, inode_key(resolved.inode.ino));
+    return rc;
+}

@@ -1,0 +1,28 @@
+/* Resolving a path beneath a directory, for the ioctls, which the kernel does not do it for.
+ *
+ * ".." and symbolic links are followed while they stay beneath it. Leaving it is -EXDEV.
+ */
+#ifndef FS_PATH_H
+#define FS_PATH_H
+
+#include "fs/tree.h"
+
+enum {
+    PATH_BYTES_MAX = 4096
+}; /* with its NUL */
+
+struct resolved {
+    struct place place;            /* its name is empty if the path ends in "." or ".." */
+    struct inode inode;            /* ino 0: the last name is absent */
+    bool wants_dir;                /* the path ends in a slash */
+    char name[DIR_NAME_BYTES_MAX]; /* what place.name points at */
+};
+
+/* With `follow`, a symbolic link at the end is followed too. */
+int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
+               struct resolved *resolved);
+
+/* Locks the name, present or absent, and the inode that it names. */
+int fs_lock(const struct fs_call *call, uint64_t root, const char *path);
+
+#endif

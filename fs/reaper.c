@@ -1,0 +1,205 @@
+#include "fs/reaper.h"
+
+#include "fs/stream.h"
+
+#include <errno.h>
+
+enum {
+    ITEMS_PER_TXN = 512,
+    TXNS_PER_STEP = 16,
+    SMALL_ITEMS = 18
+};
+
+#define RETRY_NS (100 * NS_PER_MS)
+
+/* Beside 0 for done, and errors. */
+enum {
+    REAP_MORE = 1,
+    REAP_LATER = 2
+};
+
+static void update_activity(struct reaper *reaper)
+{
+    struct engine *engine = reaper->engine;
+    const bool active = volume_writable(&engine->volume) &&
+                        (reaper->queue.count > 0 || reaper->scan_from != UINT64_MAX);
+    if (engine->reclaiming && !active)
+        volume_wake(&engine->volume);
+    engine->reclaiming = active;
+}
+
+void reaper_init(struct reaper *reaper, struct engine *engine)
+{
+    *reaper = (struct reaper){.engine = engine};
+    update_activity(reaper);
+}
+
+void reaper_destroy(struct reaper *reaper)
+{
+    numbers_free(&reaper->queue);
+    numbers_free(&reaper->deferred);
+}
+
+void reaper_note(struct reaper *reaper, uint64_t ino)
+{
+    (void)numbers_append(&reaper->queue, ino);
+    update_activity(reaper);
+}
+
+/* Whether some snapshot has the inode with a name, and with data that is now to go. */
+static bool is_seen(const struct engine *engine, const struct inode *inode)
+{
+    const struct snapshot *snapshot;
+    TAILQ_FOREACH(snapshot, &engine->history.snapshots, link) {
+        const struct item *item;
+        struct inode then;
+        if (!history_find(&engine->history, inode_key(inode->ino), snapshot->seq, &item))
+            return false;
+        if (item && inode_decode(item, &then) && then.links > 0 &&
+            (inode->links == 0 || then.generation != inode->generation))
+            return true;
+    }
+    return false;
+}
+
+/* Deletes the items in the range while *budget lasts. */
+static int delete_range(struct txn *txn, struct key_range range, uint32_t *budget)
+{
+    for (const uint32_t before = *budget; *budget > 0; --*budget) {
+        const struct item *item;
+        int rc = txn_first_in(txn, range, &item);
+        if (rc == -EINPROGRESS && *budget < before && (txn->flags & TXN_UNSEEN))
+            break; /* the next segment is on its way; meanwhile this much can go */
+        if (rc < 0 || !item)
+            return rc;
+        range.first = item->node.key;
+        rc = txn_write(txn, &(struct record){.type = RECORD_DELETE, .key = range.first});
+        if (rc < 0)
+            return rc;
+    }
+    return REAP_MORE;
+}
+
+static int delete_other_generations(const struct fs_call *call, struct inode *inode,
+                                    uint32_t *budget)
+{
+    const struct key base = stream_of_data(call, inode).base;
+    const struct key beyond = {base.hi, base.lo + STREAM_BLOCKS_MAX};
+    int rc = 0;
+    if (base.lo != 0)
+        rc = delete_range(call->txn, (struct key_range){{base.hi, 0}, key_before(base)}, budget);
+    if (rc == 0 && beyond.lo != 0)
+        rc = delete_range(call->txn, (struct key_range){beyond, {base.hi, UINT64_MAX}}, budget);
+    return rc;
+}
+
+static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino)
+{
+    const struct fs_call call = {.txn = txn};
+    const struct record unmark = {.type = RECORD_DELETE, .key = inode_orphan_key(ino)};
+    const struct item *mark;
+    struct inode inode = {.ino = ino};
+    int rc = txn_peek(txn, unmark.key, &mark);
+    if (rc < 0 || !mark)
+        return rc;
+    rc = inode_load(&call, ino, &inode);
+    if (rc < 0 && rc != -ESTALE)
+        return rc;
+
+    const bool seen = is_seen(reaper->engine, &inode);
+    const bool held = inode.links == 0 && reaper->in_use && reaper->in_use(reaper->context, ino);
+    uint32_t budget = seen ? SMALL_ITEMS : ITEMS_PER_TXN;
+    txn->flags |= seen ? 0 : TXN_UNSEEN;
+    if (inode.links > 0 || held) {
+        rc = delete_other_generations(&call, &inode, &budget);
+    } else {
+        const struct key_range content = {key_after(inode_key(ino)),
+                                          key_make(ino, KEY_KIND_LAST, UINT64_MAX)};
+        rc = delete_range(txn, content, &budget);
+        if (rc == 0)
+            rc = txn_write(txn, &(struct record){.type = RECORD_DELETE, .key = inode_key(ino)});
+    }
+    if (rc == 0 && !held)
+        rc = txn_write_mergeable(txn, &unmark, false, NULL);
+    return rc == REAP_MORE && seen ? REAP_LATER : rc;
+}
+
+static int scan_marks(struct reaper *reaper, struct txn *txn)
+{
+    for (uint32_t i = 0; i < ITEMS_PER_TXN; i++) {
+        const struct key_range range = {inode_orphan_key(reaper->scan_from),
+                                        inode_orphan_key(UINT64_MAX - 1)};
+        const struct item *mark;
+        const int rc = txn_first_in(txn, range, &mark);
+        if (rc < 0 || !mark)
+            return rc;
+        reaper_note(reaper, mark->node.key.lo);
+        reaper->scan_from = mark->node.key.lo + 1;
+        if (reaper->scan_from == UINT64_MAX)
+            return 0;
+    }
+    return REAP_MORE;
+}
+
+/* Runs one transaction. Returns false if it must wait. */
+static bool work(struct reaper *reaper)
+{
+    const bool scanning = reaper->queue.count == 0;
+    const uint64_t ino = scanning ? 0 : reaper->queue.items[reaper->queue.count - 1];
+    struct txn txn;
+    txn_begin(&txn, reaper->engine, TXN_INSTANT | TXN_PLAIN | TXN_RECLAIM);
+    txn_step_begin(&txn, &reaper->patience);
+    int rc = txn_step_end(&txn, scanning ? scan_marks(reaper, &txn) : reap(reaper, &txn, ino));
+    if (rc == 0 || rc == REAP_MORE) {
+        const int prepared = txn_prepare(&txn, &reaper->patience);
+        if (prepared == 0)
+            txn_install(&txn);
+        else
+            rc = prepared;
+    }
+    txn_end(&txn);
+    if (rc == -EINPROGRESS)
+        return false;
+
+    reaper->patience = (struct patience){0};
+    if (rc != REAP_MORE && scanning)
+        reaper->scan_from = UINT64_MAX;
+    else if (rc != REAP_MORE)
+        reaper->queue.count--;
+    /* Damage is left to fsck; anything else passes. */
+    if (!scanning && (rc == REAP_LATER || rc == -ENOSPC || rc == -ENOMEM)) {
+        (void)numbers_append(&reaper->deferred, ino);
+        reaper->retry_ns = reaper->engine->volume.now_ns + RETRY_NS;
+        reaper->for_snapshots = rc == REAP_LATER;
+    }
+    return true;
+}
+
+static void resume_deferred(struct reaper *reaper)
+{
+    const struct engine *engine = reaper->engine;
+    if (engine->volume.now_ns < reaper->retry_ns &&
+        !(reaper->for_snapshots && TAILQ_EMPTY(&engine->history.snapshots)))
+        return;
+    while (reaper->deferred.count > 0)
+        reaper_note(reaper, reaper->deferred.items[--reaper->deferred.count]);
+}
+
+uint64_t reaper_step(struct reaper *reaper)
+{
+    struct engine *engine = reaper->engine;
+    resume_deferred(reaper);
+    update_activity(reaper);
+    if (reaper->parked && reaper->wakeups == engine->volume.wakeups)
+        return UINT64_MAX;
+
+    reaper->parked = false;
+    for (uint32_t i = 0; engine->reclaiming && !reaper->parked; i++) {
+        if (i == TXNS_PER_STEP)
+            return engine->volume.now_ns;
+        reaper->wakeups = engine->volume.wakeups;
+        reaper->parked = !work(reaper);
+        update_activity(reaper);
+    }
+    return reaper->deferred.count > 0 ? reaper->retry_ns : UINT64_MAX;
+}

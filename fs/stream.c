@@ -1,0 +1,128 @@
+#include "fs/stream.h"
+
+#include <errno.h>
+
+static struct key key_of(struct stream stream, uint64_t block)
+{
+    return (struct key){stream.base.hi, stream.base.lo + block};
+}
+
+static uint32_t part_length(uint64_t offset, uint64_t length)
+{
+    return (uint32_t)min_u64(length, BLOCK_BYTES - offset % BLOCK_BYTES);
+}
+
+static int put(struct stream stream, const struct item *old, const struct record *record)
+{
+    const int rc = txn_write(stream.txn, record);
+    if (rc == 0 && stream.blocks)
+        *stream.blocks += (uint64_t)(record->type != RECORD_DELETE) - (old != NULL);
+    return rc;
+}
+
+int stream_read(struct stream stream, uint64_t offset, uint8_t *bytes, uint64_t length)
+{
+    while (length > 0) {
+        const uint32_t part = part_length(offset, length);
+        const uint32_t start = offset % BLOCK_BYTES;
+        const struct item *item;
+        const int rc = txn_get(stream.txn, key_of(stream, offset / BLOCK_BYTES), &item);
+        if (rc < 0)
+            return rc;
+        const size_t held = item ? (size_t)min_u64(part, excess_u64(item->size, start)) : 0;
+        if (held > 0)
+            memcpy(bytes, item_value(item) + start, held);
+        memset(bytes + held, 0, part - held);
+        offset += part;
+        bytes += part;
+        length -= part;
+    }
+    return 0;
+}
+
+int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, uint64_t length)
+{
+    while (length > 0) {
+        struct record record = {
+            .key = key_of(stream, offset / BLOCK_BYTES),
+            .offset = offset % BLOCK_BYTES,
+            .length = part_length(offset, length),
+            .bytes = bytes,
+        };
+        const struct item *old;
+        stream.txn->for_update = true;
+        int rc = txn_peek(stream.txn, record.key, &old);
+        if (rc < 0)
+            return rc;
+        record.size = (uint32_t)max_u64(old ? old->size : 0, record.offset + record.length);
+        record.type = record.length == record.size ? RECORD_PUT : RECORD_PATCH;
+        rc = put(stream, old, &record);
+        if (rc < 0)
+            return rc;
+        offset += record.length;
+        bytes += record.length;
+        length -= record.length;
+    }
+    return 0;
+}
+
+/* Zeroes the bytes of one item from `from` up to `to`. */
+static int clear_item(struct stream stream, const struct item *item, uint32_t from, uint32_t to)
+{
+    static const uint8_t zeros[BLOCK_BYTES];
+    struct record record = {.type = RECORD_PATCH, .key = item->node.key, .size = from};
+    if (from == 0 && to == BLOCK_BYTES)
+        record.type = RECORD_DELETE;
+    else if (from >= item->size || item->form == ITEM_RESERVED)
+        return 0;
+    else if (to < item->size)
+        record = (struct record){.type = RECORD_PATCH,
+                                 .key = item->node.key,
+                                 .size = item->size,
+                                 .offset = from,
+                                 .length = to - from,
+                                 .bytes = zeros};
+    return put(stream, item, &record);
+}
+
+int stream_clear(struct stream stream, uint64_t offset, uint64_t end)
+{
+    while (offset < end) {
+        const struct key_range range = {key_of(stream, offset / BLOCK_BYTES),
+                                        key_of(stream, (end - 1) / BLOCK_BYTES)};
+        const struct item *item;
+        int rc = txn_first_in(stream.txn, range, &item);
+        if (rc < 0 || !item)
+            return rc;
+        const uint64_t start = stream_block_of(item->node.key) * BLOCK_BYTES;
+        rc = clear_item(stream, item, (uint32_t)excess_u64(offset, start),
+                        (uint32_t)min_u64(end - start, BLOCK_BYTES));
+        if (rc < 0)
+            return rc;
+        offset = start + BLOCK_BYTES;
+    }
+    return 0;
+}
+
+int stream_reserve(struct stream stream, uint64_t offset, uint64_t end)
+{
+    int rc = 0;
+    for (uint64_t block = offset / BLOCK_BYTES; rc == 0 && block * BLOCK_BYTES < end; block++) {
+        const struct record record = {.type = RECORD_RESERVE, .key = key_of(stream, block)};
+        const struct item *old;
+        rc = txn_peek(stream.txn, record.key, &old);
+        if (rc == 0 && !old)
+            rc = put(stream, NULL, &record);
+    }
+    return rc;
+}
+
+int stream_next_block(struct stream stream, uint64_t *block)
+{
+    const struct key_range range = {key_of(stream, *block), key_of(stream, STREAM_BLOCKS_MAX - 1)};
+    const struct item *item = NULL;
+    const int rc = *block < STREAM_BLOCKS_MAX ? txn_first_in(stream.txn, range, &item) : 0;
+    if (rc == 0)
+        *block = item ? stream_block_of(item->node.key) : STREAM_BLOCKS_MAX;
+    return rc;
+}

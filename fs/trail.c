@@ -1,0 +1,72 @@
+#include "fs/trail.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+struct step {
+    uint64_t dir;
+    uint8_t length;
+    char name[];
+};
+
+static const struct step *step_to(const struct trail *trail, uint64_t ino)
+{
+    const struct idmap_slot *slot = idmap_find(&trail->steps, ino);
+    return slot ? slot->pointer : NULL;
+}
+
+int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name)
+{
+    const struct step *known = trail ? step_to(trail, ino) : NULL;
+    if (!trail || ino == 0 ||
+        (known && known->dir == dir && name_equal(name, (struct name){known->name, known->length})))
+        return 0;
+    struct step *step = malloc(sizeof(*step) + name.length);
+    struct idmap_slot *slot = step ? idmap_ensure(&trail->steps, ino) : NULL;
+    if (!slot) {
+        free(step);
+        return -ENOMEM;
+    }
+    step->dir = dir;
+    step->length = (uint8_t)name.length;
+    memcpy(step->name, name.bytes, name.length);
+    free(slot->pointer);
+    slot->pointer = step;
+    return 0;
+}
+
+void trail_free(struct trail *trail)
+{
+    for (struct idmap_slot *slot = NULL; (slot = idmap_next(&trail->steps, slot));)
+        free(slot->pointer);
+    idmap_free(&trail->steps);
+}
+
+int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct buffer *out)
+{
+    /* A rename that was undone can leave a cycle, which the count of steps cuts short. */
+    size_t depth = 0;
+    size_t size = name.length > 0 ? name.length + 1 : 0;
+    for (const struct step *step = step_to(trail, ino); step && depth < trail->steps.count;
+         step = step_to(trail, step->dir), depth++)
+        size += (size_t)step->length + 1;
+    if (size == 0)
+        return buffer_append(out, ".", 2);
+    if (buffer_reserve(out, size) < 0)
+        return -ENOMEM;
+
+    out->size += size;
+    uint8_t *at = out->bytes + out->size;
+    for (uint8_t after = '\0'; name.length > 0 || depth > 0; after = '/', name.length = 0) {
+        if (name.length == 0) {
+            const struct step *step = step_to(trail, ino);
+            name = (struct name){step->name, step->length};
+            ino = step->dir;
+            depth--;
+        }
+        *--at = after;
+        at -= name.length;
+        memcpy(at, name.bytes, name.length);
+    }
+    return 0;
+}

@@ -1,0 +1,21 @@
+/* The name by which a transaction last reached each inode. Keys hold no paths, so this is how a
+ * conflict or a change is told to a person. Zeroed memory is an empty trail. */
+#ifndef FS_TRAIL_H
+#define FS_TRAIL_H
+
+#include "base/idmap.h"
+#include "fs/dir.h"
+
+struct trail {
+    struct idmap steps;
+};
+
+/* Does nothing for a NULL trail or ino 0. */
+int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name);
+void trail_free(struct trail *trail);
+
+/* Appends the inode's path, then the name unless it is empty, then NUL. The path starts at the
+ * first directory that has no name in the trail, which by itself is ".". */
+int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct buffer *out);
+
+#endif

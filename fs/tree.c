@@ -1,0 +1,242 @@
+#include "fs/tree.h"
+
+#include "fs/access.h"
+#include "fs/stream.h"
+#include "lapsefs_ioctl.h"
+
+#include <errno.h>
+#include <stdio.h>
+
+/* A name, its directory, and what it names. */
+struct site {
+    struct place place;
+    struct inode dir;
+    struct inode inode; /* ino 0: nothing */
+};
+
+static int survey(const struct fs_call *call, struct place place, struct site *site)
+{
+    *site = (struct site){.place = place};
+    int rc = inode_load(call, place.dir, &site->dir);
+    if (rc < 0)
+        return rc;
+    if (!S_ISDIR(site->dir.mode))
+        return -ENOTDIR;
+    if (site->dir.links == 0)
+        return -ENOENT;
+    struct dir_entry entry;
+    rc = access_check(call, &site->dir, ACCESS_SEARCH);
+    if (rc == 0)
+        rc = dir_find(call, place.dir, place.name, &entry);
+    if (rc < 0 || entry.ino == 0)
+        return rc;
+    rc = inode_load(call, entry.ino, &site->inode);
+    return rc == -ESTALE && !call->txn->doom ? -EIO : rc;
+}
+
+static int survey_existing(const struct fs_call *call, struct place place, struct site *site)
+{
+    const int rc = survey(call, place, site);
+    return rc == 0 && site->inode.ino == 0 ? -ENOENT : rc;
+}
+
+static int check_new_name(const struct fs_call *call, const struct site *site)
+{
+    if (site->inode.ino != 0)
+        return -EEXIST;
+    if (name_equal(site->place.name, name_of(LAPSEFS_HIDDEN_NAME)))
+        return -EPERM;
+    return access_check(call, &site->dir, ACCESS_WRITE | ACCESS_SEARCH);
+}
+
+/* Points the site's name at `inode`, or at nothing, and keeps its directory's counts. */
+static int bind(const struct fs_call *call, const struct site *site, const struct inode *inode)
+{
+    const struct dir_entry entry = {site->place.name, inode ? inode->ino : 0,
+                                    inode ? inode->mode & S_IFMT : 0};
+    struct inode dir; /* afresh: a rename may have two sites in one directory */
+    int rc = dir_set(call, site->place.dir, &entry);
+    if (rc == 0)
+        rc = inode_load(call, site->place.dir, &dir);
+    if (rc < 0)
+        return rc;
+    dir.size += (uint64_t)(entry.ino != 0) - (site->inode.ino != 0);
+    dir.links += (uint32_t)S_ISDIR(entry.type) - S_ISDIR(site->inode.mode);
+    inode_touch(call, &dir);
+    return inode_save(call, &dir);
+}
+
+static int drop_link(const struct fs_call *call, struct inode *inode)
+{
+    inode->links = S_ISDIR(inode->mode) ? 0 : inode->links - 1;
+    inode->ctime = call->now;
+    const int rc = inode_save(call, inode);
+    return rc == 0 && inode->links == 0 ? inode_mark_orphan(call, inode->ino) : rc;
+}
+
+int fs_lookup(const struct fs_call *call, struct place place, struct inode *inode)
+{
+    struct site site;
+    const int rc = survey_existing(call, place, &site);
+    *inode = site.inode;
+    return rc;
+}
+
+static struct inode new_inode(const struct fs_call *call, uint32_t mode, uint64_t place)
+{
+    return (struct inode){
+        .ino = call->txn->engine->next_id++,
+        .mode = mode,
+        .uid = call->uid,
+        .gid = call->gid,
+        .links = S_ISDIR(mode) ? 2 : 1,
+        .place = place,
+        .atime = call->now,
+        .mtime = call->now,
+        .ctime = call->now,
+    };
+}
+
+int fs_make_root(const struct fs_call *call)
+{
+    struct inode root = new_inode(call, S_IFDIR | 0755, INODE_ROOT);
+    root.ino = INODE_ROOT;
+    return inode_save(call, &root);
+}
+
+int fs_make(const struct fs_call *call, struct place place, const struct fs_new *new,
+            struct inode *inode)
+{
+    struct site site;
+    int rc = survey(call, place, &site);
+    if (rc == 0)
+        rc = check_new_name(call, &site);
+    if (rc < 0)
+        return rc;
+
+    *inode = new_inode(call, new->mode, S_ISDIR(new->mode) ? place.dir : new->device);
+    if (site.dir.mode & S_ISGID) {
+        inode->gid = site.dir.gid;
+        if (S_ISDIR(inode->mode))
+            inode->mode |= S_ISGID;
+        else if ((inode->mode & S_ISGID) && !access_keeps_setgid(call, inode->gid))
+            inode->mode &= ~(uint32_t)S_ISGID;
+    }
+    if (S_ISLNK(inode->mode)) {
+        inode->size = strlen(new->target);
+        if (inode->size > TREE_LINK_TARGET_BYTES_MAX)
+            return -ENAMETOOLONG;
+        rc =
+            stream_write(stream_of_data(call, inode), 0, (const uint8_t *)new->target, inode->size);
+    }
+    if (rc == 0)
+        rc = inode_save(call, inode);
+    return rc < 0 ? rc : bind(call, &site, inode);
+}
+
+int fs_link(const struct fs_call *call, struct place place, struct inode *inode)
+{
+    if (S_ISDIR(inode->mode))
+        return -EPERM;
+    if (inode->links == 0 || inode->links >= TREE_LINKS_MAX)
+        return inode->links == 0 ? -ENOENT : -EMLINK;
+    struct site site;
+    int rc = survey(call, place, &site);
+    if (rc == 0)
+        rc = check_new_name(call, &site);
+    inode->links++;
+    inode->ctime = call->now;
+    if (rc == 0)
+        rc = inode_save(call, inode);
+    return rc < 0 ? rc : bind(call, &site, inode);
+}
+
+static int check_removal(const struct fs_call *call, const struct site *site, bool directory)
+{
+    const int rc = access_check_removal(call, &site->dir, &site->inode);
+    if (rc < 0)
+        return rc;
+    if (S_ISDIR(site->inode.mode) != directory)
+        return directory ? -ENOTDIR : -EISDIR;
+    return directory ? dir_check_empty(call, site->inode.ino) : 0;
+}
+
+int fs_remove(const struct fs_call *call, struct place place, bool directory)
+{
+    struct site site;
+    int rc = survey_existing(call, place, &site);
+    if (rc == 0)
+        rc = check_removal(call, &site, directory);
+    if (rc == 0)
+        rc = bind(call, &site, NULL);
+    return rc < 0 ? rc : drop_link(call, &site.inode);
+}
+
+/* Whether what `site` names may move into `dir`. The walk up reads every ancestor, so of two
+ * transactions that would make a cycle together, one conflicts. */
+static int check_move(const struct fs_call *call, const struct site *site, const struct inode *dir)
+{
+    int rc = access_check_removal(call, &site->dir, &site->inode);
+    if (rc < 0 || !S_ISDIR(site->inode.mode) || site->dir.ino == dir->ino)
+        return rc;
+    struct inode above = *dir;
+    for (uint64_t left = call->txn->engine->next_id; above.ino != INODE_ROOT; left--) {
+        if (above.ino == site->inode.ino)
+            return -EINVAL;
+        rc = left > 0 ? inode_load(call, above.place, &above) : -EIO;
+        if (rc < 0)
+            return rc;
+    }
+    return access_check(call, &site->inode, ACCESS_WRITE);
+}
+
+static int move(const struct fs_call *call, struct inode inode, const struct site *to)
+{
+    if (S_ISDIR(inode.mode))
+        inode.place = to->place.dir;
+    inode.ctime = call->now;
+    const int rc = inode_save(call, &inode);
+    return rc < 0 ? rc : bind(call, to, &inode);
+}
+
+static int exchange(const struct fs_call *call, const struct site *from, const struct site *to)
+{
+    int rc = check_move(call, to, &from->dir);
+    if (rc == 0)
+        rc = move(call, from->inode, to);
+    return rc < 0 ? rc : move(call, to->inode, from);
+}
+
+static int replace(const struct fs_call *call, const struct site *from, struct site *to)
+{
+    const bool occupied = to->inode.ino != 0;
+    int rc =
+        occupied ? check_removal(call, to, S_ISDIR(from->inode.mode)) : check_new_name(call, to);
+    if (rc == 0)
+        rc = bind(call, from, NULL);
+    if (rc == 0)
+        rc = move(call, from->inode, to);
+    return rc == 0 && occupied ? drop_link(call, &to->inode) : rc;
+}
+
+int fs_rename(const struct fs_call *call, struct place from, struct place to, uint32_t flags)
+{
+    if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
+        return -EINVAL;
+    struct site source;
+    struct site target;
+    int rc = survey_existing(call, from, &source);
+    if (rc == 0)
+        rc = (flags == RENAME_EXCHANGE ? survey_existing : survey)(call, to, &target);
+    if (rc < 0)
+        return rc;
+    if (flags == RENAME_NOREPLACE && target.inode.ino != 0)
+        return -EEXIST;
+    if (source.inode.ino == target.inode.ino)
+        return 0;
+    rc = check_move(call, &source, &target.dir);
+    if (rc < 0)
+        return rc;
+    return flags == RENAME_EXCHANGE ? exchange(call, &source, &target)
+                                    : replace(call, &source, &target);
+}
