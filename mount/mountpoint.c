@@ -50,18 +50,18 @@ int mountpoint_check_fuse(struct error *error)
 }
 
 /* realpath(3) may look inside the directory, which a dead mount does not allow. */
-static int resolve(const char *dir, char path[PATH_MAX])
+static int resolve(const char *dir, char absolute[PATH_MAX])
 {
     const int fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return -errno;
     char proc_path[32];
     (void)snprintf(proc_path, sizeof(proc_path), "/proc/self/fd/%d", fd);
-    const ssize_t length = readlink(proc_path, path, PATH_MAX - 1);
+    const ssize_t length = readlink(proc_path, absolute, PATH_MAX - 1);
     (void)close(fd);
     if (length < 0)
-        return realpath(dir, path) ? 0 : -errno;
-    path[length] = '\0';
+        return realpath(dir, absolute) ? 0 : -errno;
+    absolute[length] = '\0';
     return 0;
 }
 
