@@ -103,6 +103,11 @@ uint64_t ckpt_spare_blocks(const struct ckpt *ckpt)
     return excess_u64(ckpt->space.free, ckpt->store->debt + ckpt->adoption.debt);
 }
 
+uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt)
+{
+    return excess_u64(ckpt->volume->blocks, ckpt->volume->first_block + ckpt->reserve);
+}
+
 uint64_t ckpt_available_blocks(const struct ckpt *ckpt)
 {
     const struct space *space = &ckpt->space;

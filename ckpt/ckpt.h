@@ -116,11 +116,18 @@ void ckpt_want_log_room(struct ckpt *ckpt, uint64_t blocks);
 /* Returns 0 once the store has this size, durably. */
 int ckpt_grow(struct ckpt *ckpt, uint64_t blocks);
 
+/* Whether the background restore has yet to finish. */
+static inline bool ckpt_is_restoring(const struct ckpt *ckpt)
+{
+    return ckpt->background.active || ckpt->background.restores > 0;
+}
+
 /* False while commits must wait for a round, so that the tail and memory stay bounded. */
 bool ckpt_admits(const struct ckpt *ckpt);
 /* Free blocks that no future image needs. The reserve is among them. */
 uint64_t ckpt_spare_blocks(const struct ckpt *ckpt);
-/* Blocks that users could fill once every checkpoint is done. */
+/* Blocks that users could fill: in all, and now, once every checkpoint is done. */
+uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_available_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_memory(const struct ckpt *ckpt);
 

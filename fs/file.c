@@ -27,6 +27,15 @@ int fs_read(const struct fs_call *call, struct inode *inode, uint64_t offset, vo
     return rc < 0 ? rc : stream_read(stream_of_data(call, inode), offset, bytes, *length);
 }
 
+bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t offset,
+                      uint64_t count)
+{
+    const struct key base = stream_of_data(call, inode).base;
+    const uint64_t next = base.lo + offset / BLOCK_BYTES;
+    const struct key_range before = {{base.hi, next - count}, {base.hi, next - 1}};
+    return offset / BLOCK_BYTES >= count && rangeset_covers(&call->txn->reads, before);
+}
+
 int fs_drop_privileges(const struct fs_call *call, struct inode *inode)
 {
     inode->mode = access_mode_after_write(call, inode);

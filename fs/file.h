@@ -7,6 +7,9 @@
 /* Reads up to *length bytes, and sets *length to the count. */
 int fs_read(const struct fs_call *call, struct inode *inode, uint64_t offset, void *bytes,
             uint64_t *length);
+/* Whether the transaction has read the `count` blocks just before `offset`. */
+bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t offset,
+                      uint64_t count);
 int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, const void *bytes,
              uint64_t length);
 int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size);

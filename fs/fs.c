@@ -56,7 +56,7 @@ int fs_checkpoint(struct fs *fs, uint64_t *goal)
 int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context)
 {
     struct volume *volume = &fs->engine.volume;
-    for (;;) {
+    for (bool stalled = false;;) {
         const uint64_t wakeups = volume->wakeups;
         engine_begin_retries(&fs->engine);
         const int rc = attempt(context);
@@ -65,9 +65,13 @@ int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context)
         const uint64_t deadline = fs_step(fs);
         const bool idle = deadline > volume->now_ns && volume->wakeups == wakeups;
         if (idle && volume->transfers == 0) {
-            if (deadline == UINT64_MAX)
+            if (deadline == UINT64_MAX && stalled)
                 return -EDEADLK; /* nothing is left that could end the wait */
-            volume->now_ns = deadline;
+            stalled = deadline == UINT64_MAX;
+            if (!stalled)
+                volume->now_ns = deadline;
+        } else {
+            stalled = false;
         }
         dev_poll(volume->dev, idle);
     }

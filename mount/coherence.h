@@ -1,0 +1,63 @@
+/* Keeping the kernel's caches true when files change behind its back: by a commit, in the real
+ * tree, and by a batch or the end of its transaction, in a view.
+ *
+ * 1. A lane sends one job at a time, and gathers the next meanwhile. A commit is answered once its
+ *    lane has sent all that was in it by then.
+ * 2. So a node's flags can be cleared as its notice is queued, and a file that nobody has looked at
+ *    since its last change costs the next commit nothing.
+ */
+#ifndef MOUNT_COHERENCE_H
+#define MOUNT_COHERENCE_H
+
+#include "fs/changes.h"
+#include "mount/notifier.h"
+
+struct server;
+struct view;
+
+struct lane {
+    struct view *view; /* NULL: the real tree's */
+    struct job *next;
+    struct job *running;
+    struct job *follow_up; /* belongs to the running job */
+    uint64_t started;
+    uint64_t finished;
+};
+
+/* Observes a transaction's changes, and queues the notices that they call for. */
+struct tracker {
+    struct fs_observer observer;
+    struct server *server;
+    struct lane *lane;
+    uint64_t ino; /* the inode whose changes are coming in */
+    uint64_t node;
+    uint64_t size;
+    uint64_t grown_to;
+    uint64_t from; /* the bytes that changed */
+    uint64_t to;
+};
+
+void tracker_init(struct tracker *tracker, struct server *server, struct lane *lane);
+/* Queues the last inode's notice. It has room, so this cannot fail. */
+void tracker_finish(struct tracker *tracker);
+
+/* Queues a notice that drops all of a node's pages and its attributes. */
+int lane_drop_inode(struct server *server, struct lane *lane, uint64_t node, uint64_t size);
+int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name);
+/* A plain rename has moved whatever the kernel had cached under `from`, stale or not. */
+int lane_follow_rename(struct lane *lane, struct place from, struct place to);
+
+/* Starts what is queued. Returns the ticket that covers it. */
+uint64_t lane_flush(struct server *server, struct lane *lane);
+
+static inline bool lane_has_sent(const struct lane *lane, uint64_t ticket)
+{
+    return lane->finished >= ticket;
+}
+
+void lane_destroy(struct lane *lane);
+
+/* Takes in the jobs that are done. */
+void coherence_collect(struct server *server);
+
+#endif

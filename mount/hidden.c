@@ -1,0 +1,99 @@
+#include "mount/hidden.h"
+
+#include "lapsefs_ioctl.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+bool hidden_claims(fuse_req_t req, uint64_t node, const char *name)
+{
+    const struct server *server = fuse_req_userdata(req);
+    struct target target;
+    return strcmp(name, LAPSEFS_HIDDEN_NAME) == 0 ||
+           (nodes_resolve(&server->nodes, node, &target) && target.kind != NODE_INODE);
+}
+
+struct inode hidden_inode(const struct target *target)
+{
+    static const uint32_t modes[] = {[NODE_HIDDEN] = S_IFDIR | 0555,
+                                     [NODE_USER] = S_IFDIR | 0700,
+                                     [NODE_WRITER] = S_IFREG | 0600};
+    return (struct inode){
+        .ino = UINT32_MAX - (uint64_t)target->kind,
+        .mode = modes[target->kind],
+        .uid = target->kind == NODE_HIDDEN ? geteuid() : target->uid,
+        .gid = getegid(),
+        .links = 1,
+    };
+}
+
+/* Only the one spelling, since the kernel allows a directory only one name. */
+static bool parse_number(const char *name, uint64_t *number)
+{
+    char text[VIEW_NAME_BYTES];
+    *number = strtoull(name, NULL, 10);
+    return name_equal(view_name(*number, text), name_of(name));
+}
+
+/* This is not noted as a read, so that beginning never waits for a lock. Any use of the root will
+ * read it again. */
+static int load_root(struct request *request, const struct fs_call *call)
+{
+    return inode_load(call, request->target.ino, &request->inode);
+}
+
+static int enter_view(struct request *request, uint64_t id)
+{
+    struct view *view = view_find(request->server, id);
+    const struct target user = request->target;
+    if (!view || user.view || view->uid != user.uid || view->root != user.ino ||
+        (request->uid != view->uid && request->uid != 0))
+        return -ENOENT;
+    request->target = (struct target){.view = view, .ino = view->root};
+    view->txn.unnoted = true;
+    const int rc = request_step(request, view, NULL, load_root);
+    view->txn.unnoted = false;
+    return rc;
+}
+
+static int attempt_lookup(struct request *request)
+{
+    struct target *target = &request->target;
+    uint64_t number = 0;
+    if (target->kind != NODE_INODE && !parse_number(request->name, &number))
+        return -ENOENT;
+    if (target->kind == NODE_USER)
+        return enter_view(request, number);
+    if (number >= UINT32_MAX)
+        return -ENOENT;
+    target->kind = target->kind == NODE_INODE ? NODE_HIDDEN : NODE_USER;
+    target->uid = (uint32_t)number;
+    request->inode = hidden_inode(target);
+    return 0;
+}
+
+static void reply_lookup(struct request *request)
+{
+    reply_entry(request, &request->target, request->target.kind == NODE_INODE ? 0 : CACHE_SECONDS,
+                NULL);
+}
+
+const struct operation hidden_lookup = {.attempt = attempt_lookup, .reply = reply_lookup};
+
+static int attempt_create(struct request *request)
+{
+    if (request->target.kind != NODE_USER || strcmp(request->name, LAPSEFS_WRITER_NAME) != 0 ||
+        (request->file.flags & O_ACCMODE) == O_RDONLY)
+        return -EPERM;
+    request->target.kind = NODE_WRITER;
+    request->inode = hidden_inode(&request->target);
+    return 0;
+}
+
+static void reply_create(struct request *request)
+{
+    reply_entry(request, &request->target, 0, &(struct fuse_file_info){.fh = HIDDEN_WRITER_HANDLE});
+}
+
+const struct operation hidden_create = {.attempt = attempt_create, .reply = reply_create};

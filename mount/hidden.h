@@ -1,0 +1,25 @@
+/* The names under ".lapsefs", which resolves in every directory:
+ *
+ *   DIR/.lapsefs/UID/ID       the view of DIR in that user's transaction
+ *   DIR/.lapsefs/UID/writer   created, not found: proof that DIR's mount takes writes
+ *
+ * They lie on the caller's own mount, so the kernel applies its flags. UID's directory is that
+ * user's alone, so the kernel keeps others out even of what it has cached.
+ */
+#ifndef MOUNT_HIDDEN_H
+#define MOUNT_HIDDEN_H
+
+#include "mount/request.h"
+
+#define HIDDEN_WRITER_HANDLE UINT64_MAX /* the file handle that only creating a writer gives */
+
+/* Whether a lookup or a create of this name in this node belongs here. */
+bool hidden_claims(fuse_req_t req, uint64_t node, const char *name);
+
+extern const struct operation hidden_lookup;
+extern const struct operation hidden_create;
+
+/* The attributes of a node of one of the hidden kinds. */
+struct inode hidden_inode(const struct target *target);
+
+#endif

@@ -1,0 +1,142 @@
+/* The ioctls of interactive transactions. */
+#include "mount/ioctl.h"
+
+#include "fs/path.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+enum {
+    BEGIN_FLAGS = LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC | LAPSEFS_HANDOVER
+};
+
+/* To anyone but its owner, a transaction does not exist. */
+static struct view *own_view(struct request *request, uint64_t id)
+{
+    struct view *view = view_find(request->server, id);
+    if (!view || view->uid != request->uid)
+        return NULL;
+    request_hold_view(request, view);
+    return view;
+}
+
+int ioctl_begin(struct request *request)
+{
+    struct lapsefs_ioc_begin *begin = IOCTL_ARGUMENT(request, struct lapsefs_ioc_begin);
+    struct handle *handle = ioctl_handle(request);
+    if (begin->flags & ~(uint32_t)BEGIN_FLAGS)
+        return -EINVAL;
+    if (!handle)
+        return -EBADF;
+    if (request->target.view)
+        return request->target.view->open ? -EALREADY : -ESTALE;
+    if (!(begin->flags & LAPSEFS_READ_ONLY) && !volume_writable(&request->server->fs.engine.volume))
+        return -EROFS;
+
+    struct view *view;
+    const struct view_request wanted = {begin->flags, request->uid, (uint32_t)request->pid,
+                                        request->target.ino};
+    const int rc = view_begin(request->server, handle, &wanted, &view);
+    if (rc < 0)
+        return rc;
+    if (begin->lock_timeout_ms != 0)
+        view->txn.lock_timeout_ns = begin->lock_timeout_ms * NS_PER_MS;
+    char name[VIEW_NAME_BYTES];
+    begin->id = view->id;
+    memset(begin->view, 0, sizeof(begin->view));
+    (void)snprintf(begin->view, sizeof(begin->view), LAPSEFS_HIDDEN_NAME "/%" PRIu32 "/%s",
+                   view->uid, view_name(view->id, name).bytes);
+    return 0;
+}
+
+static void name_conflict(const struct view *view, struct lapsefs_ioc_commit *commit)
+{
+    struct buffer path = {0};
+    if (changes_conflict(&view->txn, &view->trail, &path) == 0) {
+        const size_t size = (size_t)min_u64(path.size, sizeof(commit->conflict));
+        memcpy(commit->conflict, path.bytes + path.size - size, size);
+    }
+    buffer_free(&path);
+}
+
+/* The reply waits until the view's descriptors have stopped working. */
+static void end(struct request *request, struct view *view)
+{
+    request_hold_view(request, view);
+    view_end(request->server, view);
+    request->view_ticket = lane_flush(request->server, &view->lane);
+}
+
+int ioctl_gather(struct request *request, struct view *view)
+{
+    request_hold_view(request, view);
+    const int rc =
+        request->phase == 0 ? view_drop_pages(request->server, view, &request->view_ticket) : 0;
+    request->phase = 1;
+    return rc < 0 || lane_has_sent(&view->lane, request->view_ticket) ? rc : -EINPROGRESS;
+}
+
+int ioctl_commit(struct request *request)
+{
+    struct lapsefs_ioc_commit *commit = IOCTL_ARGUMENT(request, struct lapsefs_ioc_commit);
+    if ((commit->flags & ~LAPSEFS_NOSYNC) || commit->reserved != 0)
+        return -EINVAL;
+    commit->conflict[0] = '\0';
+    struct view *view = own_view(request, commit->id);
+    if (!view)
+        return -ESRCH;
+
+    int rc = ioctl_gather(request, view);
+    if (rc == 0)
+        rc = request_commit(request, &view->txn, !((commit->flags | view->flags) & LAPSEFS_NOSYNC));
+    if (rc == -EINPROGRESS)
+        return rc;
+    if (rc == -EAGAIN)
+        name_conflict(view, commit);
+    commit->commit = rc == 0 ? view->txn.seq : 0;
+    end(request, view);
+    return rc;
+}
+
+int ioctl_abort(struct request *request)
+{
+    const uint64_t id = *IOCTL_ARGUMENT(request, uint64_t);
+    struct view *view = request->uid == 0 ? view_find(request->server, id) : own_view(request, id);
+    if (!view)
+        return -ESRCH;
+    end(request, view);
+    return 0;
+}
+
+static int lock(struct request *request, const struct fs_call *call)
+{
+    return fs_lock(call, request->view->root,
+                   IOCTL_ARGUMENT(request, struct lapsefs_ioc_lock)->path);
+}
+
+int ioctl_lock(struct request *request)
+{
+    const struct lapsefs_ioc_lock *argument = IOCTL_ARGUMENT(request, struct lapsefs_ioc_lock);
+    if (!memchr(argument->path, '\0', sizeof(argument->path)))
+        return -EINVAL;
+    struct view *view = own_view(request, argument->id);
+    if (!view)
+        return -ESRCH;
+    struct caller caller;
+    caller_init(&caller, request->pid, request->uid);
+    const int rc = request_step(request, view, &caller.identity, lock);
+    caller_destroy(&caller);
+    return rc;
+}
+
+int ioctl_list_changes(struct request *request, uint64_t id, struct buffer *out)
+{
+    struct view *view = own_view(request, id);
+    if (!view)
+        return -ESRCH;
+    int rc = ioctl_gather(request, view);
+    if (rc == 0)
+        rc = view->txn.doom;
+    return rc < 0 ? rc : changes_list(&view->txn, &view->trail, out);
+}

@@ -1,0 +1,132 @@
+/* The engine's thread: device completions, parked requests, new requests, background work, sleep.
+ */
+#include "mount/request.h"
+
+#include <errno.h>
+#include <poll.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+enum {
+    REQUESTS_PER_TURN = 64,
+    TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
+};
+
+enum source {
+    SOURCE_FUSE,
+    SOURCE_DEVICE,
+    SOURCE_NOTIFIER,
+    SOURCE_SIGNALS,
+    SOURCES
+};
+
+struct loop {
+    struct server *server;
+    struct fuse_buf buffer;
+    struct pollfd sources[SOURCES];
+    int error;
+};
+
+uint64_t server_now_ns(void)
+{
+    struct timespec now;
+    (void)clock_gettime(CLOCK_MONOTONIC, &now);
+    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
+}
+
+static void stop(struct server *server)
+{
+    server->stopping = true;
+    views_end_all(server);
+}
+
+/* Until then requests are still read: an invalidation under way may be waiting for one. */
+static bool has_stopped(const struct server *server)
+{
+    return server->stopping && TAILQ_EMPTY(&server->parked) && server->lanes_busy == 0;
+}
+
+/* Returns how many it served. */
+static uint32_t serve_new(struct loop *loop)
+{
+    struct server *server = loop->server;
+    uint32_t count = 0;
+    for (; count < REQUESTS_PER_TURN && loop->sources[SOURCE_FUSE].fd >= 0; count++) {
+        const int size = fuse_session_receive_buf(server->session, &loop->buffer);
+        if (size == -EAGAIN || size == -EINTR)
+            break;
+        if (size > 0)
+            fuse_session_process_buf(server->session, &loop->buffer);
+        if (size <= 0 || fuse_session_exited(server->session)) {
+            loop->error = size < 0 ? size : 0;
+            loop->sources[SOURCE_FUSE].fd = -1;
+            stop(server);
+        }
+    }
+    return count;
+}
+
+static uint64_t step(struct server *server)
+{
+    struct engine *engine = &server->fs.engine;
+    engine->driver_memory = nodes_memory(&server->nodes) + server->views.buffer_bytes;
+    const uint64_t deadline = min_u64(fs_step(&server->fs), views_sweep(server));
+    /* A completion may leave work for the next step without waking anything. */
+    return dev_poll(engine->volume.dev, false) > 0 ? 0 : deadline;
+}
+
+static void wait_until(struct loop *loop, uint64_t deadline_ns)
+{
+    const uint64_t left = excess_u64(deadline_ns, server_now_ns());
+    const struct timespec timeout = {(time_t)(left / NS_PER_S), (int32_t)(left % NS_PER_S)};
+    if (ppoll(loop->sources, SOURCES, deadline_ns == UINT64_MAX ? NULL : &timeout, NULL) <= 0)
+        return;
+    eventfd_t count;
+    if (loop->sources[SOURCE_NOTIFIER].revents)
+        (void)eventfd_read(loop->sources[SOURCE_NOTIFIER].fd, &count);
+    struct signalfd_siginfo signal;
+    if (loop->sources[SOURCE_SIGNALS].revents &&
+        read(loop->sources[SOURCE_SIGNALS].fd, &signal, sizeof(signal)) > 0)
+        stop(loop->server);
+}
+
+/* Returns when the next turn is due. */
+static uint64_t turn(struct loop *loop)
+{
+    struct server *server = loop->server;
+    struct volume *volume = &server->fs.engine.volume;
+    volume->now_ns = server_now_ns();
+    coherence_collect(server);
+    if (dev_poll(volume->dev, false) > 0)
+        step(server); /* the next group is written while the last one's callers are answered */
+    request_retry_all(server);
+    const uint32_t served = serve_new(loop);
+    const uint64_t deadline = step(server);
+    return served == REQUESTS_PER_TURN || server->retried_wakeups != volume->wakeups ? 0 : deadline;
+}
+
+int server_loop(struct server *server, void (*ready)(void *context), void *context)
+{
+    struct loop loop = {.server = server,
+                        .sources = {
+                            [SOURCE_FUSE] = {fuse_session_fd(server->session), POLLIN, 0},
+                            [SOURCE_DEVICE] = {server->fs.engine.volume.dev->event_fd, POLLIN, 0},
+                            [SOURCE_NOTIFIER] = {notifier_event_fd(server->notifier), POLLIN, 0},
+                            [SOURCE_SIGNALS] = {server->signal_fd, POLLIN, 0},
+                        }};
+    for (uint64_t turns = 1; !has_stopped(server); turns++) {
+        const uint64_t deadline = turn(&loop);
+        if (ready && server->greeted && !server->stopping) {
+            ready(context);
+            ready = NULL;
+        }
+        if (!has_stopped(server) &&
+            (deadline > server->fs.engine.volume.now_ns || turns % TURNS_PER_LOOK == 0))
+            wait_until(&loop, deadline);
+    }
+    free(loop.buffer.mem);
+    return loop.error;
+}

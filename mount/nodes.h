@@ -1,0 +1,65 @@
+/* The nodes that the kernel knows, and what it may have cached for each.
+ *
+ * A node of the real tree has its inode's number as its id, and costs one slot of a hash table.
+ * Any other has an id with the top bit set, which is never used twice: the inodes of each view, so
+ * that the kernel caches them apart, and the names under ".lapsefs".
+ */
+#ifndef MOUNT_NODES_H
+#define MOUNT_NODES_H
+
+#include "base/idmap.h"
+#include "base/keymap.h"
+
+struct server;
+struct view;
+
+enum node_kind {
+    NODE_INODE,
+    NODE_HIDDEN, /* DIR/.lapsefs */
+    NODE_USER,   /* DIR/.lapsefs/UID, which only that user can enter */
+    NODE_WRITER, /* DIR/.lapsefs/UID/writer */
+};
+
+enum node_flag {
+    NODE_HAS_ATTRS = 1 << 0,
+    NODE_HAS_PAGES = 1 << 1,
+    NODE_IS_ORPHAN = 1 << 2, /* the reaper waits for it to be forgotten */
+};
+
+/* What a node stands for. */
+struct target {
+    struct view *view; /* NULL: the real tree */
+    uint64_t ino;      /* for the hidden kinds, DIR's */
+    enum node_kind kind;
+    uint32_t uid;
+};
+
+struct nodes {
+    struct idmap plain;   /* ino: lookups << 8 | flags */
+    struct idmap special; /* id: struct node */
+    struct keymap hidden; /* the real tree's special nodes; a view has its own */
+    uint64_t next_id;
+};
+
+int nodes_init(struct nodes *nodes);
+/* Forgets every node, as the kernel has at an unmount. */
+void nodes_clear(struct server *server);
+uint64_t nodes_memory(const struct nodes *nodes);
+
+/* False if the kernel should not know this id. */
+bool nodes_resolve(const struct nodes *nodes, uint64_t id, struct target *target);
+bool nodes_knows(const struct nodes *nodes, uint64_t id);
+/* The target's id, or 0 if the kernel does not know it. */
+uint64_t nodes_find(const struct nodes *nodes, const struct target *target);
+
+/* Counts a lookup that is about to be answered. Returns the id, or 0 if memory ran out. */
+uint64_t nodes_remember(struct nodes *nodes, const struct target *target);
+void nodes_forget(struct server *server, uint64_t id, uint64_t lookups);
+
+uint32_t nodes_flags(const struct nodes *nodes, uint64_t id);
+void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear);
+
+/* The id of a view's next node with any of these flags, or 0. *cursor starts as NULL. */
+uint64_t nodes_next_with(const struct view *view, uint32_t flags, struct keymap_node **cursor);
+
+#endif

@@ -1,0 +1,213 @@
+#include "mount/notifier.h"
+
+#include <errno.h>
+#include <pthread.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <unistd.h>
+
+/* A job for a transaction's view can wait as long as that transaction waits for a lock, so a job
+ * that finds every thread busy gets a new one. */
+enum {
+    THREADS_MAX = 64,
+    RETRY_PAUSE_US = 100
+};
+
+TAILQ_HEAD(job_list, job);
+
+struct notifier {
+    struct fuse_session *session;
+    const struct watchdog *watchdog;
+    int event_fd;
+    uint32_t outstanding; /* the engine thread's own count */
+    uint32_t thread_count;
+    pthread_t threads[THREADS_MAX];
+
+    pthread_mutex_t mutex;
+    pthread_cond_t work;
+    struct job_list waiting;
+    struct job_list done;
+    atomic_uint done_count;
+    bool closing;
+};
+
+struct job *job_new(void *owner)
+{
+    struct job *job = calloc(1, sizeof(*job));
+    if (job)
+        job->owner = owner;
+    return job;
+}
+
+void job_free(struct job *job)
+{
+    if (!job)
+        return;
+    buffer_free(&job->names);
+    buffer_free(&job->inodes);
+    free(job);
+}
+
+bool job_is_empty(const struct job *job)
+{
+    return !job || (job->names.size == 0 && job->inodes.size == 0);
+}
+
+int job_add_name(struct job *job, uint64_t dir_node, struct name name)
+{
+    const size_t size = sizeof(dir_node) + name.length + 1;
+    if (buffer_reserve(&job->names, size) < 0)
+        return -ENOMEM;
+    struct encoder out = encoder_make(job->names.bytes + job->names.size, size);
+    encode_u64(&out, dir_node);
+    encode_bytes(&out, name.bytes, name.length);
+    encode_u8(&out, 0);
+    job->names.size += size;
+    return 0;
+}
+
+static bool next_name(struct decoder *in, uint64_t *dir_node, struct name *name)
+{
+    if (decoder_left(in) == 0)
+        return false;
+    *dir_node = decode_u64(in);
+    *name = name_of((const char *)in->at);
+    decode_bytes(in, name->length + 1);
+    return true;
+}
+
+bool job_has_name(const struct job *job, uint64_t dir_node, struct name name)
+{
+    struct decoder in = job ? decoder_make(job->names.bytes, job->names.size) : decoder_make(0, 0);
+    uint64_t node;
+    for (struct name listed; next_name(&in, &node, &listed);) {
+        if (node == dir_node && name_equal(listed, name))
+            return true;
+    }
+    return false;
+}
+
+static void run(struct fuse_session *session, struct job *job)
+{
+    if (job->attempts > 1)
+        (void)usleep(RETRY_PAUSE_US);
+    struct decoder in = decoder_make(job->names.bytes, job->names.size);
+    uint64_t node;
+    for (struct name name; next_name(&in, &node, &name);)
+        (void)fuse_lowlevel_notify_inval_entry(session, node, name.bytes, name.length);
+
+    for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++) {
+        struct inode_notice *notice = &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i];
+        /* Storing nothing at an offset extends the file. Page faults and splice never ask for the
+         * size, so invalidating it would not reach them. */
+        struct fuse_bufvec nothing = FUSE_BUFVEC_INIT(0);
+        if (notice->size > 0)
+            (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size, &nothing,
+                                             0);
+        notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
+                                                           notice->length) == -ENOENT;
+    }
+}
+
+static void *thread_main(void *context)
+{
+    struct notifier *notifier = context;
+    watchdog_cover_thread(notifier->watchdog, notifier->event_fd);
+    pthread_mutex_lock(&notifier->mutex);
+    while (!notifier->closing) {
+        struct job *job = TAILQ_FIRST(&notifier->waiting);
+        if (!job) {
+            pthread_cond_wait(&notifier->work, &notifier->mutex);
+            continue;
+        }
+        TAILQ_REMOVE(&notifier->waiting, job, link);
+        pthread_mutex_unlock(&notifier->mutex);
+        run(notifier->session, job);
+
+        pthread_mutex_lock(&notifier->mutex);
+        TAILQ_INSERT_TAIL(&notifier->done, job, link);
+        atomic_fetch_add(&notifier->done_count, 1);
+        pthread_mutex_unlock(&notifier->mutex);
+        (void)eventfd_write(notifier->event_fd, 1);
+        pthread_mutex_lock(&notifier->mutex);
+    }
+    pthread_mutex_unlock(&notifier->mutex);
+    return NULL;
+}
+
+static int add_thread(struct notifier *notifier)
+{
+    const int rc =
+        pthread_create(&notifier->threads[notifier->thread_count], NULL, thread_main, notifier);
+    notifier->thread_count += rc == 0;
+    return -rc;
+}
+
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+                  struct notifier **out)
+{
+    struct notifier *notifier = calloc(1, sizeof(*notifier));
+    if (!notifier)
+        return -ENOMEM;
+    notifier->session = session;
+    notifier->watchdog = watchdog;
+    pthread_mutex_init(&notifier->mutex, NULL);
+    pthread_cond_init(&notifier->work, NULL);
+    TAILQ_INIT(&notifier->waiting);
+    TAILQ_INIT(&notifier->done);
+    notifier->event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    const int rc = notifier->event_fd < 0 ? -errno : add_thread(notifier);
+    if (rc < 0)
+        notifier_close(notifier);
+    else
+        *out = notifier;
+    return rc;
+}
+
+void notifier_close(struct notifier *notifier)
+{
+    if (!notifier)
+        return;
+    assert(notifier->outstanding == 0);
+    pthread_mutex_lock(&notifier->mutex);
+    notifier->closing = true;
+    pthread_cond_broadcast(&notifier->work);
+    pthread_mutex_unlock(&notifier->mutex);
+    for (uint32_t i = 0; i < notifier->thread_count; i++)
+        pthread_join(notifier->threads[i], NULL);
+    if (notifier->event_fd >= 0)
+        (void)close(notifier->event_fd);
+    pthread_cond_destroy(&notifier->work);
+    pthread_mutex_destroy(&notifier->mutex);
+    free(notifier);
+}
+
+void notifier_send(struct notifier *notifier, struct job *job)
+{
+    job->attempts++;
+    if (++notifier->outstanding > notifier->thread_count && notifier->thread_count < THREADS_MAX)
+        (void)add_thread(notifier); /* else the job waits for one of the others */
+    pthread_mutex_lock(&notifier->mutex);
+    TAILQ_INSERT_TAIL(&notifier->waiting, job, link);
+    pthread_mutex_unlock(&notifier->mutex);
+    pthread_cond_signal(&notifier->work);
+}
+
+struct job *notifier_collect(struct notifier *notifier)
+{
+    if (atomic_load(&notifier->done_count) == 0)
+        return NULL;
+    pthread_mutex_lock(&notifier->mutex);
+    struct job *job = TAILQ_FIRST(&notifier->done);
+    TAILQ_REMOVE(&notifier->done, job, link);
+    atomic_fetch_sub(&notifier->done_count, 1);
+    pthread_mutex_unlock(&notifier->mutex);
+    notifier->outstanding--;
+    return job;
+}
+
+int notifier_event_fd(const struct notifier *notifier)
+{
+    return notifier->event_fd;
+}

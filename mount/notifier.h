@@ -1,0 +1,52 @@
+/* Threads that tell the kernel to drop what it has cached.
+ *
+ * An invalidation waits for kernel locks that a caller may hold until the engine answers it, so the
+ * engine's thread must never send one. It hands a job over and collects it when it is done.
+ */
+#ifndef MOUNT_NOTIFIER_H
+#define MOUNT_NOTIFIER_H
+
+#include "base/buffer.h"
+#include "base/queue.h"
+#include "fs/dir.h"
+#include "mount/watchdog.h"
+
+#include <fuse_lowlevel.h>
+
+struct inode_notice {
+    uint64_t node;
+    uint64_t size;  /* if not 0, the kernel's idea of the size is raised to this first */
+    int64_t offset; /* of the pages to drop; negative for the attributes alone */
+    int64_t length; /* 0: to the end */
+    bool unknown;   /* out: the kernel did not have the node */
+};
+
+/* Names are sent first: that waits out any listing which could cache stale pages of a directory. */
+struct job {
+    TAILQ_ENTRY(job) link;
+    struct buffer names;  /* entries: directory's node:u64, name, NUL */
+    struct buffer inodes; /* struct inode_notice */
+    uint32_t attempts;    /* after the first, the thread pauses before it starts */
+    void *owner;
+};
+
+struct job *job_new(void *owner);
+void job_free(struct job *job);
+bool job_is_empty(const struct job *job);
+int job_add_name(struct job *job, uint64_t dir_node, struct name name);
+bool job_has_name(const struct job *job, uint64_t dir_node, struct name name);
+
+struct notifier;
+
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+                  struct notifier **out);
+/* No job may be outstanding. */
+void notifier_close(struct notifier *notifier);
+
+void notifier_send(struct notifier *notifier, struct job *job);
+/* A job that is done, or NULL. */
+struct job *notifier_collect(struct notifier *notifier);
+/* Readable when a job is done. The caller empties it. */
+int notifier_event_fd(const struct notifier *notifier);
+
+#endif

@@ -1,0 +1,239 @@
+/* Requests about a file's bytes.
+ *
+ * Opening and closing a file send no request: that is what makes them as quick as on a local file
+ * system. A file is in use for as long as the kernel remembers its node.
+ */
+#include "mount/request.h"
+
+#include "fs/file.h"
+#include "fs/stream.h"
+
+#include <errno.h>
+#include <linux/falloc.h>
+#include <unistd.h>
+
+enum {
+    EXACT_BLOCKS = 64
+};
+
+#define ALLOCATE_STEP_BYTES (64 * MIB)
+
+static void on_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+{
+    (void)node;
+    (void)file;
+    (void)fuse_reply_err(req, ENOSYS);
+}
+
+static int read_bytes(struct request *request, const struct fs_call *call)
+{
+    uint64_t length = request->size;
+    call->txn->for_update = (request->file.flags & O_ACCMODE) == O_RDWR;
+    int rc = inode_load(call, request->target.ino, &request->inode);
+    if (rc == 0)
+        rc = buffer_reserve(&request->out, request->size + 1);
+    if (rc == 0)
+        rc = fs_read(call, &request->inode, request->offset, request->out.bytes, &length);
+    if (rc == 0)
+        request->out.size = (size_t)length;
+    return rc;
+}
+
+/* Blocks that the kernel reads ahead would count as read by the transaction, and make it conflict
+ * over data that it never saw. When reading ahead fails, the kernel asks for just the page that it
+ * needs. A reader that has gone through many blocks in a row is given the next ones in bulk. */
+static int read_pages(struct request *request, const struct fs_call *call)
+{
+    if (!(call->txn->flags & (TXN_INSTANT | TXN_READ_ONLY)) && !(request->file.flags & O_DIRECT) &&
+        request->size > (size_t)sysconf(_SC_PAGESIZE)) {
+        const int rc = inode_load(call, request->target.ino, &request->inode);
+        if (rc < 0 || !fs_is_reading_on(call, &request->inode, request->offset, EXACT_BLOCKS))
+            return rc < 0 ? rc : -EAGAIN;
+    }
+    nodes_mark(&request->server->nodes, request->node, NODE_HAS_PAGES, 0);
+    return read_bytes(request, call);
+}
+
+static void on_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+                    struct fuse_file_info *file)
+{
+    static const struct operation operation = {.body = read_pages, .reply = reply_with_bytes};
+    request_serve(
+        req, &operation,
+        &(struct request){.node = node, .size = size, .offset = (uint64_t)offset, .file = *file});
+}
+
+static void reply_readlink(struct request *request)
+{
+    request->out.bytes[request->out.size] = '\0';
+    (void)fuse_reply_readlink(request->req, (const char *)request->out.bytes);
+}
+
+static void on_readlink(fuse_req_t req, fuse_ino_t node)
+{
+    static const struct operation operation = {.body = read_bytes, .reply = reply_readlink};
+    request_serve(req, &operation,
+                  &(struct request){.node = node, .size = TREE_LINK_TARGET_BYTES_MAX});
+}
+
+/* The kernel's idea of the size may be from before a commit. So an append goes to the true end, and
+ * a mapped page is written back only as far as the file reaches. */
+static int write_bytes(struct request *request, const struct fs_call *call)
+{
+    struct inode *inode = &request->inode;
+    const int rc = inode_load(call, request->target.ino, inode);
+    if (rc < 0)
+        return rc;
+    uint64_t offset = request->offset;
+    uint64_t length = request->size;
+    if (request->file.writepage)
+        length = min_u64(length, excess_u64(inode->size, offset));
+    else if (request->file.flags & O_APPEND)
+        offset = inode->size;
+    request->length = offset;
+    return fs_write(call, inode, offset, request->data, length);
+}
+
+static int attempt_write(struct request *request)
+{
+    struct server *server = request->server;
+    struct view *view = request->target.view;
+    /* In a view every file with pages costs the commit an invalidation, and a write leaves a page
+     * readable only if it fills it. */
+    if (!view || request->size >= BLOCK_BYTES)
+        nodes_mark(&server->nodes, request->node, NODE_HAS_PAGES, 0);
+    const int rc = request_run(request, write_bytes);
+    if (rc < 0) {
+        /* Nobody sees a failed write-back, so the commit must not succeed without it. */
+        if (view && view->open && request->file.writepage && rc != -EINPROGRESS && rc != -EROFS)
+            txn_doom(&view->txn, rc);
+        return rc;
+    }
+    if (request->length != request->offset) {
+        /* The kernel has cached it in the wrong place. The writer holds the page until our reply.
+         */
+        struct lane *lane = view ? &view->lane : &server->lane;
+        (void)lane_drop_inode(server, lane, request->node, request->inode.size);
+        lane_flush(server, lane);
+    }
+    if (!view && (request->file.flags & O_DSYNC)) /* a direct write gets no fsync after it */
+        request->needs_seq = server->fs.engine.wal.tally.seq;
+    return 0;
+}
+
+static void reply_write(struct request *request)
+{
+    (void)fuse_reply_write(request->req, request->size);
+}
+
+static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t size, off_t offset,
+                     struct fuse_file_info *file)
+{
+    static const struct operation operation = {.attempt = attempt_write, .reply = reply_write};
+    request_serve(
+        req, &operation,
+        &(struct request){
+            .node = node, .data = bytes, .size = size, .offset = (uint64_t)offset, .file = *file});
+}
+
+/* In a view there is nothing to do: durability comes with the commit. */
+static int attempt_fsync(struct request *request)
+{
+    const struct view *view = request->target.view;
+    if (view)
+        return view->open ? view->txn.doom : -ESTALE;
+    request->needs_seq = request->server->fs.engine.wal.tally.seq;
+    return 0;
+}
+
+static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)
+{
+    (void)data_only;
+    (void)file;
+    static const struct operation operation = {.attempt = attempt_fsync};
+    request_serve(req, &operation, &(struct request){.node = node});
+}
+
+/* A large plain allocation is made in steps, to bound the memory that it takes. */
+static uint64_t allocation_step(const struct request *request)
+{
+    const bool whole = request->target.view || request->mode & ~(uint32_t)FALLOC_FL_KEEP_SIZE;
+    return whole ? request->length : min_u64(request->length, ALLOCATE_STEP_BYTES);
+}
+
+static int allocate(struct request *request, const struct fs_call *call)
+{
+    const struct ckpt *ckpt = &call->txn->engine->ckpt;
+    const int rc = inode_load(call, request->target.ino, &request->inode);
+    if (rc < 0)
+        return rc;
+    if (request->offset + request->length > STREAM_BYTES_MAX)
+        return -EFBIG;
+    /* What plainly cannot fit is refused before it fills the store. */
+    if (!(request->mode & FALLOC_FL_PUNCH_HOLE) &&
+        request->length / BLOCK_BYTES > request->inode.blocks + ckpt_available_blocks(ckpt))
+        return call->txn->engine->reclaiming ? -EINPROGRESS : -ENOSPC;
+    return fs_allocate(call, &request->inode, request->mode, request->offset,
+                       allocation_step(request));
+}
+
+static int attempt_allocate(struct request *request)
+{
+    const int rc = request_run(request, allocate);
+    if (rc < 0)
+        return rc;
+    const uint64_t done = allocation_step(request);
+    request->offset += done;
+    request->length -= done;
+    request->patience = (struct patience){0};
+    if (request->length == 0)
+        return 0;
+    volume_wake(&request->server->fs.engine.volume);
+    return -EINPROGRESS;
+}
+
+static void on_fallocate(fuse_req_t req, fuse_ino_t node, int mode, off_t offset, off_t length,
+                         struct fuse_file_info *file)
+{
+    (void)file;
+    static const struct operation operation = {.attempt = attempt_allocate};
+    request_serve(req, &operation,
+                  &(struct request){.node = node,
+                                    .mode = (uint32_t)mode,
+                                    .offset = (uint64_t)offset,
+                                    .length = (uint64_t)length});
+}
+
+static int seek(struct request *request, const struct fs_call *call)
+{
+    const int rc = inode_load(call, request->target.ino, &request->inode);
+    return rc < 0 ? rc
+                  : fs_seek(call, &request->inode, request->flags == SEEK_HOLE, &request->offset);
+}
+
+static void reply_seek(struct request *request)
+{
+    (void)fuse_reply_lseek(request->req, (off_t)request->offset);
+}
+
+static void on_lseek(fuse_req_t req, fuse_ino_t node, off_t offset, int whence,
+                     struct fuse_file_info *file)
+{
+    (void)file;
+    static const struct operation operation = {.body = seek, .reply = reply_seek};
+    request_serve(
+        req, &operation,
+        &(struct request){.node = node, .offset = (uint64_t)offset, .flags = (uint32_t)whence});
+}
+
+void ops_add_data(struct fuse_lowlevel_ops *ops)
+{
+    ops->open = on_open;
+    ops->read = on_read;
+    ops->readlink = on_readlink;
+    ops->write = on_write;
+    ops->fsync = on_fsync;
+    ops->fsyncdir = on_fsync;
+    ops->fallocate = on_fallocate;
+    ops->lseek = on_lseek;
+}

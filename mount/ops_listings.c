@@ -1,0 +1,132 @@
+/* Opening and listing directories. */
+#include "mount/request.h"
+
+#include <errno.h>
+
+struct listing {
+    struct request *request;
+    const struct fs_call *call;
+    bool plus;
+    bool with_inodes;
+};
+
+static int attempt_opendir(struct request *request)
+{
+    struct view *view = request->target.view;
+    if (view && !view->open)
+        return -ESTALE;
+    const bool is_root =
+        view && request->target.kind == NODE_INODE && request->target.ino == view->root;
+    const struct handle *handle = handle_open(request->server, is_root ? view : NULL, request->uid);
+    request->file =
+        (struct fuse_file_info){.fh = handle ? handle->id : 0, .keep_cache = 1, .cache_readdir = 1};
+    return handle ? 0 : -ENOMEM;
+}
+
+static void reply_opendir(struct request *request)
+{
+    if (fuse_reply_open(request->req, &request->file) < 0)
+        handle_close(request->server, handle_find(request->server, request->file.fh));
+}
+
+static void on_opendir(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+{
+    (void)file;
+    static const struct operation operation = {.attempt = attempt_opendir, .reply = reply_opendir};
+    request_serve(req, &operation, &(struct request){.node = node});
+}
+
+static void on_releasedir(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
+{
+    (void)node;
+    struct server *server = fuse_req_userdata(req);
+    handle_close(server, handle_find(server, file->fh));
+    (void)fuse_reply_err(req, 0);
+}
+
+/* An inode that is not at hand is left for a lookup; its restore has started by then. */
+static void add_inode(const struct listing *listing, const struct dir_entry *entry,
+                      struct fuse_entry_param *param)
+{
+    struct inode inode;
+    struct fuse_entry_param full;
+    const struct target target = {.view = listing->request->target.view, .ino = entry->ino};
+    if (inode_load(listing->call, entry->ino, &inode) == 0 &&
+        reply_fill_entry(listing->request, &target, &inode, &full))
+        *param = full;
+}
+
+static bool emit(void *context, const struct dir_entry *entry, uint64_t next)
+{
+    const struct listing *listing = context;
+    struct request *request = listing->request;
+    char name[DIR_NAME_BYTES_MAX + 1];
+    memcpy(name, entry->name.bytes, entry->name.length);
+    name[entry->name.length] = '\0';
+
+    struct fuse_entry_param param = {.attr = {.st_ino = entry->ino, .st_mode = entry->type}};
+    char *at = (char *)request->out.bytes + request->out.size;
+    const size_t room = request->size - request->out.size;
+    const size_t size =
+        listing->plus ? fuse_add_direntry_plus(request->req, NULL, 0, name, &param, 0)
+                      : fuse_add_direntry(request->req, at, room, name, &param.attr, (off_t)next);
+    if (size > room)
+        return false;
+    if (listing->with_inodes && strcmp(name, ".") != 0 && strcmp(name, "..") != 0)
+        add_inode(listing, entry, &param);
+    if (listing->plus)
+        fuse_add_direntry_plus(request->req, at, room, name, &param, (off_t)next);
+    request->out.size += size;
+    return true;
+}
+
+static int list(struct request *request, const struct fs_call *call)
+{
+    /* A transaction that can conflict must not be made to read the inodes of all that it lists. */
+    const bool plus = request->flags != 0;
+    struct listing listing = {request, call, plus,
+                              plus && (call->txn->flags & (TXN_INSTANT | TXN_READ_ONLY))};
+    int rc = inode_load(call, request->target.ino, &request->inode);
+    if (rc == 0)
+        rc = buffer_reserve(&request->out, request->size);
+    if (rc == 0)
+        rc = fs_list(call, &request->inode, request->offset, emit, &listing);
+    nodes_mark(&request->server->nodes, request->node, NODE_HAS_PAGES, 0);
+    /* What has been listed is answered; the next request meets whatever stopped this one. */
+    return request->out.size > 0 ? 0 : rc;
+}
+
+static int attempt_list(struct request *request)
+{
+    return request->target.kind == NODE_INODE ? request_run(request, list) : 0;
+}
+
+static void serve_list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset, bool plus)
+{
+    static const struct operation operation = {.attempt = attempt_list, .reply = reply_with_bytes};
+    request_serve(
+        req, &operation,
+        &(struct request){.node = node, .size = size, .offset = (uint64_t)offset, .flags = plus});
+}
+
+static void on_readdir(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+                       struct fuse_file_info *file)
+{
+    (void)file;
+    serve_list(req, node, size, offset, false);
+}
+
+static void on_readdirplus(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+                           struct fuse_file_info *file)
+{
+    (void)file;
+    serve_list(req, node, size, offset, true);
+}
+
+void ops_add_listings(struct fuse_lowlevel_ops *ops)
+{
+    ops->opendir = on_opendir;
+    ops->releasedir = on_releasedir;
+    ops->readdir = on_readdir;
+    ops->readdirplus = on_readdirplus;
+}

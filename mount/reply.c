@@ -1,0 +1,75 @@
+/* Replies that give the kernel something to cache, and so must be remembered. */
+#include "mount/request.h"
+
+#include <errno.h>
+
+enum {
+    SECTOR_BYTES = 512
+};
+
+void reply_fill_stat(const struct inode *inode, struct stat *stat)
+{
+    *stat = (struct stat){
+        .st_ino = inode->ino,
+        .st_mode = inode->mode,
+        .st_nlink = inode->links,
+        .st_uid = inode->uid,
+        .st_gid = inode->gid,
+        .st_rdev = S_ISDIR(inode->mode) ? 0 : inode->place,
+        .st_size = (off_t)inode->size,
+        .st_blksize = BLOCK_BYTES,
+        .st_blocks = (blkcnt_t)(inode->blocks * (BLOCK_BYTES / SECTOR_BYTES)),
+        .st_atim = inode->atime,
+        .st_mtim = inode->mtime,
+        .st_ctim = inode->ctime,
+    };
+}
+
+bool reply_fill_entry(struct request *request, const struct target *target,
+                      const struct inode *inode, struct fuse_entry_param *entry)
+{
+    *entry = (struct fuse_entry_param){
+        .ino = nodes_remember(&request->server->nodes, target),
+        .attr_timeout = CACHE_SECONDS,
+        .entry_timeout = CACHE_SECONDS,
+    };
+    reply_fill_stat(inode, &entry->attr);
+    return entry->ino != 0;
+}
+
+void reply_entry(struct request *request, const struct target *target, double seconds,
+                 const struct fuse_file_info *file)
+{
+    struct fuse_entry_param entry;
+    if (!reply_fill_entry(request, target, &request->inode, &entry)) {
+        (void)fuse_reply_err(request->req, ENOMEM);
+        return;
+    }
+    entry.entry_timeout = seconds;
+    if ((file ? fuse_reply_create(request->req, &entry, file)
+              : fuse_reply_entry(request->req, &entry)) < 0)
+        nodes_forget(request->server, entry.ino, 1);
+}
+
+void reply_with_entry(struct request *request)
+{
+    const struct target target = {.view = request->target.view, .ino = request->inode.ino};
+    if (target.ino != 0)
+        reply_entry(request, &target, CACHE_SECONDS, NULL);
+    else /* the name is absent, which the kernel caches too */
+        (void)fuse_reply_entry(request->req,
+                               &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
+}
+
+void reply_with_attr(struct request *request)
+{
+    struct stat stat;
+    reply_fill_stat(&request->inode, &stat);
+    nodes_mark(&request->server->nodes, request->node, NODE_HAS_ATTRS, 0);
+    (void)fuse_reply_attr(request->req, &stat, CACHE_SECONDS);
+}
+
+void reply_with_bytes(struct request *request)
+{
+    (void)fuse_reply_buf(request->req, (const char *)request->out.bytes, request->out.size);
+}

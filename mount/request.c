@@ -1,0 +1,204 @@
+#include "mount/request.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+struct fs_call request_call(const struct request *request, struct txn *txn)
+{
+    struct fs_call call = {.txn = txn, .uid = request->uid, .gid = request->gid};
+    (void)clock_gettime(CLOCK_REALTIME, &call.now);
+    return call;
+}
+
+void request_hold_view(struct request *request, struct view *view)
+{
+    if (request->view || !view)
+        return;
+    request->view = view;
+    view->references++;
+}
+
+int request_step(struct request *request, struct view *view, const struct fs_identity *identity,
+                 request_body_fn *body)
+{
+    if (!view->open)
+        return -ESTALE;
+    struct fs_call call = request_call(request, &view->txn);
+    call.identity = identity;
+    call.trail = view_trail(view);
+    request_hold_view(request, view);
+    const int rc = txn_step_begin(&view->txn, &request->patience);
+    return txn_step_end(&view->txn, rc < 0 ? rc : body(request, &call));
+}
+
+int request_run(struct request *request, request_body_fn *body)
+{
+    struct view *view = request->target.view;
+    if (request->target.kind != NODE_INODE)
+        return -EPERM;
+    if (view) {
+        /* A program that knows nothing of locks may ignore the error, and must not then commit. */
+        const int rc = request_step(request, view, NULL, body);
+        if (rc == -ETIMEDOUT)
+            txn_doom(&view->txn, rc);
+        return rc;
+    }
+
+    struct fs *fs = &request->server->fs;
+    struct txn txn;
+    txn_begin(&txn, &fs->engine, TXN_INSTANT | TXN_PLAIN);
+    txn_step_begin(&txn, &request->patience);
+    const struct fs_call call = request_call(request, &txn);
+    int rc = txn_step_end(&txn, body(request, &call));
+    if (rc == 0)
+        rc = fs_commit(fs, &txn, &request->patience, NULL);
+    txn_end(&txn);
+    return rc;
+}
+
+int request_commit(struct request *request, struct txn *txn, bool sync)
+{
+    struct server *server = request->server;
+    struct tracker tracker;
+    tracker_init(&tracker, server, &server->lane);
+    const int rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
+    tracker_finish(&tracker);
+    const uint64_t ticket = lane_flush(server, &server->lane);
+    if (rc == 0) {
+        request->is_commit = txn->plan.changes > 0;
+        request->tree_ticket = ticket;
+        request->needs_seq = sync ? txn->needs_seq : 0;
+    }
+    return rc;
+}
+
+static int attempt(struct request *request)
+{
+    const struct operation *operation = request->operation;
+    if (!nodes_resolve(&request->server->nodes, request->node, &request->target))
+        return -ESTALE;
+    if (request->interruptible && fuse_req_interrupted(request->req))
+        return -EINTR;
+    return operation->attempt ? operation->attempt(request) : request_run(request, operation->body);
+}
+
+/* Returns whether the request can be answered. */
+static bool advance(struct request *request)
+{
+    struct server *server = request->server;
+    if (!request->done) {
+        request->result = attempt(request);
+        request->done = request->result != -EINPROGRESS;
+    }
+    if (!request->done)
+        return false;
+    const int durable = engine_await(&server->fs.engine, request->needs_seq);
+    if (durable == -EIO)
+        request->result = durable;
+    return durable != -EINPROGRESS && lane_has_sent(&server->lane, request->tree_ticket) &&
+           (!request->view || lane_has_sent(&request->view->lane, request->view_ticket));
+}
+
+static void answer(struct request *request)
+{
+    struct server *server = request->server;
+    const struct operation *operation = request->operation;
+    if (operation->reply && (request->result == 0 || operation->replies_to_errors))
+        operation->reply(request);
+    else
+        (void)fuse_reply_err(request->req, -request->result);
+    if (request->is_commit)
+        histogram_add(&server->commit_ns, server->fs.engine.volume.now_ns - request->arrived_ns);
+    if (request->view)
+        txn_abandon(&request->view->txn, &request->patience);
+    view_release(request->view);
+    buffer_free(&request->out);
+}
+
+static const void *keep(uint8_t **at, const void *bytes, size_t size)
+{
+    if (!bytes)
+        return NULL;
+    *at += size;
+    return memcpy(*at - size, bytes, size);
+}
+
+/* The arguments lie in libfuse's buffer, which the next request overwrites. */
+static struct request *copy(const struct request *request)
+{
+    const size_t name_size = request->name ? strlen(request->name) + 1 : 0;
+    const size_t other_size = request->other_name ? strlen(request->other_name) + 1 : 0;
+    const size_t data_size = request->data && !request->done ? request->size : 0;
+    struct request *kept = malloc(sizeof(*kept) + data_size + name_size + other_size);
+    if (!kept)
+        return NULL;
+    *kept = *request;
+    uint8_t *at = (uint8_t *)(kept + 1);
+    kept->data = keep(&at, request->data, data_size);
+    kept->name = keep(&at, request->name, name_size);
+    kept->other_name = keep(&at, request->other_name, other_size);
+    if (kept->view && kept->view->txn.wish.call == &request->patience)
+        kept->view->txn.wish.call = &kept->patience;
+    return kept;
+}
+
+static void on_interrupt(fuse_req_t req, void *server)
+{
+    (void)req;
+    volume_wake(&((struct server *)server)->fs.engine.volume);
+}
+
+/* Only a wait for a lock can be interrupted. Any other is short, as a wait for a disk is. */
+static void allow_interrupt(struct request *request)
+{
+    if (request->interruptible || request->patience.lock_deadline_ns == 0)
+        return;
+    request->interruptible = true;
+    fuse_req_interrupt_func(request->req, on_interrupt, request->server);
+}
+
+void request_serve(fuse_req_t req, const struct operation *operation, struct request *request)
+{
+    struct server *server = fuse_req_userdata(req);
+    const struct fuse_ctx *context = fuse_req_ctx(req);
+    request->server = server;
+    request->req = req;
+    request->operation = operation;
+    request->arrived_ns = server->fs.engine.volume.now_ns;
+    request->uid = context->uid;
+    request->gid = context->gid;
+    request->pid = context->pid;
+
+    if (server->stopping) {
+        request->result = -ENOTCONN;
+    } else if (!advance(request)) {
+        struct request *kept = copy(request);
+        if (kept) {
+            TAILQ_INSERT_TAIL(&server->parked, kept, link);
+            allow_interrupt(kept);
+            return;
+        }
+        request->result = request->done ? -EIO : -ENOMEM; /* EIO: the outcome is unknown */
+    }
+    answer(request);
+}
+
+void request_retry_all(struct server *server)
+{
+    struct engine *engine = &server->fs.engine;
+    if (server->retried_wakeups == engine->volume.wakeups)
+        return;
+    server->retried_wakeups = engine->volume.wakeups;
+    engine_begin_retries(engine);
+    struct request *request;
+    struct request *next;
+    TAILQ_FOREACH_SAFE(request, &server->parked, link, next) {
+        if (!advance(request)) {
+            allow_interrupt(request);
+            continue;
+        }
+        TAILQ_REMOVE(&server->parked, request, link);
+        answer(request);
+        free(request);
+    }
+}

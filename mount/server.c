@@ -1,0 +1,187 @@
+/* Setting the server up and taking it down. */
+#include "mount/request.h"
+
+#include <errno.h>
+#include <malloc.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <sys/random.h>
+#include <sys/signalfd.h>
+#include <unistd.h>
+
+enum {
+    BACKGROUND_REQUESTS_MAX = 64
+};
+
+static bool is_in_use(void *context, uint64_t ino)
+{
+    struct nodes *nodes = &((struct server *)context)->nodes;
+    nodes_mark(nodes, ino, NODE_IS_ORPHAN, 0);
+    return nodes_knows(nodes, ino);
+}
+
+/* Transfers come and go by the megabyte. Mapping each afresh would fault every page in again. */
+static void tune_allocator(void)
+{
+    (void)mallopt(M_MMAP_THRESHOLD, 8 * MIB);
+    (void)mallopt(M_TRIM_THRESHOLD, 16 * MIB);
+    (void)mallopt(M_ARENA_MAX, 1);
+}
+
+int server_open(struct dev *dev, const struct server_options *options, struct server **out,
+                struct error *error)
+{
+    struct engine_start start = {.now_ns = server_now_ns()};
+    if (getrandom(&start.nonce, sizeof(start.nonce), 0) < 0)
+        return error_system(error, -errno, "cannot get random numbers");
+    tune_allocator();
+    struct server *server = calloc(1, sizeof(*server));
+    if (!server)
+        return error_system(error, -ENOMEM, "cannot open the store");
+    server->options = *options;
+    server->signal_fd = -1;
+    TAILQ_INIT(&server->parked);
+    int rc = fs_open(&server->fs, dev, &options->settings, &start, error);
+    if (rc < 0) {
+        free(server);
+        return rc;
+    }
+    server->fs.reaper.in_use = is_in_use;
+    server->fs.reaper.context = server;
+    rc = nodes_init(&server->nodes);
+    if (rc < 0) {
+        server_close(server);
+        return error_system(error, rc, "cannot open the store");
+    }
+    *out = server;
+    return 0;
+}
+
+static void on_init(void *context, struct fuse_conn_info *connection)
+{
+    struct server *server = context;
+    const uint32_t needed = FUSE_CAP_NO_OPEN_SUPPORT | FUSE_CAP_IOCTL_DIR;
+    /* Left out: the write-back cache, which would hide plain writes from transactions; automatic
+     * invalidation, since we tell the kernel; and file locks, which it then keeps itself. */
+    const uint32_t wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_IOCTL_DIR |
+                            FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
+                            FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS;
+    connection->want = connection->capable & wanted;
+    connection->max_background = BACKGROUND_REQUESTS_MAX;
+    connection->time_gran = 1;
+    server->greeted = (connection->capable & needed) == needed;
+    if (!server->greeted)
+        fuse_session_exit(server->session);
+}
+
+static int take_signals(struct server *server)
+{
+    sigset_t signals;
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGTERM);
+    sigaddset(&signals, SIGINT);
+    sigaddset(&signals, SIGHUP);
+    (void)signal(SIGPIPE, SIG_IGN);
+    server->signal_fd = signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
+    return server->signal_fd < 0 ? -errno : -pthread_sigmask(SIG_BLOCK, &signals, NULL);
+}
+
+static int start_session(struct server *server, const char *fuse_options)
+{
+    struct fuse_lowlevel_ops ops = {.init = on_init};
+    ops_add_names(&ops);
+    ops_add_attributes(&ops);
+    ops_add_data(&ops);
+    ops_add_listings(&ops);
+    ops_add_ioctl(&ops);
+    struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
+    if (fuse_opt_add_arg(&arguments, "mount.lapsefs") == 0 &&
+        fuse_opt_add_arg(&arguments, "-o") == 0 && fuse_opt_add_arg(&arguments, fuse_options) == 0)
+        server->session = fuse_session_new(&arguments, &ops, sizeof(ops), server);
+    fuse_opt_free_args(&arguments);
+    return server->session ? 0 : -EINVAL;
+}
+
+int server_mount(struct server *server, const char *dir, const char *fuse_options,
+                 struct error *error)
+{
+    int rc = take_signals(server);
+    if (rc < 0)
+        return error_system(error, rc, "cannot take over signals");
+    if (start_session(server, fuse_options) < 0 || fuse_session_mount(server->session, dir) != 0)
+        return error_set(error, -EPERM, "cannot mount it on %s", dir);
+    server->mounted = true;
+
+    const int fd = fuse_session_fd(server->session);
+    rc = watchdog_start(&server->watchdog, fd);
+    if (rc < 0)
+        volume_report(&server->fs.engine.volume,
+                      "no watchdog (%s): if the daemon is killed, its mount may need umount -f",
+                      strerror(-rc));
+    rc = fcntl(fd, F_SETFL, O_NONBLOCK) < 0
+             ? -errno
+             : notifier_open(server->session, &server->watchdog, &server->notifier);
+    return rc < 0 ? error_system(error, rc, "cannot serve %s", dir) : 0;
+}
+
+static int attempt_restore(void *context)
+{
+    const struct server *server = context;
+    return ckpt_is_restoring(&server->fs.engine.ckpt) ? -EINPROGRESS : 0;
+}
+
+static int attempt_sync(void *context)
+{
+    struct engine *engine = context;
+    return engine_await(engine, engine->wal.tally.seq);
+}
+
+/* The clones of the connection go first, or unmounting could wait for an answer from them. */
+static void unmount(struct server *server)
+{
+    notifier_close(server->notifier);
+    server->notifier = NULL;
+    watchdog_stop(&server->watchdog);
+    if (server->mounted)
+        fuse_session_unmount(server->session);
+    server->mounted = false;
+}
+
+int server_run(struct server *server, void (*ready)(void *context), void *context,
+               struct error *error)
+{
+    struct fs *fs = &server->fs;
+    if (server->options.settings.recovery == RECOVERY_EAGER)
+        (void)fs_wait(fs, attempt_restore, server);
+    const int served = server_loop(server, ready, context);
+
+    /* Durable before the mount is gone. The checkpoint only makes the next mount quicker. */
+    int rc = fs_wait(fs, attempt_sync, &fs->engine);
+    unmount(server);
+    nodes_clear(server);
+    if (rc == 0 && !fs->engine.volume.read_only)
+        rc = fs_wait_checkpoint(fs);
+    if (fs->engine.volume.failure)
+        return error_set(error, -EIO, "%s", fs->engine.volume.failure_reason.text);
+    if (rc < 0 || served < 0)
+        return error_system(error, rc < 0 ? rc : served, "cannot %s",
+                            rc < 0 ? "write the last checkpoint" : "read from the kernel");
+    return server->greeted
+               ? 0
+               : error_set(error, -EPROTO, "the kernel's FUSE did not start, or is too old");
+}
+
+void server_close(struct server *server)
+{
+    server->stopping = true;
+    unmount(server);
+    if (server->session)
+        fuse_session_destroy(server->session);
+    if (server->signal_fd >= 0)
+        (void)close(server->signal_fd);
+    views_destroy(server);
+    nodes_clear(server);
+    lane_destroy(&server->lane);
+    fs_close(&server->fs);
+    free(server);
+}

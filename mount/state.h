@@ -1,0 +1,40 @@
+/* The server's state, shared by the files that serve requests. Only the engine's thread uses it. */
+#ifndef MOUNT_STATE_H
+#define MOUNT_STATE_H
+
+#include "base/histogram.h"
+#include "fs/fs.h"
+#include "mount/nodes.h"
+#include "mount/server.h"
+#include "mount/views.h"
+
+struct server {
+    struct server_options options;
+    struct fs fs;
+    struct nodes nodes;
+    struct views views;
+    struct lane lane; /* the real tree's */
+    uint32_t lanes_busy;
+
+    struct fuse_session *session;
+    struct watchdog watchdog;
+    struct notifier *notifier;
+    int signal_fd;
+    bool mounted;
+    bool greeted;  /* the kernel's handshake has come */
+    bool stopping; /* new requests are refused */
+
+    TAILQ_HEAD(, request) parked;
+    uint64_t retried_wakeups; /* the volume's, at the last pass over those */
+    struct histogram commit_ns;
+};
+
+/* loop.c */
+uint64_t server_now_ns(void);
+int server_loop(struct server *server, void (*ready)(void *context), void *context);
+
+/* status.c: the reports of LAPSEFS_IOC_REPORT. */
+int status_report(const struct server *server, struct buffer *out);
+int status_transactions(const struct server *server, uint32_t uid, struct buffer *out);
+
+#endif

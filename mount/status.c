@@ -1,0 +1,137 @@
+/* The status reports. Keys are never renamed or withdrawn; lapsefs(1) describes them. */
+#include "mount/state.h"
+
+#include "lapsefs_ioctl.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <unistd.h>
+
+enum {
+    NUMBER_BYTES = 24,
+    UUID_TEXT_BYTES = 37
+};
+
+struct figure {
+    char type;
+    const char *key;
+    uint64_t value;
+};
+
+static int add(struct buffer *out, char type, const char *key, const char *value)
+{
+    int rc = buffer_append(out, &type, 1);
+    if (rc == 0)
+        rc = buffer_append(out, key, strlen(key) + 1);
+    return rc < 0 ? rc : buffer_append(out, value, strlen(value) + 1);
+}
+
+static void format_uuid(const uint8_t uuid[16], char text[UUID_TEXT_BYTES])
+{
+    for (uint32_t i = 0; i < 16; i++) {
+        const bool dash = i == 4 || i == 6 || i == 8 || i == 10;
+        text += snprintf(text, 4, "%s%02x", dash ? "-" : "", uuid[i]);
+    }
+}
+
+static const char *state_of(const struct volume *volume)
+{
+    if (volume->failure)
+        return "failed";
+    return volume->read_only ? "read-only" : "ok";
+}
+
+static int add_strings(const struct server *server, struct buffer *out)
+{
+    static const char *const modes[] = {
+        [RECOVERY_BACKGROUND] = "background", [RECOVERY_LAZY] = "lazy", [RECOVERY_EAGER] = "eager"};
+    const struct engine *engine = &server->fs.engine;
+    char uuid[UUID_TEXT_BYTES];
+    format_uuid(engine->ckpt.super.uuid, uuid);
+    const char *const strings[][2] = {
+        {"role", "standalone"},
+        {"state", state_of(&engine->volume)},
+        {"failure", engine->volume.failure_reason.text},
+        {"device", server->options.device_name},
+        {"label", engine->ckpt.super.label},
+        {"uuid", uuid},
+        {"io", engine->volume.dev->mode},
+        {"recovery", modes[engine->settings.recovery]},
+    };
+    int rc = 0;
+    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(strings); i++)
+        rc = add(out, 's', strings[i][0], strings[i][1]);
+    return rc;
+}
+
+int status_report(const struct server *server, struct buffer *out)
+{
+    const struct engine *engine = &server->fs.engine;
+    const struct wal *wal = &engine->wal;
+    const struct store *store = &engine->store;
+    const struct ckpt *ckpt = &engine->ckpt;
+    const uint64_t absent = excess_u64(ckpt->segments, store->resident_count);
+    const struct figure figures[] = {
+        {'g', "pid", (uint64_t)getpid()},
+        {'c', "commit", wal->tally.seq},
+        {'c', "durable_commit", wal->durable_seq},
+        {'g', "files", wal->tally.objects},
+        {'g', "device_bytes", engine->volume.blocks * BLOCK_BYTES},
+        {'g', "capacity_bytes", ckpt_capacity_blocks(ckpt) * BLOCK_BYTES},
+        {'g', "free_bytes", ckpt_available_blocks(ckpt) * BLOCK_BYTES},
+        {'g', "memory_bytes", ckpt_memory(ckpt)},
+        {'g', "memory_limit_bytes", ckpt->memory_limit},
+        {'g', "pinned_bytes", engine->history.memory},
+        {'g', "segments_total", ckpt->segments},
+        {'g', "segments_resident", store->resident_count},
+        /* The last segments' data is still on its way when they have become resident. */
+        {'g', "segments_pending", max_u64(absent, ckpt->background.restores > 0)},
+        {'g', "segments_dirty", store->dirty_count},
+        {'c', "segments_restored", ckpt->restored},
+        {'c', "segments_evicted", ckpt->evicted},
+        {'c', "segments_checkpointed", ckpt->checkpointed},
+        {'c', "checkpoint_rounds", ckpt->rounds},
+        {'g', "background_restore_active", ckpt_is_restoring(ckpt)},
+        {'g', "log_bytes", wal->blocks * BLOCK_BYTES},
+        {'g', "log_used_bytes", (wal->head - wal->start) * BLOCK_BYTES},
+        {'c', "log_written_bytes", wal->blocks_written * BLOCK_BYTES},
+        {'c', "groups", wal->groups_written},
+        {'g', "group_commits_mean", wal->commits_written / max_u64(wal->groups_written, 1)},
+        {'g', "group_commits_max", wal->group_commits_max},
+        {'c', "commits", wal->commits_written},
+        {'c', "conflicts", engine->conflicts},
+        {'g', "commit_latency_p50_us", histogram_percentile(&server->commit_ns, 50) / NS_PER_US},
+        {'g', "commit_latency_p99_us", histogram_percentile(&server->commit_ns, 99) / NS_PER_US},
+        {'g', "transactions_open", server->views.open.count},
+        {'g', "kernel_nodes", server->nodes.plain.count + server->nodes.special.count},
+        {'c', "blocks_repaired", engine->volume.blocks_repaired},
+        {'c', "damage_found", engine->volume.damage_found},
+    };
+    int rc = add_strings(server, out);
+    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(figures); i++) {
+        char text[NUMBER_BYTES];
+        (void)snprintf(text, sizeof(text), "%" PRIu64, figures[i].value);
+        rc = add(out, figures[i].type, figures[i].key, text);
+    }
+    return rc;
+}
+
+int status_transactions(const struct server *server, uint32_t uid, struct buffer *out)
+{
+    const struct idmap *open = &server->views.open;
+    int rc = 0;
+    for (const struct idmap_slot *slot = NULL; rc == 0 && (slot = idmap_next(open, slot));) {
+        const struct view *view = slot->pointer;
+        const struct lapsefs_ioc_transaction entry = {
+            .id = view->id,
+            .age_ms = (server->fs.engine.volume.now_ns - view->began_ns) / NS_PER_MS,
+            .bytes = view->txn.memory,
+            .uid = view->uid,
+            .pid = view->pid,
+            .flags = view->flags,
+        };
+        if (uid == 0 || uid == view->uid)
+            rc = buffer_append(out, &entry, sizeof(entry));
+    }
+    return rc;
+}

@@ -1,0 +1,90 @@
+/* Interactive transactions, and the open directories whose lives they are tied to. */
+#ifndef MOUNT_VIEWS_H
+#define MOUNT_VIEWS_H
+
+#include "mount/coherence.h"
+
+enum {
+    VIEW_NAME_BYTES = 24
+};
+
+/* An open directory. */
+struct handle {
+    uint64_t id;
+    LIST_HEAD(, view) views; /* aborted when it is closed */
+    struct buffer buffer;
+    uint32_t buffer_uid;
+};
+
+/* A transaction's private tree. It outlives the transaction for as long as anything refers to it.
+ */
+struct view {
+    uint64_t id;
+    uint64_t references;
+    bool open;
+    bool awaits_handover;
+    uint32_t flags; /* as given to BEGIN */
+    uint32_t uid;
+    uint32_t pid;
+    uint64_t began_ns;
+    uint64_t root;
+    LIST_ENTRY(view) by_handle;
+    struct txn txn;
+    struct trail trail;
+    struct keymap nodes;
+    struct lane lane;
+};
+
+struct views {
+    struct idmap open;     /* id: struct view */
+    struct idmap per_user; /* uid + 1: how many */
+    struct idmap handles;  /* id: struct handle */
+    uint64_t last_view_id;
+    uint64_t last_handle_id;
+    uint64_t buffer_bytes;
+    struct lane sweeper; /* drops the names of ended views, several at a time */
+    uint32_t unswept;
+    uint64_t sweep_ns;
+};
+
+struct view_request {
+    uint32_t flags;
+    uint32_t uid;
+    uint32_t pid;
+    uint64_t root;
+};
+
+int view_begin(struct server *server, struct handle *handle, const struct view_request *request,
+               struct view **out);
+/* An open view, or NULL. */
+struct view *view_find(const struct server *server, uint64_t id);
+/* Its name in its owner's directory under ".lapsefs". */
+struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES]);
+
+/* A read-only transaction has no changes or conflicts to name. */
+static inline struct trail *view_trail(struct view *view)
+{
+    return view->txn.flags & TXN_READ_ONLY ? NULL : &view->trail;
+}
+
+/* Has the kernel write back and drop the view's pages. Returns its lane's ticket for that. */
+int view_drop_pages(struct server *server, struct view *view, uint64_t *ticket);
+/* Ends the transaction. Once its lane is idle, descriptors in the view get errors. */
+void view_end(struct server *server, struct view *view);
+/* Drops a reference. Accepts NULL. */
+void view_release(struct view *view);
+
+/* Returns when to call it again, or UINT64_MAX. */
+uint64_t views_sweep(struct server *server);
+void views_end_all(struct server *server);
+void views_destroy(struct server *server);
+
+/* `view` is the one whose root is being opened by this user, or NULL. */
+struct handle *handle_open(struct server *server, struct view *view, uint32_t uid);
+struct handle *handle_find(const struct server *server, uint64_t id);
+void handle_close(struct server *server, struct handle *handle);
+/* Takes over `buffer` as the handle's own. */
+void handle_set_buffer(struct server *server, struct handle *handle, struct buffer *buffer,
+                       uint32_t uid);
+
+#endif
