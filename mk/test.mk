@@ -21,9 +21,9 @@ $(UNIT_TESTS) $(SIM_TESTS) $(SOAK) $(MOUNT_PROGRAMS) $(EXAMPLES):
 	$(LINK)
 
 $(UNIT_TESTS) $(SIM_TESTS) $(SOAK): private PACKAGES += cmocka
-# The simulator fails allocations on demand.
+# The simulator fails allocations on demand, and counts those that are never freed.
 $(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
-	-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc
+	-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc,--wrap=free
 
 MOUNT_PYTHON = LAPSEFS_BUILD='$(abspath $(BUILD))' python3
 
