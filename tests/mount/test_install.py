@@ -178,10 +178,14 @@ class UtilLinux(OverlaidTestCase):
     def mount(self, *flags):
         system("mount", "-t", "lapsefs", *flags, self.image, self.dir)
 
-    def test_mkfs_mount_umount_and_fsck_work_on_a_block_device(self):
+    def formatted_device(self):
         device, _ = self.loop_device(32 * MIB)
         self.addCleanup(harness.force_unmount, self.dir)
         system("mkfs", "-t", "lapsefs", device)
+        return device
+
+    def test_mkfs_mount_umount_and_fsck_work_on_a_block_device(self):
+        device = self.formatted_device()
         for kind in ("lapsefs", "fuse.lapsefs"):
             system("mount", "-t", kind, device, self.dir)
             (self.dir / kind).touch()
@@ -231,7 +235,8 @@ class UtilLinux(OverlaidTestCase):
         options = "defaults,noatime,nofail,_netdev,x-systemd.mount-timeout=30,commit=20"
         fstab = Path("/etc/fstab")
         fstab.unlink(missing_ok=True)
-        fstab.write_text(f"{self.image} {self.dir} lapsefs {options} 0 2\n")
+        # With nofail, fsck -A passes over whatever is not a block device.
+        fstab.write_text(f"{self.formatted_device()} {self.dir} lapsefs {options} 0 2\n")
         self.assertIn("fsck.lapsefs", system("fsck", "-V", "-A", "-a").stdout)
         system("mount", self.dir)
         system("mount", "-a")
