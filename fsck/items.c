@@ -1,0 +1,84 @@
+/* Every item of every segment, in key order, with its value read and verified. */
+#include "fsck/check.h"
+
+#include "base/checksum.h"
+
+enum {
+    BATCH_BLOCKS = 256
+};
+
+/* Takes the items from `node` on, as far as one read of their values goes. Returns the next. */
+static struct keymap_node *take_batch(struct object_check *objects, struct part *part,
+                                      struct keymap_node *node)
+{
+    struct check *check = objects->check;
+    uint64_t blocks[BATCH_BLOCKS];
+    uint32_t count = 0;
+    struct keymap_node *end = node;
+    for (; end && count < BATCH_BLOCKS; end = keymap_next(end)) {
+        if (!item_value(item_of(end)))
+            blocks[count++] = item_extent(item_of(end)).block;
+    }
+    struct transfer *values = count > 0 ? blocks_read(check, blocks, count) : NULL;
+
+    for (uint32_t nth = 0; node != end && !check->failure; node = keymap_next(node)) {
+        const struct item *item = item_of(node);
+        const uint8_t *value = item_value(item);
+        if (item_is_external(item)) {
+            const struct item_extent extent = item_extent(item);
+            blocks_own(check, &extent.block, 1);
+            if (!value) {
+                value = transfer_block(values, nth++);
+                if (checksum(value, BLOCK_BYTES, check->volume.seed) != extent.checksum)
+                    value = NULL;
+            }
+        }
+        part->has_names |= key_kind(node->key) == KEY_NAME;
+        objects_take(objects, item, value);
+    }
+    transfer_free(values);
+    return end;
+}
+
+static void check_part(struct object_check *objects, struct part *part)
+{
+    struct check *check = objects->check;
+    struct content *content = &check->walked;
+    content_load(check, part, content);
+    if (content->loss)
+        parts_lose(check, part, content->loss);
+    part->checked = true;
+    /* Without its true image, there is no telling which replaced values were freed long ago. */
+    if (!part->lost)
+        blocks_own(check, content->dead.items, content->dead.count);
+    for (struct keymap_node *node = keymap_first(&content->items); node && !check->failure;)
+        node = take_batch(objects, part, node);
+
+    if (part->seq > check->super.tally.seq) {
+        findings_add(check, FSCK_TALLY,
+                     "a segment holds commit %" PRIu64 ", and the superblock's last is %" PRIu64,
+                     part->seq, check->super.tally.seq);
+        check->tally.seq = max_u64(check->tally.seq, part->seq);
+    }
+}
+
+void fsck_check_items(struct check *check)
+{
+    struct object_check objects = {.check = check};
+    check->tally = check->wal.tally;
+    for (size_t i = 0; i < parts_count(check) && !check->failure; i++) {
+        findings_progress(check, "Checking segments and file data", i, parts_count(check));
+        check_part(&objects, parts_at(check, i));
+    }
+    objects_finish(&objects);
+
+    const struct tally *claimed = &check->wal.tally;
+    if (check->inodes_found != claimed->objects && check->counts.of[FSCK_LOST_SEGMENT] == 0)
+        findings_add(check, FSCK_TALLY, "the store counts %" PRIu64 " inodes, and has %" PRIu64,
+                     claimed->objects, check->inodes_found);
+    if (check->tally.next_id > claimed->next_id)
+        findings_add(check, FSCK_TALLY,
+                     "the next inode would be number %" PRIu64 ", and %" PRIu64 " is in use",
+                     claimed->next_id, check->tally.next_id - 1);
+    check->tally.objects = BUFFER_COUNT(&check->nodes, struct node);
+}

@@ -1,0 +1,101 @@
+/* The segment table, read into parts. A range that it fails to cover becomes a lost, empty part. */
+#include "fsck/check.h"
+
+size_t parts_find(const struct check *check, struct key key)
+{
+    size_t low = 0;
+    for (size_t high = parts_count(check) - 1; low < high;) {
+        const size_t middle = low + (high - low) / 2;
+        if (key_less(parts_at(check, middle)->range.last, key))
+            low = middle + 1;
+        else
+            high = middle;
+    }
+    return low;
+}
+
+struct stripe parts_image(const struct check *check, const struct part *part)
+{
+    struct decoder in =
+        decoder_make(check->images.bytes + part->image_at, check->images.size - part->image_at);
+    struct stripe image;
+    stripe_decode(&in, &check->volume, &image);
+    return image;
+}
+
+void parts_lose(struct check *check, struct part *part, const char *why)
+{
+    if (part->lost)
+        return;
+    part->lost = true;
+    fsck_ok(check, rangeset_add(&check->at_risk, part->range));
+    findings_add(check, FSCK_LOST_SEGMENT,
+                 "the segment of inodes %" PRIu64 " to %" PRIu64 " is incomplete: %s",
+                 key_object(part->range.first),
+                 min_u64(key_object(part->range.last), check->wal.tally.next_id - 1), why);
+}
+
+/* `loss` may be NULL. */
+static void add(struct check *check, const struct table_entry *entry, const char *loss)
+{
+    uint8_t image[STRIPE_ENCODED_MAX];
+    struct encoder out = encoder_make(image, sizeof(image));
+    stripe_encode(&out, &entry->image);
+    struct part part = {.range = entry->range,
+                        .seq = entry->seq,
+                        .image_at = check->images.size,
+                        .heat = entry->heat};
+    if (loss)
+        parts_lose(check, &part, loss);
+    if (fsck_ok(check, buffer_append(&check->images, image, (size_t)(out.at - image))))
+        fsck_ok(check, buffer_append(&check->parts, &part, sizeof(part)));
+    blocks_own(check, entry->image.blocks, stripe_blocks(&entry->image));
+}
+
+static struct key first_uncovered(const struct check *check)
+{
+    const size_t count = parts_count(check);
+    return count > 0 ? key_after(parts_at(check, count - 1)->range.last) : KEY_MIN;
+}
+
+static void add_gap(struct check *check, struct key last)
+{
+    add(check, &(struct table_entry){.range = {first_uncovered(check), last}},
+        "the segment table has no entry for it");
+}
+
+static void visit(struct check *check, const struct btree_entry *raw, void *context)
+{
+    struct table_entry entry;
+    if (!table_decode(raw, &check->volume, &entry)) {
+        findings_add(check, FSCK_TABLE, "an entry of the segment table is malformed");
+        return;
+    }
+    ++*(uint64_t *)context;
+    const struct key first = first_uncovered(check);
+    if (key_less(first, entry.range.first)) {
+        add_gap(check, key_before(entry.range.first));
+    } else if (key_less(entry.range.first, first)) {
+        findings_add(check, FSCK_TABLE, "two entries of the segment table overlap");
+        entry.range.first = first;
+    }
+    add(check, &entry, entry.damaged ? "a mount has found it damaged" : NULL);
+}
+
+void fsck_check_table(struct check *check)
+{
+    uint64_t entries = 0;
+    const bool whole =
+        walk_tree(check, &check->super.table,
+                  &(struct walker){"the segment table", FSCK_TABLE, visit, &entries});
+    if (check->super.table.blocks[0] == 0) {
+        add(check, &(struct table_entry){.range = KEY_RANGE_ALL}, NULL);
+        entries = 1;
+    } else if (parts_count(check) == 0 || !key_equal(first_uncovered(check), KEY_MIN)) {
+        add_gap(check, KEY_MAX);
+    }
+    if (whole && entries != check->super.segments)
+        findings_add(check, FSCK_TALLY,
+                     "the superblock counts %" PRIu64 " segments, and the table has %" PRIu64,
+                     check->super.segments, entries);
+}

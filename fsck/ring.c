@@ -1,0 +1,141 @@
+/* Where the log ends. That is where a mount would find it to; but a mount looks only a little
+ * further for proof that it was once longer, and this looks at the whole ring. */
+#include "fsck/check.h"
+
+#include "wal/scan.h"
+
+struct transfer *ring_read(struct check *check, const uint64_t *positions, uint32_t count,
+                           bool adjacent)
+{
+    uint64_t blocks[RING_READ_BLOCKS] = {0};
+    assert(count > 0 && count <= RING_READ_BLOCKS);
+    for (uint32_t i = 0; i < count; i++)
+        blocks[i] = wal_device_block(&check->wal, adjacent ? positions[0] + i : positions[i]);
+    struct transfer *transfer = blocks_read(check, blocks, count);
+    for (uint32_t i = 0; transfer && i < count; i++) {
+        const struct idmap_slot *patch = idmap_find(&check->patches, blocks[i]);
+        if (patch)
+            memcpy(transfer_block(transfer, i), patch->pointer, BLOCK_BYTES);
+    }
+    return transfer;
+}
+
+struct tail {
+    struct check *check;
+    struct wal_scan scan;
+    uint64_t mended_before; /* the present group */
+    uint64_t mended;
+};
+
+static int visit_tail(void *context, const uint8_t *block, const struct wal_header *header)
+{
+    struct tail *tail = context;
+    struct check *check = tail->check;
+    if (header->position == header->group) {
+        if (header->first_seq != check->wal.tally.seq + 1)
+            findings_add(check, FSCK_TALLY, "the log has commit %" PRIu64 " after commit %" PRIu64,
+                         header->first_seq, check->wal.tally.seq);
+        tail->mended_before = tail->mended;
+        tail->mended = tail->scan.mended;
+    }
+    /* What the device has there may be the intact remains of a torn group. Only the scan knows. */
+    if (tail->mended > tail->mended_before) {
+        struct transfer *stored = ring_read(check, &header->position, 1, true);
+        if (stored && memcmp(stored->data, block, BLOCK_BYTES) != 0)
+            blocks_patch(check, wal_device_block(&check->wal, header->position), block);
+        transfer_free(stored);
+    }
+    check->wal.tally = header->tally;
+    check->wal.term = header->term;
+    check->log.settled = header->group;
+    check->log.generation = max_u64(check->log.generation, header->generation);
+    return check->failure;
+}
+
+static void name_the_new(struct check *check, const struct record *record)
+{
+    struct decoder in = decoder_make(record->bytes, record->length);
+    for (struct dir_entry entry; dir_next(&in, &entry);) {
+        if (entry.ino >= check->wal.tally.next_id)
+            findings_add_name(check, FSCK_AT_RISK, key_object(record->key), entry.name,
+                              "was made by a commit that is lost");
+    }
+}
+
+static void note_dropped(struct check *check, const uint8_t *block, const struct wal_header *header)
+{
+    struct wal_cursor cursor = wal_cursor_make(block, header);
+    for (struct record record; wal_cursor_next(&cursor, &record);) {
+        if (!record_has_key(&record))
+            continue;
+        const struct key_range keys = record_range(&record);
+        const struct key_range objects = {
+            inode_key(key_object(keys.first)),
+            key_make(key_object(keys.last), KEY_KIND_LAST, UINT64_MAX)};
+        fsck_ok(check, rangeset_add(&check->at_risk, objects));
+        if (record.type == RECORD_PUT && key_kind(record.key) == KEY_NAME)
+            name_the_new(check, &record);
+    }
+}
+
+typedef void block_fn(struct check *check, const uint8_t *block, const struct wal_header *header);
+
+/* Visits the intact blocks that were written for any position at or beyond the end. */
+static void each_beyond(struct check *check, block_fn *visit)
+{
+    const uint64_t end = check->log.end;
+    const uint64_t size = check->wal.blocks;
+    for (uint64_t first = end; first < end + size && !check->failure; first += RING_READ_BLOCKS) {
+        findings_progress(check, "Finding the end of the log", first - end, size);
+        const uint32_t count = (uint32_t)min_u64(RING_READ_BLOCKS, end + size - first);
+        struct transfer *transfer = ring_read(check, &first, count, true);
+        for (uint32_t i = 0; transfer && i < count; i++) {
+            const uint8_t *block = transfer_block(transfer, i);
+            struct wal_header header;
+            (void)wal_block_open(block, UINT64_MAX, check->volume.seed, &header);
+            const uint64_t position = header.position; /* as yet only what the block says */
+            if (position >= end && position % size == (first + i) % size &&
+                wal_block_open(block, position, check->volume.seed, &header) && header.group >= end)
+                visit(check, block, &header);
+        }
+        transfer_free(transfer);
+    }
+}
+
+static void note_beyond(struct check *check, const uint8_t *block, const struct wal_header *header)
+{
+    (void)block;
+    struct log_survey *log = &check->log;
+    log->settled = log->end;
+    log->newest = max_u64(log->newest, header->position);
+    log->generation = max_u64(log->generation, header->generation);
+    log->cut |= header->group > log->end;
+}
+
+void ring_find_end(struct check *check)
+{
+    struct log_survey *log = &check->log;
+    struct tail tail = {.check = check, .scan = {.visit = visit_tail, .context = &tail}};
+    log->settled = check->super.log_indexed;
+    const int rc = wal_scan(&check->wal, check->super.log_indexed, &tail.scan);
+    log->end = log->newest = tail.scan.end;
+    log->cut = rc < 0;
+    if (rc == -ENOMEM)
+        fsck_ok(check, rc);
+    each_beyond(check, note_beyond);
+
+    const uint64_t block = wal_device_block(&check->wal, log->end);
+    if (log->cut && log->end == check->accepted_cut) {
+        findings_add(check, FSCK_LOG, "the log is yet to be cut at block %" PRIu64, block);
+    } else if (log->cut) {
+        findings_add(check, FSCK_LOST_COMMITS,
+                     "the log is %s at block %" PRIu64 ": the commits after number %" PRIu64
+                     " are lost, and may have changed more files than can be named",
+                     rc < 0 && rc != -EBADMSG ? "unreadable" : "damaged", block,
+                     check->wal.tally.seq);
+        each_beyond(check, note_dropped);
+    } else if (tail.scan.torn) {
+        findings_add(check, FSCK_NOTE,
+                     "the log ends in a torn write, which was never acknowledged");
+    }
+}
