@@ -8,6 +8,7 @@
  *   SPILL    6  key  last  length  bytes        records for key..last lie in that stripe
  *   COMMIT   7                                  ends a transaction
  *   CLAIM    8  block  size                     spilled records point at this run of blocks
+ *   NOTE     9  length  bytes                   replication's account of this commit
  *
  * The type is a byte, a key is two varints, and other numbers are varints unless marked.
  */
@@ -25,6 +26,7 @@ enum record_type {
     RECORD_SPILL,
     RECORD_COMMIT,
     RECORD_CLAIM,
+    RECORD_NOTE,
 };
 
 /* The most that a record takes beside its `bytes`. */
@@ -34,6 +36,11 @@ enum {
 
 enum {
     RECORD_CLAIM_BLOCKS_MAX = 4096
+};
+
+/* Set in the first byte of a note while the store is a partial copy of its cluster's. */
+enum {
+    RECORD_NOTE_PARTIAL = 1
 };
 
 struct record {
@@ -55,7 +62,7 @@ bool record_decode(struct decoder *in, struct record *record);
 
 static inline bool record_has_key(const struct record *record)
 {
-    return record->type != RECORD_COMMIT && record->type != RECORD_CLAIM;
+    return record->type < RECORD_COMMIT;
 }
 
 /* The keys that a record with a key is about. */

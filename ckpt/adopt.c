@@ -37,7 +37,7 @@ static int adopt_spill(struct ckpt *ckpt, const struct record *record, uint64_t 
 static int note_record(struct ckpt *ckpt, const struct record *record, uint64_t position)
 {
     int rc = 0;
-    if (record->type == RECORD_CLAIM) {
+    if (!record_has_key(record)) {
         for (uint32_t i = 0; rc == 0 && i < record->size; i++)
             rc = space_claim(&ckpt->space, record->block + i);
         return rc;
@@ -55,12 +55,12 @@ static int note_block(void *context, const uint8_t *block, const struct wal_head
     struct ckpt *ckpt = context;
     if (header->generation > ckpt->super.generation)
         return -ESTALE;
-    struct wal_cursor cursor = wal_cursor_make(block, header);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->voids);
     struct record record;
     int rc = 0;
     while (rc == 0 && wal_cursor_next(&cursor, &record))
         rc = note_record(ckpt, &record, header->position);
-    ckpt->wal->tally = header->tally;
+    ckpt->wal->tally = wal_tally_after(header, &ckpt->volume->voids);
     ckpt->wal->term = header->term;
     return cursor.in.failed ? -EUCLEAN : rc;
 }

@@ -26,6 +26,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
         .super = *super,
         .memory_limit = memory_limit,
         .segments = super->segments,
+        .settled_seq = UINT64_MAX,
         /* Copies of images and nodes during a round, and the log index, which grows with the log.
          */
         .reserve = RESERVE_BLOCKS_MIN + min_u64(super->blocks / 64, RESERVE_BLOCKS_MAX) +

@@ -86,6 +86,11 @@ struct ckpt {
     uint64_t loading_blocks;
     uint64_t damage_retry_ns; /* until then, values found damaged are not read again */
 
+    /* In a cluster: no round ends before its commits are settled, and replication adds a note. */
+    uint64_t settled_seq;
+    void (*write_note)(void *context, struct super *super);
+    void *note_context;
+
     struct round round;
     struct adoption adoption;
     struct background background;
@@ -101,8 +106,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
               uint64_t memory_limit);
 void ckpt_destroy(struct ckpt *ckpt);
 
-/* Reads the log's unindexed tail and leaves the log ready for commits. Blocks. -EBADMSG: the log
- * is damaged at wal->head; the state is then that of the commits before the damage. */
+/* Reads the log's unindexed tail and leaves the log ready for commits. Blocks. */
 int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error);
 
 /* Does a slice of what is due. Returns when to call it again at the latest, or UINT64_MAX. */

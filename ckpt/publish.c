@@ -155,6 +155,10 @@ static void fill_super(struct ckpt *ckpt, uint64_t log_start)
     next->segments = ckpt->segments;
     next->table = ckpt->table.root.ref;
     next->index = ckpt->index.root.ref;
+    next->name_seed = ckpt->volume->name_seed;
+    voids_forget_before(&next->voids, log_start);
+    if (ckpt->write_note)
+        ckpt->write_note(ckpt->note_context, next);
     next->space = ckpt->space.tree.root.ref;
 }
 

@@ -33,7 +33,7 @@ typedef void record_fn(struct restore *restore, const struct record *record, uin
 
 static void note_result(struct restore *restore, int rc)
 {
-    if (rc == -EBADMSG || (rc < 0 && rc != -ENOMEM && restore->ckpt->store->salvage))
+    if (rc == -EBADMSG)
         restore->damaged = true;
     else if (restore->error == 0)
         restore->error = rc;

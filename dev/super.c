@@ -45,6 +45,15 @@ void super_encode(const struct super *super, uint8_t *block)
     btree_ref_encode(&out, &super->table);
     btree_ref_encode(&out, &super->index);
     btree_ref_encode(&out, &super->space);
+    encode_u64(&out, super->name_seed);
+    encode_varint(&out, super->voids.count);
+    for (uint32_t i = 0; i < super->voids.count; i++) {
+        encode_u64(&out, super->voids.spans[i].position);
+        encode_u64(&out, super->voids.spans[i].seq);
+        encode_u64(&out, super->voids.spans[i].objects);
+    }
+    encode_varint(&out, super->note_length);
+    encode_bytes(&out, super->note, super->note_length);
 
     out = encoder_make(block, BODY_AT);
     encode_bytes(&out, magic, sizeof(magic));
@@ -74,6 +83,15 @@ static void decode_body(struct decoder *in, struct super *super)
     btree_ref_decode(in, &super->table);
     btree_ref_decode(in, &super->index);
     btree_ref_decode(in, &super->space);
+    super->name_seed = decode_u64(in);
+    super->voids.count = decode_bounded(in, VOIDS_MAX);
+    for (uint32_t i = 0; i < super->voids.count; i++) {
+        super->voids.spans[i].position = decode_u64(in);
+        super->voids.spans[i].seq = decode_u64(in);
+        super->voids.spans[i].objects = decode_u64(in);
+    }
+    super->note_length = decode_bounded(in, SUPER_NOTE_BYTES_MAX);
+    decode_copy(in, super->note, super->note_length);
 }
 
 static bool is_coherent(const struct super *super)
@@ -104,7 +122,7 @@ int super_decode(const uint8_t *block, struct super *super, struct error *error)
                          "the store has features (%#" PRIx32 ") that this release does not know; "
                          "use a newer lapsefs",
                          super->incompat & ~SUPER_INCOMPAT_KNOWN);
-    if (!verified || !is_coherent(super))
+    if (!verified || in.failed || !is_coherent(super))
         return error_set(error, -EBADMSG,
                          "every superblock is damaged; restore the store from a backup");
     return 0;
@@ -188,6 +206,8 @@ int super_read(struct volume *volume, struct super *super, bool *lone, struct er
                          "mount it with -o ro, or use a newer lapsefs",
                          super->ro_compat & ~SUPER_RO_COMPAT_KNOWN);
     volume->seed = super->seed;
+    volume->name_seed = super->name_seed;
+    volume->voids = super->voids;
     volume->first_block = SUPER_LOG_FIRST_BLOCK + super->log_blocks;
     volume->blocks = super->blocks;
     return 0;

@@ -18,12 +18,14 @@ enum {
     SUPER_LOG_FIRST_BLOCK = 128,
     SUPER_LOG_BLOCKS_MIN = 256,
     SUPER_LABEL_BYTES = 64,
+    SUPER_NOTE_BYTES_MAX = 2048,
 };
 
 #define SUPER_BLOCKS_MAX (UINT64_C(1) << 36)
 
 /* The features that this release knows. */
-#define SUPER_RO_COMPAT_KNOWN UINT32_C(0)
+#define SUPER_RO_COMPAT_CLUSTER UINT32_C(1) /* it is a member of a cluster */
+#define SUPER_RO_COMPAT_KNOWN SUPER_RO_COMPAT_CLUSTER
 #define SUPER_INCOMPAT_KNOWN UINT32_C(0)
 
 struct super {
@@ -49,6 +51,10 @@ struct super {
     struct btree_ref table;
     struct btree_ref index;
     struct btree_ref space;
+    uint64_t name_seed;
+    struct voids voids;
+    uint32_t note_length;
+    uint8_t note[SUPER_NOTE_BYTES_MAX]; /* replication's state as of `tally`; see RECORD_NOTE */
 };
 
 void super_encode(const struct super *super, uint8_t *block);

@@ -10,15 +10,18 @@
 #include "base/error.h"
 #include "base/util.h"
 #include "dev/dev.h"
+#include "dev/voids.h"
 
 #define VOLUME_RETRY_NS NS_PER_S /* how long a failed read is remembered */
 
 struct volume {
     struct dev *dev;
     uint64_t seed;        /* keys every checksum, so that another store's blocks never verify */
+    uint64_t name_seed;   /* keys the hashes of names; the same throughout a cluster */
     uint64_t first_block; /* of the data area */
     uint64_t blocks;      /* of the store */
     bool read_only;
+    struct voids voids;
 
     uint64_t now_ns; /* monotonic; set by whoever drives the engine */
     uint64_t wakeups;

@@ -58,7 +58,7 @@ struct dir_entry dir_entry_in(const struct item *item, struct name name)
 
 static struct key key_in(const struct fs_call *call, uint64_t dir, struct name name)
 {
-    return dir_key(call->txn->engine->volume.seed, dir, name);
+    return dir_key(call->txn->engine->volume.name_seed, dir, name);
 }
 
 int dir_find(const struct fs_call *call, uint64_t dir, struct name name, struct dir_entry *entry)
@@ -73,7 +73,7 @@ int dir_find(const struct fs_call *call, uint64_t dir, struct name name, struct 
     return trail_note(call->trail, entry->ino, dir, name);
 }
 
-static void encode_entry(struct encoder *out, const struct dir_entry *entry)
+void dir_encode_entry(struct encoder *out, const struct dir_entry *entry)
 {
     encode_varint(out, entry->ino);
     encode_u8(out, (uint8_t)(entry->type >> TYPE_SHIFT));
@@ -94,10 +94,10 @@ int dir_set(const struct fs_call *call, uint64_t dir, const struct dir_entry *en
     struct decoder in = dir_decoder(item);
     for (struct dir_entry other; dir_next(&in, &other);) {
         if (!name_equal(other.name, entry->name))
-            encode_entry(&out, &other);
+            dir_encode_entry(&out, &other);
     }
     if (entry->ino != 0)
-        encode_entry(&out, entry);
+        dir_encode_entry(&out, entry);
     record.length = (uint32_t)(out.at - value);
     record.type = record.length > 0 ? RECORD_PUT : RECORD_DELETE;
     if (in.failed || record.length >= BLOCK_BYTES)

@@ -1,8 +1,8 @@
 /* The names in a directory.
  *
  * A name's key is {directory, KEY_NAME, hash}, so a lookup needs one segment, and a place in a
- * listing keeps its meaning whatever is added or removed. The hash is keyed by the store's seed.
- * The value holds every name with that hash, nearly always one:
+ * listing keeps its meaning whatever is added or removed. The hash is keyed by the store's name
+ * seed. The value holds every name with that hash, nearly always one:
  *
  *   ino:varint  type:u8 (the mode's top four bits)  length:u8  name
  */
@@ -47,6 +47,8 @@ struct decoder dir_decoder(const struct item *item);
 bool dir_next(struct decoder *in, struct dir_entry *entry);
 /* The entry with this name in a value; its ino is 0 if there is none. */
 struct dir_entry dir_entry_in(const struct item *item, struct name name);
+
+void dir_encode_entry(struct encoder *out, const struct dir_entry *entry);
 
 int dir_find(const struct fs_call *call, uint64_t dir, struct name name, struct dir_entry *entry);
 /* Adds, replaces or, with ino 0, removes the entry. Leaves the directory's inode alone. */

@@ -1,5 +1,6 @@
 #include "fs/format.h"
 
+#include "base/checksum.h"
 #include "base/units.h"
 #include "fs/fs.h"
 
@@ -70,6 +71,7 @@ static int write_super(struct volume *volume, const struct format_options *optio
     struct super super = {
         .version = SUPER_VERSION,
         .seed = options->seed,
+        .name_seed = checksum(&options->seed, sizeof(options->seed), 0),
         .blocks = options->blocks,
         .log_blocks = options->log_blocks,
         .tally.next_id = INODE_ROOT,

@@ -17,7 +17,7 @@ static struct timespec decode_time(struct decoder *in)
     return (struct timespec){.tv_sec = seconds, .tv_nsec = (int32_t)nanoseconds};
 }
 
-static void encode(const struct inode *inode, uint8_t *bytes)
+void inode_encode(const struct inode *inode, uint8_t *bytes)
 {
     struct encoder out = encoder_make(bytes, INODE_BYTES);
     encode_u32(&out, inode->mode);
@@ -101,7 +101,7 @@ static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_
     if (inode_same_time(mine.mtime, mine.ctime) || inode_same_time(mine.mtime, base.mtime))
         mine.mtime = merge_stamp(base.mtime, latest.mtime, mine.mtime);
     mine.ctime = merge_stamp(base.ctime, latest.ctime, mine.ctime);
-    encode(&mine, mine_bytes);
+    inode_encode(&mine, mine_bytes);
 }
 
 static bool is_loud(const struct inode *a, const struct inode *b)
@@ -131,7 +131,7 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
     if (rc < 0 && (rc != -ESTALE || call->txn->doom))
         return rc;
     uint8_t bytes[INODE_BYTES];
-    encode(inode, bytes);
+    inode_encode(inode, bytes);
     const struct record put = {
         .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = INODE_BYTES};
     return txn_write_mergeable(call->txn, &put, rc < 0 || is_loud(&old, inode), merge);

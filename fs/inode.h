@@ -45,6 +45,8 @@ static inline struct key inode_orphan_key(uint64_t ino)
     return key_make(0, KEY_ORPHAN, ino);
 }
 
+/* Fills INODE_BYTES. */
+void inode_encode(const struct inode *inode, uint8_t *bytes);
 /* False if the item is no well-formed inode. */
 bool inode_decode(const struct item *item, struct inode *inode);
 

@@ -122,8 +122,8 @@ int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
     txn->unnoted = false;
 
     if (rc == 0 && resolved.place.name.length > 0)
-        rc = txn_lock(txn,
-                      dir_key(txn->engine->volume.seed, resolved.place.dir, resolved.place.name));
+        rc = txn_lock(
+            txn, dir_key(txn->engine->volume.name_seed, resolved.place.dir, resolved.place.name));
     if (rc == 0 && resolved.inode.ino != 0)
         rc = txn_lock(txn, inode_key(resolved.inode.ino));
     return rc;

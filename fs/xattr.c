@@ -64,6 +64,15 @@ static int next(const struct buffer *all, struct xattr *xattr)
     return in.failed ? -EIO : 0;
 }
 
+bool xattr_is_well_formed(const struct buffer *all)
+{
+    struct xattr xattr = {.start = 0};
+    int rc = 0;
+    while (rc == 0)
+        rc = next(all, &xattr);
+    return rc == -ENODATA;
+}
+
 static int find(const struct fs_call *call, const struct inode *inode, const char *name,
                 struct buffer *all, struct xattr *xattr)
 {

@@ -12,6 +12,8 @@ enum {
     XATTR_TOTAL_BYTES_MAX = 2 * 65536
 };
 
+bool xattr_is_well_formed(const struct buffer *all);
+
 /* These two append to `out`, which the caller frees. Names in `trusted.` are listed only with
  * `trusted`. */
 int fs_get_xattr(const struct fs_call *call, const struct inode *inode, const char *name,

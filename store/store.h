@@ -80,7 +80,7 @@ struct store {
     struct segment_list changed;
     struct segment *last_found;
     struct store_loader loader;
-    bool salvage; /* damaged segments give what is left of them */
+    bool salvage; /* damaged segments can be used: they are being replaced by a peer's */
 
     uint64_t tick;         /* advances with each call that is served */
     uint64_t protect_tick; /* a parked call needs the segments used since this tick */

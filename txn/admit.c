@@ -47,6 +47,6 @@ int admit_demand(struct txn *txn, const struct demand *demand)
         return rc;
     rc = wal_reserve(&engine->wal, demand->ring_bytes);
     if (rc == -EINPROGRESS)
-        ckpt_want_log_room(ckpt, wal_group_blocks(wal_blocks_for(demand->ring_bytes)));
+        ckpt_want_log_room(ckpt, wal_ring_blocks_for(demand->ring_bytes));
     return rc;
 }

@@ -45,11 +45,10 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
         error_system(error, rc, "cannot open the store");
     else
         rc = ckpt_recover(&engine->ckpt, settings->recovery, error);
-    if (rc < 0 && !(rc == -EBADMSG && start->salvage)) {
+    if (rc < 0) {
         engine_close(engine);
         return rc;
     }
-    engine->store.salvage = start->salvage;
     engine->next_id = engine->wal.tally.next_id;
     return 0;
 }

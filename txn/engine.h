@@ -33,9 +33,6 @@ struct engine {
 struct engine_start {
     uint64_t now_ns;
     uint64_t nonce; /* random */
-    /* For fsck: start from the commits before any damage in the log's tail, and let damaged
-     * segments give what is left of them. */
-    bool salvage;
 };
 
 /* Reads the superblock and the log's tail; `dev` stays the caller's. Blocks. */

@@ -81,15 +81,28 @@ bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, ui
     return false;
 }
 
-struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header)
+struct tally wal_tally_after(const struct wal_header *header, const struct voids *voids)
 {
+    const struct void_span *span = voids_at(voids, header->position);
+    struct tally tally = header->tally;
+    if (span && tally.seq >= span->seq) {
+        tally.seq = span->seq - 1;
+        tally.objects = span->objects;
+    }
+    return tally;
+}
+
+struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header,
+                                  const struct voids *voids)
+{
+    const struct void_span *span = voids_at(voids, header->position);
     return (struct wal_cursor){decoder_make(block + WAL_HEADER_BYTES, header->used),
-                               header->first_seq};
+                               header->first_seq, span ? span->seq : UINT64_MAX};
 }
 
 bool wal_cursor_next(struct wal_cursor *cursor, struct record *record)
 {
-    while (record_decode(&cursor->in, record)) {
+    while (cursor->seq < cursor->void_seq && record_decode(&cursor->in, record)) {
         if (record->type != RECORD_COMMIT)
             return true;
         cursor->seq++;

@@ -10,6 +10,7 @@
 
 #include "base/record.h"
 #include "dev/tally.h"
+#include "dev/voids.h"
 
 enum {
     WAL_HEADER_BYTES = 96,
@@ -44,13 +45,18 @@ bool wal_is_parity(uint64_t index, uint64_t group_blocks);
 bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, uint64_t position,
                        uint64_t seed, uint8_t *block);
 
+/* The tally after the group of this block, without its void commits. */
+struct tally wal_tally_after(const struct wal_header *header, const struct voids *voids);
+
 /* Reads the records of a block that is open. */
 struct wal_cursor {
     struct decoder in;
-    uint64_t seq; /* the commit of the record just read */
+    uint64_t seq;      /* the commit of the record just read */
+    uint64_t void_seq; /* it stops at this commit */
 };
 
-struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header);
+struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header,
+                                  const struct voids *voids);
 /* The next record other than a COMMIT. False at the end, or with in.failed if it is malformed. */
 bool wal_cursor_next(struct wal_cursor *cursor, struct record *record);
 

@@ -32,13 +32,22 @@ static bool open_wanted(const struct wal_reader *reader, struct wanted *wanted)
     struct wal_header header;
     wanted->intact = wal_block_open(block, wanted->position, reader->wal->volume->seed, &header);
     if (wanted->intact)
-        wanted->cursor = wal_cursor_make(block, &header);
+        wanted->cursor = wal_cursor_make(block, &header, &reader->wal->volume->voids);
     return wanted->intact;
 }
 
 static uint64_t window_start(uint64_t position)
 {
     return excess_u64(position, WAL_RUN_BLOCKS);
+}
+
+static bool is_unhealed(const struct wal *wal, uint64_t position)
+{
+    for (size_t i = 0; i < wal->unhealed.count; i++) {
+        if (wal->unhealed.items[i] == position)
+            return true;
+    }
+    return false;
 }
 
 static void check_rest(struct wal_reader *reader);
@@ -65,8 +74,11 @@ static void on_window(struct transfer *window, int result)
 
 static void check_rest(struct wal_reader *reader)
 {
-    while (reader->checked < reader->count && open_wanted(reader, &reader->wanted[reader->checked]))
-        reader->checked++;
+    for (; reader->checked < reader->count; reader->checked++) {
+        struct wanted *wanted = &reader->wanted[reader->checked];
+        if (is_unhealed(reader->wal, wanted->position) || !open_wanted(reader, wanted))
+            break;
+    }
     if (reader->checked == reader->count || reader->result < 0) {
         reader->done(reader->context, reader->result);
         return;

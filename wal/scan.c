@@ -126,9 +126,12 @@ static int deliver(const struct window *window, const struct wal_header *first,
     struct wal *wal = window->wal;
     int rc = 0;
     scan->mended += mended->count;
-    for (size_t i = 0; rc == 0 && scan->heal && i < mended->count; i++)
-        rc = transfer_rewrite(wal->volume, wal_device_block(wal, mended->items[i]),
-                              block_at(window, mended->items[i]));
+    for (size_t i = 0; rc == 0 && i < mended->count; i++) {
+        const uint64_t position = mended->items[i];
+        rc = scan->heal ? transfer_rewrite(wal->volume, wal_device_block(wal, position),
+                                           block_at(window, position))
+                        : numbers_append(&wal->unhealed, position);
+    }
     for (uint64_t index = 0; rc == 0 && index < first->group_blocks; index++) {
         struct wal_header header;
         const uint64_t position = first->group + index;
@@ -136,6 +139,13 @@ static int deliver(const struct window *window, const struct wal_header *first,
             rc = scan->visit(scan->context, block_at(window, position), &header);
     }
     return rc;
+}
+
+static bool is_from_later_lap(const struct window *window, uint64_t position)
+{
+    struct wal_header header;
+    return wal_block_open(block_at(window, position), position + window->wal->blocks,
+                          window->wal->volume->seed, &header);
 }
 
 /* Decides whether the log ends at scan->end, or is broken there. */
@@ -150,6 +160,8 @@ static int judge_end(struct window *window, struct wal_scan *scan)
         if (rc < 0)
             return rc;
         struct wal_header header;
+        if (is_from_later_lap(window, position))
+            return -ESTALE;
         if (!open_at(window, position, &header) || header.group < scan->end)
             continue;
         if (header.group > scan->end)

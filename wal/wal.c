@@ -75,6 +75,7 @@ void wal_destroy(struct wal *wal)
     TAILQ_FOREACH_SAFE(group, &wal->groups, link, next)
         group_free(group);
     TAILQ_INIT(&wal->groups);
+    numbers_free(&wal->unhealed);
 }
 
 static struct wal_group *group_new(struct wal *wal, uint64_t capacity)
@@ -141,12 +142,18 @@ uint64_t wal_blocks_for(uint64_t bytes)
     return bytes / (WAL_BODY_BYTES - BLOCK_WASTE_BYTES) + 2;
 }
 
+/* The blocks just before the log's start are kept too: they may be in its run, under one parity. */
+uint64_t wal_ring_blocks_for(uint64_t bytes)
+{
+    return wal_group_blocks(wal_blocks_for(bytes)) + WAL_RUN_BLOCKS;
+}
+
 int wal_reserve(struct wal *wal, uint64_t bytes)
 {
     const uint64_t needed = wal_blocks_for(bytes);
     if (wal_group_blocks(needed) > wal->blocks / 2)
         return -ENOSPC;
-    if (wal->head + wal_group_blocks(needed) > wal->start + wal->blocks)
+    if (wal->head + wal_ring_blocks_for(bytes) > wal->start + wal->blocks)
         return -EINPROGRESS;
     struct wal_group *group = open_group(wal);
     if (group && group->count + needed <= group->capacity)
@@ -193,7 +200,7 @@ struct wal_span wal_append(struct wal *wal, const struct record *record)
     /* No record spans blocks, so that each block can be read by itself. */
     while (record_bytes(&rest) > room_in_block(group)) {
         const uint32_t room = room_in_block(group);
-        if (rest.type != RECORD_SPILL && room > 2 * RECORD_HEAD_BYTES_MAX) {
+        if (rest.type <= RECORD_PATCH && room > 2 * RECORD_HEAD_BYTES_MAX) {
             const struct record part = record_split(&rest, room - RECORD_HEAD_BYTES_MAX);
             put_record(group, &part, &span);
         }

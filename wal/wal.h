@@ -8,6 +8,7 @@
 #ifndef WAL_WAL_H
 #define WAL_WAL_H
 
+#include "base/buffer.h"
 #include "base/queue.h"
 #include "dev/super.h"
 #include "wal/block.h"
@@ -36,6 +37,8 @@ struct wal {
     struct wal_groups groups; /* not yet durable, oldest first; only the last can be open */
     struct wal_groups spares;
 
+    struct numbers unhealed; /* positions that may hold the remains of an older, torn group */
+
     uint64_t groups_written;
     uint64_t commits_written;
     uint64_t group_commits_max;
@@ -53,6 +56,9 @@ static inline uint64_t wal_device_block(const struct wal *wal, uint64_t position
 
 /* The most record blocks that records of this total size can lie in. */
 uint64_t wal_blocks_for(uint64_t bytes);
+
+/* How much of the ring must be free for them. */
+uint64_t wal_ring_blocks_for(uint64_t bytes);
 
 /* Makes room for one transaction's records. -EINPROGRESS: the ring must be reclaimed first.
  * -ENOSPC: they would take more than half of it. */
