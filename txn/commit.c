@@ -40,15 +40,14 @@ static int respect_locks(struct txn *txn)
     return 0;
 }
 
-static void merge(struct txn_write *write)
+void write_merge(struct txn_write *write, const struct item *latest)
 {
     struct item *base = write->base;
-    const struct item *old = write->old;
-    if (!base || !old || !write->item || item_is_external(old) || is_same(base, old) ||
-        base->size != old->size || base->size != write->item->size)
+    if (!base || !latest || !write->item || item_is_external(latest) || is_same(base, latest) ||
+        base->size != latest->size || base->size != write->item->size)
         return;
-    write->merge(base->bytes, old->bytes, write->item->bytes, base->size);
-    memcpy(base->bytes, old->bytes, base->size); /* in case the commit is tried again */
+    write->merge(base->bytes, latest->bytes, write->item->bytes, base->size);
+    memcpy(base->bytes, latest->bytes, base->size); /* it may be merged again */
 }
 
 /* Finds each write's segment and old item. Starts every restore that is needed, not just one. */
@@ -65,7 +64,7 @@ static int locate(struct txn *txn)
         if (outcome < 0)
             continue;
         write->old = store_item(store, write->node.key);
-        merge(write);
+        write_merge(write, write->old);
         if (is_same(write->old, write->item))
             write->segment = NULL;
     }

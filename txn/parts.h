@@ -9,6 +9,7 @@ struct txn_write {
     struct keymap_node node;
     struct item *item; /* NULL: deleted */
     struct item *base; /* for `merge`: the committed value that `item` came from */
+    uint64_t base_seq; /* the snapshot that `base` is up to date with */
     txn_merge_fn *merge;
     bool loud;
 
@@ -96,5 +97,7 @@ void spill_undo(struct txn *txn);
 
 /* commit.c: undoes txn_prepare. */
 void commit_undo(struct txn *txn);
+/* Brings the quiet changes that led to `latest` into a mergeable write. */
+void write_merge(struct txn_write *write, const struct item *latest);
 
 #endif

@@ -36,12 +36,19 @@ static int note_read(struct txn *txn, struct key_range range)
     int rc = locking ? lock_wait(txn, range, false, true) : 0;
     if (rc < 0)
         return rc;
+    const uint64_t seq = txn->snapshot.seq;
     if (locking && range_changed(txn, range))
         txn_advance(txn);
     const size_t spans = txn->reads.count;
     rc = rangeset_add(&txn->reads, range);
     txn_account(txn, ((int64_t)txn->reads.count - (int64_t)spans) * RANGESET_SPAN_BYTES);
-    return rc < 0 ? rc : txn_check_size(txn);
+    if (rc == 0)
+        rc = txn_check_size(txn);
+    if (rc < 0 || txn->snapshot.seq == seq)
+        return rc;
+    /* The step holds values that may since have changed quietly, so it starts again. */
+    volume_wake(&txn->engine->volume);
+    return -EINPROGRESS;
 }
 
 static void depend_on(struct txn *txn, uint64_t seq)
@@ -66,12 +73,26 @@ int read_committed(struct txn *txn, struct key key, bool with_value, const struc
     return latest && with_value ? store_load(&engine->store, latest) : 0;
 }
 
+/* Once the snapshot has moved on, the counts in an own write must agree with what it now sees. */
+static int catch_up(struct txn *txn, struct txn_write *write)
+{
+    if (!write->base || write->base_seq == txn->snapshot.seq)
+        return 0;
+    const struct item *committed;
+    const int rc = read_committed(txn, write->node.key, true, &committed);
+    if (rc < 0)
+        return rc;
+    write_merge(write, committed);
+    write->base_seq = txn->snapshot.seq;
+    return 0;
+}
+
 static int read_key(struct txn *txn, struct key key, bool with_value, const struct item **item)
 {
-    const struct txn_write *write = write_find(txn, key);
+    struct txn_write *write = write_find(txn, key);
     *item = write ? write->item : NULL;
     if (write)
-        return 0;
+        return catch_up(txn, write);
     int rc = txn->doom;
     if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && key_kind(key) == KEY_DATA)
         rc = txn_lock(txn, key);
@@ -124,16 +145,8 @@ static int scan(struct txn *txn, struct key_range range, const struct item **ite
 
 int txn_first_in(struct txn *txn, struct key_range range, const struct item **item)
 {
-    /* Only the part up to what is found has been read. Noting it may move the snapshot on, and
-     * then the search is stale; that cannot happen twice, as nothing commits meanwhile. */
-    for (;;) {
-        const uint64_t seq = txn->snapshot.seq;
-        int rc = txn->doom ? txn->doom : scan(txn, range, item);
-        if (rc < 0)
-            return rc;
-        rc =
-            note_read(txn, (struct key_range){range.first, *item ? (*item)->node.key : range.last});
-        if (rc < 0 || txn->snapshot.seq == seq)
-            return rc;
-    }
+    const int rc = txn->doom ? txn->doom : scan(txn, range, item);
+    if (rc == 0 && *item)
+        range.last = (*item)->node.key; /* only that much has been read */
+    return rc < 0 ? rc : note_read(txn, range);
 }

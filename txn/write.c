@@ -64,7 +64,8 @@ static struct txn_write *add_write(struct txn *txn, struct key key, const struct
     struct txn_write *write = malloc(sizeof(*write));
     if (!write)
         return NULL;
-    *write = (struct txn_write){.node.key = key, .new_in_step = true};
+    *write =
+        (struct txn_write){.node.key = key, .base_seq = txn->snapshot.seq, .new_in_step = true};
     if (committed && keep_base && !(write->base = item_copy(committed))) {
         free(write);
         return NULL;
