@@ -3,7 +3,7 @@
 #include <errno.h>
 
 enum {
-    RESERVE_BLOCKS_MIN = 128,
+    RESERVE_BLOCKS_MIN = 544, /* half of it takes the largest write that the kernel sends */
     RESERVE_BLOCKS_MAX = 32768,
     TAIL_FACTOR_MAX = 8
 };
