@@ -12,7 +12,7 @@ $(BENCH_SUITES): packages-build packages-bench
 	$(SUBMAKE) bench-programs
 	python3 -m bench --build '$(BUILD)' $(BENCH_FLAGS) $(BENCH_SUITE)
 
-bench-programs: $(PROGRAMS) $(BENCH_PROGRAMS)
+bench-programs: $(filter-out %/fsck.lapsefs,$(PROGRAMS)) $(BENCH_PROGRAMS)
 
 bench-docs:
 	cp $(BUILD)/bench/*.svg docs/

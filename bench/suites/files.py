@@ -1,6 +1,5 @@
 """Ordinary system calls, against the host's file system and against another FUSE one."""
 
-import os
 import time
 from collections.abc import Callable
 from functools import partial
@@ -37,12 +36,18 @@ def cached(context: Context) -> Result:
     return Result(findings)
 
 
+def _tree(context: Context) -> Path:
+    return Path(context.scaled("/usr/include", "/usr/include/linux"))
+
+
 def _timed_unpack(context: Context, archive: Path, path: Path, work: Callable[[], None]) -> Sample:
     host.sync_file_system(context, archive)
     start = time.monotonic()
     work()
     seconds = time.monotonic() - start
-    context.shell.run("tar", "--compare", "-f", archive, "-C", path)
+    # Not `tar --compare`: bindfs does not keep the times that tar sets.
+    tree = _tree(context)
+    context.shell.run("diff", "--recursive", "--brief", "--no-dereference", tree, path / tree.name)
     return Sample(seconds)
 
 
@@ -89,10 +94,9 @@ def _unpack_on_host(context: Context, archive: Path, through_bindfs: bool) -> Sa
 
 
 def unpack(context: Context) -> Result:
-    tree = Path(context.scaled("/usr/include", "/usr/include/linux"))
+    tree = _tree(context)
     archive = context.directory("archive") / "headers.tar"
-    owner = (f"--owner=+{os.getuid()}", f"--group=+{os.getgid()}")
-    listing = context.shell.run("tar", "-cvf", archive, *owner, "-C", tree.parent, tree.name)
+    listing = context.shell.run("tar", "-cvf", archive, "-C", tree.parent, tree.name)
     rounds = {
         "lapsefs": partial(_unpack_on_lapsefs, context, archive, False),
         "lapsefs, one transaction": partial(_unpack_on_lapsefs, context, archive, True),

@@ -50,8 +50,9 @@ def space(context: Context) -> Result:
     store = victim.server
     victim.restart()
     store.checkpoint()
-    used = store.number("device_bytes") - store.number("free_bytes")
-    note = f"This includes a log of {figure(store.number('log_bytes') / 1e6)} MB."
+    log = store.number("log_bytes")
+    used = store.number("capacity_bytes") - store.number("free_bytes") + log
+    note = f"This includes a log of {figure(log / 1e6)} MB."
     victim.records.check_all()
     victim.crash_after(context.seconds(0.5))
     subject = Series.of("device space in use", "MB", used / 1e6)

@@ -67,15 +67,19 @@ def timeline(context: Context) -> Result:
     count = context.scaled(1_000_000, 20_000)
     seconds = max(context.seconds(2), 3 / STEPS_PER_S)
     hot = count // 5
-    runs = {"Redis": _across_crash(redis_victim(context, count, KIB), seconds, 2 * seconds, hot)}
-    window_s = runs["Redis"][1] + seconds
     victim = lapsefs_victim(context, count, KIB)
-    for mode in "background", "lazy", "eager":
-        victim.server.options = f"recovery={mode}"
-        runs[f"lapsefs, {mode}"] = _across_crash(victim, seconds, window_s, hot)
-    runs["Redis"] = runs.pop("Redis")
 
-    end_s = min(points[-1][0] for points, _ in runs.values())
+    def in_mode(mode: str, after_s: float) -> tuple[list[Point], float]:
+        victim.server.options = f"recovery={mode}"
+        return _across_crash(victim, seconds, after_s, hot)
+
+    # The two that load everything first decide how long the others must run.
+    redis = _across_crash(redis_victim(context, count, KIB), seconds, 2 * seconds, hot)
+    eager = in_mode("eager", max(2 * seconds, redis[1] + seconds))
+    end_s = max(redis[1], eager[1]) + seconds
+    runs = {f"lapsefs, {mode}": in_mode(mode, end_s) for mode in ("background", "lazy")}
+    runs |= {"lapsefs, eager": eager, "Redis": redis}
+
     gaps = [Series.of(name, "ms", gap_s * 1000) for name, (_, gap_s) in runs.items()]
     lines = {
         f"{gap.name}: back within {gap.median:,.0f} ms": [at for at in points if at[0] <= end_s]
