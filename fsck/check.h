@@ -92,6 +92,7 @@ struct check {
     struct super super;
     struct wal wal; /* its tally is that of the log's end */
     struct log_survey log;
+    bool partial; /* it is still being copied from its cluster, so its files need not add up */
 
     struct bitmap owned;
     struct bitmap claimed; /* by the unindexed tail, so not yet in the tree of free space */
@@ -109,6 +110,12 @@ struct check {
     struct tally tally;  /* as it should be after the edits */
     struct keymap edits; /* see edits.c */
 };
+
+/* A member's items and commits are its cluster's, and no repair may change them. */
+static inline bool fsck_is_member(const struct check *check)
+{
+    return check->super.ro_compat & SUPER_RO_COMPAT_CLUSTER;
+}
 
 /* Keeps the first error. Returns whether `rc` is none. */
 static inline bool fsck_ok(struct check *check, int rc)
@@ -160,6 +167,8 @@ static inline struct part *parts_at(const struct check *check, size_t index)
 /* The index of the part that holds `key`. */
 size_t parts_find(const struct check *check, struct key key);
 struct stripe parts_image(const struct check *check, const struct part *part);
+/* How many positions of its chain lie before this one. */
+size_t parts_chain_before(const struct part *part, uint64_t position);
 void parts_lose(struct check *check, struct part *part, const char *why);
 
 /* ring.c. The read gives the blocks at these positions, or from the first on if `adjacent`, with

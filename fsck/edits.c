@@ -2,8 +2,6 @@
  * the images of their segments. */
 #include "fsck/check.h"
 
-#include "fsck/standins.h"
-
 struct edit {
     struct keymap_node node;
     struct item *item; /* NULL: it is deleted */
@@ -80,7 +78,7 @@ struct inode edits_new_inode(const struct check *check, uint64_t ino, uint32_t t
 
 struct dir_entry edits_find_name(struct check *check, uint64_t dir, struct name name)
 {
-    return dir_entry_in(edits_get(check, dir_key(check->volume.seed, dir, name)), name);
+    return dir_entry_in(edits_get(check, dir_key(check->volume.name_seed, dir, name)), name);
 }
 
 /* Rewrites the names at `key` without `gone` and with `added`, either of which may be NULL, and
@@ -119,7 +117,7 @@ static void count_name(struct check *check, uint64_t dir, uint32_t type, int32_t
 
 void edits_bind(struct check *check, uint64_t dir, const struct dir_entry *entry)
 {
-    rewrite_names(check, dir_key(check->volume.seed, dir, entry->name), NULL, entry);
+    rewrite_names(check, dir_key(check->volume.name_seed, dir, entry->name), NULL, entry);
     count_name(check, dir, entry->type, 1);
 }
 

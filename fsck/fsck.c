@@ -14,6 +14,7 @@ static void check_free(struct check *check)
         numbers_free(&parts_at(check, i)->chain);
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&check->patches, slot));)
         free(slot->pointer);
+    wal_destroy(&check->wal);
     buffer_free(&check->findings);
     free(check->log.states);
     buffer_free(&check->log.spills);
@@ -38,9 +39,9 @@ static int check_store(struct check *check, struct error *error)
     };
     bool lone;
     const int rc = super_read(&check->volume, &check->super, &lone, error);
+    wal_init(&check->wal, &check->volume, &check->super, 0);
     if (rc < 0)
         return rc;
-    wal_init(&check->wal, &check->volume, &check->super, 0);
     fsck_ok(check, bitmap_init(&check->owned, check->volume.blocks));
     fsck_ok(check, bitmap_init(&check->claimed, check->volume.blocks));
     for (size_t i = 0; i < ARRAY_COUNT(passes) && !check->failure; i++)
@@ -69,30 +70,37 @@ enum outcome {
     DRAINED
 };
 
+/* Whether the problems call for new trees, and allow them. */
+static bool should_rebuild(const struct check *check, bool salvage)
+{
+    const uint64_t *of = check->counts.of;
+    /* A lost value can stay as it is. Any other loss leaves too little known to build on. */
+    const uint64_t staying = salvage || of[FSCK_SHARED] > 0 ? 0 : of[FSCK_LOST_VALUE];
+    const uint64_t due = check->counts.total - of[FSCK_SUPERBLOCK] - of[FSCK_REDUNDANCY] - staying;
+    const bool fell_back = check->log.generation > check->super.generation;
+    if (fsck_is_member(check))
+        return !fell_back && due > 0 && due == of[FSCK_TABLE] + of[FSCK_INDEX] + of[FSCK_SPACE];
+    return (due > 0 || fell_back) && (salvage || check->counts.lossy == staying);
+}
+
 /* Returns an outcome or an error. */
 static int repair(struct check *check, bool salvage)
 {
     const uint64_t *of = check->counts.of;
-    const bool fell_back = check->log.generation > check->super.generation;
-    /* A lost value can stay as it is. Any other loss leaves too little known to build on. */
-    const uint64_t kept = salvage ? 0 : of[FSCK_LOST_VALUE];
-    const bool blocked = !salvage && check->counts.lossy > (of[FSCK_SHARED] > 0 ? 0 : kept);
-    const bool structural =
-        fell_back || check->counts.total > of[FSCK_SUPERBLOCK] + of[FSCK_REDUNDANCY] + kept;
-
     const int64_t patched = write_patches(check);
     if (patched < 0)
         return (int)patched;
-    if (structural && !blocked) {
+    if (should_rebuild(check, salvage)) {
         /* Draining takes whatever room there is, so it waits for a repair of its own. */
-        const bool urgent = of[FSCK_LOST_SEGMENT] > 0 || (keymap_first(&check->edits) && kept == 0);
+        const bool urgent = of[FSCK_LOST_SEGMENT] > 0 ||
+                            (keymap_first(&check->edits) && (salvage || of[FSCK_LOST_VALUE] == 0));
         const bool drain = check->log.cut || of[FSCK_LOG] + of[FSCK_SHARED] > 0;
         const int64_t written = rebuild_store(check, salvage, drain && !urgent);
         if (written < 0)
             return (int)written;
         return written > 0 && drain && !urgent ? DRAINED : REPAIRED;
     }
-    if (of[FSCK_SUPERBLOCK] > 0 && !fell_back) {
+    if (of[FSCK_SUPERBLOCK] > 0 && check->log.generation <= check->super.generation) {
         struct super again = check->super;
         const int rc = supers_advance(check, &again);
         return rc < 0 ? rc : REPAIRED;
@@ -127,13 +135,15 @@ int fsck_run(struct dev *dev, const struct fsck_options *options, struct fsck_re
             *result = (struct fsck_result){
                 .found = first ? check.counts : result->found,
                 .left = check.counts,
+                .member = fsck_is_member(&check),
+                .partial = check.partial,
                 .commit = check.wal.tally.seq,
                 .objects = check.inodes_found,
                 .blocks = check.volume.blocks - check.volume.first_block,
                 .blocks_used = check.owned.count,
             };
         if (rc == 0 && options->mode != FSCK_CHECK && idle_repairs < IDLE_REPAIRS_MAX) {
-            const bool salvage = first && options->mode == FSCK_SALVAGE;
+            const bool salvage = first && options->mode == FSCK_SALVAGE && !result->member;
             if (salvage && check.log.cut)
                 accepted_cut = check.log.end;
             rc = repair(&check, salvage);

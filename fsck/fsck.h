@@ -71,6 +71,8 @@ struct fsck_counts {
 struct fsck_result {
     struct fsck_counts found;
     struct fsck_counts left; /* by a check that follows the repairs */
+    bool member;             /* of a cluster: only repairs that change no file are made */
+    bool partial; /* a member that is still being copied: its name space was not checked */
     uint64_t commit;
     uint64_t objects;
     uint64_t blocks; /* of the data area */

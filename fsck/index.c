@@ -94,9 +94,7 @@ static uint64_t count_missing(const struct check *check)
     uint64_t missing = 0;
     for (size_t i = 0; i < parts_count(check); i++) {
         const struct part *part = parts_at(check, i);
-        size_t due = part->chain.count;
-        while (due > 0 && part->chain.items[due - 1] >= check->super.log_indexed)
-            due--;
+        const size_t due = parts_chain_before(part, check->super.log_indexed);
         missing += part->lost ? 0 : excess_u64(due, part->indexed);
     }
     return missing;

@@ -33,8 +33,13 @@ static struct keymap_node *take_batch(struct object_check *objects, struct part 
                     value = NULL;
             }
         }
-        part->has_names |= key_kind(node->key) == KEY_NAME;
-        objects_take(objects, item, value);
+        check->inodes_found += key_kind(node->key) == KEY_INODE;
+        if (!check->partial) {
+            part->has_names |= key_kind(node->key) == KEY_NAME;
+            objects_take(objects, item, value);
+        } else if (!value) {
+            findings_add_file(check, FSCK_LOST_VALUE, key_object(node->key), "has lost a block");
+        }
     }
     transfer_free(values);
     return end;
@@ -70,6 +75,8 @@ void fsck_check_items(struct check *check)
         findings_progress(check, "Checking segments and file data", i, parts_count(check));
         check_part(&objects, parts_at(check, i));
     }
+    if (check->partial)
+        return;
     objects_finish(&objects);
 
     const struct tally *claimed = &check->wal.tally;

@@ -78,17 +78,24 @@ static void add_to_chains(struct check *check, struct key_range range, uint64_t 
     }
 }
 
+static bool says_partial(const uint8_t *note, uint32_t length)
+{
+    return length > 0 && (note[0] & RECORD_NOTE_PARTIAL);
+}
+
 /* False if the records are malformed. */
 static bool note_records(struct check *check, const uint8_t *block, const struct wal_header *header)
 {
     const bool in_tail = header->position >= check->super.log_indexed;
-    struct wal_cursor cursor = wal_cursor_make(block, header);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.voids);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
         if (record.type == RECORD_SPILL && !note_spill(check, &record, header->position))
             return false;
         const uint32_t blocks = record.type == RECORD_CLAIM ? record.size : record.block != 0;
         for (uint32_t i = 0; in_tail && i < blocks; i++)
             claim(check, record.block + i);
+        if (record.type == RECORD_NOTE && in_tail)
+            check->partial = says_partial(record.bytes, record.length);
         if (record_has_key(&record))
             add_to_chains(check, record_range(&record), cursor.seq, header->position);
     }
@@ -158,6 +165,7 @@ void fsck_check_log(struct check *check)
 {
     const uint64_t start = check->super.log_start;
     const uint64_t end = check->log.end;
+    check->partial = says_partial(check->super.note, check->super.note_length);
     check->log.states = calloc((size_t)(end - start) + 1, 1);
     if (!check->log.states)
         fsck_ok(check, -ENOMEM);

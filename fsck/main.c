@@ -114,11 +114,14 @@ static void on_progress(void *context, const char *stage, uint64_t done, uint64_
     progress_update(&session->progress, done, total);
 }
 
-static const char *advice(const struct session *session, const struct fsck_counts *left)
+static const char *advice(const struct session *session, const struct fsck_result *result)
 {
+    if (result->member && (session->mode != FSCK_CHECK || result->left.lossy > 0))
+        return "it belongs to a cluster, so its files are not changed here: mount it to have them "
+               "repaired from a peer, or run mkfs.lapsefs and lapsefs cluster join again";
     if (session->mode == FSCK_SALVAGE)
         return "run it again; if more goes wrong each time, copy the store to a sound device first";
-    if (left->lossy > 0)
+    if (result->left.lossy > 0)
         return "data is lost: fsck.lapsefs -y gives it up and mends the rest";
     return "fsck.lapsefs -p repairs this and loses nothing";
 }
@@ -127,10 +130,14 @@ static int conclude(const struct session *session, const struct fsck_result *res
 {
     const uint64_t found = result->found.total;
     const uint64_t left = result->left.total;
+    if (result->partial)
+        (void)printf(
+            "%s: still being copied from its cluster, so names and links are not checked\n",
+            session->device);
     if (left > 0) {
         (void)printf("%s: %" PRIu64 " problem%s %s; %s\n", session->device, left,
                      left == 1 ? "" : "s", session->mode == FSCK_CHECK ? "found" : "left",
-                     advice(session, &result->left));
+                     advice(session, result));
         return EXIT_UNCORRECTED;
     }
     if (found > 0)

@@ -16,7 +16,8 @@ static const char *fault_of(struct check *check, const struct item *item,
         return "is not a legal name";
     if (S_ISDIR(node->type) && (node->parent != 0 || node->ino == INODE_ROOT))
         return "is a second name of a directory";
-    const bool in_place = key_equal(key, dir_key(check->volume.seed, key_object(key), entry->name));
+    const bool in_place =
+        key_equal(key, dir_key(check->volume.name_seed, key_object(key), entry->name));
     bool repeated = !in_place && edits_find_name(check, key_object(key), entry->name).ino != 0;
     struct decoder in = dir_decoder(item);
     for (struct dir_entry other; dir_next(&in, &other) && other.name.bytes != entry->name.bytes;)
@@ -36,7 +37,7 @@ static void check_entry(struct check *check, const struct item *item, const stru
         return;
     }
 
-    const uint64_t hash = dir_key(check->volume.seed, dir, entry->name).lo;
+    const uint64_t hash = dir_key(check->volume.name_seed, dir, entry->name).lo;
     if (hash != key.lo || entry->type != node->type) {
         findings_add_name(check, FSCK_NAME, dir, entry->name,
                           hash != key.lo ? "is not where its hash puts it"

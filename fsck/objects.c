@@ -7,7 +7,6 @@
 #include "fs/stream.h"
 #include "fs/tree.h"
 #include "fs/xattr.h"
-#include "fsck/standins.h"
 
 /* The keys above these belong to the log index. */
 #define INO_MAX ((INDEX_SPILLS >> KEY_KIND_BITS) - 1)
@@ -261,7 +260,6 @@ static bool take(struct object_check *objects, const struct item *item, const ui
 void objects_take(struct object_check *objects, const struct item *item, const uint8_t *value)
 {
     const struct key key = item->node.key;
-    objects->check->inodes_found += key_kind(key) == KEY_INODE;
     if (take(objects, item, value)) {
         objects->object.has_items = true;
         return;

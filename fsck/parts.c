@@ -23,6 +23,14 @@ struct stripe parts_image(const struct check *check, const struct part *part)
     return image;
 }
 
+size_t parts_chain_before(const struct part *part, uint64_t position)
+{
+    size_t count = part->chain.count;
+    while (count > 0 && part->chain.items[count - 1] >= position)
+        count--;
+    return count;
+}
+
 void parts_lose(struct check *check, struct part *part, const char *why)
 {
     if (part->lost)

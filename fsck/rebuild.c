@@ -11,6 +11,7 @@ struct rebuild {
     struct check *check;
     bool salvage;
     bool drain;
+    bool keeps_tail;      /* unindexed, since a cluster may yet take its commits back */
     struct bitmap used;   /* by the new state */
     uint64_t cursor;      /* no block below it can be taken */
     uint64_t room;        /* blocks that can */
@@ -25,8 +26,10 @@ struct rebuild {
 
 static void keep(struct rebuild *rebuild, const uint64_t *blocks, size_t count)
 {
-    for (size_t i = 0; i < count; i++)
-        bitmap_add(&rebuild->used, blocks[i]);
+    for (size_t i = 0; i < count; i++) {
+        if (!rebuild->keeps_tail || !bitmap_has(&rebuild->check->claimed, blocks[i]))
+            bitmap_add(&rebuild->used, blocks[i]);
+    }
 }
 
 static bool take(struct rebuild *rebuild, uint64_t *blocks, uint32_t count)
@@ -97,7 +100,8 @@ static bool keep_values(struct rebuild *rebuild, const struct content *content)
             move_value(rebuild, item);
             moved = true;
         }
-        bitmap_add(&rebuild->used, item_extent(item).block);
+        const uint64_t block = item_extent(item).block;
+        keep(rebuild, &block, 1);
     }
     return moved;
 }
@@ -149,12 +153,13 @@ static void keep_segment(struct rebuild *rebuild, const struct content *content,
     const struct numbers *chain = &part->chain;
     put_segment(rebuild, &(struct table_entry){part->range, part->seq, part->heat, false, *image});
     keep(rebuild, content->dead.items, content->dead.count);
-    for (size_t nth = 0; nth * INDEX_POSITIONS_MAX < chain->count; nth++) {
+    const size_t count = parts_chain_before(part, rebuild->next.log_indexed);
+    for (size_t nth = 0; nth * INDEX_POSITIONS_MAX < count; nth++) {
         uint8_t value[BTREE_VALUE_BYTES_MAX];
         put(rebuild, &rebuild->index,
-            index_encode(part->range.last, chain->items, chain->count, nth, value));
+            index_encode(part->range.last, chain->items, count, nth, value));
     }
-    if (chain->count > 0)
+    if (count > 0)
         rebuild->next.log_start = min_u64(rebuild->next.log_start, chain->items[0]);
 }
 
@@ -182,7 +187,8 @@ static void keep_spills(struct rebuild *rebuild)
     for (size_t i = 0; i < BUFFER_COUNT(spills, struct spilled_records); i++) {
         const struct spilled_records *spill = &BUFFER_ITEMS(spills, struct spilled_records)[i];
         uint8_t value[BTREE_VALUE_BYTES_MAX];
-        if (spill->position < rebuild->next.log_start)
+        if (spill->position < rebuild->next.log_start ||
+            spill->position >= rebuild->next.log_indexed)
             continue;
         put(rebuild, &rebuild->index, index_encode_spill(spill->position, &spill->stripe, value));
         keep(rebuild, spill->stripe.blocks, stripe_blocks(&spill->stripe));
@@ -243,6 +249,7 @@ static void switch_over(struct rebuild *rebuild)
         drained ? 0 : next->debt + excess_u64(next->tally.charged, check->super.tally.charged);
     next->free_blocks = next->blocks - check->volume.first_block - rebuild->used.count;
     next->free_hint = 0;
+    voids_forget_before(&next->voids, next->log_start);
     next->table = rebuild->table.root.ref;
     next->index = rebuild->index.root.ref;
     next->space = rebuild->space.root.ref;
@@ -257,14 +264,17 @@ int64_t rebuild_store(struct check *check, bool salvage, bool drain)
         .check = check,
         .salvage = salvage,
         .drain = drain,
+        .keeps_tail = fsck_is_member(check),
         .cursor = volume->first_block,
         .room = volume->blocks - volume->first_block - check->owned.count,
         .next = check->super,
     };
     rebuild.drain_floor = rebuild.room / 2;
-    rebuild.next.log_start = rebuild.next.log_indexed = check->log.end;
-    rebuild.next.term = check->wal.term;
-    rebuild.next.tally = check->tally;
+    if (!rebuild.keeps_tail) {
+        rebuild.next.log_start = rebuild.next.log_indexed = check->log.end;
+        rebuild.next.term = check->wal.term;
+        rebuild.next.tally = check->tally;
+    }
     rebuild.next.segments = 0;
     const struct btree_ref empty = {.checksum = 0};
     btree_init(&rebuild.table, volume, &rebuild.freed, &empty);

@@ -20,33 +20,21 @@ struct transfer *ring_read(struct check *check, const uint64_t *positions, uint3
     return transfer;
 }
 
-struct tail {
-    struct check *check;
-    struct wal_scan scan;
-    uint64_t mended_before; /* the present group */
-    uint64_t mended;
-};
-
 static int visit_tail(void *context, const uint8_t *block, const struct wal_header *header)
 {
-    struct tail *tail = context;
-    struct check *check = tail->check;
-    if (header->position == header->group) {
-        if (header->first_seq != check->wal.tally.seq + 1)
-            findings_add(check, FSCK_TALLY, "the log has commit %" PRIu64 " after commit %" PRIu64,
-                         header->first_seq, check->wal.tally.seq);
-        tail->mended_before = tail->mended;
-        tail->mended = tail->scan.mended;
-    }
+    struct check *check = context;
+    struct wal *wal = &check->wal;
+    if (header->position == header->group && header->first_seq != wal->tally.seq + 1 &&
+        !voids_at(&check->volume.voids, header->position))
+        findings_add(check, FSCK_TALLY, "the log has commit %" PRIu64 " after commit %" PRIu64,
+                     header->first_seq, wal->tally.seq);
     /* What the device has there may be the intact remains of a torn group. Only the scan knows. */
-    if (tail->mended > tail->mended_before) {
-        struct transfer *stored = ring_read(check, &header->position, 1, true);
-        if (stored && memcmp(stored->data, block, BLOCK_BYTES) != 0)
-            blocks_patch(check, wal_device_block(&check->wal, header->position), block);
-        transfer_free(stored);
+    for (size_t i = wal->unhealed.count; i-- > 0 && wal->unhealed.items[i] >= header->position;) {
+        if (wal->unhealed.items[i] == header->position)
+            blocks_patch(check, wal_device_block(wal, header->position), block);
     }
-    check->wal.tally = header->tally;
-    check->wal.term = header->term;
+    wal->tally = wal_tally_after(header, &check->volume.voids);
+    wal->term = header->term;
     check->log.settled = header->group;
     check->log.generation = max_u64(check->log.generation, header->generation);
     return check->failure;
@@ -64,7 +52,7 @@ static void name_the_new(struct check *check, const struct record *record)
 
 static void note_dropped(struct check *check, const uint8_t *block, const struct wal_header *header)
 {
-    struct wal_cursor cursor = wal_cursor_make(block, header);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.voids);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
         if (!record_has_key(&record))
             continue;
@@ -115,10 +103,10 @@ static void note_beyond(struct check *check, const uint8_t *block, const struct 
 void ring_find_end(struct check *check)
 {
     struct log_survey *log = &check->log;
-    struct tail tail = {.check = check, .scan = {.visit = visit_tail, .context = &tail}};
+    struct wal_scan scan = {.visit = visit_tail, .context = check};
     log->settled = check->super.log_indexed;
-    const int rc = wal_scan(&check->wal, check->super.log_indexed, &tail.scan);
-    log->end = log->newest = tail.scan.end;
+    const int rc = wal_scan(&check->wal, check->super.log_indexed, &scan);
+    log->end = log->newest = scan.end;
     log->cut = rc < 0;
     if (rc == -ENOMEM)
         fsck_ok(check, rc);
@@ -131,10 +119,10 @@ void ring_find_end(struct check *check)
         findings_add(check, FSCK_LOST_COMMITS,
                      "the log is %s at block %" PRIu64 ": the commits after number %" PRIu64
                      " are lost, and may have changed more files than can be named",
-                     rc < 0 && rc != -EBADMSG ? "unreadable" : "damaged", block,
+                     rc < 0 && rc != -EBADMSG && rc != -ESTALE ? "unreadable" : "damaged", block,
                      check->wal.tally.seq);
         each_beyond(check, note_dropped);
-    } else if (tail.scan.torn) {
+    } else if (scan.torn) {
         findings_add(check, FSCK_NOTE,
                      "the log ends in a torn write, which was never acknowledged");
     }

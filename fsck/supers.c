@@ -1,5 +1,5 @@
-/* The four superblock copies. All that one holds lies in its first sector, so a crash leaves each
- * copy old or new, and one that is neither is damaged. */
+/* The four superblock copies. Outside a cluster, all that one holds lies in its first sector. So a
+ * crash leaves each copy old or new, and one that is neither is damaged. */
 #include "fsck/check.h"
 
 static bool is_blank(const uint8_t *block)
@@ -12,9 +12,11 @@ static void check_copy(struct check *check, uint64_t block, const uint8_t *bytes
     const uint64_t generation = check->super.generation;
     struct super copy;
     struct error why;
-    const bool intact = super_decode(bytes, &copy, &why) == 0 && copy.seed == check->super.seed;
+    const int rc = super_decode(bytes, &copy, &why);
+    const bool intact = rc == 0 && copy.seed == check->super.seed;
+    const bool torn = rc == -EBADMSG && fsck_is_member(check);
     const bool never_written = is_blank(bytes) && generation + !newest < 2;
-    if (!intact && !never_written)
+    if (!intact && !torn && !never_written)
         findings_add(check, FSCK_SUPERBLOCK, "the superblock copy in block %" PRIu64 " is damaged",
                      block);
     else if (newest && (!intact || copy.generation != generation))
