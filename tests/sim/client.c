@@ -1,0 +1,253 @@
+#include "tests/sim/client.h"
+
+#include "tests/sim/perform.h"
+
+static struct engine *engine_of(const struct client *client)
+{
+    return &client->world->fs.engine;
+}
+
+static bool chance(struct client *client, uint64_t odds)
+{
+    return one_in(&client->workload->random, odds);
+}
+
+/* Runs the transaction's steps on `base`, and returns the result. */
+static struct model *replay(const struct client *client, struct model *base, const char *when)
+{
+    struct model *model = model_share(base);
+    for (uint32_t i = 0; i < client->step_count; i++)
+        world_compare(client->steps[i].outcome, model_run(&model, &client->steps[i].request, true),
+                      when);
+    return model;
+}
+
+static void end_txn(struct client *client)
+{
+    if (!client->in_txn)
+        return;
+    txn_end(&client->txn);
+    trail_free(&client->trail);
+    model_release(client->view);
+    client->in_txn = false;
+}
+
+static int attempt_await(struct client *client)
+{
+    const int rc = engine_await(engine_of(client), client->goal);
+    if (rc == 0)
+        world_promise(client->world, client->goal);
+    return rc;
+}
+
+/* What a reader is told that it has read must be what a crash would leave. */
+static int attempt_await_reader(struct client *client)
+{
+    const int rc = attempt_await(client);
+    const uint64_t durable = engine_of(client)->wal.durable_seq;
+    if (rc == 0 && durable < client->txn.seq)
+        model_release(replay(client, world_model_at(client->world, durable),
+                             "a committed reader's step, on what is durable,"));
+    return rc;
+}
+
+static int await(struct client *client, uint64_t seq, int (*attempt)(struct client *))
+{
+    client->goal = seq;
+    client->attempt = attempt;
+    return attempt(client);
+}
+
+static int attempt_plain(struct client *client)
+{
+    uint64_t seq;
+    const struct outcome got =
+        world_attempt(client->world, &client->request, TXN_PLAIN, &client->patience, &seq);
+    if (got.rc == 0 && got.opened.ino != 0)
+        client->handle = got.opened;
+    return got.rc == 0 && chance(client, 4) ? await(client, seq, attempt_await) : got.rc;
+}
+
+static int attempt_batch(struct client *client)
+{
+    uint64_t seq;
+    const int rc = world_attempt(client->world, &client->request, 0, &client->patience, &seq).rc;
+    return rc == 0 && !chance(client, 4) ? await(client, seq, attempt_await) : rc;
+}
+
+static int attempt_step(struct client *client)
+{
+    struct txn *txn = &client->txn;
+    const struct outcome got =
+        perform_request(txn, &client->trail, &client->patience, &client->request);
+    if (txn->snapshot.seq != client->view_seq) {
+        TRACE("  client %" PRIu32 " moves on to %" PRIu64 "\n", client->number, txn->snapshot.seq);
+        model_release(client->view);
+        client->view = replay(client, world_model(client->world), "a step, on a later snapshot,");
+        client->view_seq = txn->snapshot.seq;
+    }
+    if (got.rc == -EINPROGRESS)
+        return got.rc;
+    TRACE("  client %" PRIu32 " step: %d\n", client->number, got.rc);
+    op_trace(&client->request);
+    client->world->census->calls++;
+    if (world_excuses(client->world, txn, got.rc) || client->request.ops[0].code == OP_LOCK)
+        return got.rc;
+    world_compare(got, model_run(&client->view, &client->request, true), "a transaction's step");
+    client->steps[client->step_count++] = (struct client_step){client->request, got};
+    return got.rc;
+}
+
+static int attempt_commit(struct client *client)
+{
+    struct world *world = client->world;
+    struct txn *txn = &client->txn;
+    const bool wrote = keymap_first(&txn->writes) != NULL;
+    const int rc = fs_commit(&world->fs, txn, &client->patience, NULL);
+    if (rc == -EINPROGRESS)
+        return rc;
+    TRACE("  client %" PRIu32 " commit: %d, commit %" PRIu64 "\n", client->number, rc, txn->seq);
+    if (rc == 0 && wrote) {
+        world_record(world, replay(client, world_model(world), "a step, in the commit order,"));
+        world->census->commits++;
+        world->census->spills += txn->plan.spills;
+    } else if (rc == -EAGAIN) {
+        struct buffer path = {0};
+        REQUIRE(wrote && client->view_seq < engine_of(client)->wal.tally.seq,
+                "a conflict with nobody");
+        REQUIRE(changes_conflict(txn, &client->trail, &path) == 0 || world->faulty,
+                "a conflict has no path");
+        buffer_free(&path);
+    } else {
+        REQUIRE(rc == 0 || world_excuses(world, txn, rc), "a commit gave %d", rc);
+    }
+    end_txn(client);
+    if (rc < 0 || chance(client, 5))
+        return rc;
+    return await(client, txn->needs_seq, wrote ? attempt_await : attempt_await_reader);
+}
+
+static int attempt_changes(struct client *client)
+{
+    struct buffer list = {0};
+    int rc = txn_step_begin(&client->txn, &client->patience);
+    rc =
+        txn_step_end(&client->txn, rc < 0 ? rc : changes_list(&client->txn, &client->trail, &list));
+    buffer_free(&list);
+    REQUIRE(rc == 0 || rc == -EINPROGRESS || world_excuses(client->world, &client->txn, rc),
+            "listing a transaction's changes gave %d", rc);
+    return rc;
+}
+
+static int attempt_checkpoint(struct client *client)
+{
+    return fs_checkpoint(&client->world->fs, &client->goal);
+}
+
+static int attempt_grow(struct client *client)
+{
+    const int rc = ckpt_grow(&engine_of(client)->ckpt, client->goal);
+    client->world->census->growths += rc == 0;
+    return rc;
+}
+
+static void begin_txn(struct client *client)
+{
+    static const uint32_t kinds[] = {0, 0, TXN_LOCKING, TXN_LOCKING, TXN_READ_ONLY};
+    const uint32_t flags = kinds[random_below(&client->workload->random, ARRAY_COUNT(kinds))];
+    txn_begin(&client->txn, engine_of(client), flags);
+    client->in_txn = true;
+    client->view = model_share(world_model(client->world));
+    client->view_seq = client->txn.snapshot.seq;
+    client->step_count = 0;
+    TRACE("  client %" PRIu32 " begins at %" PRIu64 " with flags %" PRIu32 "\n", client->number,
+          client->view_seq, flags);
+}
+
+static void choose_request(struct client *client, enum workload_kind kind,
+                           int (*attempt)(struct client *))
+{
+    client->request.now = ++client->world->now;
+    workload_next(client->workload, kind,
+                  client->in_txn ? client->view : world_model(client->world), client->handle,
+                  &client->request);
+    client->attempt = attempt;
+}
+
+static void choose_in_txn(struct client *client, bool finishing)
+{
+    if (chance(client, 40))
+        client_interrupt(client);
+    else if (finishing || client->step_count == CLIENT_STEPS_MAX ||
+             (client->step_count > 0 && chance(client, 3)) || client->txn.doom)
+        client->attempt = attempt_commit;
+    else if (chance(client, 20))
+        client->attempt = attempt_changes;
+    else
+        choose_request(client, client->txn.flags & TXN_READ_ONLY ? WORKLOAD_READ : WORKLOAD_STEP,
+                       attempt_step);
+}
+
+static void choose_outside_txn(struct client *client)
+{
+    struct world *world = client->world;
+    if (chance(client, min_u64(world->profile->calls / 2, 150))) {
+        TRACE("  checkpoint\n");
+        client->attempt = attempt_checkpoint;
+    } else if (world->profile->grows && chance(client, 200)) {
+        struct dev *dev = sim_dev(world->sim);
+        client->goal = dev->blocks + 1 + random_below(&client->workload->random, 5000);
+        TRACE("  grow to %" PRIu64 "\n", client->goal);
+        client->attempt = dev_resize(dev, client->goal) == 0 ? attempt_grow : NULL;
+    } else if (client->handle.ino != 0 && chance(client, 15)) {
+        client_close(client);
+    } else if (chance(client, 4)) {
+        begin_txn(client);
+    } else if (chance(client, 3)) {
+        choose_request(client, WORKLOAD_BATCH, attempt_batch);
+    } else {
+        choose_request(client, WORKLOAD_PLAIN, attempt_plain);
+    }
+}
+
+void client_act(struct client *client, bool finishing)
+{
+    client->patience = (struct patience){0};
+    client->goal = 0;
+    if (client->in_txn)
+        choose_in_txn(client, finishing);
+    else
+        choose_outside_txn(client);
+    client_retry(client);
+}
+
+void client_retry(struct client *client)
+{
+    if (client->attempt && client->attempt(client) == -EINPROGRESS)
+        return;
+    const uint64_t longest = chance(client, 50) ? 200 * NS_PER_MS : NS_PER_MS;
+    client->attempt = NULL;
+    client->ready_ns =
+        engine_of(client)->volume.now_ns + random_below(&client->workload->random, longest);
+}
+
+void client_interrupt(struct client *client)
+{
+    TRACE("  client %" PRIu32 " is interrupted\n", client->number);
+    if (client->in_txn)
+        txn_abandon(&client->txn, &client->patience);
+    client->attempt = NULL;
+    end_txn(client);
+}
+
+void client_close(struct client *client)
+{
+    if (client->handle.ino == 0)
+        return;
+    TRACE("  close %" PRIu64 "\n", client->handle.ino);
+    struct model *model = model_copy(world_model(client->world));
+    model_close(model, client->handle.node);
+    world_record(client->world, model);
+    reaper_note(&client->world->fs.reaper, client->handle.ino);
+    client->handle = (struct handle){0};
+}

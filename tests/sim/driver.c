@@ -1,0 +1,154 @@
+/* A parked call is tried again only when the engine signals, and the clock jumps only to a deadline
+ * that the engine has named. So a missing signal shows as a call that waits for ever. */
+#include "tests/sim/driver.h"
+
+#include "tests/sim/audit.h"
+#include "tests/sim/client.h"
+#include "tests/sim/heap.h"
+
+enum {
+    STALLED_TURNS_MAX = 200000,
+    AUDIT_ONE_IN = 2000,
+    INTERRUPT_ONE_IN = 1000
+};
+
+#define TURN_NS_MAX (100 * NS_PER_US)
+
+struct driver {
+    struct world *world;
+    struct workload workload;
+    struct client *clients;
+    uint32_t client_count;
+    uint32_t calls_left;
+    uint64_t wakeups;
+    uint64_t stalled_turns;
+
+    bool failed; /* and, from when the store failed: */
+    uint64_t durable_seq;
+    uint64_t seq;
+    uint64_t writes;
+};
+
+static bool is_in_use(void *context, uint64_t ino)
+{
+    const struct driver *driver = context;
+    for (uint32_t i = 0; i < driver->client_count; i++) {
+        if (driver->clients[i].handle.ino == ino)
+            return true;
+    }
+    return false;
+}
+
+static void watch_failure(struct driver *driver)
+{
+    const struct world *world = driver->world;
+    const struct engine *engine = &world->fs.engine;
+    if (!engine->volume.failure)
+        return;
+    REQUIRE(world->faulty, "the store failed: %s", engine->volume.failure_reason.text);
+    if (!driver->failed) {
+        REQUIRE(strstr(engine->volume.failure_reason.text, strerror(-engine->volume.failure)),
+                "the store failed without saying why");
+        driver->failed = true;
+        driver->durable_seq = engine->wal.durable_seq;
+        driver->seq = engine->wal.tally.seq;
+        driver->writes = sim_counters(world->sim).writes;
+    }
+    REQUIRE(engine->wal.durable_seq == driver->durable_seq, "a failed store acknowledged a commit");
+    REQUIRE(engine->wal.tally.seq == driver->seq, "a failed store took a commit");
+    REQUIRE(sim_counters(world->sim).writes == driver->writes, "a failed store wrote");
+}
+
+static bool has_more_to_do(const struct driver *driver, const struct client *client)
+{
+    return !client->attempt && (driver->calls_left > 0 || client->in_txn);
+}
+
+static void serve(struct driver *driver)
+{
+    struct engine *engine = &driver->world->fs.engine;
+    if (engine->volume.wakeups != driver->wakeups) {
+        driver->wakeups = engine->volume.wakeups;
+        engine_begin_retries(engine);
+        for (uint32_t i = 0; i < driver->client_count; i++) {
+            if (driver->clients[i].attempt)
+                client_retry(&driver->clients[i]);
+        }
+    }
+    for (uint32_t i = 0; i < driver->client_count; i++) {
+        struct client *client = &driver->clients[i];
+        if (client->attempt && driver->calls_left > 0 &&
+            one_in(&driver->workload.random, INTERRUPT_ONE_IN))
+            client_interrupt(client);
+        if (has_more_to_do(driver, client) && client->ready_ns <= engine->volume.now_ns) {
+            client_act(client, driver->calls_left == 0);
+            driver->calls_left -= driver->calls_left > 0;
+            driver->stalled_turns = 0;
+        }
+    }
+}
+
+/* Returns false once nothing more will ever happen. */
+static bool turn(struct driver *driver)
+{
+    struct world *world = driver->world;
+    struct volume *volume = &world->fs.engine.volume;
+    REQUIRE(driver->stalled_turns++ < STALLED_TURNS_MAX, "the engine is busy and gets nowhere");
+    volume->now_ns += random_below(&world->random, TURN_NS_MAX);
+    dev_poll(volume->dev, false);
+    watch_failure(driver);
+    serve(driver);
+    uint64_t deadline = fs_step(&world->fs);
+    watch_failure(driver);
+    if (one_in(&world->random, AUDIT_ONE_IN))
+        audit_books(world);
+    if (volume->transfers > 0 || volume->wakeups != driver->wakeups)
+        return true;
+
+    for (uint32_t i = 0; i < driver->client_count; i++) {
+        if (has_more_to_do(driver, &driver->clients[i]))
+            deadline = min_u64(deadline, driver->clients[i].ready_ns);
+    }
+    if (deadline != UINT64_MAX)
+        volume->now_ns = max_u64(volume->now_ns, deadline);
+    return deadline != UINT64_MAX;
+}
+
+void driver_run(struct world *world, uint32_t calls, bool abruptly)
+{
+    struct driver driver = {
+        .world = world, .client_count = world->profile->clients, .calls_left = calls};
+    workload_init(&driver.workload, world->profile, random_next(&world->random));
+    driver.clients = heap_zeroed(driver.client_count * sizeof(*driver.clients));
+    for (uint32_t i = 0; i < driver.client_count; i++) {
+        driver.clients[i].world = world;
+        driver.clients[i].workload = &driver.workload;
+        driver.clients[i].number = i;
+    }
+    world->fs.reaper.in_use = is_in_use;
+    world->fs.reaper.context = &driver;
+
+    while (turn(&driver) && !(abruptly && driver.calls_left == 0))
+        continue;
+
+    for (uint32_t i = 0; i < driver.client_count; i++) {
+        if (driver.clients[i].attempt && !abruptly) {
+            op_trace(&driver.clients[i].request);
+            verdict_fail("client %" PRIu32 " waits for ever", i);
+        }
+        client_interrupt(&driver.clients[i]);
+        client_close(&driver.clients[i]);
+    }
+    world->fs.reaper.in_use = NULL;
+    sim_free(driver.clients);
+}
+
+void driver_idle(struct world *world)
+{
+    struct driver driver = {.world = world};
+    while (turn(&driver))
+        continue;
+    const struct engine *engine = &world->fs.engine;
+    REQUIRE(engine->volume.failure || engine->wal.durable_seq == engine->wal.tally.seq,
+            "a commit that nobody waits for never becomes durable");
+}

@@ -1,0 +1,209 @@
+#include "tests/sim/perform.h"
+
+#include "fs/batch.h"
+#include "fs/file.h"
+#include "fs/path.h"
+#include "fs/xattr.h"
+#include "tests/sim/heap.h"
+#include "tests/sim/verdict.h"
+
+#include <errno.h>
+#include <sys/stat.h>
+
+enum {
+    PATH_BYTES = 2 + OP_DEPTH_MAX * OP_NAME_BYTES,
+    LISTED_AT_ONCE = 7
+};
+
+static struct lapsefs_ioc_op *ops_of(void *batch)
+{
+    return (struct lapsefs_ioc_op *)((struct lapsefs_ioc_batch *)batch + 1);
+}
+
+static uint8_t *encode_batch(const struct request *request, size_t *size)
+{
+    *size = sizeof(struct lapsefs_ioc_batch) + request->count * sizeof(struct lapsefs_ioc_op);
+    size_t room = *size;
+    for (uint32_t i = 0; i < request->count; i++)
+        room += 2 * (size_t)PATH_BYTES + request->ops[i].length;
+    uint8_t *bytes = sim_reallocate(NULL, room);
+    memcpy(bytes, &(struct lapsefs_ioc_batch){.count = request->count},
+           sizeof(struct lapsefs_ioc_batch));
+    for (uint32_t i = 0; i < request->count; i++) {
+        const struct op *op = &request->ops[i];
+        struct lapsefs_ioc_op *out = &ops_of(bytes)[i];
+        *out = (struct lapsefs_ioc_op){
+            .code = op->code, .flags = op->flags, .offset = op->offset, .length = op->length};
+        out->path_at = *size;
+        out->target_at = out->path_at + op_path_text(&op->path, (char *)bytes + out->path_at) + 1;
+        out->data_at =
+            out->target_at + op_path_text(&op->target, (char *)bytes + out->target_at) + 1;
+        op_fill(op, bytes + out->data_at);
+        *size = out->data_at + op->length;
+    }
+    return bytes;
+}
+
+static int run_batch(const struct fs_call *call, const struct request *request,
+                     struct outcome *outcome)
+{
+    size_t size;
+    uint8_t *bytes = encode_batch(request, &size);
+    uint8_t *reply = heap_copy(bytes, size);
+    struct batch batch;
+    REQUIRE(batch_parse(bytes, size, &batch) == 0, "a well-formed batch was refused");
+    const int rc = batch_run(call, INODE_ROOT, &batch, reply);
+    for (uint32_t i = 0; rc != -EINPROGRESS && i < request->count; i++) {
+        const struct lapsefs_ioc_op *op = &ops_of(reply)[i];
+        if (op->result < 0) {
+            outcome->digest = i;
+            break;
+        }
+        if (op->code == LAPSEFS_OP_READ || op->code == LAPSEFS_OP_ADD)
+            outcome_add_bytes(outcome, reply + op->data_at, (uint64_t)op->result);
+    }
+    sim_free(reply);
+    sim_free(bytes);
+    return rc;
+}
+
+static int resolve(const struct fs_call *call, const struct op_path *path, struct resolved *at)
+{
+    char text[PATH_BYTES];
+    op_path_text(path, text);
+    return fs_resolve(call, INODE_ROOT, text, false, at);
+}
+
+struct listing {
+    uint64_t digest;
+    uint64_t place;
+    uint32_t room;
+};
+
+static bool list_entry(void *context, const struct dir_entry *entry, uint64_t next)
+{
+    struct listing *listing = context;
+    if (listing->room == 0)
+        return false;
+    if (entry->name.bytes[0] != '.')
+        listing->digest +=
+            outcome_of_entry(op_name_number(entry->name.bytes, entry->name.length), entry->type);
+    listing->room--;
+    listing->place = next;
+    return true;
+}
+
+static int list(const struct fs_call *call, const struct inode *dir, struct outcome *outcome)
+{
+    struct listing listing = {.room = 0};
+    int rc = 0;
+    while (rc == 0 && listing.room == 0) {
+        listing.room = LISTED_AT_ONCE;
+        rc = fs_list(call, dir, listing.place, list_entry, &listing);
+    }
+    outcome_add(outcome, listing.digest);
+    return rc;
+}
+
+static int run_on_file(const struct fs_call *call, const struct op *op, struct inode *inode,
+                       uint8_t *data, struct outcome *outcome)
+{
+    uint64_t value = op->code == OP_SEEK ? op->offset : op->length;
+    int rc = S_ISDIR(inode->mode) ? -EISDIR : 0;
+    if (rc < 0)
+        return rc;
+    switch (op->code) {
+    case LAPSEFS_OP_READ:
+        rc = fs_read(call, inode, op->offset, data, &value);
+        outcome_add_bytes(outcome, data, value);
+        return rc;
+    case LAPSEFS_OP_WRITE:
+        return fs_write(call, inode, op->offset, data, op->length);
+    case LAPSEFS_OP_TRUNCATE:
+        return fs_truncate(call, inode, op->offset);
+    case OP_ALLOCATE:
+        return fs_allocate(call, inode, op->flags, op->offset, op->length);
+    case OP_SEEK:
+        rc = fs_seek(call, inode, op->flags, &value);
+        outcome_add(outcome, value);
+        return rc;
+    default:
+        outcome->opened.ino = inode->ino;
+        return 0;
+    }
+}
+
+static int run_on_inode(const struct fs_call *call, const struct op *op, struct inode *inode,
+                        uint8_t *data, struct outcome *outcome)
+{
+    struct resolved to;
+    struct buffer value = {0};
+    int rc;
+    switch (op->code) {
+    case OP_LINK:
+        rc = resolve(call, &op->target, &to);
+        return rc < 0 ? rc : fs_link(call, to.place, inode);
+    case OP_LIST:
+        return list(call, inode, outcome);
+    case OP_STAT:
+        outcome_add(outcome, (uint64_t)inode->uid << 32 | inode->mode);
+        outcome_add(outcome, S_ISDIR(inode->mode) ? 0 : inode->size << 8 | inode->links);
+        return 0;
+    case OP_SET_ATTRIBUTES:
+        inode->mode = (inode->mode & S_IFMT) | op->flags;
+        inode->uid = (uint32_t)op->offset;
+        inode->atime = inode->ctime = call->now;
+        return inode_save(call, inode);
+    case OP_SET_XATTR:
+        return fs_set_xattr(call, inode, op_xattr_names[op->offset], data, op->length, op->flags);
+    case OP_REMOVE_XATTR:
+        return fs_remove_xattr(call, inode, op_xattr_names[op->offset]);
+    case OP_GET_XATTR:
+        rc = fs_get_xattr(call, inode, op_xattr_names[op->offset], &value);
+        outcome_add_bytes(outcome, value.bytes, value.size);
+        buffer_free(&value);
+        return rc;
+    default:
+        return run_on_file(call, op, inode, data, outcome);
+    }
+}
+
+static int run_call(const struct fs_call *call, const struct op *op, struct outcome *outcome)
+{
+    if (op->code == OP_LOCK) {
+        char text[PATH_BYTES];
+        op_path_text(&op->path, text);
+        return fs_lock(call, INODE_ROOT, text);
+    }
+    struct resolved at;
+    int rc = op->handle.ino ? inode_load(call, op->handle.ino, &at.inode)
+                            : resolve(call, &op->path, &at);
+    if (rc < 0)
+        return rc;
+    uint8_t *data = heap_zeroed(op->code == OP_ALLOCATE ? 1 : op->length + 1);
+    if (op->code != OP_ALLOCATE)
+        op_fill(op, data);
+    if (op->code == OP_MAKE_SPECIAL) {
+        const struct fs_new new = {op->length > 0 ? S_IFLNK | 0777 : S_IFIFO | 0600, 0,
+                                   (const char *)data};
+        rc = fs_make(call, at.place, &new, &at.inode);
+    } else {
+        rc = at.inode.ino != 0 ? run_on_inode(call, op, &at.inode, data, outcome) : -ENOENT;
+    }
+    sim_free(data);
+    if (rc < 0)
+        outcome->digest = 0;
+    return rc;
+}
+
+struct outcome perform_request(struct txn *txn, struct trail *trail, struct patience *patience,
+                               const struct request *request)
+{
+    const struct fs_call call = {.txn = txn, .now.tv_sec = request->now, .trail = trail};
+    struct outcome outcome = {.rc = txn_step_begin(txn, patience)};
+    if (outcome.rc == 0)
+        outcome.rc = op_is_batched(&request->ops[0]) ? run_batch(&call, request, &outcome)
+                                                     : run_call(&call, &request->ops[0], &outcome);
+    outcome.rc = txn_step_end(txn, outcome.rc);
+    return outcome;
+}

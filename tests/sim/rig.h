@@ -1,0 +1,62 @@
+/* A store on a simulated device, for every kind of test that drives the real engine. */
+#ifndef TESTS_SIM_RIG_H
+#define TESTS_SIM_RIG_H
+
+#include "dev/sim.h"
+#include "fs/format.h"
+#include "fs/fs.h"
+
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    RIG_BLOCKS = FORMAT_DEVICE_BYTES_MIN / BLOCK_BYTES,
+    RIG_LOG_BLOCKS = FORMAT_LOG_BYTES_MIN / BLOCK_BYTES,
+};
+
+static inline void rig_require(int rc, const struct error *error)
+{
+    if (rc < 0) {
+        (void)fprintf(stderr, "cannot set up a store: %s\n", error->text);
+        abort();
+    }
+}
+
+/* A new device that holds an empty store. */
+static inline struct sim *rig_format(uint64_t blocks, uint64_t log_blocks, uint64_t seed)
+{
+    struct sim *sim = sim_create(blocks, seed);
+    const struct format_options options = {
+        .blocks = blocks, .log_blocks = log_blocks, .seed = seed};
+    struct error error;
+    rig_require(format_device(sim_dev(sim), &options, &error), &error);
+    return sim;
+}
+
+static inline struct settings rig_settings(void)
+{
+    return (struct settings){.recovery = RECOVERY_LAZY,
+                             .memory_bytes = 64 * MIB,
+                             .commit_ms = SETTINGS_COMMIT_MS,
+                             .lock_timeout_ms = SETTINGS_LOCK_TIMEOUT_MS};
+}
+
+static inline int rig_open(struct fs *fs, struct sim *sim, struct error *error)
+{
+    const struct settings settings = rig_settings();
+    return fs_open(fs, sim_dev(sim), &settings, &(struct engine_start){.nonce = 1}, error);
+}
+
+static inline int rig_attempt_sync(void *engine)
+{
+    return engine_await(engine, ((struct engine *)engine)->wal.tally.seq);
+}
+
+/* Returns once every commit is durable. */
+static inline int rig_sync(struct fs *fs)
+{
+    return fs_wait(fs, rig_attempt_sync, &fs->engine);
+}
+
+#endif
