@@ -63,6 +63,14 @@ bool rangeset_covers(const struct rangeset *set, struct key_range range)
     return span && !key_less(range.first, span->first);
 }
 
+bool rangeset_first_gap(const struct rangeset *set, struct key_range range, struct key *key)
+{
+    const struct span *span = span_of(keymap_seek(&set->spans, range.first));
+    const bool starts_inside = span && !key_less(range.first, span->first);
+    *key = starts_inside ? key_after(span->node.key) : range.first;
+    return !starts_inside || key_less(span->node.key, range.last);
+}
+
 bool rangeset_any(const struct rangeset *set, bool (*visit)(void *context, struct key_range range),
                   void *context)
 {

@@ -87,6 +87,22 @@ int ckpt_grow(struct ckpt *ckpt, uint64_t blocks)
     return -EINPROGRESS;
 }
 
+int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq)
+{
+    struct segment *segment;
+    int rc = describe_segment(ckpt, key, &segment);
+    if (rc == 0 && segment->state == SEGMENT_ABSENT)
+        rc = adopt_tail_for(ckpt, segment);
+    if (rc == 0 && segment->chain.count > 0)
+        rc = store_use(ckpt->store, key, &segment);
+    if (rc < 0)
+        return rc;
+    *range = segment_range(segment);
+    *seq = segment->state == SEGMENT_RESIDENT ? segment->seq : segment->image_seq;
+    describe_forget(ckpt, segment);
+    return 0;
+}
+
 bool ckpt_admits(const struct ckpt *ckpt)
 {
     /* A tail that was full at the crash must not hold up the first commits. */

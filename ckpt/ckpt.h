@@ -126,6 +126,16 @@ static inline bool ckpt_is_restoring(const struct ckpt *ckpt)
     return ckpt->background.active || ckpt->background.restores > 0;
 }
 
+/* Whether a round waits for the cluster to settle its commits. */
+static inline bool ckpt_awaits_settling(const struct ckpt *ckpt)
+{
+    return ckpt->round.phase == ROUND_FLUSHING && ckpt->settled_seq < ckpt->round.next.tally.seq;
+}
+
+/* The segment that holds `key`, and the last commit that changed it, without restoring it unless it
+ * is dirty. May return -EINPROGRESS. */
+int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq);
+
 /* False while commits must wait for a round, so that the tail and memory stay bounded. */
 bool ckpt_admits(const struct ckpt *ckpt);
 /* Free blocks that no future image needs. The reserve is among them. */

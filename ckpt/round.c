@@ -107,8 +107,7 @@ static int advance(struct ckpt *ckpt)
     case ROUND_WRITING:
         return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH, ROUND_FLUSHING);
     case ROUND_FLUSHING:
-        if (ckpt->wal->durable < round->next.log_indexed ||
-            ckpt->settled_seq < round->next.tally.seq)
+        if (ckpt->wal->durable < round->next.log_indexed || ckpt_awaits_settling(ckpt))
             return -EINPROGRESS;
         return start_last(ckpt, super_transfer(ckpt->volume, &round->next), DEV_WRITE_SYNC,
                           ROUND_SWITCHING);

@@ -21,8 +21,8 @@ enum {
 static void update_activity(struct reaper *reaper)
 {
     struct engine *engine = reaper->engine;
-    const bool active = volume_writable(&engine->volume) &&
-                        (reaper->queue.count > 0 || reaper->scan_from != UINT64_MAX);
+    const bool active =
+        engine_is_writable(engine) && (reaper->queue.count > 0 || reaper->scan_from != UINT64_MAX);
     if (engine->reclaiming && !active)
         volume_wake(&engine->volume);
     engine->reclaiming = active;
@@ -40,9 +40,18 @@ void reaper_destroy(struct reaper *reaper)
     numbers_free(&reaper->deferred);
 }
 
+void reaper_rescan(struct reaper *reaper)
+{
+    reaper->queue.count = 0;
+    reaper->scan_from = 0;
+    reaper->parked = false;
+    update_activity(reaper);
+}
+
 void reaper_note(struct reaper *reaper, uint64_t ino)
 {
-    (void)numbers_append(&reaper->queue, ino);
+    if (!reaper->engine->is_replica) /* the primary's reaper sees to it */
+        (void)numbers_append(&reaper->queue, ino);
     update_activity(reaper);
 }
 

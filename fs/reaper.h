@@ -28,6 +28,8 @@ struct reaper {
 void reaper_init(struct reaper *reaper, struct engine *engine);
 void reaper_destroy(struct reaper *reaper);
 
+/* Has it look for every mark again, as it does at the start. */
+void reaper_rescan(struct reaper *reaper);
 /* Has it look at an inode. If memory runs out here, the next mount finds the mark. */
 void reaper_note(struct reaper *reaper, uint64_t ino);
 

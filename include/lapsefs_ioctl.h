@@ -52,7 +52,8 @@ struct lapsefs_ioc_info {
  * descriptor of its handle is closed.
  *
  * EALREADY: the handle is inside a transaction. EMFILE: the user has too many open. EROFS: the
- * store takes no changes and LAPSEFS_READ_ONLY is not set. */
+ * store takes no changes and LAPSEFS_READ_ONLY is not set. EBUSY: it is a replica that is still
+ * fetching segments. */
 struct lapsefs_ioc_begin {
     uint32_t flags;
     uint32_t lock_timeout_ms; /* 0: the mount's lock_timeout= */
@@ -171,6 +172,8 @@ enum lapsefs_report {
     LAPSEFS_REPORT_TRANSACTIONS = 2,
     /* What transaction `id` would change. Entries: 'A', 'M' or 'D', a path in the view, NUL. */
     LAPSEFS_REPORT_CHANGES = 3,
+    /* An array of struct lapsefs_ioc_member. Empty for a store that is in no cluster. */
+    LAPSEFS_REPORT_MEMBERS = 4,
 };
 
 struct lapsefs_ioc_transaction {
@@ -181,6 +184,17 @@ struct lapsefs_ioc_transaction {
     uint32_t pid; /* of the thread that began it */
     uint32_t flags;
     uint32_t reserved;
+};
+
+#define LAPSEFS_MEMBER_VOTER 0x1U
+#define LAPSEFS_MEMBER_PRIMARY 0x2U
+#define LAPSEFS_MEMBER_SELF 0x4U
+
+struct lapsefs_ioc_member {
+    uint64_t id;
+    uint64_t lag; /* commits behind the primary, as last heard; UINT64_MAX: unknown */
+    uint32_t flags;
+    char address[100];
 };
 
 /* Writes a report into the handle's buffer. */
@@ -204,5 +218,31 @@ struct lapsefs_ioc_report {
  * file is extended to N. For root and the user who mounted the store, through a writer descriptor
  * (see APPLY). EINVAL: N is below the store's size. ENOSPC: it is beyond the block device's. */
 #define LAPSEFS_IOC_GROW _IOWR(LAPSEFS_IOC_TYPE, 12, uint64_t)
+
+/* ---- Clusters ---- */
+
+/* Returns once this commit is durable and every call here sees it: a reader on a replica passes the
+ * number that its own commit got on the primary. ETIMEDOUT, EINTR. */
+struct lapsefs_ioc_wait {
+    uint64_t commit;
+    uint32_t timeout_ms; /* 0: the mount's lock_timeout= */
+    uint32_t reserved;
+};
+#define LAPSEFS_IOC_WAIT _IOW(LAPSEFS_IOC_TYPE, 13, struct lapsefs_ioc_wait)
+
+enum lapsefs_order {
+    LAPSEFS_ORDER_REMOVE = 1,
+    LAPSEFS_ORDER_PROMOTE = 2, /* makes it the primary */
+};
+
+/* Changes the cluster, through any member. For the same callers as GROW, in the same way.
+ *
+ * EOPNOTSUPP: the store is in no cluster. ENOENT: no such member. EINVAL: it is the only voter, or
+ * cannot be primary because it is not yet a voter. ETIMEDOUT: no primary did it in time. */
+struct lapsefs_ioc_order {
+    uint32_t order;
+    char address[100]; /* of the member; "" for this one */
+};
+#define LAPSEFS_IOC_ORDER _IOW(LAPSEFS_IOC_TYPE, 14, struct lapsefs_ioc_order)
 
 #endif

@@ -44,13 +44,29 @@ static int park(struct store *store, int rc)
     return rc;
 }
 
+static int check_guard(const struct store *store, struct key_range range)
+{
+    return store->guard && !store->unguarded ? store->guard->check(store->guard->context, range)
+                                             : 0;
+}
+
+static int meet_damage(const struct store *store, const struct segment *segment)
+{
+    if (!store->guard || store->unguarded)
+        return -EIO;
+    return store->guard->damaged(store->guard->context, segment_range(segment));
+}
+
 int store_use(struct store *store, struct key key, struct segment **segment)
 {
+    const int rc = check_guard(store, key_range_of(key));
+    if (rc < 0)
+        return rc;
     struct segment *found = store_find(store, key);
     if (!found || found->state != SEGMENT_RESIDENT)
         return park(store, store->loader.restore(store->loader.context, key));
-    if (found->damaged && !store->salvage)
-        return -EIO;
+    if (found->damaged && !store->unguarded)
+        return meet_damage(store, found);
     if (found->used_tick != store->tick) {
         TAILQ_REMOVE(&store->by_use, found, by_use);
         TAILQ_INSERT_TAIL(&store->by_use, found, by_use);
@@ -78,7 +94,7 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
             return rc;
         *seq = max_u64(*seq, segment->seq);
         if (!key_less(segment->node.key, last))
-            return 0;
+            return check_guard(store, (struct key_range){range.first, last});
         key = key_after(segment->node.key);
     }
 }
@@ -87,7 +103,8 @@ int store_load(struct store *store, struct item *item)
 {
     if (item_value(item))
         return 0;
-    return park(store, store->loader.load(store->loader.context, item));
+    const int rc = park(store, store->loader.load(store->loader.context, item));
+    return rc == -EIO ? meet_damage(store, store_find(store, item->node.key)) : rc;
 }
 
 void store_install(struct store *store, struct segment *segment, struct item *old,

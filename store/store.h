@@ -72,6 +72,14 @@ struct store_loader {
     void *context;
 };
 
+/* In a cluster a store can be a partial copy, and what is damaged can be fetched again. Both return
+ * -EINPROGRESS if the caller should wait for that. */
+struct store_guard {
+    int (*check)(void *context, struct key_range range); /* before it is read */
+    int (*damaged)(void *context, struct key_range segment);
+    void *context;
+};
+
 struct store {
     struct keymap items;
     struct keymap segments;
@@ -80,7 +88,8 @@ struct store {
     struct segment_list changed;
     struct segment *last_found;
     struct store_loader loader;
-    bool salvage; /* damaged segments can be used: they are being replaced by a peer's */
+    const struct store_guard *guard; /* may be NULL */
+    bool unguarded; /* missing and damaged parts can be used: they are being replaced */
 
     uint64_t tick;         /* advances with each call that is served */
     uint64_t protect_tick; /* a parked call needs the segments used since this tick */

@@ -10,15 +10,31 @@
 
 #define PAYLOAD_BYTES_MAX (16 * MIB) /* in flight */
 
+/* A round that waits for commits to settle frees nothing, and they may settle only with later ones
+ * from a new primary. So a member keeps a quarter of its log for those, and lets them pass. */
+static bool member_admits(const struct txn *txn)
+{
+    struct ckpt *ckpt = &txn->engine->ckpt;
+    const struct wal *wal = ckpt->wal;
+    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt))
+        return true;
+    if (wal->head - wal->start <= wal->blocks / 4 * 3)
+        return ckpt_admits(ckpt);
+    ckpt_want_log_room(ckpt, wal->blocks / 3);
+    return false;
+}
+
 int admit_pace(const struct txn *txn)
 {
     const struct engine *engine = txn->engine;
-    if (!volume_writable(&engine->volume))
+    const struct engine_replicator *replicator = txn_replicator(txn);
+    if (!txn_may_commit(txn))
         return -EROFS;
     const uint64_t payload_max = min_u64(PAYLOAD_BYTES_MAX, engine->settings.memory_bytes / 32);
-    return ckpt_admits(&engine->ckpt) && engine->wal.payload_blocks * BLOCK_BYTES <= payload_max
-               ? 0
-               : -EINPROGRESS;
+    if (engine->wal.payload_blocks * BLOCK_BYTES > payload_max ||
+        !(engine->replicator ? member_admits(txn) : ckpt_admits(&engine->ckpt)))
+        return -EINPROGRESS;
+    return replicator ? replicator->admit(replicator->context, txn) : 0;
 }
 
 /* The answer is no only after deleted files are gone and a checkpoint has freed what it can. */
@@ -37,7 +53,9 @@ int admit_demand(struct txn *txn, const struct demand *demand)
 {
     struct engine *engine = txn->engine;
     struct ckpt *ckpt = &engine->ckpt;
-    const bool grows = demand->growth_bytes > (int64_t)txn->space_credit;
+    /* The primary has already said yes to what a replica commits. */
+    const bool grows =
+        demand->growth_bytes > (int64_t)txn->space_credit && !(txn->flags & TXN_REPLICA);
     const uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
     if (demand->blocks + demand->debt > excess_u64(ckpt_spare_blocks(ckpt), kept))
         return reclaim(txn);

@@ -226,10 +226,15 @@ static int prepare_writes(struct txn *txn)
     struct survey survey = {.segments = 0};
     choose_external(txn);
     rc = survey_writes(txn, &survey);
-    if (rc < 0 || txn->plan.changes == 0)
+    if (rc < 0 || (txn->plan.changes == 0 && !txn->note))
         return rc;
+    /* A note is never split, so it can cost the rest of a block as well. */
+    survey.demand.ring_bytes += 2 * (uint64_t)txn->note_length;
     rc = admit_demand(txn, &survey.demand);
-    return rc < 0 ? rc : take_resources(txn, &survey);
+    if (rc == 0)
+        rc = take_resources(txn, &survey);
+    const struct engine_replicator *replicator = txn_replicator(txn);
+    return rc == 0 && replicator ? replicator->describe(replicator->context, txn) : rc;
 }
 
 int txn_prepare(struct txn *txn, struct patience *patience)
@@ -239,7 +244,7 @@ int txn_prepare(struct txn *txn, struct patience *patience)
     int rc = txn_step_begin(txn, patience);
     if (txn->flags & TXN_INSTANT)
         txn->engine->store.tick--; /* still the call that made the writes */
-    if (rc == 0 && write_first(txn))
+    if (rc == 0 && (write_first(txn) || txn->note))
         rc = prepare_writes(txn);
     return txn_step_end(txn, rc);
 }
@@ -292,7 +297,13 @@ static void install_writes(struct txn *txn)
         if (write->segment)
             install_write(txn, write);
     }
+    if (txn->note)
+        wal_append(
+            &engine->wal,
+            &(struct record){.type = RECORD_NOTE, .bytes = txn->note, .length = txn->note_length});
     wal_commit(&engine->wal, &tally);
+    if (txn_replicator(txn))
+        engine->replicator->installed(engine->replicator->context);
     txn->plan.prepared = false;
     txn_expire_snapshots(engine, NULL, txn_pin_limit(engine));
 }
@@ -301,7 +312,7 @@ void txn_install(struct txn *txn)
 {
     const bool wrote = write_first(txn) != NULL;
     txn->seq = wrote ? txn->engine->wal.tally.seq : txn->snapshot.seq;
-    if (txn->plan.changes > 0)
+    if (txn->plan.prepared)
         install_writes(txn);
     if (wrote)
         txn->needs_seq = txn->seq;

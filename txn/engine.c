@@ -50,6 +50,10 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
         return rc;
     }
     engine->next_id = engine->wal.tally.next_id;
+    if ((super.ro_compat & SUPER_RO_COMPAT_CLUSTER) && !settings->read_only) {
+        engine->is_replica = true;
+        engine->ckpt.settled_seq = 0; /* until replication says more */
+    }
     return 0;
 }
 
@@ -80,10 +84,10 @@ void engine_begin_retries(struct engine *engine)
 
 int engine_await(struct engine *engine, uint64_t seq)
 {
-    if (seq <= engine->wal.durable_seq)
+    if (seq <= min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq))
         return 0;
     wal_want(&engine->wal, seq);
-    return engine->volume.failure ? -EIO : -EINPROGRESS;
+    return engine->volume.failure || engine->is_adrift ? -EIO : -EINPROGRESS;
 }
 
 int engine_checkpoint(struct engine *engine, uint64_t *goal)
@@ -94,5 +98,7 @@ int engine_checkpoint(struct engine *engine, uint64_t *goal)
         return -EROFS;
     if (*goal == 0)
         *goal = ckpt_want_all(&engine->ckpt) + 1;
-    return engine->wal.start + 1 >= *goal ? 0 : -EINPROGRESS;
+    if (engine->wal.start + 1 >= *goal)
+        return 0;
+    return engine->is_adrift && ckpt_awaits_settling(&engine->ckpt) ? -EIO : -EINPROGRESS;
 }

@@ -10,6 +10,16 @@
 #include "store/history.h"
 #include "txn/settings.h"
 
+struct txn;
+
+/* What a member of a cluster adds to the commits that its own callers make. */
+struct engine_replicator {
+    int (*admit)(void *context, const struct txn *txn);
+    int (*describe)(void *context, struct txn *txn); /* once prepared; sets txn->note */
+    void (*installed)(void *context);
+    void *context;
+};
+
 struct engine {
     struct settings settings;
     struct volume volume;
@@ -22,6 +32,11 @@ struct engine {
     uint64_t private_memory; /* of the open interactive transactions */
     uint64_t driver_memory;  /* counts against the limit; set by the driver */
     bool reclaiming;         /* deleted files are about to give their space back */
+
+    const struct engine_replicator *replicator; /* NULL outside a cluster */
+    bool is_replica;                            /* only the cluster's commits are taken */
+    bool is_adrift;          /* nothing will settle soon, so nobody is made to wait for it */
+    uint64_t seq_over_index; /* a commit's seq less the number that programs know it by */
 
     TAILQ_HEAD(, txn) lockers;
     uint64_t lock_tickets;
@@ -46,7 +61,18 @@ uint64_t engine_step(struct engine *engine);
 /* Comes before each pass over the parked calls. */
 void engine_begin_retries(struct engine *engine);
 
-/* Returns 0 once this commit is durable, and -EIO if it never will be. */
+static inline bool engine_is_writable(const struct engine *engine)
+{
+    return volume_writable(&engine->volume) && !engine->is_replica;
+}
+
+static inline uint64_t engine_number_of(const struct engine *engine, uint64_t seq)
+{
+    return seq - engine->seq_over_index;
+}
+
+/* Returns 0 once this commit is durable, on a majority in a cluster, and -EIO if it may never be.
+ */
 int engine_await(struct engine *engine, uint64_t seq);
 /* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
 int engine_checkpoint(struct engine *engine, uint64_t *goal);

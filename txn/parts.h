@@ -42,6 +42,18 @@ static inline struct txn_write *write_find(const struct txn *txn, struct key key
     return CONTAINER_OF(keymap_find(&txn->writes, key), struct txn_write, node);
 }
 
+static inline bool txn_may_commit(const struct txn *txn)
+{
+    return txn->flags & TXN_REPLICA ? volume_writable(&txn->engine->volume)
+                                    : engine_is_writable(txn->engine);
+}
+
+/* The hooks that apply to it, or NULL. */
+static inline const struct engine_replicator *txn_replicator(const struct txn *txn)
+{
+    return txn->flags & TXN_REPLICA ? NULL : txn->engine->replicator;
+}
+
 /* The record that logs a prepared write. */
 static inline struct record write_record(const struct txn_write *write)
 {

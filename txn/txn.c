@@ -38,6 +38,12 @@ void txn_doom(struct txn *txn, int error)
     volume_wake(&txn->engine->volume);
 }
 
+void txn_doom_all(struct engine *engine, int error)
+{
+    for (struct snapshot *snapshot; (snapshot = TAILQ_FIRST(&engine->history.snapshots));)
+        txn_doom(CONTAINER_OF(snapshot, struct txn, snapshot), error);
+}
+
 int txn_step_begin(struct txn *txn, struct patience *patience)
 {
     txn->patience = patience;

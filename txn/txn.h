@@ -25,6 +25,7 @@ enum txn_flag {
     TXN_LOCKING = 1 << 3,
     TXN_RECLAIM = 1 << 4, /* it is what frees space, so it does not wait for that */
     TXN_UNSEEN = 1 << 5,  /* no snapshot can reach the keys that it changes */
+    TXN_REPLICA = 1 << 6, /* it comes from the cluster */
 };
 
 /* What one call remembers from one try to the next. It starts zeroed. */
@@ -83,6 +84,9 @@ struct txn {
     struct lock_wish wish;
     bool visited;
 
+    const uint8_t *note; /* for the log; with one, it is a commit even if it changes nothing */
+    uint32_t note_length;
+
     struct txn_plan plan;
     struct key conflict; /* after -EAGAIN */
     uint64_t seq;        /* after the commit: its place in the order */
@@ -94,6 +98,9 @@ void txn_begin(struct txn *txn, struct engine *engine, uint32_t flags);
 /* Aborts it, unless it has committed. */
 void txn_end(struct txn *txn);
 void txn_doom(struct txn *txn, int error);
+
+/* Dooms every transaction that has a snapshot. */
+void txn_doom_all(struct engine *engine, int error);
 
 int txn_step_begin(struct txn *txn, struct patience *patience);
 /* Keeps the step's writes if `result` is not negative, and returns `result`. */

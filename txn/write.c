@@ -95,7 +95,7 @@ static void set_item(struct txn *txn, struct txn_write *write, struct item *item
 static int apply(struct txn *txn, const struct record *record, bool loud, txn_merge_fn *merge)
 {
     assert(txn->patience);
-    if ((txn->flags & TXN_READ_ONLY) || !volume_writable(&txn->engine->volume))
+    if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
         return -EROFS;
     const struct item *old;
     int rc = loud && (txn->flags & TXN_LOCKING) ? txn_lock(txn, record->key) : 0;

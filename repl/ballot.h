@@ -1,0 +1,36 @@
+/* A member's ballot: who it is, and what it has promised. It is written apart from the superblock,
+ * because a vote must be durable at once and a superblock waits for the cluster.
+ *
+ *   magic:8 "LAPSEVOT"  checksum:u64  serial:u64  cluster:u64  id:u64  term:u64  vote:u64
+ *   floor:u64  joining:u8  key:32  address:100  peer:100
+ *
+ * Like the superblock it alternates, and has two copies: serial s is in blocks 2 + s % 2 and
+ * 66 + s % 2. The checksum covers the rest of the block and is keyed by the store's seed.
+ */
+#ifndef REPL_BALLOT_H
+#define REPL_BALLOT_H
+
+#include "dev/transfer.h"
+#include "repl/net.h"
+
+struct ballot {
+    uint64_t serial;
+    uint64_t cluster; /* random; 0 until a joining member has reached it */
+    uint64_t id;      /* random, so a wiped device is a new member */
+    uint64_t term;
+    uint64_t vote;
+    uint64_t floor; /* it takes no part in elections until it has the commits up to this one */
+    bool joining;   /* it asks to be let in */
+    uint8_t key[NET_KEY_BYTES];
+    char address[NET_ADDRESS_BYTES];
+    char peer[NET_ADDRESS_BYTES]; /* whom it asks first */
+};
+
+/* Blocks. */
+int ballot_read(struct volume *volume, struct ballot *ballot, struct error *error);
+/* A transfer that holds both copies, ready for DEV_WRITE_SYNC. NULL if memory ran out. */
+struct transfer *ballot_transfer(struct volume *volume, const struct ballot *ballot);
+/* Writes both copies durably. Blocks. */
+int ballot_write(struct volume *volume, const struct ballot *ballot);
+
+#endif

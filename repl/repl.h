@@ -1,0 +1,128 @@
+/* Replication: one primary, and replicas that apply its commits. libraft decides who is which.
+ *
+ * 1. A commit is a Raft entry, and the redo log is the Raft log. Every member applies an entry as
+ *    it arrives, just as the primary does at pre-commit.
+ * 2. An entry is settled once a majority holds it durably. Only then is it acknowledged, and only
+ *    then does a checkpoint that holds it count.
+ * 3. So an unsettled entry can always be taken back: it is made void, and the store is opened
+ * again.
+ * 4. A member that the log cannot bring up to date fetches the segments that have changed. Until it
+ *    is whole it stays out of Raft: it neither votes nor acknowledges.
+ *
+ * An entry's index is the commit number that programs see. It differs from the store's own `seq`,
+ * which also counts the commits that install fetched segments.
+ */
+#ifndef REPL_REPL_H
+#define REPL_REPL_H
+
+#include "ckpt/ckpt.h"
+#include "repl/ballot.h"
+
+enum {
+    REPL_MEMBERS_MAX = 9
+};
+
+enum repl_role {
+    REPL_REPLICA,
+    REPL_CANDIDATE,
+    REPL_PRIMARY
+};
+
+/* A commit that replication makes. Its records are PUT, PATCH, DELETE and RESERVE. */
+struct repl_commit {
+    struct decoder records;
+    const uint8_t *note;
+    uint32_t note_length;
+    uint64_t next_id;
+};
+
+/* What replication needs of the engine above it. */
+struct repl_host {
+    /* May return -EINPROGRESS. */
+    int (*commit)(void *context, const struct repl_commit *commit);
+    /* Makes the span's commits void and opens the store again; the span's position is the host's to
+     * fill in. `keys` is an array of those that they wrote. Blocks. After an error replication
+     * does nothing more. */
+    int (*take_back)(void *context, struct void_span span, const struct buffer *keys);
+    /* The state is about to leap, so that no snapshot can go on. */
+    void (*leap)(void *context);
+    void *context;
+};
+
+struct repl;
+
+/* Reads the recent log. Blocks. `seed` is random. */
+int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
+              const struct repl_host *host, uint64_t seed, struct repl **out, struct error *error);
+/* Waits for the device. */
+void repl_close(struct repl *repl);
+
+/* These two suit a struct net_listener whose context is the repl. */
+void repl_receive(void *context, const uint8_t *bytes, size_t size);
+void repl_lost(void *context, const char *address);
+
+/* Does what is due. Returns when to call it again at the latest. */
+uint64_t repl_step(struct repl *repl);
+/* Stops taking new entries, so that those which it has can settle before an unmount. */
+void repl_wind_down(struct repl *repl);
+
+/* ---- The primary's own commits ---- */
+
+/* 0, -EINPROGRESS, or -EROFS if this member is not the primary. */
+int repl_admit(struct repl *repl);
+/* Warns the others that a commit of this size will keep everyone busy for a while. */
+void repl_expect(struct repl *repl, uint64_t bytes);
+/* Starts an entry, in place of any that was not finished. Its records follow, through repl_add. The
+ * note is for the commit to carry. */
+int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note, uint32_t *note_length);
+int repl_add(struct repl *repl, const struct record *record);
+/* The commit has been installed. */
+void repl_finish(struct repl *repl);
+
+/* ---- For people and programs ---- */
+
+struct repl_member {
+    uint64_t id;
+    char address[NET_ADDRESS_BYTES];
+    bool voter;
+    bool primary;
+    bool self;
+    uint64_t lag; /* entries that it is behind the primary, as last heard; UINT64_MAX: unknown */
+};
+
+struct repl_status {
+    enum repl_role role;
+    bool whole;  /* it is not fetching segments */
+    bool adrift; /* it has known no primary for some seconds */
+    uint64_t term;
+    uint64_t index;   /* the last entry applied */
+    uint64_t settled; /* the last that is also settled */
+};
+
+struct repl_status repl_status(const struct repl *repl);
+uint32_t repl_members(const struct repl *repl, struct repl_member members[REPL_MEMBERS_MAX]);
+
+struct repl_traffic {
+    uint64_t sent_bytes;
+    uint64_t received_bytes;
+    uint64_t fetched_bytes; /* of those, in answers to its own fetches */
+    uint64_t served_bytes;  /* of the sent ones, in answers to others' fetches */
+    uint64_t taken_back;    /* entries */
+    uint64_t repairs;
+};
+
+const struct repl_traffic *repl_traffic(const struct repl *repl);
+
+enum repl_order {
+    REPL_REMOVE = 1,
+    REPL_PROMOTE
+};
+
+/* Removes the member with this address, or makes it the primary; "" is this member. Any member can
+ * be asked. Call it again at each wake-up while it returns -EINPROGRESS; *deadline_ns starts as 0.
+ * -ENOENT: no such member. -EINVAL: it is the only voter, or no voter. -ETIMEDOUT: no primary did
+ * it in time. */
+int repl_order(struct repl *repl, enum repl_order order, const char *address,
+               uint64_t *deadline_ns);
+
+#endif
