@@ -22,18 +22,22 @@ class Case(harness.MountedTestCase):
         with Client(self.store.dir) as lapsefs:
             return lapsefs.status()[key]
 
-    def restores_during(self, action):
-        before = self.counter("segments_restored")
+    def rise_of(self, key, action):
+        before = self.counter(key)
         action()
-        return self.counter("segments_restored") - before
+        return self.counter(key) - before
+
+    def restores_during(self, action):
+        return self.rise_of("segments_restored", action)
 
     def populate(self, folder, count, size):
         """Durably makes `count` files of `size` bytes."""
         (self.store / folder).mkdir()
         with Client(self.store / folder) as lapsefs:
-            for first in range(0, count, 250):
+            step = MIB // (size + tree.BLOCK)
+            for first in range(0, count, step):
                 lapsefs.apply(*(Op(PUT, name_of(number), self.content(number, size))
-                                for number in range(first, min(first + 250, count))), flags=NOSYNC)
+                                for number in range(first, min(first + step, count))), flags=NOSYNC)
             lapsefs.sync()
 
     @staticmethod
@@ -74,7 +78,7 @@ class OnDemand(Case):
         """Returns its content and a descriptor for which the kernel does not read ahead."""
         content = noise(32 * MIB)
         (self.store / "big").write_bytes(content)
-        self.store.sync()
+        self.store.checkpoint()
         self.store.crash("recovery=lazy")
         fd = self.open(self.store / "big")
         os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_RANDOM)
@@ -82,17 +86,18 @@ class OnDemand(Case):
 
     def test_one_block_of_a_big_file_restores_one_segment(self):
         content, fd = self.open_big_file_after_a_crash()
+        memory = self.counter("memory_bytes")
         for offset in (20 * MIB, 7 * MIB + 12 * KIB):
             self.assertEqual(self.restores_during(lambda: os.pread(fd, tree.BLOCK, offset)), 1)
             self.assertEqual(os.pread(fd, tree.BLOCK, offset), content[offset:offset + tree.BLOCK])
+        self.assertLess(self.counter("memory_bytes") - memory, MIB)
 
-    def test_a_sequential_reader_finds_segments_restored_ahead_of_it(self):
+    def test_a_sequential_reader_finds_data_loaded_ahead_of_it(self):
         content, fd = self.open_big_file_after_a_crash()
-        segment_bytes = len(content) // self.counter("segments_pending")
-        start = self.counter("segments_restored")
-        for offset in range(0, 8 * segment_bytes, 64 * KIB):
+        memory = self.counter("memory_bytes")
+        for offset in range(0, 2 * MIB, 64 * KIB):
             self.assertEqual(os.read(fd, 64 * KIB), content[offset:offset + 64 * KIB])
-        harness.wait_until(lambda: self.counter("segments_restored") - start > 10, "read-ahead", 5)
+        harness.wait_until(lambda: self.counter("memory_bytes") - memory > 4 * MIB, "read-ahead")
 
 
 class Modes(Case):
@@ -226,7 +231,10 @@ class SmallMemory(Case):
         self.store.crash()
         harness.wait_until(lambda: not self.counter("background_restore_active"), "the restore")
         self.assertGreater(self.counter("segments_pending"), 0)
+        self.assertEqual(len(os.listdir(self.store / "files")), count)
+        restored = self.counter("segments_restored")
         for name in hot:
             fd = self.open(self.store / "files" / name)
             os.posix_fadvise(fd, 0, 0, os.POSIX_FADV_RANDOM)
-            self.assertEqual(self.restores_during(lambda: os.read(fd, 3)), 0)
+            self.assertLess(self.rise_of("memory_bytes", lambda: os.read(fd, 3)), tree.BLOCK)
+        self.assertEqual(self.counter("segments_restored"), restored)

@@ -113,7 +113,8 @@ class Full(SmallStore):
 
     def test_a_device_full_of_names_refuses_more_and_can_be_emptied(self):
         free = self.free_bytes()
-        (self.store / "ballast").write_bytes(bytes(free - MIB))
+        with open(self.store / "ballast", "wb") as ballast:
+            os.posix_fallocate(ballast.fileno(), 0, free - MIB)
         with self.assertErrno(errno.ENOSPC):
             for made in itertools.count():
                 os.symlink("t" * 500, self.store / f"{made:0200}")
