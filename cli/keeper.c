@@ -98,7 +98,7 @@ struct keeper {
 /* Ctrl-Z stops the whole group, but an editor or a shell may stop only itself. */
 static void mirror_stop(struct keeper *keeper, bool stopped)
 {
-    if (stopped != keeper->stopped && getppid() == keeper->parent)
+    if ((stopped || keeper->stopped) && getppid() == keeper->parent)
         (void)kill(keeper->parent, stopped ? SIGTSTP : SIGCONT);
     keeper->stopped = stopped;
 }
@@ -156,6 +156,8 @@ void keeper_main(pid_t parent, char **argv, const struct inherited_signals *inhe
             obey(&keeper, info.si_value.sival_int);
         else if (keeper_is_fatal(signal_number) && info.si_code == SI_USER)
             keeper.sweep = true; /* sent to the group: the command may exit before the order */
+        else if (signal_number == SIGCONT && getpgid(keeper.command) != getpgrp())
+            (void)kill(keeper.command, SIGCONT); /* it has left the group that `fg` woke */
         else
             reap(&keeper);
     }

@@ -2,8 +2,8 @@
  *
  * 1. Every process that the command starts stays the keeper's descendant, so the keeper can end
  *    them all, even after `lapsefs run` has died of SIGKILL.
- * 2. It blocks every signal, and acts only on its parent's orders: the command shares their
- *    process group, and gets the terminal's signals directly.
+ * 2. It blocks every signal, and passes on only those that its parent orders: the command shares
+ *    their process group, and gets the terminal's signals directly.
  * 3. It ends as the command ended, and stops and continues its parent as the command does.
  */
 #ifndef CLI_KEEPER_H

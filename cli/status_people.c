@@ -58,7 +58,8 @@ static void print_identity(const struct status *status)
 {
     (void)fputs("Device:       ", stdout);
     quote_for_people(stdout, status_text(status, "device"));
-    (void)printf(" (%s)\n", status_text(status, "io"));
+    (void)printf(" (%s; %s)\n", bytes_words(number(status, "device_bytes")).text,
+                 status_text(status, "io"));
     if (*status_text(status, "label")) {
         (void)fputs("Label:        ", stdout);
         quote_for_people(stdout, status_text(status, "label"));
@@ -79,9 +80,9 @@ static void print_identity(const struct status *status)
 
 static void print_capacity(const struct status *status)
 {
-    uint64_t device_bytes = number(status, "device_bytes");
+    uint64_t capacity_bytes = number(status, "capacity_bytes");
     uint64_t free_bytes = number(status, "free_bytes");
-    print_use("Space:", device_bytes - free_bytes, device_bytes);
+    print_use("Space:", excess_u64(capacity_bytes, free_bytes), capacity_bytes);
     (void)printf(", %s free, %s files\n", bytes_words(free_bytes).text,
                  status_text(status, "files"));
     print_use("Memory:", number(status, "memory_bytes"), number(status, "memory_limit_bytes"));

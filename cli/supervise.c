@@ -15,7 +15,7 @@
 /* A signal that we inherited as ignored, as under nohup, stays ignored. */
 static void choose_signals(sigset_t *watched)
 {
-    static const int forwarded[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2, SIGCONT};
+    static const int forwarded[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
     (void)sigemptyset(watched);
     (void)sigaddset(watched, SIGCHLD);
     for (size_t i = 0; i < ARRAY_COUNT(forwarded); i++) {
@@ -32,7 +32,7 @@ static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
         int number = (int)info.ssi_signo;
         /* The command got Ctrl-C from the terminal as we did, and what it means is up to it. */
         bool typed = info.ssi_code == SI_KERNEL && (number == SIGINT || number == SIGQUIT);
-        if (number == SIGCHLD || typed || (pid_t)info.ssi_pid == keeper)
+        if (number == SIGCHLD || typed)
             continue;
         if (keeper_is_fatal(number))
             ending->killed_by = number;

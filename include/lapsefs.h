@@ -80,8 +80,8 @@ int lapsefs_txn_dirfd(const struct lapsefs_txn *txn);
 /* The number that `lapsefs status` shows and lapsefs_abort_id() takes. */
 uint64_t lapsefs_txn_id(const struct lapsefs_txn *txn);
 
-/* 0 while the transaction can go on, or else the error that has doomed it (-EDEADLK, -ENOSPC,
- * -ENOMEM, -ESTALE) or ended it. It does not foretell a conflict. */
+/* 0 while the transaction can go on, or else the error that has doomed it (-EDEADLK,
+ * -ETIMEDOUT, -ENOSPC, -ENOMEM, -ESTALE) or ended it. It does not foretell a conflict. */
 int lapsefs_txn_error(struct lapsefs_txn *txn);
 
 /* Locks a name, present or absent, and what it names, until the transaction ends. `path` is
