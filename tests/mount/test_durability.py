@@ -56,6 +56,13 @@ class OnRequest(harness.MountedTestCase):
                 mapping.flush()
         self.assertSurvivesKill(write)
 
+    def test_unmounting_keeps_what_a_mapping_wrote_without_msync(self):
+        (self.store / "file").write_bytes(bytes(8))
+        with open(self.store / "file", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+            mapping[:] = b"precious"
+        self.store.remount()
+        self.assertEqual((self.store / "file").read_bytes(), b"precious")
+
     def test_unmounting_makes_waiting_writes_durable(self):
         (self.store / "file").write_bytes(b"precious")
         time.sleep(0.2)  # four times the default interval

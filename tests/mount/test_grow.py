@@ -65,9 +65,11 @@ class Grow(harness.TestCase):
         store.sync()
         for lap in range(8):
             old = store.status()["device_bytes"]
-            new = old + 8 * MIB
+            new = store.device.stat().st_size + 8 * MIB
             grower = self.child(lambda: grow(store, new, status=None).returncode)
-            time.sleep(lap * 0.003)
+            while store.device.stat().st_size < new:  # no pause: the rest takes a millisecond
+                pass
+            time.sleep(lap * 0.0005)
             store.kill()
             acknowledged = grower.result() == 0
             store.fsck()

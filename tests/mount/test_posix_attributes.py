@@ -11,7 +11,8 @@ import harness
 import surviving
 from harness import ALICE, BOB, User, as_user
 
-FS_IOC_GETVERSION, UNASSIGNED_LAPSEFS_IOCTL = 0x80087601, 0xB6FF
+FS_IOC_GETVERSION, FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR = 0x80087601, 0x80086601, 0x801C581F
+UNASSIGNED_LAPSEFS_IOCTL = 0xB6FF
 
 
 def mode_of(path):
@@ -114,6 +115,17 @@ class Attributes(surviving.Plain):
                 call(file, "user.b")
         self.assertEqual(harness.libc("getxattr", file, "user.a", None, None), len("value"))
 
+    def test_extended_attributes_span_blocks_and_one_too_many_harms_no_other(self):
+        file, kept = self.file("file"), {}
+        with self.assertErrno(errno.ENOSPC):
+            for number in range(1000):
+                os.setxattr(file, f"user.{number}", surviving.noise(3000, number))
+                kept[f"user.{number}"] = surviving.noise(3000, number)
+        self.assertGreater(len(kept), 10)
+        os.removexattr(file, "user.1")
+        del kept["user.1"]
+        self.assertTrue({name: os.getxattr(file, name) for name in os.listxattr(file)} == kept)
+
     def test_a_new_file_inherits_nothing_from_a_deleted_one(self):
         os.setxattr(self.file("file", b"secret"), "user.a", b"secret")
         (self.root / "file").unlink()
@@ -147,6 +159,12 @@ class Attributes(surviving.Plain):
         for fd in (self.open(self.file("file")), self.open(self.root)):
             for request in (termios.TCGETS, FS_IOC_GETVERSION, UNASSIGNED_LAPSEFS_IOCTL):
                 with self.assertErrno(errno.ENOTTY):
+                    fcntl.ioctl(fd, request, bytes(64))
+
+    def test_asking_for_chattr_flags_is_no_input_output_error(self):
+        for fd in (self.open(self.file("file")), self.open(self.root)):
+            for request in (FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR):
+                with self.assertErrno(errno.ENOTTY, errno.EOPNOTSUPP):  # the kernel may translate
                     fcntl.ioctl(fd, request, bytes(64))
 
     def test_access_control_lists_are_refused_not_ignored(self):

@@ -12,7 +12,7 @@ from harness import KIB, MIB
 from surviving import noise
 from tree import BLOCK, data_ranges
 
-KEEP_SIZE, PUNCH_HOLE = 1, 2
+KEEP_SIZE, PUNCH_HOLE, COLLAPSE_RANGE, ZERO_RANGE = 0x1, 0x2, 0x8, 0x10
 
 
 def fallocate(fd, mode, offset, length):
@@ -125,6 +125,14 @@ class Data(surviving.Plain):
         fallocate(self.fd, KEEP_SIZE, 0, MIB)
         self.assertContent(b"kept")
         self.assertEqual(self.stored_bytes(), MIB)
+
+    def test_zeroing_a_range_keeps_its_space_and_collapsing_is_refused(self):
+        os.write(self.fd, b"x" * MIB)
+        fallocate(self.fd, ZERO_RANGE, 10, 2 * MIB - 10)
+        with self.assertErrno(errno.EOPNOTSUPP):
+            fallocate(self.fd, COLLAPSE_RANGE, 0, BLOCK)
+        self.assertContent(b"x" * 10 + bytes(2 * MIB - 10))
+        self.assertEqual(self.stored_bytes(), 2 * MIB)
 
     def test_a_size_beyond_the_limit_is_refused(self):
         with self.assertErrno(errno.EFBIG):

@@ -54,6 +54,14 @@ class Names(surviving.Plain):
         self.assertEqual(os.listdir(self.root), ["empty"])
         self.assertEqual(os.listdir(empty), ["file"])
 
+    def test_a_removed_directory_that_is_still_open_is_empty_and_takes_no_names(self):
+        (self.root / "folder").mkdir()
+        fd = self.open(self.root / "folder")
+        (self.root / "folder").rmdir()
+        self.assertEqual((os.fstat(fd).st_nlink, os.listdir(fd)), (0, []))
+        with self.assertErrno(errno.ENOENT):
+            os.mkdir("inner", dir_fd=fd)
+
     def test_hard_links_share_one_file_until_the_last_goes(self):
         first, second, third = self.file("first", b"old"), self.root / "second", self.root / "d/3"
         third.parent.mkdir()

@@ -3,6 +3,7 @@
 import os
 import random
 import time
+from pathlib import Path
 
 import harness
 import tree
@@ -135,6 +136,8 @@ class Modes(Case):
             mode = ("eager", "background")[lap % 2]
             daemon = self.spawn("mount.lapsefs", self.store.device, self.store.dir,
                                 "-o", f"foreground,recovery={mode}")
+            harness.wait_until(lambda: f" {daemon.pid} " in Path("/proc/locks").read_text(),
+                               "the daemon to lock the device")
             time.sleep(chance.uniform(0, 0.03))
             self.assertIsNone(daemon.poll())
             daemon.kill()

@@ -2,6 +2,7 @@
 
 import errno
 import itertools
+import mmap
 import os
 import random
 
@@ -133,6 +134,28 @@ class Full(SmallStore):
         os.fsync(fd)
         self.store.crash()
         self.assertTrue((self.store / "reserved").read_bytes() == noise(4 * MIB))
+
+    def test_a_transaction_can_delete_on_a_full_device(self):
+        self.assertRefills(lambda path: self.store.run("rm", path.name))
+
+    def test_msync_reports_mapped_pages_that_have_no_room(self):
+        fd = self.open(self.store / "sparse", os.O_RDWR | os.O_CREAT)
+        os.ftruncate(fd, MIB)
+        self.fill("file")
+        with mmap.mmap(fd, 0) as mapping, self.assertErrno(errno.ENOSPC):
+            mapping[:] = noise(MIB)
+            mapping.flush()
+
+    def test_a_commit_whose_mapped_pages_have_no_room_is_refused_whole(self):
+        with open(self.store / "sparse", "wb") as file:
+            file.truncate(32 * MIB)
+        with Client(self.store.dir) as lapsefs, lapsefs.begin() as transaction:
+            (transaction / "marker").touch()
+            with mmap.mmap(self.open(transaction / "sparse", os.O_RDWR), 0) as mapping:
+                mapping[:] = noise(32 * MIB)
+                with self.assertErrno(errno.ENOSPC):
+                    transaction.commit()
+        self.assertEqual(os.listdir(self.store.dir), ["sparse"])
 
     def test_fallocate_beyond_the_free_space_is_refused(self):
         with open(self.store / "file", "wb") as file, self.assertErrno(errno.ENOSPC):
