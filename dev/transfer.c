@@ -71,6 +71,7 @@ static void on_request(struct dev_request *request, int result)
     if (result < 0 && (!reading || run->retried > 0)) {
         if (reading)
             memset(request->data, 0, BLOCK_BYTES);
+        transfer->unreadable += reading;
         if (transfer->result == 0)
             transfer->result = result;
     }
@@ -90,6 +91,7 @@ void transfer_start(struct transfer *transfer, enum dev_opcode opcode, transfer_
     transfer->done = done;
     transfer->context = context;
     transfer->result = 0;
+    transfer->unreadable = 0;
     transfer->pending = transfer->run_count;
     transfer->volume->transfers++;
     for (uint32_t i = 0; i < transfer->run_count; i++) {

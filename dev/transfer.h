@@ -16,6 +16,7 @@ typedef void transfer_done_fn(struct transfer *transfer, int result);
 struct transfer {
     uint8_t *data; /* `count` blocks */
     uint32_t count;
+    uint32_t unreadable; /* blocks that the last read could not bring */
     void *context;
     struct transfer *next; /* the owner's */
 

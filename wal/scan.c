@@ -172,24 +172,20 @@ static int judge_end(struct window *window, struct wal_scan *scan)
     return 0;
 }
 
-/* A group that looks absent may only be unreadable. One bad block cannot hide a group, since it
- * would have been rebuilt; two in its first run could. */
-static int check_readable(struct wal *wal, uint64_t position, uint64_t count)
+/* As check_group. But a group that looks absent may only be unreadable: one bad block cannot hide
+ * it, since that would have been rebuilt, and two could. The very read that lacks the group must
+ * tell, because another might work. */
+static int find_group(struct window *window, uint64_t position, struct wal_header *first,
+                      struct numbers *mended)
 {
-    uint32_t unreadable = 0;
-    int failure = 0;
-    for (uint64_t i = 0; i < count; i++) {
-        const uint64_t block = wal_device_block(wal, position + i);
-        struct transfer *transfer = transfer_new(wal->volume, &block, 1);
-        if (!transfer)
-            return -ENOMEM;
-        if (transfer_run(transfer, DEV_READ) < 0) {
-            failure = transfer->result;
-            unreadable++;
-        }
-        transfer_free(transfer);
-    }
-    return unreadable > 1 ? failure : 0;
+    const int rc = check_group(window, position, first, mended);
+    if (rc != -ENODATA || window->transfer->unreadable <= 1)
+        return rc;
+    if (window->first == position)
+        return window->transfer->result == -ENODATA ? -EIO : window->transfer->result;
+    transfer_free(window->transfer); /* those blocks may lie before it */
+    *window = (struct window){.wal = window->wal, .ahead = READ_BLOCKS_MIN};
+    return find_group(window, position, first, mended);
 }
 
 int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
@@ -199,18 +195,14 @@ int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
     struct wal_header first;
     int rc;
     scan->end = position;
-    while ((rc = check_group(&window, scan->end, &first, &mended)) == 0) {
+    while ((rc = find_group(&window, scan->end, &first, &mended)) == 0) {
         rc = deliver(&window, &first, &mended, scan);
         if (rc < 0)
             break;
         scan->end += first.group_blocks;
     }
-    if (rc == -ENODATA && window.transfer) {
-        const uint64_t seen = window.first + window.transfer->count - scan->end;
-        rc = window.transfer->result < 0 ? check_readable(wal, scan->end, seen) : 0;
-        if (rc == 0)
-            rc = judge_end(&window, scan);
-    }
+    if (rc == -ENODATA)
+        rc = judge_end(&window, scan);
     numbers_free(&mended);
     transfer_free(window.transfer);
     return rc;
