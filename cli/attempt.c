@@ -1,7 +1,7 @@
 /* One attempt of lapsefs run: begin, lock, run the command, then commit or abort. */
+#include "base/quote.h"
 #include "cli/command.h"
 #include "cli/keeper.h"
-#include "cli/quote.h"
 #include "cli/review.h"
 #include "cli/run.h"
 #include "cli/supervise.h"

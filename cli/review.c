@@ -1,6 +1,6 @@
 #include "cli/review.h"
 
-#include "cli/quote.h"
+#include "base/quote.h"
 
 #include <ctype.h>
 #include <errno.h>

@@ -1,8 +1,8 @@
 /* lapsefs status, with its two formats for programs. They print every key the daemon gives. */
 #include "cli/status.h"
 
+#include "base/quote.h"
 #include "cli/command.h"
-#include "cli/quote.h"
 
 #include <inttypes.h>
 #include <pwd.h>

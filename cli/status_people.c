@@ -1,7 +1,7 @@
 /* lapsefs status for people: the keys that matter, a subject a line. */
+#include "base/quote.h"
 #include "base/units.h"
 #include "base/util.h"
-#include "cli/quote.h"
 #include "cli/status.h"
 
 #include <inttypes.h>

@@ -1,5 +1,6 @@
 /* fsck.lapsefs: checks a store that is not mounted, and repairs it. */
 #include "base/progress.h"
+#include "base/quote.h"
 #include "base/units.h"
 #include "base/usage.h"
 #include "dev/file.h"
@@ -101,7 +102,7 @@ static void on_finding(void *context, const struct fsck_finding *finding)
         return;
     progress_clear(&session->progress);
     if (finding->path) {
-        (void)fputs(finding->path, stdout);
+        quote_for_people(stdout, finding->path);
         (void)fputs(": ", stdout);
     }
     (void)puts(finding->text);

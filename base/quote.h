@@ -1,6 +1,6 @@
 /* Printing names, which may hold any bytes, for readers that cannot take them all. */
-#ifndef CLI_QUOTE_H
-#define CLI_QUOTE_H
+#ifndef BASE_QUOTE_H
+#define BASE_QUOTE_H
 
 #include <stdio.h>
 
