@@ -24,6 +24,7 @@ struct command {
 
 extern const struct command command_abort;
 extern const struct command command_checkpoint;
+extern const struct command command_dump;
 extern const struct command command_grow;
 extern const struct command command_run;
 extern const struct command command_status;

@@ -8,8 +8,8 @@
 #include <unistd.h>
 
 static const struct command *const commands[] = {
-    &command_run,        &command_status, &command_sync,
-    &command_checkpoint, &command_abort,  &command_grow,
+    &command_run,   &command_status, &command_sync, &command_checkpoint,
+    &command_abort, &command_grow,   &command_dump,
 };
 
 static void print_help(FILE *out)

@@ -10,7 +10,7 @@ import harness
 from client import LOCKING, READ_ONLY, Client
 from harness import ALICE, BIN, BOB, MIB, SOURCE, run
 
-COMMANDS = ("run", "status", "sync", "checkpoint", "abort", "grow")
+COMMANDS = ("run", "status", "sync", "checkpoint", "abort", "grow", "dump")
 
 
 def lapsefs(*arguments, **options):
