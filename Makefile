@@ -47,7 +47,6 @@ MAKEFLAGS += --no-print-directory
 
 .PHONY: all clean check-packages
 .DELETE_ON_ERROR:
-.SECONDARY:
 
 all: $(PROGRAMS) $(CLIENT) $(SHARED)
 
@@ -77,10 +76,13 @@ $(CLIENT): $(BUILD)/obj/liblapsefs.o
 	$(RM) $@
 	$(AR) rcs $@ $^
 
-$(SHARED): $(call objects,lib) lib/exports.map
+# Compiled on its own, without any sanitizer: the tests load it into Python, which has no runtime
+# for one. The same code is instrumented in the static library.
+$(SHARED): $(wildcard lib/*.[ch] include/*.h) lib/exports.map | check-packages
 	@mkdir -p $(@D)
-	$(CC) $(ALL_CFLAGS) $(LDFLAGS) -shared -Wl,-soname,liblapsefs.so.$(SOVERSION) \
-		-Wl,--version-script=lib/exports.map -o $@ $(filter %.o,$^)
+	$(CC) $(ALL_CPPFLAGS) $(filter-out -fsanitize%,$(ALL_CFLAGS) $(LDFLAGS)) -fPIC -shared \
+		-Wl,-soname,liblapsefs.so.$(SOVERSION) -Wl,--version-script=lib/exports.map \
+		-o $@ $(filter %.c,$^)
 	ln -sf $(@F) $(@D)/liblapsefs.so.$(SOVERSION)
 	ln -sf $(@F) $(@D)/liblapsefs.so
 
