@@ -3,7 +3,7 @@
 import errno
 import os
 import struct
-from errno import (EBUSY, ECANCELED, EEXIST, EFBIG, EINVAL, EISDIR, ENAMETOOLONG, ENOENT, ENOTDIR,
+from errno import (ECANCELED, EEXIST, EFBIG, EINVAL, EISDIR, ENAMETOOLONG, ENOENT, ENOTDIR,
                    ENOTEMPTY)
 
 import transacting
@@ -138,14 +138,14 @@ class Operations(transacting.TestCase):
         self.assertEqual([path.stat().st_nlink for path in (self.root, self.root / "dir")], [3, 3])
         self.assertChanged(**{"dir/inner": None, "empty": b"inner"})
 
-    def test_rename_fails_as_the_system_call_does(self):
+    def test_rename_fails_as_posix_says(self):
         for error, source, target, flags in [
             (ENOENT, "absent", "new", 0), (ENOENT, "file", "absent/new", 0),
             (ENOENT, "file", "absent", EXCHANGE), (EEXIST, "file", "dir/inner", NOREPLACE),
             (EISDIR, "file", "empty", 0), (ENOTDIR, "dir", "file", 0), (ENOTDIR, "file", "new/", 0),
             (ENOTEMPTY, "empty", "dir", 0), (EINVAL, "dir", "dir/below", 0),
-            (EINVAL, "dir/inner", "dir", EXCHANGE), (EBUSY, ".", "new", 0),
-            (EBUSY, "empty", "dir/..", 0),
+            (EINVAL, "dir/inner", "dir", EXCHANGE), (EINVAL, ".", "new", 0),
+            (EINVAL, "empty", "dir/..", 0),
         ]:
             self.assertFails(error, Op(RENAME, source, target=target, flags=flags))
 

@@ -115,6 +115,19 @@ class Names(RacingTestCase):
         self.race(lambda n: lambda view: relink(n, view),
                   lambda n: os.readlink(self.root / "link"), str)
 
+    def test_plain_rename_takes_effect_while_a_commit_has_just_moved_its_source(self):
+        """The kernel skips a rename whose two names it believes to be links of one file."""
+        slow = [Op(PUT, str(number)) for number in range(3000)]  # their notices go out first
+        (self.root / "dir/0").stat()
+        before = self.lapsefs.status()["commit"]
+        committer = self.child(lambda: len(self.apply(
+            *slow, Op(RENAME, "dir/0", target="dir/1"), Op(PUT, "dir/0", stamp(1)))))
+        while self.lapsefs.status()["commit"] == before:
+            pass
+        (self.root / "dir/0").rename(self.root / "dir/1")
+        committer.result()
+        self.assertEqual(contents(self.root / "dir"), {"1": stamp(1)})
+
     def test_open_file_outlives_the_commit_that_removes_it(self):
         fd = self.open(self.root / "file", os.O_RDWR)
         self.apply(Op(UNLINK, "file"))

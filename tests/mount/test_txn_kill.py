@@ -96,6 +96,7 @@ class Kill(harness.MountedTestCase):
             for worker in workers:
                 self.assertFailedForWantOfADaemon(worker)
             self.store.wait_for_exit(-signal.SIGKILL)
+            harness.force_unmount(self.store.dir)
             self.store.mount()
             self.assertEqual((self.store / "dir/name").read_bytes(),
                              (self.store / "twin").read_bytes())

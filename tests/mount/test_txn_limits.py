@@ -211,14 +211,19 @@ class OpenTransactions(LimitsTestCase):
 
 class ShortTransactions(LimitsTestCase):
     mkfs, timeout = ["-l", "1M"], 60 + SHORT_TRANSACTIONS // 500
+    files = dict.fromkeys("abcd", b"")
 
     def churn(self, count):
+        for child in [self.child(self.transact, name, count // 4) for name in self.files]:
+            child.result()
+
+    def transact(self, name, count):
         for number in range(count):
             flags = (NOSYNC, LOCKING | NOSYNC, READ_ONLY, NOSYNC)[number % 4]
             with self.begin(flags) as transaction:
                 os.access(f"absent{number}", os.F_OK, dir_fd=transaction.fd)
                 mode = os.O_RDONLY if flags == READ_ONLY else os.O_RDWR
-                with opened("keep", mode, dir_fd=transaction.fd) as fd:
+                with opened(name, mode, dir_fd=transaction.fd) as fd:
                     os.read(fd, 1) if flags == READ_ONLY else os.write(fd, b"%8d" % number)
                 if number % 4 != 3:
                     transaction.commit()
@@ -235,7 +240,7 @@ class ShortTransactions(LimitsTestCase):
                 **{key: status[key] for key in ("memory_bytes", "pinned_bytes", "kernel_nodes")}}
 
     def test_daemon_and_kernel_memory_stay_flat(self):
-        self.churn(SHORT_TRANSACTIONS // 4)
+        self.churn(2000)
         before = self.footprint()
         self.churn(SHORT_TRANSACTIONS)
         after = self.footprint()

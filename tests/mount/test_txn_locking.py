@@ -1,5 +1,6 @@
 """Locks make transactions wait in turn, never for ever, and never make a plain call wait."""
 
+import ctypes
 import errno
 import os
 import signal
@@ -60,7 +61,7 @@ class Queueing(LockingTestCase):
         readers[0].commit()
         self.assertWaiting(writer)
         readers[1].abort()
-        self.assertEqual(writer.result()[0].result, 1)
+        self.assertEqual(writer.result(), [1])
 
     def test_new_reader_does_not_overtake_a_waiting_writer(self):
         first, writer, second = (self.begin(LOCKING) for _ in range(3))
@@ -174,6 +175,33 @@ class WhoWaits(LockingTestCase):
         batch.result()
         self.assertEqual((self.root / "a").read_bytes(), b"a12")
 
+    def assertReturns(self, function, *arguments):
+        child = self.child(function, *arguments)
+        harness.wait_until(lambda: transacting.has_ended(child.pid), "the call to return", 5)
+        return child.result()
+
+    def test_rename_between_directories_does_not_wait_for_one_that_waits_for_a_lock(self):
+        """The kernel runs such renames one at a time on a whole mount, views included."""
+        for stopped, claim in [("at its rename", lambda holder: (holder / "a").stat()),
+                               ("at its lookup", lambda holder: holder.lock("a"))]:
+            with self.subTest(stopped), self.begin(LOCKING) as mover, self.begin(LOCKING) as holder:
+                claim(holder)
+                self.settle(self.child((mover / "a").rename, mover / "dir/a"))
+                for source, target in [("b", "dir/b"), ("dir/b", "b")]:
+                    self.assertReturns((self.root / source).rename, self.root / target)
+                self.assertReturns((holder / "c").rename, holder / "dir/c")
+
+    def test_plain_read_does_not_wait_behind_many_reads_that_wait_for_a_lock(self):
+        """The kernel has only so many reads of pages under way on a mount."""
+        holder = self.begin(LOCKING)
+        write_at(holder / "a", 0, b"A")
+        waiters = [self.child((self.begin(LOCKING) / "a").read_bytes) for _ in range(80)]
+        self.assertWaiting(waiters[-1])
+        os.posix_fadvise(self.open(self.root / "blocks"), 0, 0, os.POSIX_FADV_DONTNEED)
+        with holder:
+            self.assertEqual(self.assertReturns((self.root / "blocks").read_bytes),
+                             self.files["blocks"])
+
     def test_snapshots_do_not_wait(self):
         write_at(self.holding("a") / "a", 0, b"A")
         for flags in (0, READ_ONLY):
@@ -267,15 +295,23 @@ class EndsOfAWait(LockingTestCase):
                 call()
             self.assertGreater(time.monotonic() - start, 0.09)
 
-    def test_transaction_goes_on_after_its_own_timeout(self):
+    def test_transaction_goes_on_after_an_explicit_lock_times_out(self):
         holder, impatient = self.holding("a"), self.holding("b", lock_timeout_ms=50)
-        for call in (lambda: impatient.lock("a"), (impatient / "a").read_bytes):
-            with self.assertErrno(errno.ETIMEDOUT):
-                call()
+        with self.assertErrno(errno.ETIMEDOUT):
+            impatient.lock("a")
         holder.abort()
         append(impatient / "a", b"!")
         impatient.commit()
         self.assertEqual((self.root / "a").read_bytes(), b"a!")
+
+    def test_ordinary_call_that_times_out_dooms_its_transaction(self):
+        holder, impatient = self.holding("a"), self.begin(LOCKING, lock_timeout_ms=50)
+        append(impatient / "b", b"!")
+        with self.assertErrno(errno.ETIMEDOUT):
+            (impatient / "a").read_bytes()
+        holder.abort()
+        with self.assertUnchanged(), self.assertErrno(errno.ETIMEDOUT):
+            impatient.commit()
 
     def test_signal_interrupts_every_wait(self):
         signal.signal(signal.SIGUSR2, lambda *_: None)
@@ -287,6 +323,17 @@ class EndsOfAWait(LockingTestCase):
                 waiter.result()
         holder.abort()
         self.assertHolds(self.files)
+
+    def test_signal_interrupts_a_read_that_waits_for_a_block(self):
+        signal.signal(signal.SIGUSR2, lambda *_: None)
+        with self.begin(LOCKING) as holder:
+            write_at(holder / "a", 0, b"A")
+            fd = self.open(self.begin(LOCKING) / "a")
+            waiter = self.waiting(harness.libc, "read", fd, ctypes.create_string_buffer(1), 1)
+            os.kill(waiter.pid, signal.SIGUSR2)
+            harness.wait_until(lambda: transacting.has_ended(waiter.pid), "the read to end", 5)
+        with self.assertErrno(errno.EINTR):
+            waiter.result()
 
     def test_interrupted_commit_can_be_sent_again(self):
         signal.signal(signal.SIGUSR2, lambda *_: None)
@@ -318,11 +365,14 @@ class EndsOfAWait(LockingTestCase):
             with self.assertErrno(errno.ESRCH, errno.ESTALE, errno.ENOENT):
                 waiter.result()
 
-    def test_sigterm_ends_the_daemon_and_every_wait(self):
+    def test_sigterm_aborts_waiting_transactions_and_lets_a_waiting_batch_finish(self):
         self.holding("a")
-        waiters = [self.waiting(call) for call in self.calls_that_wait().values()]
+        calls = self.calls_that_wait()
+        waiters = [self.waiting(calls[name]) for name in ("lock", "commit", "in a view")]
+        batch = self.waiting(calls["batch"])
         self.store.daemon.terminate()
         self.store.wait_for_exit()
         for waiter in waiters:
             self.assertRaises(OSError, waiter.result)
-        self.assertEqual(contents(self.store.mount().dir), self.files)
+        self.assertEqual(batch.result(), [1, 1])
+        self.assertEqual(contents(self.store.mount().dir), {**self.files, "a": b"x", "b": b"x"})

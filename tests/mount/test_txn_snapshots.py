@@ -82,11 +82,20 @@ class Snapshots(transacting.TestCase):
                        lambda: file.chmod(0o600), lambda: os.truncate(file, 0),
                        lambda: os.utime(file), lambda: write_at(file, 0, b"x"),
                        lambda: os.link(file, new), lambda: new.symlink_to("file"),
-                       lambda: os.setxattr(file, "user.a", b""), lambda: self.map(file),
+                       lambda: os.setxattr(file, "user.a", b""),
                        lambda: self.join(snapshot).apply(Op(PUT, "new"))):
             with self.assertErrno(errno.EROFS):
                 change()
         self.assertEqual(contents(snapshot.path), self.files)
+
+    def test_write_to_a_mapping_in_a_read_only_transaction_fails_at_msync(self):
+        with self.assertUnchanged():
+            snapshot = self.begin(READ_ONLY)
+            with self.assertErrno(errno.EROFS):
+                pages = self.map(snapshot / "file")
+                pages[0] = ord("x")
+                pages.flush()
+            snapshot.commit()
 
     def test_taking_a_snapshot_neither_reads_nor_copies_the_store(self):
         self.apply(*(Op(PUT, f"dir/{number}", b"x" * 200) for number in range(10_000)))

@@ -135,14 +135,20 @@ class TestCase(harness.MountedTestCase):
         time.sleep(0.03)
         return before[0] in "SD" and progress() == before
 
-    def assertWaiting(self, child):
+    def settle(self, child):
         harness.wait_until(lambda: has_ended(child.pid) or self.is_parked(child.pid), "a wait")
+
+    def assertWaiting(self, child):
+        self.settle(child)
         if has_ended(child.pid):
             self.fail(f"it did not wait, and returned {child.result()!r}")
 
     def waiting(self, function, *arguments):
-        """A child process that has called `function` and waits in it."""
-        child = self.child(function, *arguments)
+        """A child process that has called `function` and waits in it. A batch gives results."""
+        def call():
+            value = function(*arguments)
+            return [op.result for op in value] if isinstance(value, tuple) else value
+        child = self.child(call)
         self.assertWaiting(child)
         return child
 
