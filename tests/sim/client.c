@@ -191,7 +191,7 @@ static void choose_in_txn(struct client *client, bool finishing)
 static void choose_outside_txn(struct client *client)
 {
     struct world *world = client->world;
-    if (chance(client, min_u64(world->profile->calls / 2, 150))) {
+    if (chance(client, min_u64(world->profile->calls / 4, 150))) {
         TRACE("  checkpoint\n");
         client->attempt = attempt_checkpoint;
     } else if (world->profile->grows && chance(client, 200)) {
@@ -225,7 +225,7 @@ void client_retry(struct client *client)
 {
     if (client->attempt && client->attempt(client) == -EINPROGRESS)
         return;
-    const uint64_t longest = chance(client, 50) ? 200 * NS_PER_MS : NS_PER_MS;
+    const uint64_t longest = chance(client, 50) ? 200 * NS_PER_MS : client->workload->think_ns;
     client->attempt = NULL;
     client->ready_ns =
         engine_of(client)->volume.now_ns + random_below(&client->workload->random, longest);

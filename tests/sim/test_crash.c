@@ -1,71 +1,80 @@
-/* Crashes, under each profile. Each test also shows that its runs reached what its name claims. */
+/* Crashes, under each profile. A test runs seeds until they have reached what its name claims. */
 #include "tests/sim/scenario.h"
 #include "tests/unit/testing.h"
 
-static struct census run_seeds(const char *profile, uint64_t seeds)
-{
-    struct census census = {0};
-    for (uint64_t seed = 1; seed <= seeds; seed++)
-        scenario_run(profile_named(profile), seed, &census);
-    print_message("%" PRIu64 " crash states, %" PRIu64 " calls\n", census.crashes, census.calls);
-    return census;
-}
+enum {
+    SEEDS_MAX = 60
+};
+
+#define RUN_UNTIL(profile, reached)                                                    \
+    do {                                                                               \
+        struct census census = {0};                                                    \
+        for (uint64_t seed = 1; !(reached); seed++) {                                  \
+            assert_in_range(seed, 1, SEEDS_MAX);                                       \
+            scenario_run(profile_named(profile), seed, &census);                       \
+        }                                                                              \
+        print_message("%" PRIu64 " crash states, %" PRIu64 " calls\n", census.crashes, \
+                      census.calls);                                                   \
+    } while (0)
 
 TEST(test_a_crash_at_every_write_boundary_keeps_every_acknowledged_commit)
 {
-    const struct census census = run_seeds("short", 16);
-    assert_true(census.crashes > 1500 && census.crashes_in_recovery > 100);
+    RUN_UNTIL("short", census.crashes > 2000 && census.crashes_in_recovery > 200);
+}
+
+TEST(test_blocks_are_not_reused_while_a_crash_could_need_them)
+{
+    RUN_UNTIL("churn", census.crashes > 1000);
 }
 
 TEST(test_commits_too_large_for_the_ring_are_whole_or_absent)
 {
-    assert_true(run_seeds("spill", 4).spills > 4);
+    RUN_UNTIL("spill", census.spills > 10);
 }
 
 TEST(test_contending_transactions_are_serializable_as_the_log_wraps)
 {
-    const struct census census = run_seeds("contended", 6);
-    assert_true(census.conflicts > 100 && census.deadlocks > 0 && census.log_laps > 10);
+    RUN_UNTIL("contended", census.conflicts > 300 && census.deadlocks > 5 && census.log_laps > 20);
 }
 
 TEST(test_a_lone_client_never_waits_for_ever)
 {
-    assert_true(run_seeds("alone", 3).rounds > 20);
+    RUN_UNTIL("alone", census.rounds > 80);
 }
 
 TEST(test_a_store_larger_than_memory_survives_crashes_and_grows)
 {
-    const struct census census = run_seeds("evict", 1);
-    assert_true(census.evictions > 100 && census.growths > 0);
+    RUN_UNTIL("evict", census.evictions > 500 && census.growths > 0);
 }
 
 TEST(test_trees_of_several_levels_survive_crashes)
 {
-    const struct census census = run_seeds("wide", 1);
-    assert_true(census.table_levels > 1 && census.space_levels > 1);
+    RUN_UNTIL("wide", census.table_levels > 1 && census.space_levels > 1 && census.crashes > 0);
 }
 
 TEST(test_a_full_store_survives_crashes)
 {
-    assert_true(run_seeds("full", 2).refusals_for_space > 20);
+    RUN_UNTIL("full", census.refusals_for_space > 100);
 }
 
 TEST(test_a_store_carries_on_after_faults_and_crashes)
 {
-    assert_true(run_seeds("ailing", 3).failed_stores > 3);
+    RUN_UNTIL("ailing", census.failed_stores > 8);
 }
 
 TEST(test_a_seed_replays_its_run)
 {
-    const struct census first = run_seeds("short", 1);
-    const struct census second = run_seeds("short", 1);
-    assert_memory_equal(&first, &second, sizeof(first));
+    struct census twice[2] = {{0}, {0}};
+    scenario_run(profile_named("short"), 1, &twice[0]);
+    scenario_run(profile_named("short"), 1, &twice[1]);
+    assert_memory_equal(&twice[0], &twice[1], sizeof(twice[0]));
 }
 
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_a_crash_at_every_write_boundary_keeps_every_acknowledged_commit),
+        cmocka_unit_test(test_blocks_are_not_reused_while_a_crash_could_need_them),
         cmocka_unit_test(test_commits_too_large_for_the_ring_are_whole_or_absent),
         cmocka_unit_test(test_contending_transactions_are_serializable_as_the_log_wraps),
         cmocka_unit_test(test_a_lone_client_never_waits_for_ever),

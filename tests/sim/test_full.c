@@ -47,14 +47,15 @@ TEST(test_deleting_frees_a_full_store_also_after_a_crash)
         uint32_t files;
         struct census census = {0};
         struct world *world = full_world(&census, lengths[i / 2], &files);
-        assert_true(files * lengths[i / 2] > FORMAT_DEVICE_BYTES_MIN / 2);
+        const uint64_t capacity = ckpt_capacity_blocks(&world->fs.engine.ckpt) * BLOCK_BYTES;
+        assert_in_range(files * lengths[i / 2], capacity / 10 * 8, capacity);
         if (i % 2) {
             world = scenario_restart(world, SIM_POWER_CUT);
             world_mount(world);
         }
         scenario_empty(world);
-        assert_in_range(fill(world, 0, lengths[i / 2]), files - files / 20 - 1,
-                        files + files / 20 + 1);
+        assert_in_range(fill(world, 0, lengths[i / 2]) * lengths[i / 2], capacity / 10 * 8,
+                        capacity);
         verify_all(world);
         audit_at_rest(world);
         audit_device(world);

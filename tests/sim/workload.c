@@ -56,6 +56,7 @@ static const struct trait {
 void workload_init(struct workload *workload, const struct profile *profile, uint64_t seed)
 {
     *workload = (struct workload){.profile = profile, .random = {seed}};
+    workload->think_ns = NS_PER_MS >> random_below(&workload->random, 5);
     const bool narrow = one_in(&workload->random, 3);
     for (uint32_t code = 1; code < OP_CODES; code++) {
         static const uint32_t factors[] = {0, 2, 2, 2, 8};
@@ -265,4 +266,10 @@ void workload_next(struct workload *workload, enum workload_kind kind, const str
     request->count = kind == WORKLOAD_BATCH ? 1 + below(workload, 4) : 1;
     for (uint32_t i = 0; i < request->count; i++)
         choose_op(workload, kind, model, handle, &request->ops[i]);
+    if (kind != WORKLOAD_READ && workload->profile->churns && one_in(&workload->random, 2))
+        request->ops[0] =
+            (struct op){.code = LAPSEFS_OP_PUT,
+                        .path = {1, {choose_name(workload, AIM_FILE)}},
+                        .length = (uint64_t)workload->profile->write_blocks * BLOCK_BYTES,
+                        .pattern = random_next(&workload->random)};
 }

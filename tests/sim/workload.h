@@ -22,7 +22,8 @@ struct profile {
     uint32_t cut_one_in;     /* write boundaries gets a crash */
     bool fills;              /* ENOSPC is to be expected */
     bool grows;
-    bool ails; /* in each life but the last, some device calls or allocations fail */
+    bool churns; /* every other request replaces a file with the largest write */
+    bool ails;   /* in each life but the last, some device calls or allocations fail */
 };
 
 extern const struct profile profiles[];
@@ -36,6 +37,7 @@ struct workload {
     const struct profile *profile;
     struct random random;
     uint32_t weights[OP_CODES];
+    uint64_t think_ns; /* the longest, usually, between a client's calls */
 };
 
 enum workload_kind {

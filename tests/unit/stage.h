@@ -1,0 +1,40 @@
+/* A mounted store that is all in memory, and actors whose steps a test interleaves by hand. */
+#ifndef TESTS_UNIT_STAGE_H
+#define TESTS_UNIT_STAGE_H
+
+#include "fs/path.h"
+#include "tests/sim/rig.h"
+#include "tests/unit/testing.h"
+
+#include <sys/stat.h>
+
+enum {
+    STAGE_ACTORS = 4,
+    STAGE_PLAIN = TXN_INSTANT | TXN_PLAIN
+};
+
+struct actor {
+    struct txn txn;
+    struct patience patience;
+    struct fs_call call;
+};
+
+extern struct fs stage;
+
+/* For cmocka. Tearing down ends the transactions that are still open. */
+int stage_set_up(void **state);
+int stage_tear_down(void **state);
+
+/* Begins a transaction for actor number `n`, in place of its last. */
+struct actor *stage_begin(uint32_t n, uint32_t flags);
+int stage_commit(struct actor *actor);
+
+/* One try of `work`, as a step. */
+#define STEP(actor, work) \
+    txn_step_end(&(actor)->txn, txn_step_begin(&(actor)->txn, &(actor)->patience) ?: (work))
+
+/* Plain calls, by root, that must succeed. `target` is a symbolic link's. */
+uint64_t stage_make(const char *path, uint32_t mode, const char *target);
+struct inode stage_stat(const char *path);
+
+#endif

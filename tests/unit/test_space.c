@@ -1,0 +1,102 @@
+#include "dev/space.h"
+
+#include "tests/unit/bare.h"
+
+enum {
+    DATA_BLOCKS = 5000 /* two regions, neither of them whole */
+};
+
+static struct bare bare;
+static struct space space;
+static uint64_t blocks[DATA_BLOCKS];
+
+static int set_up(void **state)
+{
+    (void)state;
+    bare = bare_open();
+    bare.volume.blocks = BARE_FIRST_BLOCK + DATA_BLOCKS;
+    return space_init(&space, &bare.volume, &(struct super){.free_blocks = DATA_BLOCKS});
+}
+
+static int tear_down(void **state)
+{
+    (void)state;
+    space_destroy(&space);
+    dev_close(bare.volume.dev);
+    return 0;
+}
+
+static void take(uint64_t count)
+{
+    assert_int_equal(space_prepare(&space, count), 0);
+    space_take(&space, blocks, count);
+}
+
+TEST(test_every_block_of_the_data_area_is_handed_out_once_in_order)
+{
+    take(DATA_BLOCKS);
+    for (uint64_t i = 0; i < DATA_BLOCKS; i++)
+        assert_int_equal(blocks[i], BARE_FIRST_BLOCK + i);
+    assert_int_equal(space_prepare(&space, 1), -ENOSPC);
+    space_untake(&space, &blocks[77], 1);
+    take(1);
+    assert_int_equal(blocks[0], BARE_FIRST_BLOCK + 77);
+}
+
+TEST(test_a_freed_block_is_busy_until_it_is_released)
+{
+    take(DATA_BLOCKS);
+    assert_int_equal(numbers_append(&space.freed, blocks[9]), 0);
+    assert_false(space_is_settled(&space));
+    assert_int_equal(space_settle(&space), 0);
+    assert_true(space_is_settled(&space));
+    assert_int_equal(space_prepare(&space, 1), -ENOSPC);
+    space_release(&space);
+    assert_int_equal(space.free, 1);
+    take(1);
+    assert_int_equal(blocks[0], BARE_FIRST_BLOCK + 9);
+}
+
+TEST(test_a_claimed_block_is_not_handed_out)
+{
+    assert_int_equal(space_claim(&space, BARE_FIRST_BLOCK), 0);
+    take(DATA_BLOCKS - 1);
+    assert_int_equal(blocks[0], BARE_FIRST_BLOCK + 1);
+    assert_int_equal(space_prepare(&space, 1), -ENOSPC);
+}
+
+TEST(test_freeing_a_free_block_or_claiming_a_used_one_is_an_error)
+{
+    take(1);
+    assert_int_equal(numbers_append(&space.freed, blocks[0] + 1), 0);
+    assert_int_equal(space_settle(&space), -EUCLEAN);
+    assert_int_equal(space_claim(&space, blocks[0]), 0);
+    assert_int_equal(space_prepare(&space, 1), -EUCLEAN);
+}
+
+TEST(test_growing_adds_exactly_the_new_blocks)
+{
+    take(DATA_BLOCKS);
+    const uint64_t before = bare.volume.blocks;
+    assert_int_equal(space_prepare_growth(&space, before + DATA_BLOCKS), 0);
+    space_grow(&space, before + DATA_BLOCKS);
+    take(DATA_BLOCKS);
+    assert_int_equal(blocks[0], before);
+    assert_int_equal(space_prepare(&space, 1), -ENOSPC);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(
+            test_every_block_of_the_data_area_is_handed_out_once_in_order, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_a_freed_block_is_busy_until_it_is_released, set_up,
+                                        tear_down),
+        cmocka_unit_test_setup_teardown(test_a_claimed_block_is_not_handed_out, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(
+            test_freeing_a_free_block_or_claiming_a_used_one_is_an_error, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_growing_adds_exactly_the_new_blocks, set_up,
+                                        tear_down),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}

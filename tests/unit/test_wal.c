@@ -1,0 +1,149 @@
+#include "wal/scan.h"
+
+#include "tests/unit/bare.h"
+
+static struct bare bare;
+static struct wal wal;
+
+static int set_up(void **state)
+{
+    (void)state;
+    bare = bare_open();
+    wal_init(&wal, &bare.volume, &(struct super){.log_blocks = SUPER_LOG_BLOCKS_MIN}, 1);
+    wal.delay_ns = NS_PER_MS;
+    return 0;
+}
+
+static int tear_down(void **state)
+{
+    (void)state;
+    wal_destroy(&wal);
+    dev_close(bare.volume.dev);
+    return 0;
+}
+
+static void commit(uint32_t values)
+{
+    static const uint8_t value[BLOCK_BYTES];
+    const struct record put = {.type = RECORD_PUT, .bytes = value, .length = BLOCK_BYTES};
+    assert_int_equal(wal_reserve(&wal, (uint64_t)values * record_bytes(&put)), 0);
+    for (uint32_t i = 0; i < values; i++)
+        wal_append(&wal, &put);
+    wal_commit(&wal, &(struct tally){.seq = wal.tally.seq + 1});
+}
+
+static void flush(void)
+{
+    wal_want(&wal, wal.tally.seq);
+    while (wal.durable_seq < wal.tally.seq) {
+        wal_step(&wal);
+        volume_drain(&bare.volume);
+    }
+}
+
+static int count_bytes(void *context, const uint8_t *block, const struct wal_header *header)
+{
+    struct wal_cursor cursor = wal_cursor_make(block, header, &bare.volume.voids);
+    for (struct record record; wal_cursor_next(&cursor, &record);)
+        *(uint64_t *)context += record.length;
+    return cursor.in.failed ? -EUCLEAN : 0;
+}
+
+/* Scans from the log's start, and expects this result and this many values. */
+static struct wal_scan scan_for(int expected, uint64_t values)
+{
+    uint64_t bytes = 0;
+    struct wal_scan scan = {.visit = count_bytes, .context = &bytes};
+    assert_int_equal(wal_scan(&wal, wal.start, &scan), expected);
+    assert_int_equal(bytes, values * BLOCK_BYTES);
+    scan.context = NULL;
+    return scan;
+}
+
+TEST(test_commits_that_arrive_during_a_write_share_the_next_one)
+{
+    commit(1);
+    assert_int_equal(wal_step(&wal), NS_PER_MS);
+    assert_int_equal(sim_counters(bare.sim).writes, 0);
+    bare.volume.now_ns = NS_PER_MS;
+    for (uint32_t i = 0; i < 5; i++) {
+        wal_step(&wal);
+        commit(1);
+    }
+    assert_int_equal(wal.durable_seq, 0);
+    flush();
+    assert_int_equal(sim_counters(bare.sim).sync_writes, 2);
+    assert_int_equal(wal.group_commits_max, 5);
+}
+
+TEST(test_groups_of_every_size_are_found_again_as_the_ring_wraps)
+{
+    for (uint32_t values = 0; values < 70; values++) {
+        wal.start = wal.head;
+        commit(values);
+        flush();
+        const struct wal_scan scan = scan_for(0, values);
+        assert_true(scan.end == wal.head && !scan.torn && scan.mended == 0);
+    }
+    assert_true(wal.head > 5 * wal.blocks);
+}
+
+TEST(test_the_ring_is_never_overrun)
+{
+    assert_int_equal(wal_reserve(&wal, wal.blocks / 2 * BLOCK_BYTES), -ENOSPC);
+    while (wal_reserve(&wal, 11 * (uint64_t)BLOCK_BYTES) == 0)
+        commit(10);
+    assert_in_range(wal.head, wal.blocks - 15 - WAL_RUN_BLOCKS, wal.blocks - WAL_RUN_BLOCKS);
+    flush();
+    scan_for(0, wal.tally.seq * 10);
+}
+
+TEST(test_any_one_bad_block_of_the_newest_group_is_rebuilt)
+{
+    commit(40);
+    flush();
+    for (uint64_t position = 0; position < wal.head; position++) {
+        bare_spoil(&bare, wal_device_block(&wal, position));
+        assert_int_equal(scan_for(0, 40).mended, 1);
+        bare_spoil(&bare, wal_device_block(&wal, position));
+    }
+}
+
+TEST(test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise)
+{
+    commit(3);
+    flush();
+    bare_spoil(&bare, wal_device_block(&wal, 0));
+    bare_spoil(&bare, wal_device_block(&wal, 1));
+    assert_true(scan_for(0, 0).torn);
+    commit(1);
+    flush();
+    scan_for(-EBADMSG, 0);
+}
+
+TEST(test_a_read_error_that_passes_is_not_taken_for_the_end)
+{
+    commit(1);
+    flush();
+    sim_fail_calls(bare.sim, 1, 4, -EIO);
+    scan_for(-EIO, 0);
+    scan_for(0, 1);
+}
+
+int main(void)
+{
+    const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(test_commits_that_arrive_during_a_write_share_the_next_one,
+                                        set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_groups_of_every_size_are_found_again_as_the_ring_wraps,
+                                        set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_the_ring_is_never_overrun, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_any_one_bad_block_of_the_newest_group_is_rebuilt,
+                                        set_up, tear_down),
+        cmocka_unit_test_setup_teardown(
+            test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_a_read_error_that_passes_is_not_taken_for_the_end,
+                                        set_up, tear_down),
+    };
+    return cmocka_run_group_tests(tests, NULL, NULL);
+}
