@@ -117,7 +117,7 @@ static uint64_t oldest_needed(const struct ckpt *ckpt)
 
 static void take_node_blocks(void *space, uint64_t blocks[2])
 {
-    space_take(space, blocks, 2);
+    space_take_apart(space, blocks);
 }
 
 /* Placing nodes changes free space, whose tree then has nodes to place. It ends soon: a node is

@@ -6,6 +6,9 @@
 enum {
     RUN_BLOCKS = 8
 }; /* a byte of the bitmap */
+enum {
+    APART_BLOCKS = 64
+};
 
 struct space_region {
     uint8_t used[SPACE_REGION_BYTES]; /* what the tree is to say */
@@ -230,6 +233,25 @@ void space_take(struct space *space, uint64_t *blocks, uint64_t count)
         } while (taken < count && block % SPACE_REGION_BLOCKS > 0 &&
                  !test_bit(region->busy, block));
     }
+}
+
+void space_take_apart(struct space *space, uint64_t blocks[2])
+{
+    space_take(space, blocks, 1);
+    const uint64_t end =
+        min_u64(blocks[0] + 2 * (uint64_t)SPACE_REGION_BLOCKS, space->volume->blocks);
+    for (uint64_t block = blocks[0] + APART_BLOCKS; block < end; block++) {
+        const struct space_region *region = space->regions[block / SPACE_REGION_BLOCKS];
+        if (!region || region->ready == 0) {
+            block |= SPACE_REGION_BLOCKS - 1;
+        } else if (!test_bit(region->busy, block)) {
+            mark_taken(space, block);
+            space->free = excess_u64(space->free, 1);
+            blocks[1] = block;
+            return;
+        }
+    }
+    space_take(space, blocks + 1, 1);
 }
 
 void space_untake(struct space *space, const uint64_t *blocks, uint64_t count)

@@ -46,6 +46,8 @@ int space_claim(struct space *space, uint64_t block);
 int space_prepare(struct space *space, uint64_t count);
 /* Takes prepared blocks, low on the device and adjacent where it can. */
 void space_take(struct space *space, uint64_t *blocks, uint64_t count);
+/* Takes two prepared blocks, far enough apart, where it can, that one fault does not hit both. */
+void space_take_apart(struct space *space, uint64_t blocks[2]);
 /* Undoes space_take, for blocks that nothing was written to. */
 void space_untake(struct space *space, const uint64_t *blocks, uint64_t count);
 
