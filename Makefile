@@ -15,7 +15,12 @@ WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-pr
 # Expanded on use, so that `make run` can install the packages first.
 package_cflags = $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --silence-errors --cflags $(1)))
 package_libs = $(shell $(PKG_CONFIG) --silence-errors --libs $(1))
-PACKAGES := fuse3 liburing libxxhash blkid mount uuid
+PACKAGES = fuse3 liburing libxxhash blkid mount uuid $(if $(WITH_CLUSTER),raft openssl)
+
+# Clusters are built if libraft is there. CLUSTER=no leaves them out, and CLUSTER=yes insists.
+CLUSTER ?= $(if $(shell $(PKG_CONFIG) --exists raft openssl && echo yes),yes,no)
+WITH_CLUSTER := $(filter yes,$(CLUSTER))
+LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c)
 
 ALL_CPPFLAGS = -I. -Iinclude -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
 	-DFUSE_USE_VERSION=35 $(call package_cflags,$(PACKAGES)) $(CPPFLAGS)
@@ -24,13 +29,14 @@ ALL_LDLIBS = -Wl,--as-needed $(call package_libs,$(PACKAGES)) $(LDLIBS)
 LINK = $(CC) $(ALL_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o %.a,$^) $(ALL_LDLIBS)
 
 # The objects of the given sources or folders.
-objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter %.c,$(1)) $(wildcard $(addsuffix /*.c,$(1))))
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,\
+	$(filter-out $(LEFT_OUT),$(filter %.c,$(1)) $(wildcard $(addsuffix /*.c,$(1)))))
 # The programs built from the given sources.
 programs = $(patsubst %.c,$(BUILD)/%,$(sort $(wildcard $(1))))
 # The objects that a folder's programs share: those of all its sources but the given ones.
 support = $(call objects,$(filter-out $(addprefix $(1)/,$(2)),$(wildcard $(1)/*.c)))
 
-ENGINE_FOLDERS := base dev wal store ckpt txn fs
+ENGINE_FOLDERS := base dev wal store ckpt repl txn fs
 PRODUCT_FOLDERS := $(ENGINE_FOLDERS) include lib cli mkfs fsck mount
 
 ENGINE := $(BUILD)/libengine.a

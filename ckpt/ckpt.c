@@ -103,6 +103,31 @@ int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, 
     return 0;
 }
 
+void ckpt_warm(struct ckpt *ckpt, struct key key)
+{
+    struct segment *segment;
+    if (describe_segment(ckpt, key, &segment) == 0 &&
+        restore_segment(ckpt, segment, RESTORE_READ_AHEAD) == 0 && !segment->damaged) {
+        ckpt->store->tick++;
+        (void)store_use(ckpt->store, key, &segment);
+    }
+}
+
+void ckpt_trust(struct ckpt *ckpt, struct key_range range)
+{
+    struct keymap_node *node = keymap_seek(&ckpt->store->segments, range.first);
+    for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
+        struct segment *segment = segment_of(node);
+        if (segment->state == SEGMENT_RESIDENT && key_range_holds(range, segment->first)) {
+            segment->table_stale |= segment->damaged && segment->chain.count == 0;
+            segment->damaged = false;
+            store_list_changed(ckpt->store, segment);
+        }
+    }
+    ckpt->round_wanted = true;
+    ckpt_want_all(ckpt);
+}
+
 bool ckpt_admits(const struct ckpt *ckpt)
 {
     /* A tail that was full at the crash must not hold up the first commits. */

@@ -136,6 +136,12 @@ static inline bool ckpt_awaits_settling(const struct ckpt *ckpt)
  * is dirty. May return -EINPROGRESS. */
 int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq);
 
+/* Restores the segment that holds `key`, with its values, and counts that as a use. */
+void ckpt_warm(struct ckpt *ckpt, struct key key);
+
+/* The items in this range have been replaced by good ones: checkpoints it as undamaged. */
+void ckpt_trust(struct ckpt *ckpt, struct key_range range);
+
 /* False while commits must wait for a round, so that the tail and memory stay bounded. */
 bool ckpt_admits(const struct ckpt *ckpt);
 /* Free blocks that no future image needs. The reserve is among them. */

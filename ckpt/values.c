@@ -60,7 +60,7 @@ static void on_read(struct transfer *transfer, int result)
 static int load_some(struct ckpt *ckpt, struct keymap_node **at, struct key last, bool background)
 {
     struct load load = {.ckpt = ckpt, .background = background};
-    struct item *items[LOAD_BLOCKS_MAX];
+    struct item *items[LOAD_BLOCKS_MAX] = {NULL};
     for (; *at && !key_less(last, (*at)->key) && load.count < LOAD_BLOCKS_MAX;
          *at = keymap_next(*at)) {
         struct item *item = item_of(*at);
@@ -80,7 +80,7 @@ static int load_some(struct ckpt *ckpt, struct keymap_node **at, struct key last
         return -ENOMEM;
     }
     *kept = load;
-    for (uint32_t i = 0; i < load.count; i++)
+    for (uint32_t i = 0; i < LOAD_BLOCKS_MAX && items[i]; i++)
         items[i]->form = ITEM_LOADING;
     ckpt->loading_blocks += load.count;
     ckpt->background.restores += background;

@@ -44,7 +44,7 @@ int changes_observe(void *context, const struct txn_change *change)
         return observe_names(observer, change);
     if (kind == KEY_DATA && observer->block)
         return observer->block(observer->context, key_object(change->key),
-                               stream_block_of(change->key));
+                               stream_block_of(change->key), change);
     return 0;
 }
 
@@ -72,9 +72,10 @@ static int list_modified(void *context, uint64_t ino)
     return add_entry(listing, 'M', ino, name_of(""));
 }
 
-static int list_block(void *context, uint64_t ino, uint64_t block)
+static int list_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
 {
     (void)block;
+    (void)change;
     return list_modified(context, ino);
 }
 

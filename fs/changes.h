@@ -5,20 +5,19 @@
 #include "fs/trail.h"
 #include "fs/tree.h"
 
-/* Any callback may be NULL. All that is about one inode comes together, the inode first, except
- * within a step. */
+/* Any callback may be NULL. All that is about one inode comes together, the inode first. */
 struct fs_observer {
     /* `before` or `after` is NULL where the inode did not, or does not, exist. */
     int (*inode)(void *context, const struct inode *before, const struct inode *after);
     int (*xattrs)(void *context, uint64_t ino);
     /* The inodes that the name did and does stand for; 0 for none. */
     int (*name)(void *context, struct place place, uint64_t before, uint64_t after);
-    int (*block)(void *context, uint64_t ino, uint64_t block);
+    int (*block)(void *context, uint64_t ino, uint64_t block, const struct txn_change *change);
     void *context;
 };
 
 /* A visitor for txn_each_change, whose context is a struct fs_observer. */
-int changes_observe(void *observer, const struct txn_change *change);
+int changes_observe(void *context, const struct txn_change *change);
 
 /* Appends the entries of LAPSEFS_REPORT_CHANGES, sorted by path. */
 int changes_list(struct txn *txn, const struct trail *trail, struct buffer *out);

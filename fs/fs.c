@@ -106,6 +106,20 @@ int fs_wait_call(struct fs *fs, struct fs_call *call,
     return fs_wait(fs, attempt_call, &(struct waiting_call){fs, call, body, context, {0}});
 }
 
+static int attempt_flush(void *context)
+{
+    struct wal *wal = context;
+    wal_want(wal, wal->tally.seq);
+    if (wal->volume->failure)
+        return -EIO;
+    return wal->durable_seq == wal->tally.seq ? 0 : -EINPROGRESS;
+}
+
+int fs_wait_flush(struct fs *fs)
+{
+    return fs_wait(fs, attempt_flush, &fs->engine.wal);
+}
+
 struct waiting_checkpoint {
     struct fs *fs;
     uint64_t goal;

@@ -30,6 +30,8 @@ int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context);
 /* Runs `body` as a plain call, and commits it if it returns 0. Sets call->txn for it. */
 int fs_wait_call(struct fs *fs, struct fs_call *call,
                  int (*body)(const struct fs_call *call, void *context), void *context);
+/* Makes every commit durable on this device. */
+int fs_wait_flush(struct fs *fs);
 int fs_wait_checkpoint(struct fs *fs);
 
 #endif

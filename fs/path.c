@@ -111,7 +111,7 @@ int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
     /* Finding the name does not count as reading it. If it did, two transactions that want the
      * same lock would each hold a shared one, or an outdated read, by the time that they queue. */
     struct txn *txn = call->txn;
-    struct resolved resolved;
+    struct resolved resolved = {.wants_dir = false};
     if (txn->flags & TXN_READ_ONLY)
         return -EROFS;
     txn_advance(txn);

@@ -24,7 +24,7 @@ static int survey(const struct fs_call *call, struct place place, struct site *s
         return -ENOTDIR;
     if (site->dir.links == 0)
         return -ENOENT;
-    struct dir_entry entry;
+    struct dir_entry entry = {.ino = 0};
     rc = access_check(call, &site->dir, ACCESS_SEARCH);
     if (rc == 0)
         rc = dir_find(call, place.dir, place.name, &entry);
@@ -54,7 +54,7 @@ static int bind(const struct fs_call *call, const struct site *site, const struc
 {
     const struct dir_entry entry = {site->place.name, inode ? inode->ino : 0,
                                     inode ? inode->mode & S_IFMT : 0};
-    struct inode dir; /* afresh: a rename may have two sites in one directory */
+    struct inode dir = {.ino = 0}; /* afresh: a rename may have two sites in one directory */
     int rc = dir_set(call, site->place.dir, &entry);
     if (rc == 0)
         rc = inode_load(call, site->place.dir, &dir);
@@ -224,7 +224,7 @@ int fs_rename(const struct fs_call *call, struct place from, struct place to, ui
     if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
         return -EINVAL;
     struct site source;
-    struct site target;
+    struct site target = {.place = to};
     int rc = survey_existing(call, from, &source);
     if (rc == 0)
         rc = (flags == RENAME_EXCHANGE ? survey_existing : survey)(call, to, &target);

@@ -41,9 +41,10 @@ struct repl_host {
     /* May return -EINPROGRESS. */
     int (*commit)(void *context, const struct repl_commit *commit);
     /* Makes the span's commits void and opens the store again; the span's position is the host's to
-     * fill in. `keys` is an array of those that they wrote. Blocks. After an error replication
-     * does nothing more. */
-    int (*take_back)(void *context, struct void_span span, const struct buffer *keys);
+     * fill in. Blocks. After an error replication does nothing more. */
+    int (*take_back)(void *context, struct void_span span);
+    /* Called before that and after it, with an array of the keys that those commits wrote. */
+    void (*reverting)(void *context, const struct buffer *keys);
     /* The state is about to leap, so that no snapshot can go on. */
     void (*leap)(void *context);
     void *context;
@@ -65,6 +66,16 @@ void repl_lost(void *context, const char *address);
 uint64_t repl_step(struct repl *repl);
 /* Stops taking new entries, so that those which it has can settle before an unmount. */
 void repl_wind_down(struct repl *repl);
+
+struct enrolment {
+    const char *address;
+    const char *peer; /* NULL: it founds a cluster, with what it holds. Else it must be empty. */
+    uint8_t key[NET_KEY_BYTES];
+    uint64_t seed; /* random */
+};
+
+/* Makes a store a member. `super` is its latest, with nothing in its log. Blocks. */
+int repl_enrol(struct volume *volume, struct super *super, const struct enrolment *enrolment);
 
 /* ---- The primary's own commits ---- */
 
@@ -97,6 +108,7 @@ struct repl_status {
     uint64_t term;
     uint64_t index;   /* the last entry applied */
     uint64_t settled; /* the last that is also settled */
+    uint64_t memory;
 };
 
 struct repl_status repl_status(const struct repl *repl);

@@ -120,6 +120,14 @@ struct record item_record(const struct item *item)
     return record;
 }
 
+struct record item_portable_record(const struct item *item)
+{
+    if (item->form == ITEM_RESERVED)
+        return item_record(item);
+    return (struct record){
+        .type = RECORD_PUT, .key = item->node.key, .bytes = item_value(item), .length = item->size};
+}
+
 struct record item_difference(const struct item *old, const struct item *next)
 {
     if (!next)

@@ -54,6 +54,8 @@ int item_redo(const struct item *old, const struct record *record, struct item *
 
 /* The record that makes this item from nothing. It points into the item. */
 struct record item_record(const struct item *item);
+/* The same for another store, whose blocks are its own. The value must be in memory. */
+struct record item_portable_record(const struct item *item);
 /* The shortest record that turns `old` into the inline item `next`, or deletes it for NULL. */
 struct record item_difference(const struct item *old, const struct item *next);
 

@@ -71,8 +71,8 @@ uint64_t engine_step(struct engine *engine)
         engine->retry_ns = UINT64_MAX;
         volume_wake(&engine->volume);
     }
-    engine->ckpt.memory_elsewhere =
-        engine->private_memory + engine->history.memory + engine->driver_memory;
+    engine->ckpt.memory_elsewhere = engine->private_memory + engine->history.memory +
+                                    engine->driver_memory + engine->replica_memory;
     const uint64_t deadline = min_u64(engine->retry_ns, ckpt_step(&engine->ckpt));
     return min_u64(deadline, wal_step(&engine->wal));
 }
@@ -80,6 +80,13 @@ uint64_t engine_step(struct engine *engine)
 void engine_begin_retries(struct engine *engine)
 {
     engine->store.protect_tick = UINT64_MAX;
+}
+
+uint64_t engine_durable_number(const struct engine *engine)
+{
+    const uint64_t latest = engine->wal.tally.seq;
+    const uint64_t behind = latest - min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq);
+    return excess_u64(engine_number_of(engine, latest), behind);
 }
 
 int engine_await(struct engine *engine, uint64_t seq)

@@ -31,6 +31,7 @@ struct engine {
     uint64_t next_id;
     uint64_t private_memory; /* of the open interactive transactions */
     uint64_t driver_memory;  /* counts against the limit; set by the driver */
+    uint64_t replica_memory; /* likewise, by replication */
     bool reclaiming;         /* deleted files are about to give their space back */
 
     const struct engine_replicator *replicator; /* NULL outside a cluster */
@@ -70,6 +71,9 @@ static inline uint64_t engine_number_of(const struct engine *engine, uint64_t se
 {
     return seq - engine->seq_over_index;
 }
+
+/* The number of the last commit that engine_await would not wait for. */
+uint64_t engine_durable_number(const struct engine *engine);
 
 /* Returns 0 once this commit is durable, on a majority in a cluster, and -EIO if it may never be.
  */

@@ -100,7 +100,7 @@ int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_t
     struct lock_wish wish = {patience, range, exclusive, 0};
     if (in_turn)
         wish.ticket = before.call && before.ticket ? before.ticket : ++engine->lock_tickets;
-    if (!is_blocked(txn, &wish))
+    if (txn->hasty || !is_blocked(txn, &wish))
         return 0;
 
     if (patience->lock_deadline_ns == 0)

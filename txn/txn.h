@@ -74,6 +74,7 @@ struct txn {
     uint64_t step;
     struct txn_write *step_writes;
     bool for_update; /* in this step, a locking read of file data takes an exclusive lock */
+    bool hasty;      /* locks are taken without waiting; the commit waits for them instead */
     bool unnoted;    /* reads are neither noted nor locked: nothing may depend on them */
     bool stale;      /* its snapshot cannot move on: it will conflict if it writes */
 
@@ -145,7 +146,7 @@ struct txn_change {
     bool loud;
 };
 
-/* Stops at the visitor's first error. Outside a step the order is that of the keys. */
+/* Stops at the visitor's first error. The order is that of the keys. */
 int txn_each_change(struct txn *txn, enum txn_span span,
                     int (*visit)(void *context, const struct txn_change *change), void *context);
 

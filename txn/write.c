@@ -97,7 +97,7 @@ static int apply(struct txn *txn, const struct record *record, bool loud, txn_me
     assert(txn->patience);
     if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
         return -EROFS;
-    const struct item *old;
+    const struct item *old = NULL;
     int rc = loud && (txn->flags & TXN_LOCKING) ? txn_lock(txn, record->key) : 0;
     if (rc == 0)
         rc = (record->type == RECORD_PATCH ? txn_get : txn_peek)(txn, record->key, &old);
@@ -147,13 +147,37 @@ static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_
     return rc < 0 || (!change.before && !change.after) ? rc : visit(context, &change);
 }
 
+static int compare_writes(const void *a, const void *b)
+{
+    const struct key left = (*(struct txn_write *const *)a)->node.key;
+    const struct key right = (*(struct txn_write *const *)b)->node.key;
+    return key_less(left, right) ? -1 : key_less(right, left);
+}
+
+static int each_in_step(struct txn *txn,
+                        int (*visit)(void *context, const struct txn_change *change), void *context)
+{
+    struct buffer list = {0};
+    int rc = 0;
+    for (struct txn_write *write = txn->step_writes; write && rc == 0; write = write->next_in_step)
+        rc = buffer_append(&list, &write, sizeof(struct txn_write *));
+    const size_t count = BUFFER_COUNT(&list, struct txn_write *);
+    if (count > 0)
+        qsort(list.bytes, count, sizeof(struct txn_write *), compare_writes);
+    for (size_t i = 0; rc == 0 && i < count; i++)
+        rc = visit_write(txn, BUFFER_ITEMS(&list, struct txn_write *)[i], TXN_IN_STEP, visit,
+                         context);
+    buffer_free(&list);
+    return rc;
+}
+
 int txn_each_change(struct txn *txn, enum txn_span span,
                     int (*visit)(void *context, const struct txn_change *change), void *context)
 {
-    const bool in_step = span == TXN_IN_STEP;
+    if (span == TXN_IN_STEP)
+        return each_in_step(txn, visit, context);
     int rc = 0;
-    for (struct txn_write *write = in_step ? txn->step_writes : write_first(txn); write && rc == 0;
-         write = in_step ? write->next_in_step : write_next(write))
+    for (struct txn_write *write = write_first(txn); write && rc == 0; write = write_next(write))
         rc = visit_write(txn, write, span, visit, context);
     return rc;
 }

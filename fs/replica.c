@@ -1,0 +1,271 @@
+#include "fs/replica.h"
+
+#include "base/checksum.h"
+
+#include <errno.h>
+
+enum {
+    TERM_ID_SHIFT = 32,
+    TERM_MAX = 1 << 27
+};
+
+#define ENROL_MEMORY_BYTES (64 * MIB)
+
+/* Each term has inode numbers of its own. Those of commits that were taken back are then never
+ * given to other files, which some kernel might still take for the old ones. */
+static void follow_role(struct replica *replica)
+{
+    struct engine *engine = &replica->fs->engine;
+    const struct repl_status status = repl_status(replica->repl);
+    const bool was_replica = engine->is_replica;
+    engine->is_replica = status.role != REPL_PRIMARY;
+    engine->is_adrift = status.adrift;
+    engine->seq_over_index = engine->wal.tally.seq - status.index;
+    engine->replica_memory = status.memory;
+    if (!engine->is_replica && status.term < TERM_MAX)
+        engine->next_id = max_u64(engine->next_id, status.term << TERM_ID_SHIFT);
+    if (was_replica && !engine->is_replica)
+        reaper_rescan(&replica->fs->reaper);
+}
+
+static int admit(void *context, const struct txn *txn)
+{
+    struct replica *replica = context;
+    const int rc = repl_admit(replica->repl);
+    if (rc == 0)
+        repl_expect(replica->repl, txn->memory);
+    return rc;
+}
+
+static int add_change(void *repl, const struct txn_change *change)
+{
+    const struct record record = item_is_external(change->after)
+                                     ? item_portable_record(change->after)
+                                     : item_difference(change->before, change->after);
+    return repl_add(repl, &record);
+}
+
+static int describe(void *context, struct txn *txn)
+{
+    const struct replica *replica = context;
+    const int rc = repl_begin(replica->repl, txn->engine->next_id, &txn->note, &txn->note_length);
+    return rc < 0 ? rc : txn_each_change(txn, TXN_PREPARED, add_change, replica->repl);
+}
+
+static void installed(void *context)
+{
+    const struct replica *replica = context;
+    repl_finish(replica->repl);
+}
+
+/* One that must wait runs on for nothing, so that all its restores start at once. */
+static int write_records(struct txn *txn, struct decoder in)
+{
+    int outcome = 0;
+    for (struct record record; record_decode(&in, &record);) {
+        record.block = 0;
+        const bool portable = record.type <= RECORD_DELETE || record.type == RECORD_RESERVE;
+        const int rc = portable ? txn_write(txn, &record) : -EBADMSG;
+        if (rc < 0 && rc != -EINPROGRESS)
+            return rc;
+        if (rc < 0)
+            outcome = rc;
+    }
+    return in.failed ? -EBADMSG : outcome;
+}
+
+static int commit(void *context, const struct repl_commit *commit)
+{
+    struct replica *replica = context;
+    const struct replica_watcher *watcher = &replica->watcher;
+    struct engine *engine = &replica->fs->engine;
+    engine->next_id = max_u64(engine->next_id, commit->next_id);
+
+    struct txn txn;
+    txn_begin(&txn, engine, TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM);
+    txn.note = commit->note;
+    txn.note_length = commit->note_length;
+    txn_step_begin(&txn, &replica->patience);
+    int rc = txn_step_end(&txn, write_records(&txn, commit->records));
+    if (rc == 0) {
+        rc = fs_commit(replica->fs, &txn, &replica->patience,
+                       watcher->begin_commit ? watcher->begin_commit(watcher->context) : NULL);
+        if (watcher->end_commit)
+            watcher->end_commit(watcher->context);
+    }
+    txn_end(&txn);
+    if (rc != -EINPROGRESS)
+        replica->patience = (struct patience){0};
+    return rc;
+}
+
+static void leap(void *context)
+{
+    const struct replica *replica = context;
+    txn_doom_all(&replica->fs->engine, -ESTALE);
+}
+
+struct reverting {
+    struct replica *replica;
+    struct key key;
+};
+
+static int tell_names(const struct fs_call *call, void *context)
+{
+    const struct reverting *reverting = context;
+    const struct replica_watcher *watcher = &reverting->replica->watcher;
+    const struct item *item;
+    const int rc = txn_peek(call->txn, reverting->key, &item);
+    struct decoder in = dir_decoder(rc == 0 ? item : NULL);
+    for (struct dir_entry entry; dir_next(&in, &entry);)
+        watcher->name_reverted(watcher->context,
+                               (struct place){key_object(reverting->key), entry.name});
+    return rc;
+}
+
+/* A key has only its name's hash, so this runs both before and after the commits are taken back. */
+static void reverting_keys(void *context, const struct buffer *keys)
+{
+    struct replica *replica = context;
+    const struct replica_watcher *watcher = &replica->watcher;
+    struct engine *engine = &replica->fs->engine;
+    engine->is_replica = true;
+    const struct store_guard *guard = engine->store.guard;
+    engine->store.guard = NULL; /* nothing can be fetched while this blocks */
+    for (size_t i = 0; i < BUFFER_COUNT(keys, struct key); i++) {
+        struct reverting reverting = {replica, BUFFER_ITEMS(keys, struct key)[i]};
+        if (key_kind(reverting.key) == KEY_INODE && watcher->inode_reverted)
+            watcher->inode_reverted(watcher->context, key_object(reverting.key));
+        if (key_kind(reverting.key) == KEY_NAME && watcher->name_reverted)
+            (void)fs_wait_call(replica->fs, &(struct fs_call){0}, tell_names, &reverting);
+    }
+    engine->store.guard = guard;
+}
+
+/* The superblock is read afresh: a round may have written one that the engine has not taken in. */
+static int write_void(struct fs *fs, struct void_span span)
+{
+    struct volume *volume = &fs->engine.volume;
+    int rc = fs_wait_flush(fs);
+    volume_drain(volume);
+    struct volume reader = {.dev = volume->dev};
+    struct super super;
+    struct error error;
+    bool lone;
+    if (rc == 0)
+        rc = volume->failure ? -EIO : super_read(&reader, &super, &lone, &error);
+    if (rc < 0)
+        return rc;
+
+    /* A span that starts no earlier than the new one says nothing more. */
+    struct voids *voids = &super.voids;
+    while (voids->count > 0 && voids->spans[voids->count - 1].seq >= span.seq)
+        voids->count--;
+    if (voids->count == VOIDS_MAX)
+        return -EOVERFLOW;
+    span.position = fs->engine.wal.durable;
+    voids->spans[voids->count++] = span;
+    super.generation++;
+    return super_write(volume, &super);
+}
+
+static void attach(struct replica *replica)
+{
+    replica->hooks = (struct engine_replicator){admit, describe, installed, replica};
+    replica->fs->engine.replicator = &replica->hooks;
+}
+
+static int reopen(struct replica *replica)
+{
+    struct fs *fs = replica->fs;
+    const struct volume volume = fs->engine.volume;
+    const struct settings settings = fs->engine.settings;
+    const struct reaper reaper = fs->reaper;
+    replica->nonce = checksum(&replica->nonce, sizeof(replica->nonce), 0);
+    fs_close(fs);
+    const int rc = fs_open(fs, volume.dev, &settings,
+                           &(struct engine_start){volume.now_ns, replica->nonce}, &replica->loss);
+    replica->lost_store = rc < 0;
+    if (rc < 0)
+        return rc;
+    fs->engine.volume.wakeups += volume.wakeups + 1;
+    fs->reaper.in_use = reaper.in_use;
+    fs->reaper.context = reaper.context;
+    attach(replica);
+    return 0;
+}
+
+static int take_back(void *context, struct void_span span)
+{
+    struct replica *replica = context;
+    struct engine *engine = &replica->fs->engine;
+    txn_doom_all(engine, -ESTALE);
+    if (replica->watcher.taking_back)
+        replica->watcher.taking_back(replica->watcher.context, span.seq);
+    const int rc = write_void(replica->fs, span);
+    if (rc < 0)
+        volume_fail(&engine->volume, rc, "taking back commits");
+    return rc < 0 ? rc : reopen(replica);
+}
+
+int replica_open(struct replica *replica, struct fs *fs, const struct ballot *ballot,
+                 struct net *net, const struct replica_watcher *watcher, uint64_t seed,
+                 struct error *error)
+{
+    *replica = (struct replica){.fs = fs, .watcher = *watcher, .nonce = seed};
+    const struct repl_host host = {commit, take_back, reverting_keys, leap, replica};
+    const int rc = repl_open(&fs->engine.ckpt, ballot, net, &host, seed, &replica->repl, error);
+    if (rc < 0)
+        return rc;
+    attach(replica);
+    follow_role(replica);
+    return 0;
+}
+
+void replica_close(struct replica *replica)
+{
+    repl_close(replica->repl);
+    replica->repl = NULL;
+    replica->fs->engine.replicator = NULL;
+    replica->fs->engine.is_replica = true;
+}
+
+uint64_t replica_step(struct replica *replica)
+{
+    const uint64_t deadline = repl_step(replica->repl);
+    if (!replica->lost_store)
+        follow_role(replica);
+    return deadline;
+}
+
+static int check_enrolment(const struct fs *fs, const struct enrolment *enrolment,
+                           struct error *error)
+{
+    if (enrolment->peer && fs->engine.wal.tally.objects > 1)
+        return error_set(error, -ENOTEMPTY,
+                         "it holds files, which joining would replace; only a fresh store can "
+                         "join, and mkfs.lapsefs -f makes one");
+    if (enrolment->peer && strcmp(enrolment->peer, enrolment->address) == 0)
+        return error_set(error, -EINVAL, "the peer is this member's own address; name another");
+    return 0;
+}
+
+int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct error *error)
+{
+    const struct settings settings = {.recovery = RECOVERY_LAZY,
+                                      .memory_bytes = ENROL_MEMORY_BYTES};
+    struct fs fs;
+    int rc = fs_open(&fs, dev, &settings, &(struct engine_start){.nonce = enrolment->seed}, error);
+    if (rc < 0)
+        return rc;
+    if (fs.engine.is_replica)
+        rc = error_set(error, -EEXIST, "it is already a member of a cluster; just mount it");
+    else if ((rc = fs_wait_checkpoint(&fs)) < 0)
+        error_system(error, rc, "cannot checkpoint it");
+    else
+        rc = check_enrolment(&fs, enrolment, error);
+    if (rc == 0 && (rc = repl_enrol(&fs.engine.volume, &fs.engine.ckpt.super, enrolment)) < 0)
+        error_system(error, rc, "cannot write to it");
+    fs_close(&fs);
+    return rc;
+}

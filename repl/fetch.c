@@ -1,0 +1,280 @@
+/* Becoming whole: fetching the gaps, and the entries that are made meanwhile, from the others.
+ *
+ * 1. Outside its gaps the store is as of its mark. An entry's records for keys in a gap are left
+ *    out, since those keys will come later in a newer state.
+ * 2. Each answer is one commit, whose note has the gaps that are left. So a crash loses one answer.
+ * 3. What a reader waits for is fetched first, and remembered only in memory.
+ */
+#include "repl/member.h"
+
+#include <errno.h>
+
+enum {
+    BUSY_PAUSE_FACTOR = 4
+};
+
+#define RETRY_NS (20 * NS_PER_MS)
+#define PAUSE_NS_MAX (200 * NS_PER_MS)
+
+/* An answer, worked out against the present state. */
+struct intake {
+    struct standing standing;
+    struct buffer records;
+    uint64_t next_id;
+    uint64_t entry_count;
+    bool leaps;
+    bool ahead; /* it has a part from beyond the start of the first gap */
+    struct fetch_part part;
+};
+
+static bool shuns(const struct repl *repl, const char *address)
+{
+    for (uint32_t i = 0; i < REPL_MEMBERS_MAX; i++) {
+        const struct shun *shun = &repl->fetcher.shuns[i];
+        if (repl->volume->now_ns < shun->until_ns && strcmp(shun->address, address) == 0)
+            return true;
+    }
+    return false;
+}
+
+/* The members take turns, so that no one of them bears it all. */
+static void choose_source(struct repl *repl)
+{
+    struct fetcher *fetcher = &repl->fetcher;
+    struct raft_configuration members;
+    (void)roster_open(&repl->standing.mark.roster, &members);
+    const char *others[REPL_MEMBERS_MAX + 1];
+    uint32_t count = 0;
+    bool has_peer = !repl->ballot.peer[0];
+    for (uint32_t i = 0; i < members.n && i < REPL_MEMBERS_MAX; i++) {
+        has_peer |= strcmp(members.servers[i].address, repl->ballot.peer) == 0;
+        if (strcmp(members.servers[i].address, repl->ballot.address) != 0)
+            others[count++] = members.servers[i].address;
+    }
+    if (!has_peer)
+        others[count++] = repl->ballot.peer;
+
+    /* One that has failed to answer is passed over for a while, if there is another. */
+    const char *chosen = "";
+    for (uint32_t i = 0; count > 0 && i <= count && (i == 0 || shuns(repl, chosen)); i++)
+        chosen = others[fetcher->turn++ % count];
+    strncpy(fetcher->source, chosen, sizeof(fetcher->source) - 1);
+    raft_configuration_close(&members);
+}
+
+static void ask(struct repl *repl)
+{
+    struct fetcher *fetcher = &repl->fetcher;
+    const struct standing *standing = &repl->standing;
+    const struct gap *wanted =
+        fetcher->has_demand ? standing_gap_in(standing, key_range_of(fetcher->demand)) : NULL;
+    struct fetch_request request = {.serial = ++fetcher->serial,
+                                    .index = standing->mark.index,
+                                    .wants_part = standing->gap_count > 0,
+                                    .urgent = wanted != NULL};
+    if (request.wants_part) {
+        request.gap = wanted ? *wanted : standing->gaps[0];
+        request.around = wanted ? fetcher->demand : request.gap.range.first;
+    }
+    uint8_t body[FETCH_REQUEST_BYTES_MAX];
+    struct encoder out = encoder_make(body, sizeof(body));
+    fetch_request_encode(&out, &request);
+    choose_source(repl);
+    if (fetcher->source[0])
+        outbox_send_bytes(repl, fetcher->source, 0, MESSAGE_FETCH, body, (size_t)(out.at - body));
+    fetcher->waiting = true;
+    fetcher->sent_ns = repl->volume->now_ns;
+}
+
+static void give_up_on_source(struct repl *repl)
+{
+    struct fetcher *fetcher = &repl->fetcher;
+    struct shun *shun = &fetcher->shuns[fetcher->shun_count++ % REPL_MEMBERS_MAX];
+    memcpy(shun->address, fetcher->source, sizeof(shun->address));
+    shun->until_ns = repl->volume->now_ns + 2 * MEMBER_PATIENCE_NS;
+    buffer_free(&fetcher->answer);
+    fetcher->waiting = false;
+    fetcher->next_ns = repl->volume->now_ns + RETRY_NS;
+}
+
+void fetch_lost(struct repl *repl, const char *address)
+{
+    if (repl->fetcher.waiting && strcmp(address, repl->fetcher.source) == 0)
+        give_up_on_source(repl);
+}
+
+void fetch_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
+{
+    struct fetcher *fetcher = &repl->fetcher;
+    repl->traffic.fetched_bytes += decoder_left(in);
+    if (!fetcher->waiting || decode_varint(in) != fetcher->serial || envelope->cluster == 0)
+        return;
+    fetcher->waiting = false;
+    if (decoder_left(in) == 0 || buffer_append(&fetcher->answer, in->at, decoder_left(in)) < 0)
+        give_up_on_source(repl);
+    if (repl->ballot.cluster == 0) {
+        repl->ballot.cluster = envelope->cluster;
+        repl->ballot_changed = true;
+        outbox_sync(repl); /* before any of that cluster's data is */
+    }
+}
+
+static int take_leap(struct decoder *in, struct intake *intake)
+{
+    struct mark mark = {.index = decode_varint(in)};
+    mark.term = decode_varint(in);
+    roster_decode(in, &mark.roster);
+    intake->standing.name_seed = decode_u64(in);
+    if (!decoder_done(in) || mark.index <= intake->standing.mark.index || mark.term == 0)
+        return -EBADMSG;
+    standing_leap(&intake->standing, &mark);
+    intake->leaps = true;
+    return 0;
+}
+
+static int take_entry(const struct repl *repl, struct decoder *in, struct intake *intake)
+{
+    const struct wire_entry entry = message_take_entry(in);
+    uint64_t next_id;
+    struct decoder records = entry_records(entry.kind, entry.data, entry.size, &next_id);
+    intake->next_id = max_u64(intake->next_id, next_id);
+    mark_advance(&intake->standing.mark, entry.kind, entry.term, entry.data, entry.size);
+    int rc = 0;
+    for (struct record record; rc == 0 && record_decode(&records, &record);) {
+        if (!standing_gap_in(&repl->standing, key_range_of(record.key)) ||
+            rangeset_covers(&repl->fetcher.present, key_range_of(record.key)))
+            rc = entry_add(&intake->records, &record);
+    }
+    return in->failed || records.failed ? -EBADMSG : rc;
+}
+
+/* Deletes all that the store has in the range; the part's own records then follow. */
+static int clear_range(struct store *store, struct key_range range, struct buffer *records)
+{
+    for (uint64_t seq = 0;;) {
+        struct item *item;
+        int rc = store_first_in(store, range, &item, &seq);
+        if (rc == 0 && item)
+            rc = entry_add(records, &(struct record){.type = RECORD_DELETE, .key = item->node.key});
+        if (rc < 0 || !item || key_equal(item->node.key, range.last))
+            return rc;
+        range.first = key_after(item->node.key);
+    }
+}
+
+static int take_part(struct repl *repl, struct decoder *in, struct intake *intake)
+{
+    struct fetch_part *part = &intake->part;
+    struct standing *standing = &intake->standing;
+    fetch_part_decode(in, part);
+    if (in->failed || standing->gap_count == 0)
+        return -EBADMSG;
+    intake->next_id = max_u64(intake->next_id, part->next_id);
+    int rc = part->same ? 0 : clear_range(repl->ckpt->store, part->range, &intake->records);
+    if (rc == 0)
+        rc = buffer_append(&intake->records, in->at, decoder_left(in));
+    intake->ahead = !key_equal(part->range.first, standing->gaps[0].range.first);
+    if (!intake->ahead)
+        standing_fill(standing, part->range.last);
+    return rc;
+}
+
+static int work_out(struct repl *repl, struct intake *intake)
+{
+    struct decoder in = decoder_make(repl->fetcher.answer.bytes, repl->fetcher.answer.size);
+    const enum fetch_outcome outcome = (enum fetch_outcome)decode_u8(&in);
+    if (outcome != FETCH_ENTRIES)
+        return outcome == FETCH_LEAP ? take_leap(&in, intake) : -EBADMSG;
+    intake->entry_count = decode_varint(&in);
+    int rc = 0;
+    for (uint64_t i = 0; rc == 0 && i < intake->entry_count; i++)
+        rc = take_entry(repl, &in, intake);
+    if (rc == 0 && decode_u8(&in))
+        rc = take_part(repl, &in, intake);
+    return in.failed ? -EBADMSG : rc;
+}
+
+int fetch_commit(struct repl *repl, struct standing *standing, struct repl_commit commit)
+{
+    struct wal *wal = repl->ckpt->wal;
+    standing->floor_seq = wal->tally.seq + 1;
+    standing->floor_index = standing->mark.index;
+    commit.note = repl->note;
+    commit.note_length = standing_encode(standing, wal->tally.objects, repl->note);
+    const int rc = member_commit(repl, &commit);
+    if (rc < 0)
+        return rc;
+    repl->standing = *standing;
+    repl->settled = standing->mark;
+    repl->committed = standing->mark.index;
+    repl->volume->name_seed = standing->name_seed;
+    repl->fetcher.progress_ns = repl->changed_ns = repl->volume->now_ns;
+    entries_reset(&repl->entries, standing->mark.index + 1);
+    volume_wake(repl->volume);
+    return 0;
+}
+
+static void after_intake(struct repl *repl, const struct intake *intake)
+{
+    struct fetcher *fetcher = &repl->fetcher;
+    const uint64_t now = repl->volume->now_ns;
+    if (intake->leaps)
+        repl->host.leap(repl->host.context);
+    if (intake->leaps || repl->standing.gap_count == 0)
+        rangeset_clear(&fetcher->present);
+    else if (intake->ahead && rangeset_add(&fetcher->present, intake->part.range) < 0)
+        member_fail(repl, -ENOMEM, "fetching segments");
+    buffer_free(&fetcher->answer);
+    fetcher->has_demand = false;
+    /* While the cluster is committing, fetching takes only a share of the sources' time. */
+    const bool busy = intake->entry_count > 0 && repl->standing.gap_count > 0;
+    fetcher->pause_ns =
+        now + (busy ? min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX) : 0);
+}
+
+static void take_answer(struct repl *repl)
+{
+    struct store *store = repl->ckpt->store;
+    struct intake intake = {.standing = repl->standing};
+    store->unguarded = true;
+    store->tick++;
+    int rc = work_out(repl, &intake);
+    if (rc == 0) {
+        const struct repl_commit commit = {
+            .records = decoder_make(intake.records.bytes, intake.records.size),
+            .next_id = intake.next_id};
+        rc = fetch_commit(repl, &intake.standing, commit);
+    }
+    store->unguarded = false;
+    buffer_free(&intake.records);
+    if (rc == 0)
+        after_intake(repl, &intake);
+    else if (rc == -EINPROGRESS)
+        repl->parked_wakeups = repl->volume->wakeups + 1;
+    else
+        give_up_on_source(repl);
+}
+
+uint64_t fetch_step(struct repl *repl)
+{
+    struct fetcher *fetcher = &repl->fetcher;
+    const uint64_t now = repl->volume->now_ns;
+    if (fetcher->answer.size > 0 && member_may_commit(repl))
+        take_answer(repl);
+    if (repl->dead || fetcher->answer.size > 0 || member_is_whole(repl))
+        return UINT64_MAX;
+    if (fetcher->waiting && now >= fetcher->sent_ns + 2 * MEMBER_FETCH_NS)
+        give_up_on_source(repl);
+    if (!fetcher->waiting && now >= fetcher->next_ns &&
+        (now >= fetcher->pause_ns || fetcher->has_demand))
+        ask(repl);
+    if (fetcher->waiting)
+        return UINT64_MAX;
+    return fetcher->has_demand ? fetcher->next_ns : max_u64(fetcher->next_ns, fetcher->pause_ns);
+}
+
+void fetch_close(struct repl *repl)
+{
+    buffer_free(&repl->fetcher.answer);
+    rangeset_clear(&repl->fetcher.present);
+}

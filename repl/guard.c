@@ -1,0 +1,99 @@
+/* Holding back reads of what the store lacks, and making a gap of what is damaged.
+ *
+ * A damaged segment is fetched like any other gap. So a primary first hands its role over, and a
+ * replica waits for what it has applied to settle, before it leaves Raft for the moment.
+ */
+#include "repl/member.h"
+
+#include <errno.h>
+
+static int wait_for_fetch(const struct repl *repl)
+{
+    const bool hopeless = repl->volume->now_ns > repl->fetcher.progress_ns + 2 * MEMBER_PATIENCE_NS;
+    return hopeless || repl->dead || repl->winding_down ? -EIO : -EINPROGRESS;
+}
+
+static int check(void *context, struct key_range range)
+{
+    struct repl *repl = context;
+    struct fetcher *fetcher = &repl->fetcher;
+    for (uint32_t i = 0; i < repl->standing.gap_count; i++) {
+        struct key_range part = repl->standing.gaps[i].range;
+        struct key missing;
+        if (!key_range_overlaps(part, range))
+            continue;
+        if (key_less(part.first, range.first))
+            part.first = range.first;
+        if (key_less(range.last, part.last))
+            part.last = range.last;
+        if (!rangeset_first_gap(&fetcher->present, part, &missing))
+            continue;
+        if (!fetcher->has_demand)
+            fetcher->demand = missing;
+        fetcher->has_demand = true;
+        return wait_for_fetch(repl);
+    }
+    return 0;
+}
+
+static int meet_damage(void *context, struct key_range segment)
+{
+    struct repl *repl = context;
+    struct repair *repair = &repl->repair;
+    const uint64_t now = repl->volume->now_ns;
+    if (!member_is_whole(repl))
+        return wait_for_fetch(repl);
+    if (repair->wanted || (!repl->in_raft && !repl->dead))
+        return -EINPROGRESS;
+    const bool just_tried = now < repair->until_ns && key_range_overlaps(repair->range, segment);
+    if (repl->dead || repl->winding_down || just_tried ||
+        roster_voters(&repl->raft.configuration) < 2)
+        return -EIO;
+    *repair = (struct repair){true, segment, now + MEMBER_PATIENCE_NS, false};
+    volume_report(repl->volume, "fetching a damaged segment from another member");
+    return -EINPROGRESS;
+}
+
+void guard_init(struct repl *repl)
+{
+    repl->guard = (struct store_guard){check, meet_damage, repl};
+    repl->ckpt->store->guard = &repl->guard;
+}
+
+static void open_gap(struct repl *repl)
+{
+    struct repair *repair = &repl->repair;
+    member_cut(repl, repl->settled.index + 1);
+    if (!member_may_commit(repl))
+        return;
+    struct standing standing = repl->standing;
+    standing.gaps[0] = (struct gap){repair->range, 0};
+    standing.gap_count = 1;
+    if (fetch_commit(repl, &standing, (struct repl_commit){.next_id = 0}) < 0)
+        return;
+    repair->wanted = false;
+    repair->fetching = true;
+}
+
+void guard_step(struct repl *repl)
+{
+    struct repair *repair = &repl->repair;
+    const uint64_t now = repl->volume->now_ns;
+    if (repair->fetching && member_is_whole(repl)) {
+        ckpt_trust(repl->ckpt, repair->range);
+        repl->traffic.repairs++;
+        repair->fetching = false;
+        repair->until_ns = now + MEMBER_PATIENCE_NS;
+    }
+    if (!repair->wanted)
+        return;
+    if (now >= repair->until_ns || !member_is_whole(repl)) {
+        repair->wanted = false;
+        repair->until_ns = now + MEMBER_PATIENCE_NS;
+        volume_wake(repl->volume);
+    } else if (member_leads(repl)) {
+        membership_hand_over(repl, MEMBER_ANY);
+    } else if (repl->settled.index == repl->standing.mark.index) {
+        open_gap(repl);
+    }
+}

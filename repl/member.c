@@ -1,0 +1,304 @@
+/* A member: opening, closing, messages in, and the order of its work. */
+#include "repl/member.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+#define HURRY_NS (2 * NS_PER_S)
+#define BUSY_MS_MAX 600000
+#define IDLE_NS NS_PER_S
+#define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
+
+static void write_note(void *context, struct super *super)
+{
+    const struct repl *repl = context;
+    super->note_length = standing_encode(&repl->standing, super->tally.objects, super->note);
+}
+
+void member_fail(struct repl *repl, int code, const char *doing)
+{
+    if (!repl->dead)
+        volume_fail(repl->volume, code, doing);
+    repl->dead = true;
+    consensus_stop(repl);
+}
+
+int member_load(struct repl *repl)
+{
+    const int rc = replay_log(repl);
+    if (rc < 0)
+        return rc;
+    repl->ckpt->write_note = write_note;
+    repl->ckpt->note_context = repl;
+    repl->volume->name_seed = repl->standing.name_seed;
+    guard_init(repl);
+    repl->committed = max_u64(repl->committed, repl->settled.index);
+    repl->parked_wakeups = repl->unapplied_bytes = repl->unsettled_bytes = 0;
+    for (uint64_t index = repl->settled.index + 1; index < entries_end(&repl->entries); index++)
+        repl->unsettled_bytes += entries_at(&repl->entries, index)->data.size;
+    return 0;
+}
+
+static int list_keys(const struct repl *repl, uint64_t from, struct buffer *keys)
+{
+    int rc = 0;
+    for (const struct entry *entry; rc == 0 && (entry = entries_at(&repl->entries, from)); from++) {
+        uint64_t next_id;
+        struct decoder in =
+            entry_records(entry->kind, entry->data.bytes, entry->data.size, &next_id);
+        for (struct record record; rc == 0 && record_decode(&in, &record);)
+            rc = buffer_append(keys, &record.key, sizeof(record.key));
+    }
+    return rc;
+}
+
+static void take_back(struct repl *repl, uint64_t index)
+{
+    const struct entry *first = entries_at(&repl->entries, index);
+    const struct void_span span = {.seq = first->seq, .objects = first->objects};
+    const uint64_t count = entries_end(&repl->entries) - index;
+    struct buffer keys = {0};
+    serve_drop_all(repl);
+    outbox_sync(repl);
+    int rc = repl->dead ? -EIO : list_keys(repl, index, &keys);
+    if (rc == 0) {
+        repl->host.reverting(repl->host.context, &keys);
+        rc = repl->host.take_back(repl->host.context, span);
+        repl->dead = rc < 0;
+    }
+    if (rc == 0)
+        rc = member_load(repl);
+    if (rc == 0)
+        repl->host.reverting(repl->host.context, &keys);
+    else
+        member_fail(repl, rc, "taking back commits");
+    buffer_free(&keys);
+    if (repl->dead)
+        return;
+    repl->traffic.taken_back += count;
+    volume_report(repl->volume, "took back %llu commits that no majority was known to hold",
+                  (unsigned long long)count);
+}
+
+void member_cut(struct repl *repl, uint64_t index)
+{
+    assert(index > repl->settled.index);
+    consensus_stop(repl);
+    if (repl->dead)
+        return;
+    entries_drop_from(&repl->entries, repl->standing.mark.index + 1);
+    repl->unapplied_bytes = 0;
+    repl->committed = min_u64(repl->committed, min_u64(index - 1, repl->standing.mark.index));
+    if (index <= repl->standing.mark.index)
+        take_back(repl, index);
+    if (!repl->dead)
+        volume_wake(repl->volume);
+}
+
+bool member_may_commit(const struct repl *repl)
+{
+    return !repl->dead && repl->parked_wakeups != repl->volume->wakeups + 1;
+}
+
+int member_commit(struct repl *repl, const struct repl_commit *commit)
+{
+    const int rc = repl->host.commit(repl->host.context, commit);
+    if (rc == -EINPROGRESS)
+        repl->parked_wakeups = repl->volume->wakeups + 1;
+    else if (rc < 0)
+        member_fail(repl, rc, "applying the primary's commit");
+    return rc;
+}
+
+int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
+              const struct repl_host *host, uint64_t seed, struct repl **out, struct error *error)
+{
+    struct repl *repl = calloc(1, sizeof(*repl));
+    if (!repl)
+        return error_system(error, -ENOMEM, "cannot start replication");
+    repl->ckpt = ckpt;
+    repl->volume = ckpt->volume;
+    repl->net = net;
+    repl->host = *host;
+    repl->random.state = seed;
+    repl->ballot = *ballot;
+    repl->ballot_durable = ballot->serial;
+    repl->fetcher.serial = random_next(&repl->random) >> 1; /* unlike any of an earlier mount */
+    repl->clock.read_ns = repl->led_ns = repl->fetcher.progress_ns = repl->volume->now_ns;
+    const int rc = member_load(repl);
+    if (rc < 0) {
+        repl_close(repl);
+        return error_system(error, rc, "cannot read the cluster's log");
+    }
+    *out = repl;
+    return 0;
+}
+
+void repl_close(struct repl *repl)
+{
+    volume_drain(repl->volume);
+    repl->ckpt->write_note = NULL;
+    repl->ckpt->store->guard = NULL;
+    consensus_stop(repl);
+    serve_drop_all(repl);
+    fetch_close(repl);
+    entries_reset(&repl->entries, 0);
+    buffer_free(&repl->draft.data);
+    buffer_free(&repl->held);
+    free(repl);
+}
+
+/* Only a member that has not yet reached its cluster does not know which that is. */
+static bool is_for_us(const struct repl *repl, const struct envelope *envelope)
+{
+    const bool same_cluster = envelope->cluster == repl->ballot.cluster && envelope->cluster != 0;
+    return envelope->from != repl->ballot.id &&
+           (envelope->to == 0 || envelope->to == repl->ballot.id) &&
+           (same_cluster || (envelope->cluster == 0 && envelope->type == MESSAGE_FETCH) ||
+            (repl->ballot.cluster == 0 && envelope->type == MESSAGE_FETCHED));
+}
+
+void repl_receive(void *context, const uint8_t *bytes, size_t size)
+{
+    struct repl *repl = context;
+    struct decoder in = decoder_make(bytes, size);
+    struct envelope envelope;
+    if (repl->dead || !envelope_decode(&in, &envelope) || !is_for_us(repl, &envelope))
+        return;
+    repl->traffic.received_bytes += size;
+    switch (envelope.type) {
+    case MESSAGE_APPEND:
+    case MESSAGE_APPENDED:
+    case MESSAGE_VOTE:
+    case MESSAGE_VOTED:
+    case MESSAGE_BEHIND:
+    case MESSAGE_TAKE_OVER:
+        consensus_receive(repl, &envelope, &in);
+        break;
+    case MESSAGE_BUSY:
+        repl->clock.slow_until_ns =
+            repl->volume->now_ns + min_u64(decode_varint(&in), BUSY_MS_MAX) * NS_PER_MS;
+        break;
+    case MESSAGE_JOIN:
+    case MESSAGE_ORDER:
+    case MESSAGE_OBEYED:
+        membership_receive(repl, &envelope, &in);
+        break;
+    case MESSAGE_GOSSIP:
+        gossip_receive(repl, &in);
+        break;
+    case MESSAGE_FETCH:
+        serve_receive(repl, &envelope, &in);
+        break;
+    case MESSAGE_FETCHED:
+        fetch_receive(repl, &envelope, &in);
+        break;
+    }
+}
+
+void repl_lost(void *context, const char *address)
+{
+    struct repl *repl = context;
+    if (repl->dead)
+        return;
+    const struct raft_server *leader = consensus_leader(repl);
+    if (leader && !member_leads(repl) && strcmp(leader->address, address) == 0) {
+        clock_now(repl);
+        repl->clock.fast_until_ns = repl->volume->now_ns + HURRY_NS;
+    }
+    fetch_lost(repl, address);
+}
+
+/* Raft takes whatever it is started with to be durable. */
+static void enter_raft(struct repl *repl)
+{
+    struct wal *wal = repl->ckpt->wal;
+    wal_want(wal, wal->tally.seq);
+    if (wal->durable_seq == wal->tally.seq && !repl->repair.wanted)
+        consensus_start(repl);
+}
+
+/* A quiet member checkpoints its tail, so that after a crash it knows all of it to be settled. */
+static void tidy(struct repl *repl)
+{
+    const uint64_t now = repl->volume->now_ns;
+    struct ckpt *ckpt = repl->ckpt;
+    if (consensus_leader(repl))
+        repl->led_ns = now;
+    if (member_is_quiet(repl) && ckpt->wal->indexed < ckpt->wal->head &&
+        ckpt->round.phase == ROUND_IDLE && now >= repl->changed_ns + IDLE_NS)
+        ckpt->round_wanted = true;
+}
+
+uint64_t repl_step(struct repl *repl)
+{
+    if (!repl->dead && repl->volume->failure)
+        member_fail(repl, repl->volume->failure, "the store");
+    if (repl->dead)
+        return UINT64_MAX;
+    const uint64_t now = repl->volume->now_ns;
+    uint64_t deadline = member_is_whole(repl) ? UINT64_MAX : fetch_step(repl);
+    if (!repl->dead)
+        guard_step(repl);
+    if (!repl->dead && !repl->in_raft && member_is_whole(repl))
+        enter_raft(repl);
+    if (repl->in_raft)
+        deadline = min_u64(deadline, consensus_step(repl));
+    if (!repl->dead && apply_step(repl))
+        deadline = now;
+    if (!repl->dead)
+        membership_step(repl);
+    if (repl->dead)
+        return UINT64_MAX;
+    serve_step(repl);
+    tidy(repl);
+    outbox_step(repl);
+    return min_u64(deadline, min_u64(repl->chores_ns, now + TICK_NS));
+}
+
+void repl_wind_down(struct repl *repl)
+{
+    repl->winding_down = true;
+}
+
+struct repl_status repl_status(const struct repl *repl)
+{
+    const bool stands = repl->in_raft && repl->raft.state == RAFT_CANDIDATE;
+    const enum repl_role otherwise = stands ? REPL_CANDIDATE : REPL_REPLICA;
+    return (struct repl_status){
+        .role = member_leads(repl) ? REPL_PRIMARY : otherwise,
+        .whole = member_is_whole(repl),
+        .adrift = repl->dead || (member_is_whole(repl) && !member_is_quiet(repl) &&
+                                 repl->volume->now_ns > repl->led_ns + MEMBER_PATIENCE_NS),
+        .term = repl->ballot.term,
+        .index = repl->standing.mark.index,
+        .settled = repl->settled.index,
+        .memory = repl->entries.memory,
+    };
+}
+
+uint32_t repl_members(const struct repl *repl, struct repl_member members[REPL_MEMBERS_MAX])
+{
+    struct raft_configuration roster;
+    (void)roster_open(&repl->standing.mark.roster, &roster);
+    const struct raft_server *leader = consensus_leader(repl);
+    const uint32_t count = (uint32_t)min_u64(roster.n, REPL_MEMBERS_MAX);
+    for (uint32_t i = 0; i < count; i++) {
+        const struct raft_server *server = &roster.servers[i];
+        members[i] = (struct repl_member){
+            .id = server->id,
+            .voter = server->role == RAFT_VOTER,
+            .primary = leader && leader->id == server->id,
+            .self = server->id == repl->ballot.id,
+            .lag = leader ? gossip_lag_of(repl, server->id) : UINT64_MAX,
+        };
+        strncpy(members[i].address, server->address, sizeof(members[i].address) - 1);
+    }
+    raft_configuration_close(&roster);
+    return count;
+}
+
+const struct repl_traffic *repl_traffic(const struct repl *repl)
+{
+    return &repl->traffic;
+}

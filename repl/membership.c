@@ -1,0 +1,261 @@
+/* Letting members in, making them voters, removing them, and handing the primary's role over.
+ *
+ * Requests are repeated until their effect is seen, and the primary keeps no record of them: each
+ * time it takes whatever single step comes next.
+ */
+#include "repl/member.h"
+
+#include <errno.h>
+
+enum {
+    CAUGHT_UP_ENTRIES = 1024,
+    NO_ROLE = -1
+};
+
+#define CHORES_NS (100 * NS_PER_MS)
+
+static void append(struct repl *repl, enum entry_kind kind, const struct roster *roster)
+{
+    struct entry entry = {.kind = kind, .term = repl->ballot.term};
+    const size_t size = roster ? roster->length : 0;
+    consensus_submit(repl);
+    if (!member_leads(repl) || (roster && buffer_append(&entry.data, roster->bytes, size) < 0) ||
+        entries_append(&repl->entries, &entry) < 0)
+        return;
+    repl->unapplied_bytes += size;
+    consensus_submit(repl);
+}
+
+/* One change at a time, and none before an entry of this term has settled: else two primaries'
+ * changes could each find a majority. */
+static bool may_change(struct repl *repl)
+{
+    if (repl->raft.configuration_uncommitted_index != 0 || repl->hand_over_to ||
+        raft_transferee(&repl->raft))
+        return false;
+    if (repl->settled.term != repl->ballot.term && member_is_quiet(repl))
+        append(repl, ENTRY_BARRIER, NULL);
+    return member_leads(repl) && repl->settled.term == repl->ballot.term;
+}
+
+/* Adds the member, changes its role or, with NO_ROLE, removes it. */
+static void change(struct repl *repl, uint64_t id, const char *address, int role)
+{
+    if (!may_change(repl))
+        return;
+    const struct raft_configuration *old = &repl->raft.configuration;
+    struct raft_configuration next;
+    raft_configuration_init(&next);
+    int rc = 0;
+    for (uint32_t i = 0; rc == 0 && i < old->n; i++) {
+        const struct raft_server *server = &old->servers[i];
+        if (server->id != id || role != NO_ROLE)
+            rc = raft_configuration_add(&next, server->id, server->address,
+                                        server->id == id ? role : server->role);
+    }
+    if (rc == 0 && !roster_find(old, id))
+        rc = raft_configuration_add(&next, id, address, role);
+    struct roster roster;
+    if (rc == 0 && roster_make(&next, &roster) == 0)
+        append(repl, ENTRY_ROSTER, &roster);
+    raft_configuration_close(&next);
+}
+
+static const struct raft_server *find_address(const struct raft_configuration *members,
+                                              const char *address)
+{
+    for (uint32_t i = 0; i < members->n; i++) {
+        if (strcmp(members->servers[i].address, address) == 0)
+            return &members->servers[i];
+    }
+    return NULL;
+}
+
+/* A new member at an old one's address is that machine, wiped. */
+static void let_in(struct repl *repl, const struct envelope *envelope)
+{
+    const struct raft_server *old = find_address(&repl->raft.configuration, envelope->address);
+    if (!old)
+        change(repl, envelope->from, envelope->address, RAFT_STANDBY);
+    else if (old->id != envelope->from && old->id != repl->ballot.id)
+        change(repl, old->id, NULL, NO_ROLE);
+}
+
+void membership_hand_over(struct repl *repl, uint64_t to)
+{
+    if (repl->hand_over_to || raft_transferee(&repl->raft))
+        return;
+    repl->hand_over_to = to;
+    repl->hand_over_until_ns = repl->volume->now_ns + MEMBER_ELECTION_MS * NS_PER_MS;
+    wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
+}
+
+/* Commits have been held back since it was asked for, so that none is in doubt afterwards. */
+static void hand_over(struct repl *repl)
+{
+    const uint64_t to = repl->hand_over_to;
+    if (!to || (!member_is_quiet(repl) && repl->volume->now_ns < repl->hand_over_until_ns))
+        return;
+    repl->hand_over_to = 0;
+    volume_wake(repl->volume);
+    if (member_is_quiet(repl))
+        consensus_tell(repl, &(struct raft_event){.type = RAFT_TRANSFER,
+                                                  .transfer.server_id = to == MEMBER_ANY ? 0 : to});
+}
+
+/* Returns whether the order has been carried out. */
+static bool obey(struct repl *repl, enum repl_order order, uint64_t target)
+{
+    const bool is_self = target == repl->ballot.id;
+    const struct raft_server *server = roster_find(&repl->raft.configuration, target);
+    if (order == REPL_PROMOTE && !is_self && server)
+        membership_hand_over(repl, target);
+    else if (order == REPL_REMOVE && is_self) /* its successor will be asked next */
+        membership_hand_over(repl, MEMBER_ANY);
+    else if (order == REPL_REMOVE && server)
+        change(repl, target, NULL, NO_ROLE);
+    if (order == REPL_PROMOTE)
+        return is_self;
+    return !server && repl->raft.configuration_uncommitted_index == 0;
+}
+
+static void send_order(struct repl *repl, const char *address, enum message_type type,
+                       enum repl_order order, uint64_t target)
+{
+    uint8_t body[1 + sizeof(target)];
+    struct encoder out = encoder_make(body, sizeof(body));
+    encode_u8(&out, (uint8_t)order);
+    encode_u64(&out, target);
+    outbox_send_bytes(repl, address, 0, type, body, sizeof(body));
+}
+
+void membership_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
+{
+    if (envelope->type == MESSAGE_JOIN) {
+        if (member_leads(repl))
+            let_in(repl, envelope);
+        return;
+    }
+    const enum repl_order order = (enum repl_order)decode_u8(in);
+    const uint64_t target = decode_u64(in);
+    if (!decoder_done(in) || (order != REPL_REMOVE && order != REPL_PROMOTE))
+        return;
+    if (envelope->type == MESSAGE_ORDER && member_leads(repl) && obey(repl, order, target))
+        send_order(repl, envelope->address, MESSAGE_OBEYED, order, target);
+    if (envelope->type == MESSAGE_OBEYED && order == repl->order.order &&
+        target == repl->order.target) {
+        repl->order.done = true;
+        volume_wake(repl->volume);
+    }
+}
+
+static void make_voters(struct repl *repl)
+{
+    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        raft_index match = 0;
+        raft_match_index(&repl->raft, server->id, &match);
+        if (server->role == RAFT_STANDBY && match > 0 &&
+            match + CAUGHT_UP_ENTRIES >= repl->committed) {
+            change(repl, server->id, NULL, RAFT_VOTER);
+            return;
+        }
+    }
+}
+
+/* Whichever of them is the primary will answer. */
+static void ask_everyone(struct repl *repl, enum message_type type)
+{
+    const struct raft_configuration *members = &repl->raft.configuration;
+    for (uint32_t i = 0; i <= members->n; i++) {
+        const char *address = i < members->n ? members->servers[i].address : repl->ballot.peer;
+        if (!*address || strcmp(address, repl->ballot.address) == 0)
+            continue;
+        if (type == MESSAGE_JOIN)
+            outbox_send_bytes(repl, address, 0, type, NULL, 0);
+        else
+            send_order(repl, address, type, repl->order.order, repl->order.target);
+    }
+}
+
+static void ask_to_join(struct repl *repl)
+{
+    const struct raft_server *self = roster_find(&repl->raft.configuration, repl->ballot.id);
+    if (!self || repl->raft.configuration_uncommitted_index != 0) {
+        ask_everyone(repl, MESSAGE_JOIN);
+        return;
+    }
+    /* It never asks again, or it could not be removed. */
+    repl->ballot.joining = false;
+    repl->ballot.peer[0] = '\0';
+    repl->ballot_changed = true;
+}
+
+static void pursue_order(struct repl *repl)
+{
+    struct order_state *order = &repl->order;
+    if (member_leads(repl))
+        order->done = obey(repl, order->order, order->target);
+    else
+        ask_everyone(repl, MESSAGE_ORDER);
+}
+
+void membership_step(struct repl *repl)
+{
+    const uint64_t now = repl->volume->now_ns;
+    if (member_leads(repl))
+        hand_over(repl);
+    if (now < repl->chores_ns)
+        return;
+    repl->chores_ns = now + CHORES_NS;
+    if (repl->order.order && now > repl->order.until_ns)
+        repl->order.order = 0;
+    if (repl->in_raft && repl->order.order && !repl->order.done)
+        pursue_order(repl);
+    if (repl->in_raft && repl->ballot.joining)
+        ask_to_join(repl);
+    if (member_leads(repl))
+        make_voters(repl);
+    if (member_leads(repl))
+        gossip_send(repl);
+    volume_wake(repl->volume); /* for whoever waits on a deadline, or on a hand-over that failed */
+}
+
+static int check_order(const struct repl *repl, enum repl_order order, const char *address,
+                       uint64_t *target)
+{
+    struct raft_configuration members;
+    int rc = roster_open(&repl->standing.mark.roster, &members);
+    const struct raft_server *server =
+        *address ? find_address(&members, address) : roster_find(&members, repl->ballot.id);
+    const bool votes = server && server->role == RAFT_VOTER;
+    if (rc == 0 && !server)
+        rc = -ENOENT;
+    else if (order == REPL_PROMOTE ? !votes : votes && roster_voters(&members) == 1)
+        rc = rc < 0 ? rc : -EINVAL;
+    *target = server ? server->id : 0;
+    raft_configuration_close(&members);
+    return rc;
+}
+
+int repl_order(struct repl *repl, enum repl_order order, const char *address, uint64_t *deadline_ns)
+{
+    struct order_state *state = &repl->order;
+    const uint64_t now = repl->volume->now_ns;
+    if (*deadline_ns == 0) {
+        uint64_t target;
+        const int rc = state->order ? -EINPROGRESS : check_order(repl, order, address, &target);
+        if (rc < 0 || repl->dead)
+            return repl->dead ? -EIO : rc;
+        *deadline_ns = now + MEMBER_PATIENCE_NS;
+        *state = (struct order_state){.order = order, .target = target, .until_ns = *deadline_ns};
+        repl->chores_ns = now;
+    }
+    const bool is_mine = state->until_ns == *deadline_ns;
+    const bool done = is_mine && state->done;
+    if (!done && now < *deadline_ns && !repl->dead)
+        return -EINPROGRESS;
+    if (is_mine)
+        state->order = 0;
+    return done ? 0 : -ETIMEDOUT;
+}

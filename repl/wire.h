@@ -1,0 +1,14 @@
+/* libraft's messages, to and from bytes. */
+#ifndef REPL_WIRE_H
+#define REPL_WIRE_H
+
+#include "repl/member.h"
+
+/* libraft leaves it to the sender to find an APPEND's entries. */
+void wire_send(struct repl *repl, const struct raft_message *message);
+
+/* An APPEND's entries point into the input, and their array is the caller's to free. False if the
+ * message is malformed, or memory ran out. */
+bool wire_decode(const struct envelope *envelope, struct decoder *in, struct raft_message *message);
+
+#endif
