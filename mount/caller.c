@@ -1,13 +1,19 @@
 #include "mount/caller.h"
 
+#include "base/textfile.h"
+
 #include <linux/capability.h>
+#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 
 enum {
     USUAL_UMASK = 022,
-    PROC_PATH_BYTES = 64
+    PROC_PATH_BYTES = 64,
+    STATUS_BYTES = 4096,
+    LOOKS_MAX = 100
 };
 
 static const char *value_of(const char *line, const char *key)
@@ -122,4 +128,44 @@ void caller_init(struct caller *caller, pid_t pid, uint32_t uid)
 void caller_destroy(struct caller *caller)
 {
     numbers_free(&caller->groups);
+}
+
+bool caller_is_renaming(pid_t pid)
+{
+    static const int64_t renames[] = {
+#ifdef SYS_rename
+        SYS_rename,
+#endif
+#ifdef SYS_renameat
+        SYS_renameat,
+#endif
+        SYS_renameat2,
+    };
+    /* Until it has gone to sleep on its request, the file says only "running". */
+    char text[PROC_PATH_BYTES] = "running";
+    for (uint32_t i = 0; i < LOOKS_MAX && text[0] == 'r'; i++) {
+        if (i > 0)
+            (void)sched_yield();
+        if (textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
+            return false;
+    }
+    for (size_t i = 0; i < ARRAY_COUNT(renames); i++) {
+        if (strtoll(text, NULL, 10) == renames[i])
+            return true;
+    }
+    return text[0] == 'r';
+}
+
+static uint64_t mask_of(const char *status, const char *key)
+{
+    const char *line = strstr(status, key);
+    return line ? strtoull(line + strlen(key), NULL, 16) : 0;
+}
+
+bool caller_has_signal(pid_t pid)
+{
+    char status[STATUS_BYTES];
+    return textfile_read(status, sizeof(status), "/proc/%d/status", pid) >= 0 &&
+           ((mask_of(status, "\nSigPnd:") | mask_of(status, "\nShdPnd:")) &
+            ~mask_of(status, "\nSigBlk:")) != 0;
 }

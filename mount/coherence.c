@@ -21,11 +21,11 @@ static void queue_inode(struct server *server, struct lane *lane, const struct i
     nodes_mark(&server->nodes, notice->node, 0, NODE_HAS_ATTRS | (whole ? NODE_HAS_PAGES : 0));
 }
 
-int lane_drop_inode(struct server *server, struct lane *lane, uint64_t node, uint64_t size)
+int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice)
 {
     const int rc = reserve(lane);
     if (rc == 0)
-        queue_inode(server, lane, &(struct inode_notice){.node = node, .size = size});
+        queue_inode(server, lane, &notice);
     return rc;
 }
 
@@ -47,11 +47,22 @@ int lane_follow_rename(struct lane *lane, struct place from, struct place to)
     return lane->follow_up ? job_add_name(lane->follow_up, to.dir, to.name) : -ENOMEM;
 }
 
+uint64_t *lane_old_name_mark(const struct lane *lane, uint64_t ino)
+{
+    struct idmap_slot *slot = lane->next ? idmap_find(&lane->next->moved, ino) : NULL;
+    if (!slot && lane->running)
+        slot = idmap_find(&lane->running->moved, ino);
+    return slot ? &slot->number : NULL;
+}
+
 void tracker_finish(struct tracker *tracker)
 {
     const uint32_t flags = nodes_flags(&tracker->server->nodes, tracker->node);
-    struct inode_notice notice = {.node = tracker->node, .size = tracker->grown_to, .offset = -1};
-    if (tracker->from < tracker->to && (flags & NODE_HAS_PAGES)) {
+    struct inode_notice notice = {.node = tracker->node,
+                                  .size = tracker->grown_to,
+                                  .last_byte = tracker->last_byte,
+                                  .offset = -1};
+    if (tracker->from < tracker->to && ((flags & NODE_HAS_PAGES) || notice.size > 0)) {
         const bool small = tracker->size <= SMALL_FILE_BYTES;
         notice.offset = small ? 0 : (int64_t)tracker->from;
         notice.length =
@@ -75,6 +86,7 @@ static int turn_to(struct tracker *tracker, uint64_t ino)
     tracker->node = node;
     tracker->size = tracker->from = UINT64_MAX;
     tracker->to = tracker->grown_to = 0;
+    tracker->last_byte = 0;
     return 0;
 }
 
@@ -87,10 +99,10 @@ static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
 static int on_inode(void *context, const struct inode *before, const struct inode *after)
 {
     struct tracker *tracker = context;
-    if (!before || !after)
+    if (!before)
         return 0;
-    const int rc = turn_to(tracker, after->ino);
-    if (rc < 0 || !S_ISREG(after->mode))
+    const int rc = turn_to(tracker, before->ino);
+    if (rc < 0 || !after || !S_ISREG(after->mode))
         return rc;
     tracker->size = max_u64(before->size, after->size);
     if (after->size > before->size)
@@ -102,22 +114,36 @@ static int on_inode(void *context, const struct inode *before, const struct inod
     return 0;
 }
 
-static int on_block(void *context, uint64_t ino, uint64_t block)
+static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
 {
-    const int rc = turn_to(context, ino);
-    widen(context, block * BLOCK_BYTES, (block + 1) * BLOCK_BYTES);
+    struct tracker *tracker = context;
+    struct server *server = tracker->server;
+    const struct lane *lane = tracker->lane;
+    const int rc = turn_to(tracker, ino);
+    widen(tracker, block * BLOCK_BYTES, (block + 1) * BLOCK_BYTES);
+    const uint64_t last = tracker->grown_to - 1;
+    if (change->after && last / BLOCK_BYTES == block && last % BLOCK_BYTES < change->after->size)
+        tracker->last_byte = item_value(change->after)[last % BLOCK_BYTES];
+    /* The flag is cleared when a notice is queued, before the pages are gone. */
+    if (!lane->view && tracker->node != 0 &&
+        ((nodes_flags(&server->nodes, ino) & NODE_HAS_PAGES) || lane->running))
+        mapped_keep(&server->mapped, ino, block, change->before, lane->started + 1);
     return rc;
 }
 
 static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
 {
-    (void)before;
     (void)after;
     struct tracker *tracker = context;
+    struct lane *lane = tracker->lane;
     const int rc = turn_to(tracker, place.dir);
+    if (rc < 0 || tracker->node == 0)
+        return rc;
     widen(tracker, 0, UINT64_MAX); /* the cached listing */
-    return rc < 0 || tracker->node == 0 ? rc
-                                        : lane_drop_name(tracker->lane, tracker->node, place.name);
+    const struct target old = {.view = lane->view, .ino = before};
+    if (nodes_find(&tracker->server->nodes, &old) != 0 && !idmap_ensure(&lane->next->moved, before))
+        return -ENOMEM;
+    return lane_drop_name(lane, tracker->node, place.name);
 }
 
 void tracker_init(struct tracker *tracker, struct server *server, struct lane *lane)
@@ -185,6 +211,8 @@ void coherence_collect(struct server *server)
         lane->running = NULL;
         lane->finished++;
         server->lanes_busy--;
+        if (lane == &server->lane)
+            mapped_release(&server->mapped, job_is_empty(lane->next) ? UINT64_MAX : lane->finished);
         lane_flush(server, lane);
         view_release(lane->view);
         volume_wake(&server->fs.engine.volume);

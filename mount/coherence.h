@@ -33,6 +33,7 @@ struct tracker {
     uint64_t node;
     uint64_t size;
     uint64_t grown_to;
+    uint8_t last_byte;
     uint64_t from; /* the bytes that changed */
     uint64_t to;
 };
@@ -41,11 +42,15 @@ void tracker_init(struct tracker *tracker, struct server *server, struct lane *l
 /* Queues the last inode's notice. It has room, so this cannot fail. */
 void tracker_finish(struct tracker *tracker);
 
-/* Queues a notice that drops all of a node's pages and its attributes. */
-int lane_drop_inode(struct server *server, struct lane *lane, uint64_t node, uint64_t size);
+/* With only its node set, a notice drops all the pages and the attributes. */
+int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice);
 int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name);
 /* A plain rename has moved whatever the kernel had cached under `from`, stale or not. */
 int lane_follow_rename(struct lane *lane, struct place from, struct place to);
+
+/* Not NULL while the kernel may still have the inode under a name that it has lost. The word is the
+ * caller's to use. */
+uint64_t *lane_old_name_mark(const struct lane *lane, uint64_t ino);
 
 /* Starts what is queued. Returns the ticket that covers it. */
 uint64_t lane_flush(struct server *server, struct lane *lane);

@@ -1,6 +1,8 @@
 /* Dispatching ioctls, and those that are about the store as a whole. */
 #include "mount/ioctl.h"
 
+#include "mount/status.h"
+
 #include <errno.h>
 #include <inttypes.h>
 #include <stdio.h>
@@ -22,13 +24,13 @@ static int ioctl_info(struct request *request)
     const struct engine *engine = &request->server->fs.engine;
     const struct view *view = request->target.view;
     const bool read_only =
-        !volume_writable(&engine->volume) || (view && (view->flags & LAPSEFS_READ_ONLY));
+        !engine_is_writable(engine) || (view && (view->flags & LAPSEFS_READ_ONLY));
     struct lapsefs_ioc_info *info = IOCTL_ARGUMENT(request, struct lapsefs_ioc_info);
     *info = (struct lapsefs_ioc_info){
         .abi_version = LAPSEFS_ABI_VERSION,
         .flags =
             (view ? LAPSEFS_INFO_IN_TRANSACTION : 0) | (read_only ? LAPSEFS_INFO_READ_ONLY : 0),
-        .commit = engine->wal.tally.seq,
+        .commit = engine_number_of(engine, engine->wal.tally.seq),
         .pid = (uint32_t)getpid(),
     };
     memcpy(info->uuid, engine->ckpt.super.uuid, sizeof(info->uuid));
@@ -41,6 +43,7 @@ static int ioctl_report(struct request *request)
 {
     struct lapsefs_ioc_report *report = IOCTL_ARGUMENT(request, struct lapsefs_ioc_report);
     struct handle *handle = ioctl_handle(request);
+    struct cluster *cluster = request->server->cluster;
     struct buffer text = {0};
     int rc = -EINVAL;
     if (!handle || report->reserved != 0)
@@ -51,6 +54,8 @@ static int ioctl_report(struct request *request)
         rc = status_transactions(request->server, request->uid, &text);
     else if (report->kind == LAPSEFS_REPORT_CHANGES)
         rc = ioctl_list_changes(request, report->id, &text);
+    else if (report->kind == LAPSEFS_REPORT_MEMBERS)
+        rc = cluster ? cluster->list_members(cluster, &text) : 0;
     if (rc == 0) {
         report->size = text.size;
         handle_set_buffer(request->server, handle, &text, request->uid);
@@ -61,8 +66,55 @@ static int ioctl_report(struct request *request)
 
 static int ioctl_sync(struct request *request)
 {
-    request->needs_seq = request->server->fs.engine.wal.tally.seq;
-    return 0;
+    struct server *server = request->server;
+    const bool lost = server->lost_changes;
+    server->lost_changes = false;
+    request->needs_seq = server->fs.engine.wal.tally.seq;
+    return lost ? -EIO : 0;
+}
+
+static int ioctl_wait(struct request *request)
+{
+    struct server *server = request->server;
+    struct engine *engine = &server->fs.engine;
+    const struct lapsefs_ioc_wait *wait = IOCTL_ARGUMENT(request, struct lapsefs_ioc_wait);
+    if (wait->reserved != 0)
+        return -EINVAL;
+    if (engine_durable_number(engine) >= wait->commit &&
+        (!server->cluster || server->cluster->whole)) {
+        request->tree_ticket = lane_flush(server, &server->lane);
+        return 0;
+    }
+    uint64_t *deadline = &request->patience.lock_deadline_ns; /* which makes it interruptible */
+    if (*deadline == 0)
+        *deadline =
+            engine->volume.now_ns +
+            (wait->timeout_ms ? wait->timeout_ms : engine->settings.lock_timeout_ms) * NS_PER_MS;
+    if (server->stopping || engine->volume.now_ns >= *deadline)
+        return server->stopping ? -ENOTCONN : -ETIMEDOUT;
+    wal_want(&engine->wal, engine->wal.tally.seq);
+    engine->retry_ns = min_u64(engine->retry_ns, *deadline);
+    return -EINPROGRESS;
+}
+
+static int check_administrator(const struct request *request)
+{
+    if (!ioctl_may_write(request))
+        return -EBADF;
+    return request->uid == 0 || request->uid == geteuid() ? 0 : -EPERM;
+}
+
+static int ioctl_order(struct request *request)
+{
+    struct cluster *cluster = request->server->cluster;
+    const struct lapsefs_ioc_order *order = IOCTL_ARGUMENT(request, struct lapsefs_ioc_order);
+    const int rc = check_administrator(request);
+    if ((order->order != LAPSEFS_ORDER_REMOVE && order->order != LAPSEFS_ORDER_PROMOTE) ||
+        !memchr(order->address, '\0', sizeof(order->address)))
+        return -EINVAL;
+    if (rc < 0 || !cluster)
+        return rc < 0 ? rc : -EOPNOTSUPP;
+    return cluster->order(cluster, order, &request->offset);
 }
 
 static int ioctl_checkpoint(struct request *request)
@@ -76,13 +128,14 @@ static int ioctl_grow(struct request *request)
     uint64_t *bytes = IOCTL_ARGUMENT(request, uint64_t);
     if (request->phase == 0) {
         const uint64_t blocks = *bytes / BLOCK_BYTES;
-        if (!ioctl_may_write(request) || (request->uid != 0 && request->uid != geteuid()))
-            return ioctl_may_write(request) ? -EPERM : -EBADF;
+        int rc = check_administrator(request);
+        if (rc < 0)
+            return rc;
         if (!volume_writable(&engine->volume))
             return -EROFS;
         if (*bytes != 0 && (blocks < engine->volume.blocks || blocks > SUPER_BLOCKS_MAX))
             return blocks > SUPER_BLOCKS_MAX ? -EFBIG : -EINVAL;
-        const int rc = dev_resize(engine->volume.dev, blocks);
+        rc = dev_resize(engine->volume.dev, blocks);
         if (rc < 0)
             return rc;
         request->length = blocks ? blocks : min_u64(engine->volume.dev->blocks, SUPER_BLOCKS_MAX);
@@ -113,6 +166,8 @@ static const struct command {
     {LAPSEFS_IOC_SYNC, false, ioctl_sync},
     {LAPSEFS_IOC_CHECKPOINT, false, ioctl_checkpoint},
     {LAPSEFS_IOC_GROW, false, ioctl_grow},
+    {LAPSEFS_IOC_WAIT, false, ioctl_wait},
+    {LAPSEFS_IOC_ORDER, false, ioctl_order},
 };
 
 static const struct command *command_for(uint32_t number)
@@ -151,7 +206,11 @@ static int attempt(struct request *request)
 static void reply(struct request *request)
 {
     const size_t size = _IOC_DIR(request->flags) & _IOC_READ ? request->out.size : 0;
-    (void)fuse_reply_ioctl(request->req, request->result, request->out.bytes, size);
+    /* The kernel sends ioctls of its own, and takes a result with too little data for EIO. */
+    if (request->result == -ENOTTY)
+        (void)fuse_reply_err(request->req, ENOTTY);
+    else
+        (void)fuse_reply_ioctl(request->req, request->result, request->out.bytes, size);
 }
 
 static void on_ioctl(fuse_req_t req, fuse_ino_t node, unsigned int number, void *argument,

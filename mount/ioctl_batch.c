@@ -41,7 +41,7 @@ static int run_alone(struct request *request, struct fs_call *call, const struct
     else if (rc != -EINPROGRESS && sync)
         request->needs_seq = txn.needs_seq; /* a failure tells of what it read, too */
 
-    const uint64_t commit = rc == 0 ? txn.seq : txn.snapshot.seq;
+    const uint64_t commit = engine_number_of(txn.engine, rc == 0 ? txn.seq : txn.snapshot.seq);
     memcpy(reply + offsetof(struct lapsefs_ioc_batch, commit), &commit, sizeof(commit));
     txn_end(&txn);
     call->txn = NULL;

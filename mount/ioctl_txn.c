@@ -31,8 +31,10 @@ int ioctl_begin(struct request *request)
         return -EBADF;
     if (request->target.view)
         return request->target.view->open ? -EALREADY : -ESTALE;
-    if (!(begin->flags & LAPSEFS_READ_ONLY) && !volume_writable(&request->server->fs.engine.volume))
+    if (!(begin->flags & LAPSEFS_READ_ONLY) && !engine_is_writable(&request->server->fs.engine))
         return -EROFS;
+    if (request->server->cluster && !request->server->cluster->whole)
+        return -EBUSY;
 
     struct view *view;
     const struct view_request wanted = {begin->flags, request->uid, (uint32_t)request->pid,
@@ -94,7 +96,7 @@ int ioctl_commit(struct request *request)
         return rc;
     if (rc == -EAGAIN)
         name_conflict(view, commit);
-    commit->commit = rc == 0 ? view->txn.seq : 0;
+    commit->commit = rc == 0 ? engine_number_of(view->txn.engine, view->txn.seq) : 0;
     end(request, view);
     return rc;
 }

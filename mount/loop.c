@@ -2,6 +2,8 @@
  */
 #include "mount/request.h"
 
+#include "base/monotonic.h"
+
 #include <errno.h>
 #include <poll.h>
 #include <signal.h>
@@ -20,6 +22,7 @@ enum source {
     SOURCE_DEVICE,
     SOURCE_NOTIFIER,
     SOURCE_SIGNALS,
+    SOURCE_NETWORK,
     SOURCES
 };
 
@@ -30,13 +33,6 @@ struct loop {
     int error;
 };
 
-uint64_t server_now_ns(void)
-{
-    struct timespec now;
-    (void)clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * NS_PER_S + (uint64_t)now.tv_nsec;
-}
-
 static void stop(struct server *server)
 {
     server->stopping = true;
@@ -46,7 +42,8 @@ static void stop(struct server *server)
 /* Until then requests are still read: an invalidation under way may be waiting for one. */
 static bool has_stopped(const struct server *server)
 {
-    return server->stopping && TAILQ_EMPTY(&server->parked) && server->lanes_busy == 0;
+    return server->stopping && TAILQ_EMPTY(&server->parked) && server->lanes_busy == 0 &&
+           (!server->cluster || server->cluster->done);
 }
 
 /* Returns how many it served. */
@@ -73,14 +70,18 @@ static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
     engine->driver_memory = nodes_memory(&server->nodes) + server->views.buffer_bytes;
-    const uint64_t deadline = min_u64(fs_step(&server->fs), views_sweep(server));
+    uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
+    const uint64_t seq = engine->wal.tally.seq;
+    deadline = min_u64(deadline, min_u64(fs_step(&server->fs), views_sweep(server)));
+    if (server->cluster && engine->wal.tally.seq != seq) /* the reaper's, yet to be sent */
+        deadline = 0;
     /* A completion may leave work for the next step without waking anything. */
     return dev_poll(engine->volume.dev, false) > 0 ? 0 : deadline;
 }
 
 static void wait_until(struct loop *loop, uint64_t deadline_ns)
 {
-    const uint64_t left = excess_u64(deadline_ns, server_now_ns());
+    const uint64_t left = excess_u64(deadline_ns, monotonic_ns());
     const struct timespec timeout = {(time_t)(left / NS_PER_S), (int32_t)(left % NS_PER_S)};
     if (ppoll(loop->sources, SOURCES, deadline_ns == UINT64_MAX ? NULL : &timeout, NULL) <= 0)
         return;
@@ -98,8 +99,10 @@ static uint64_t turn(struct loop *loop)
 {
     struct server *server = loop->server;
     struct volume *volume = &server->fs.engine.volume;
-    volume->now_ns = server_now_ns();
+    volume->now_ns = monotonic_ns();
     coherence_collect(server);
+    if (server->cluster)
+        server->cluster->poll(server->cluster);
     if (dev_poll(volume->dev, false) > 0)
         step(server); /* the next group is written while the last one's callers are answered */
     request_retry_all(server);
@@ -110,13 +113,15 @@ static uint64_t turn(struct loop *loop)
 
 int server_loop(struct server *server, void (*ready)(void *context), void *context)
 {
-    struct loop loop = {.server = server,
-                        .sources = {
-                            [SOURCE_FUSE] = {fuse_session_fd(server->session), POLLIN, 0},
-                            [SOURCE_DEVICE] = {server->fs.engine.volume.dev->event_fd, POLLIN, 0},
-                            [SOURCE_NOTIFIER] = {notifier_event_fd(server->notifier), POLLIN, 0},
-                            [SOURCE_SIGNALS] = {server->signal_fd, POLLIN, 0},
-                        }};
+    struct loop loop = {
+        .server = server,
+        .sources = {
+            [SOURCE_FUSE] = {fuse_session_fd(server->session), POLLIN, 0},
+            [SOURCE_DEVICE] = {server->fs.engine.volume.dev->event_fd, POLLIN, 0},
+            [SOURCE_NOTIFIER] = {notifier_event_fd(server->notifier), POLLIN, 0},
+            [SOURCE_SIGNALS] = {server->signal_fd, POLLIN, 0},
+            [SOURCE_NETWORK] = {server->cluster ? server->cluster->event_fd : -1, POLLIN, 0},
+        }};
     for (uint64_t turns = 1; !has_stopped(server); turns++) {
         const uint64_t deadline = turn(&loop);
         if (ready && server->greeted && !server->stopping) {

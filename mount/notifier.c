@@ -46,6 +46,7 @@ void job_free(struct job *job)
         return;
     buffer_free(&job->names);
     buffer_free(&job->inodes);
+    idmap_free(&job->moved);
     free(job);
 }
 
@@ -99,11 +100,12 @@ static void run(struct fuse_session *session, struct job *job)
 
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++) {
         struct inode_notice *notice = &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i];
-        /* Storing nothing at an offset extends the file. Page faults and splice never ask for the
-         * size, so invalidating it would not reach them. */
-        struct fuse_bufvec nothing = FUSE_BUFVEC_INIT(0);
+        /* Page faults and splice never ask for the size, so invalidating it would not reach them.
+         * Storing a byte beyond it does raise it. */
+        struct fuse_bufvec last = FUSE_BUFVEC_INIT(1);
+        last.buf[0].mem = &notice->last_byte;
         if (notice->size > 0)
-            (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size, &nothing,
+            (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size - 1, &last,
                                              0);
         notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
                                                            notice->length) == -ENOENT;

@@ -7,6 +7,7 @@
 #define MOUNT_NOTIFIER_H
 
 #include "base/buffer.h"
+#include "base/idmap.h"
 #include "base/queue.h"
 #include "fs/dir.h"
 #include "mount/watchdog.h"
@@ -15,10 +16,11 @@
 
 struct inode_notice {
     uint64_t node;
-    uint64_t size;  /* if not 0, the kernel's idea of the size is raised to this first */
-    int64_t offset; /* of the pages to drop; negative for the attributes alone */
-    int64_t length; /* 0: to the end */
-    bool unknown;   /* out: the kernel did not have the node */
+    uint64_t size;     /* if not 0, the kernel's idea of the size is raised to this first */
+    uint8_t last_byte; /* of a file of that size */
+    int64_t offset;    /* of the pages to drop; negative for the attributes alone */
+    int64_t length;    /* 0: to the end */
+    bool unknown;      /* out: the kernel did not have the node */
 };
 
 /* Names are sent first: that waits out any listing which could cache stale pages of a directory. */
@@ -28,6 +30,7 @@ struct job {
     struct buffer inodes; /* struct inode_notice */
     uint32_t attempts;    /* after the first, the thread pauses before it starts */
     void *owner;
+    struct idmap moved; /* the engine's own: see lane_old_name_mark */
 };
 
 struct job *job_new(void *owner);

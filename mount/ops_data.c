@@ -57,7 +57,8 @@ static int read_pages(struct request *request, const struct fs_call *call)
 static void on_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
-    static const struct operation operation = {.body = read_pages, .reply = reply_with_bytes};
+    static const struct operation operation = {
+        .body = read_pages, .reply = reply_with_bytes, .in_background = true};
     request_serve(
         req, &operation,
         &(struct request){.node = node, .size = size, .offset = (uint64_t)offset, .file = *file});
@@ -91,6 +92,8 @@ static int write_bytes(struct request *request, const struct fs_call *call)
     else if (request->file.flags & O_APPEND)
         offset = inode->size;
     request->length = offset;
+    if (request->file.writepage && !request->target.view)
+        return mapped_write(&request->server->mapped, call, inode, offset, request->data, length);
     return fs_write(call, inode, offset, request->data, length);
 }
 
@@ -109,11 +112,15 @@ static int attempt_write(struct request *request)
             txn_doom(&view->txn, rc);
         return rc;
     }
-    if (request->length != request->offset) {
+    if (request->length != request->offset && request->size > 0) {
         /* The kernel has cached it in the wrong place. The writer holds the page until our reply.
          */
-        struct lane *lane = view ? &view->lane : &server->lane;
-        (void)lane_drop_inode(server, lane, request->node, request->inode.size);
+        struct lane *lane = request_lane(request);
+        const uint8_t last_byte = ((const uint8_t *)request->data)[request->size - 1];
+        (void)lane_drop_inode(server, lane,
+                              (struct inode_notice){.node = request->node,
+                                                    .size = request->inode.size,
+                                                    .last_byte = last_byte});
         lane_flush(server, lane);
     }
     if (!view && (request->file.flags & O_DSYNC)) /* a direct write gets no fsync after it */
@@ -142,8 +149,11 @@ static int attempt_fsync(struct request *request)
     const struct view *view = request->target.view;
     if (view)
         return view->open ? view->txn.doom : -ESTALE;
+    struct nodes *nodes = &request->server->nodes;
+    const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
+    nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
     request->needs_seq = request->server->fs.engine.wal.tally.seq;
-    return 0;
+    return lost ? -EIO : 0;
 }
 
 static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)

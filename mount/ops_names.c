@@ -24,15 +24,29 @@ static int other_ino(const struct request *request, uint64_t *ino)
     return other.view == request->target.view ? 0 : -EXDEV;
 }
 
+static bool is_for_rename(const struct request *request)
+{
+    return caller_is_renaming(request->pid);
+}
+
+/* The kernel does nothing for a rename between two names of one inode. If one of them is only a
+ * stale one, ESTALE has it look both up again. */
 static int lookup(struct request *request, const struct fs_call *call)
 {
     const int rc = fs_lookup(call, place_of(request), &request->inode);
+    uint64_t *sent_back =
+        rc == 0 ? lane_old_name_mark(request_lane(request), request->inode.ino) : NULL;
+    if (sent_back && *sent_back != (uint64_t)request->pid && is_for_rename(request)) {
+        *sent_back = (uint64_t)request->pid;
+        return -ESTALE;
+    }
     return rc == -ENOENT ? 0 : rc;
 }
 
 static void on_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
-    static const struct operation operation = {.body = lookup, .reply = reply_with_entry};
+    static const struct operation operation = {
+        .body = lookup, .reply = reply_with_entry, .holds_renames = is_for_rename};
     request_serve(req, hidden_claims(req, parent, name) ? &hidden_lookup : &operation,
                   &(struct request){.node = parent, .name = name});
 }
@@ -157,8 +171,7 @@ static void on_rmdir(fuse_req_t req, fuse_ino_t parent, const char *name)
 
 static int rename_name(struct request *request, const struct fs_call *call)
 {
-    struct view *view = request->target.view;
-    struct lane *lane = view ? &view->lane : &request->server->lane;
+    struct lane *lane = request_lane(request);
     const struct place from = {request->node, name_of(request->name)};
     const struct place to = {request->other_node, name_of(request->other_name)};
     uint64_t dir;
@@ -170,10 +183,16 @@ static int rename_name(struct request *request, const struct fs_call *call)
     return rc == 0 && (request->flags & RENAME_EXCHANGE) ? lane_follow_rename(lane, to, from) : rc;
 }
 
+static bool crosses_directories(const struct request *request)
+{
+    return request->node != request->other_node;
+}
+
 static void on_rename(fuse_req_t req, fuse_ino_t parent, const char *name, fuse_ino_t new_parent,
                       const char *new_name, unsigned int flags)
 {
-    static const struct operation operation = {.body = rename_name};
+    static const struct operation operation = {.body = rename_name,
+                                               .holds_renames = crosses_directories};
     request_serve(req, &operation,
                   &(struct request){.node = parent,
                                     .name = name,

@@ -31,7 +31,11 @@ bool reply_fill_entry(struct request *request, const struct target *target,
     *entry = (struct fuse_entry_param){
         .ino = nodes_remember(&request->server->nodes, target),
         .attr_timeout = CACHE_SECONDS,
-        .entry_timeout = CACHE_SECONDS,
+        /* Not to be cached beside a stale name: see the lookup. */
+        .entry_timeout =
+            target->kind == NODE_INODE && lane_old_name_mark(request_lane(request), inode->ino)
+                ? 0
+                : CACHE_SECONDS,
     };
     reply_fill_stat(inode, &entry->attr);
     return entry->ino != 0;
@@ -45,7 +49,8 @@ void reply_entry(struct request *request, const struct target *target, double se
         (void)fuse_reply_err(request->req, ENOMEM);
         return;
     }
-    entry.entry_timeout = seconds;
+    if (seconds < entry.entry_timeout)
+        entry.entry_timeout = seconds;
     if ((file ? fuse_reply_create(request->req, &entry, file)
               : fuse_reply_entry(request->req, &entry)) < 0)
         nodes_forget(request->server, entry.ino, 1);

@@ -3,6 +3,8 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#define SIGNAL_CHECK_NS (50 * NS_PER_MS)
+
 struct fs_call request_call(const struct request *request, struct txn *txn)
 {
     struct fs_call call = {.txn = txn, .uid = request->uid, .gid = request->gid};
@@ -31,18 +33,32 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
     return txn_step_end(&view->txn, rc < 0 ? rc : body(request, &call));
 }
 
+static int run_in_view(struct request *request, struct view *view, request_body_fn *body)
+{
+    const struct operation *operation = request->operation;
+    int rc = request_step(request, view, NULL, body);
+    /* Waiting for a lock with that one held would make plain renames wait for a transaction. */
+    if (rc == -EINPROGRESS && view->txn.wish.call == &request->patience &&
+        !request->interruptible && operation->holds_renames && operation->holds_renames(request))
+        request->hasty = true;
+    if (rc == -EINPROGRESS && request->hasty) {
+        view->txn.hasty = true;
+        rc = request_step(request, view, NULL, body);
+        view->txn.hasty = false;
+    }
+    /* A program that knows nothing of locks may ignore the error, and must not then commit. */
+    if (rc == -ETIMEDOUT)
+        txn_doom(&view->txn, rc);
+    return rc;
+}
+
 int request_run(struct request *request, request_body_fn *body)
 {
     struct view *view = request->target.view;
     if (request->target.kind != NODE_INODE)
         return -EPERM;
-    if (view) {
-        /* A program that knows nothing of locks may ignore the error, and must not then commit. */
-        const int rc = request_step(request, view, NULL, body);
-        if (rc == -ETIMEDOUT)
-            txn_doom(&view->txn, rc);
-        return rc;
-    }
+    if (view)
+        return run_in_view(request, view, body);
 
     struct fs *fs = &request->server->fs;
     struct txn txn;
@@ -72,12 +88,24 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
     return rc;
 }
 
+static bool is_interrupted(struct request *request)
+{
+    struct engine *engine = &request->server->fs.engine;
+    if (!request->operation->in_background)
+        return fuse_req_interrupted(request->req);
+    const bool due = engine->volume.now_ns >= request->signal_check_ns;
+    if (due)
+        request->signal_check_ns = engine->volume.now_ns + SIGNAL_CHECK_NS;
+    engine->retry_ns = min_u64(engine->retry_ns, request->signal_check_ns);
+    return fuse_req_interrupted(request->req) || (due && caller_has_signal(request->pid));
+}
+
 static int attempt(struct request *request)
 {
     const struct operation *operation = request->operation;
     if (!nodes_resolve(&request->server->nodes, request->node, &request->target))
         return -ESTALE;
-    if (request->interruptible && fuse_req_interrupted(request->req))
+    if (request->interruptible && is_interrupted(request))
         return -EINTR;
     return operation->attempt ? operation->attempt(request) : request_run(request, operation->body);
 }
@@ -155,6 +183,8 @@ static void allow_interrupt(struct request *request)
         return;
     request->interruptible = true;
     fuse_req_interrupt_func(request->req, on_interrupt, request->server);
+    if (request->operation->in_background) /* to start the checks */
+        volume_wake(&request->server->fs.engine.volume);
 }
 
 void request_serve(fuse_req_t req, const struct operation *operation, struct request *request)
@@ -200,5 +230,16 @@ void request_retry_all(struct server *server)
         TAILQ_REMOVE(&server->parked, request, link);
         answer(request);
         free(request);
+    }
+}
+
+void request_fail_waiters(struct server *server, uint64_t seq)
+{
+    struct request *request;
+    TAILQ_FOREACH(request, &server->parked, link) {
+        if (request->done && request->needs_seq >= seq) {
+            request->result = -EIO;
+            request->needs_seq = 0;
+        }
     }
 }

@@ -24,6 +24,9 @@ struct operation {
     /* Answers a success. NULL: with no data. */
     void (*reply)(struct request *request);
     bool replies_to_errors;
+    /* Whether the caller holds the kernel's lock on all renames between directories. NULL: no. */
+    bool (*holds_renames)(const struct request *request);
+    bool in_background; /* the kernel may not tell of a signal */
 };
 
 struct request {
@@ -55,6 +58,8 @@ struct request {
     struct patience patience;
     uint32_t phase;
     bool interruptible;
+    bool hasty; /* it must not wait for locks */
+    uint64_t signal_check_ns;
     struct view *view; /* held until the reply */
 
     /* The outcome, and what its reply waits for. */
@@ -72,6 +77,9 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
 /* Attempts the parked requests, if anything has happened since the last time. */
 void request_retry_all(struct server *server);
 
+/* Those that wait for this commit, or a later one, to be durable will get EIO. */
+void request_fail_waiters(struct server *server, uint64_t seq);
+
 /* Runs `body` as `operation.body` would be run. */
 int request_run(struct request *request, request_body_fn *body);
 /* Runs it as one step of a view's transaction. */
@@ -81,6 +89,12 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
 int request_commit(struct request *request, struct txn *txn, bool sync);
 struct fs_call request_call(const struct request *request, struct txn *txn);
 void request_hold_view(struct request *request, struct view *view);
+
+/* The lane of the tree that the request's node is in. */
+static inline struct lane *request_lane(const struct request *request)
+{
+    return request->target.view ? &request->target.view->lane : &request->server->lane;
+}
 
 /* reply.c */
 void reply_fill_stat(const struct inode *inode, struct stat *stat);

@@ -1,6 +1,8 @@
 /* Setting the server up and taking it down. */
 #include "mount/request.h"
 
+#include "base/monotonic.h"
+
 #include <errno.h>
 #include <malloc.h>
 #include <signal.h>
@@ -31,7 +33,7 @@ static void tune_allocator(void)
 int server_open(struct dev *dev, const struct server_options *options, struct server **out,
                 struct error *error)
 {
-    struct engine_start start = {.now_ns = server_now_ns()};
+    struct engine_start start = {.now_ns = monotonic_ns()};
     if (getrandom(&start.nonce, sizeof(start.nonce), 0) < 0)
         return error_system(error, -errno, "cannot get random numbers");
     tune_allocator();
@@ -48,13 +50,17 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
     }
     server->fs.reaper.in_use = is_in_use;
     server->fs.reaper.context = server;
+    mapped_init(&server->mapped);
     rc = nodes_init(&server->nodes);
-    if (rc < 0) {
+    if (rc < 0)
+        error_system(error, rc, "cannot open the store");
+    else if (server->fs.engine.is_replica)
+        rc = cluster_open(server, &server->cluster, error);
+    if (rc < 0)
         server_close(server);
-        return error_system(error, rc, "cannot open the store");
-    }
-    *out = server;
-    return 0;
+    else
+        *out = server;
+    return rc;
 }
 
 static void on_init(void *context, struct fuse_conn_info *connection)
@@ -130,12 +136,6 @@ static int attempt_restore(void *context)
     return ckpt_is_restoring(&server->fs.engine.ckpt) ? -EINPROGRESS : 0;
 }
 
-static int attempt_sync(void *context)
-{
-    struct engine *engine = context;
-    return engine_await(engine, engine->wal.tally.seq);
-}
-
 /* The clones of the connection go first, or unmounting could wait for an answer from them. */
 static void unmount(struct server *server)
 {
@@ -156,10 +156,13 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
     const int served = server_loop(server, ready, context);
 
     /* Durable before the mount is gone. The checkpoint only makes the next mount quicker. */
-    int rc = fs_wait(fs, attempt_sync, &fs->engine);
+    if (server->cluster)
+        server->cluster->leave(server->cluster);
+    int rc = fs_wait_flush(fs);
     unmount(server);
     nodes_clear(server);
-    if (rc == 0 && !fs->engine.volume.read_only)
+    if (rc == 0 && !fs->engine.volume.read_only &&
+        fs->engine.ckpt.settled_seq >= fs->engine.wal.tally.seq)
         rc = fs_wait_checkpoint(fs);
     if (fs->engine.volume.failure)
         return error_set(error, -EIO, "%s", fs->engine.volume.failure_reason.text);
@@ -182,6 +185,9 @@ void server_close(struct server *server)
     views_destroy(server);
     nodes_clear(server);
     lane_destroy(&server->lane);
+    mapped_release(&server->mapped, UINT64_MAX);
+    if (server->cluster)
+        server->cluster->close(server->cluster);
     fs_close(&server->fs);
     free(server);
 }

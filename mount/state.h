@@ -4,6 +4,8 @@
 
 #include "base/histogram.h"
 #include "fs/fs.h"
+#include "mount/cluster.h"
+#include "mount/mapped.h"
 #include "mount/nodes.h"
 #include "mount/server.h"
 #include "mount/views.h"
@@ -15,6 +17,9 @@ struct server {
     struct views views;
     struct lane lane; /* the real tree's */
     uint32_t lanes_busy;
+    struct mapped mapped;
+    struct cluster *cluster; /* NULL on a single node */
+    bool lost_changes;       /* a primary has taken some back, which the next sync reports */
 
     struct fuse_session *session;
     struct watchdog watchdog;
@@ -30,11 +35,6 @@ struct server {
 };
 
 /* loop.c */
-uint64_t server_now_ns(void);
 int server_loop(struct server *server, void (*ready)(void *context), void *context);
-
-/* status.c: the reports of LAPSEFS_IOC_REPORT. */
-int status_report(const struct server *server, struct buffer *out);
-int status_transactions(const struct server *server, uint32_t uid, struct buffer *out);
 
 #endif

@@ -1,7 +1,7 @@
 /* The status reports. Keys are never renamed or withdrawn; lapsefs(1) describes them. */
-#include "mount/state.h"
+#include "mount/status.h"
 
-#include "lapsefs_ioctl.h"
+#include "mount/state.h"
 
 #include <inttypes.h>
 #include <stdio.h>
@@ -12,18 +12,28 @@ enum {
     UUID_TEXT_BYTES = 37
 };
 
-struct figure {
-    char type;
-    const char *key;
-    uint64_t value;
-};
-
 static int add(struct buffer *out, char type, const char *key, const char *value)
 {
     int rc = buffer_append(out, &type, 1);
     if (rc == 0)
         rc = buffer_append(out, key, strlen(key) + 1);
     return rc < 0 ? rc : buffer_append(out, value, strlen(value) + 1);
+}
+
+int status_add_text(struct buffer *out, const char *key, const char *value)
+{
+    return add(out, 's', key, value);
+}
+
+int status_add_figures(struct buffer *out, const struct figure *figures, size_t count)
+{
+    int rc = 0;
+    for (size_t i = 0; rc == 0 && i < count; i++) {
+        char text[NUMBER_BYTES];
+        (void)snprintf(text, sizeof(text), "%" PRIu64, figures[i].value);
+        rc = add(out, figures[i].type, figures[i].key, text);
+    }
+    return rc;
 }
 
 static void format_uuid(const uint8_t uuid[16], char text[UUID_TEXT_BYTES])
@@ -49,7 +59,6 @@ static int add_strings(const struct server *server, struct buffer *out)
     char uuid[UUID_TEXT_BYTES];
     format_uuid(engine->ckpt.super.uuid, uuid);
     const char *const strings[][2] = {
-        {"role", "standalone"},
         {"state", state_of(&engine->volume)},
         {"failure", engine->volume.failure_reason.text},
         {"device", server->options.device_name},
@@ -58,9 +67,10 @@ static int add_strings(const struct server *server, struct buffer *out)
         {"io", engine->volume.dev->mode},
         {"recovery", modes[engine->settings.recovery]},
     };
-    int rc = 0;
+    int rc = server->cluster ? server->cluster->report(server->cluster, out)
+                             : status_add_text(out, "role", "standalone");
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(strings); i++)
-        rc = add(out, 's', strings[i][0], strings[i][1]);
+        rc = status_add_text(out, strings[i][0], strings[i][1]);
     return rc;
 }
 
@@ -73,8 +83,8 @@ int status_report(const struct server *server, struct buffer *out)
     const uint64_t absent = excess_u64(ckpt->segments, store->resident_count);
     const struct figure figures[] = {
         {'g', "pid", (uint64_t)getpid()},
-        {'c', "commit", wal->tally.seq},
-        {'c', "durable_commit", wal->durable_seq},
+        {'c', "commit", engine_number_of(engine, wal->tally.seq)},
+        {'c', "durable_commit", engine_durable_number(engine)},
         {'g', "files", wal->tally.objects},
         {'g', "device_bytes", engine->volume.blocks * BLOCK_BYTES},
         {'g', "capacity_bytes", ckpt_capacity_blocks(ckpt) * BLOCK_BYTES},
@@ -107,13 +117,8 @@ int status_report(const struct server *server, struct buffer *out)
         {'c', "blocks_repaired", engine->volume.blocks_repaired},
         {'c', "damage_found", engine->volume.damage_found},
     };
-    int rc = add_strings(server, out);
-    for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(figures); i++) {
-        char text[NUMBER_BYTES];
-        (void)snprintf(text, sizeof(text), "%" PRIu64, figures[i].value);
-        rc = add(out, figures[i].type, figures[i].key, text);
-    }
-    return rc;
+    const int rc = add_strings(server, out);
+    return rc < 0 ? rc : status_add_figures(out, figures, ARRAY_COUNT(figures));
 }
 
 int status_transactions(const struct server *server, uint32_t uid, struct buffer *out)

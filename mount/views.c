@@ -79,7 +79,7 @@ int view_drop_pages(struct server *server, struct view *view, uint64_t *ticket)
     int rc = 0;
     struct keymap_node *cursor = NULL;
     for (uint64_t node; rc == 0 && (node = nodes_next_with(view, NODE_HAS_PAGES, &cursor));)
-        rc = lane_drop_inode(server, &view->lane, node, 0);
+        rc = lane_drop_inode(server, &view->lane, (struct inode_notice){.node = node});
     *ticket = lane_flush(server, &view->lane);
     return rc;
 }

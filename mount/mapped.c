@@ -1,0 +1,85 @@
+#include "mount/mapped.h"
+
+#include "fs/file.h"
+
+#include <stdlib.h>
+
+enum {
+    ORIGINALS_MAX = 4096
+};
+
+struct original {
+    struct keymap_node node; /* {ino, block} */
+    TAILQ_ENTRY(original) link;
+    uint64_t ticket;
+    uint32_t size;
+    uint8_t bytes[];
+};
+
+static struct original *find(const struct mapped *mapped, uint64_t ino, uint64_t block)
+{
+    return CONTAINER_OF(keymap_find(&mapped->originals, (struct key){ino, block}), struct original,
+                        node);
+}
+
+void mapped_init(struct mapped *mapped)
+{
+    *mapped = (struct mapped){.count = 0};
+    TAILQ_INIT(&mapped->by_ticket);
+}
+
+void mapped_keep(struct mapped *mapped, uint64_t ino, uint64_t block, const struct item *before,
+                 uint64_t ticket)
+{
+    const uint32_t size = before ? before->size : 0;
+    if (find(mapped, ino, block) || mapped->count == ORIGINALS_MAX ||
+        (before && !item_value(before)))
+        return;
+    struct original *original = malloc(sizeof(*original) + size);
+    if (!original)
+        return;
+    *original = (struct original){.node.key = {ino, block}, .ticket = ticket, .size = size};
+    if (before)
+        memcpy(original->bytes, item_value(before), size);
+    keymap_insert(&mapped->originals, &original->node);
+    TAILQ_INSERT_TAIL(&mapped->by_ticket, original, link);
+    mapped->count++;
+}
+
+void mapped_release(struct mapped *mapped, uint64_t sent_ticket)
+{
+    struct original *original;
+    struct original *next;
+    TAILQ_FOREACH_SAFE(original, &mapped->by_ticket, link, next) {
+        if (original->ticket > sent_ticket)
+            break;
+        TAILQ_REMOVE(&mapped->by_ticket, original, link);
+        keymap_remove(&mapped->originals, &original->node);
+        mapped->count--;
+        free(original);
+    }
+}
+
+static int write_block(const struct original *original, const struct fs_call *call,
+                       struct inode *inode, uint64_t offset, const uint8_t *bytes, uint64_t length)
+{
+    uint8_t merged[BLOCK_BYTES];
+    const int rc = original ? fs_read(call, inode, offset, merged, &length) : 0;
+    for (uint32_t i = 0; original && i < length; i++) {
+        if (bytes[i] != (i < original->size ? original->bytes[i] : 0))
+            merged[i] = bytes[i];
+    }
+    return rc < 0 ? rc : fs_write(call, inode, offset, original ? merged : bytes, length);
+}
+
+int mapped_write(const struct mapped *mapped, const struct fs_call *call, struct inode *inode,
+                 uint64_t offset, const uint8_t *bytes, uint64_t length)
+{
+    if (mapped->count == 0 || offset % BLOCK_BYTES != 0)
+        return fs_write(call, inode, offset, bytes, length);
+    int rc = 0;
+    for (uint64_t done = 0; rc == 0 && done < length; done += BLOCK_BYTES)
+        rc = write_block(find(mapped, inode->ino, (offset + done) / BLOCK_BYTES), call, inode,
+                         offset + done, bytes + done, min_u64(length - done, BLOCK_BYTES));
+    return rc;
+}
