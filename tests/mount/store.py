@@ -58,9 +58,10 @@ class Store:
 
     def _in_service(self):
         try:
-            return self.is_mounted() and bool(os.statvfs(self.dir))
+            os.statvfs(self.dir)
         except OSError:  # the mount of a killed daemon, about to be cleared
             return False
+        return self.is_mounted()  # asked last, so that it cannot mean the dead mount
 
     def umount(self):
         run(BIN / "umount.lapsefs", self.dir)
