@@ -36,7 +36,7 @@ class Tree:
         refuse_if(self.state[path] is not DIRECTORY, "ENOTDIR")
 
     def read(self, path, offset, length):
-        return self._file(path)[offset : offset + length]
+        return self._file(path)[offset:offset + length]
 
     def size(self, path):
         return len(self._file(path))
@@ -53,7 +53,7 @@ class Tree:
 
     def write(self, path, offset, data):
         old = self._file(path)
-        self.state[path] = old[:offset].ljust(offset, "\0") + data + old[offset + len(data) :]
+        self.state[path] = old[:offset].ljust(offset, "\0") + data + old[offset + len(data):]
 
     def put(self, path, data):
         self._directory(dirname(path))
@@ -94,7 +94,7 @@ class Tree:
         if target in self.state:
             (self.rmdir if self.state[path] is DIRECTORY else self.unlink)(target)
         for old in [other for other in self.state if is_within(other, path)]:
-            self.state[target + old[len(path) :]] = self.state.pop(old)
+            self.state[target + old[len(path):]] = self.state.pop(old)
 
 
 def changed_paths(steps):
