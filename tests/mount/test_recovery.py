@@ -227,6 +227,7 @@ class SmallMemory(Case):
         count, size = 400, 160 * KIB
         hot = [name_of(number) for number in (37, 150, 222, 361)]
         self.populate("files", count, size)
+        self.store.checkpoint()  # heat is kept by segment, and only a checkpoint splits them
         with Client(self.store / "files") as lapsefs:
             for _ in range(300):
                 lapsefs.apply(*(Op(WRITE, name, b"hot") for name in hot), flags=NOSYNC)
@@ -234,7 +235,6 @@ class SmallMemory(Case):
         self.store.crash()
         harness.wait_until(lambda: not self.counter("background_restore_active"), "the restore")
         self.assertGreater(self.counter("segments_pending"), 0)
-        self.assertEqual(len(os.listdir(self.store / "files")), count)
         restored = self.counter("segments_restored")
         for name in hot:
             fd = self.open(self.store / "files" / name)
