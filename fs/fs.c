@@ -23,27 +23,25 @@ uint64_t fs_step(struct fs *fs)
     return min_u64(deadline, engine_step(&fs->engine));
 }
 
-struct watch {
-    struct fs *fs;
-    struct fs_observer *observer;
-};
-
-static int watch_change(void *context, const struct txn_change *change)
+/* Every mark that it wrote counts, even one that was there already and so is no change. */
+static void note_orphans(struct fs *fs, const struct txn *txn)
 {
-    const struct watch *watch = context;
-    if (key_kind(change->key) == KEY_ORPHAN && change->after)
-        reaper_note(&watch->fs->reaper, change->key.lo);
-    return watch->observer ? changes_observe(watch->observer, change) : 0;
+    const struct key last = inode_orphan_key(UINT64_MAX);
+    for (struct keymap_node *node = keymap_seek(&txn->writes, inode_orphan_key(0));
+         node && !key_less(last, node->key); node = keymap_next(node))
+        reaper_note(&fs->reaper, node->key.lo);
 }
 
 int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
               struct fs_observer *observer)
 {
     int rc = txn_prepare(txn, patience);
-    if (rc == 0)
-        rc = txn_each_change(txn, TXN_PREPARED, watch_change, &(struct watch){fs, observer});
-    if (rc == 0)
+    if (rc == 0 && observer)
+        rc = txn_each_change(txn, TXN_PREPARED, changes_observe, observer);
+    if (rc == 0) {
+        note_orphans(fs, txn);
         txn_install(txn);
+    }
     return rc;
 }
 
