@@ -115,18 +115,29 @@ class Names(RacingTestCase):
         self.race(lambda n: lambda view: relink(n, view),
                   lambda n: os.readlink(self.root / "link"), str)
 
-    def test_plain_rename_takes_effect_while_a_commit_has_just_moved_its_source(self):
+    def assertRenameTakesEffect(self, meanwhile=lambda: None):
         """The kernel skips a rename whose two names it believes to be links of one file."""
         slow = [Op(PUT, str(number)) for number in range(3000)]  # their notices go out first
-        (self.root / "dir/0").stat()
+        contents(self.root / "dir")
         before = self.lapsefs.status()["commit"]
         committer = self.child(lambda: len(self.apply(
             *slow, Op(RENAME, "dir/0", target="dir/1"), Op(PUT, "dir/0", stamp(1)))))
         while self.lapsefs.status()["commit"] == before:
             pass
+        meanwhile()
         (self.root / "dir/0").rename(self.root / "dir/1")
         committer.result()
         self.assertEqual(contents(self.root / "dir"), {"1": stamp(1)})
+
+    def test_plain_rename_takes_effect_while_a_commit_has_just_moved_its_source(self):
+        self.assertRenameTakesEffect()
+
+    def test_plain_rename_takes_effect_when_that_commit_replaced_a_cached_target(self):
+        (self.root / "dir/1").touch()
+        self.assertRenameTakesEffect()
+
+    def test_plain_rename_takes_effect_when_its_target_was_looked_up_during_that_commit(self):
+        self.assertRenameTakesEffect((self.root / "dir/1").stat)
 
     def test_open_file_outlives_the_commit_that_removes_it(self):
         fd = self.open(self.root / "file", os.O_RDWR)
