@@ -185,6 +185,10 @@ void scenario_run(const struct profile *profile, uint64_t seed, struct census *c
     }
     verify_all(world);
     audit_at_rest(world);
+    const uint64_t writes = sim_counters(world->sim).writes;
+    verify_all(world);
+    driver_idle(world);
+    REQUIRE(sim_counters(world->sim).writes == writes, "reading a clean store wrote to it");
     audit_device(world);
     scenario_empty(world);
     audit_device(world);

@@ -98,6 +98,45 @@ TEST(test_any_one_bad_block_is_repaired_or_gives_eio_for_itself_alone)
     world_destroy(start);
 }
 
+/* The newest group is spared, since nothing could tell its loss from a torn write. */
+TEST(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes)
+{
+    struct world *start = scenario_prepare(&varied, 2, &census);
+    world_mount(start);
+    assert_int_equal(scenario_spill(start), 0);
+    driver_run(start, 4 * varied.calls, false);
+    const uint64_t newest = wal_device_block(&start->fs.engine.wal, start->fs.engine.wal.head);
+    assert_int_equal(world_call(start, (struct op){.code = LAPSEFS_OP_PUT, .path = {1, {1000}}}),
+                     0);
+    assert_int_equal(rig_sync(&start->fs), 0);
+    start = scenario_restart(start, SIM_POWER_CUT);
+
+    uint64_t refused = 0;
+    uint64_t lossy = 0;
+    for (uint64_t first = 0; first < varied.blocks; first++) {
+        if (!was_ever_written(start->sim, first))
+            continue;
+        verdict_context("a run of bad blocks from %" PRIu64, first);
+        struct world *world = world_crash(start, SIM_POWER_CUT, first);
+        for (uint64_t block = first; block < first + 2 + first % 7 && block != newest; block++)
+            harm_block(world->sim, NULL, block, (enum harm)(first % (HARM_UNREADABLE + 1)));
+        world->faulty = true;
+        if (world_try_mount(world, &(struct error){""}) == 0) {
+            lossy += verify_what_is_left(world).inodes > 0;
+            driver_run(world, varied.calls, false);
+            (void)fs_wait_checkpoint(&world->fs);
+            world = scenario_restart(world, SIM_POWER_CUT);
+            if (world_try_mount(world, &(struct error){""}) == 0)
+                verify_what_is_left(world);
+        }
+        refused += !world->mounted;
+        world_destroy(world);
+    }
+    print_message("%" PRIu64 " refused the mount, %" PRIu64 " cost inodes\n", refused, lossy);
+    assert_true(refused > 0 && lossy > 0);
+    world_destroy(start);
+}
+
 enum {
     GROUPS = 6
 };
@@ -237,6 +276,7 @@ int main(void)
         cmocka_unit_test(test_losing_both_copies_of_the_newest_superblock_refuses_the_mount),
         cmocka_unit_test(test_newer_formats_and_unknown_features_are_refused),
         cmocka_unit_test(test_truncated_and_foreign_devices_are_refused),
+        cmocka_unit_test(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes),
         cmocka_unit_test(test_any_one_bad_block_is_repaired_or_gives_eio_for_itself_alone),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

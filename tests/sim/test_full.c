@@ -100,10 +100,38 @@ TEST(test_space_that_fallocate_set_aside_can_be_written_on_a_full_store)
     world_destroy(world);
 }
 
+static bool is_in_use(void *context, uint64_t ino)
+{
+    return ino == ((const struct handle *)context)->ino;
+}
+
+TEST(test_emptying_an_open_file_that_has_no_name_frees_its_space)
+{
+    struct world *world = world_create(profile_named("full"), 1, &(struct census){0});
+    struct request open = {.count = 1, .ops = {{.code = OP_OPEN, .path = put(0, 0).path}}};
+    world_mount(world);
+    assert_int_equal(world_call(world, put(0, 0)), 0);
+    struct handle handle =
+        world_attempt(world, &open, TXN_PLAIN, &(struct patience){0}, &(uint64_t){0}).opened;
+    world->fs.reaper.in_use = is_in_use;
+    world->fs.reaper.context = &handle;
+    assert_int_equal(
+        world_call(world, (struct op){.code = LAPSEFS_OP_UNLINK, .path = open.ops[0].path}), 0);
+    for (uint64_t i = 1; i < 20; i++) {
+        const struct op write = {
+            .code = LAPSEFS_OP_WRITE, .handle = handle, .length = MIB, .pattern = i};
+        assert_int_equal(world_call(world, write), 0);
+        assert_int_equal(
+            world_call(world, (struct op){.code = LAPSEFS_OP_TRUNCATE, .handle = handle}), 0);
+    }
+    world_destroy(world);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_deleting_frees_a_full_store_also_after_a_crash),
+        cmocka_unit_test(test_emptying_an_open_file_that_has_no_name_frees_its_space),
         cmocka_unit_test(test_a_full_store_takes_overwrites_for_ever),
         cmocka_unit_test(test_space_that_fallocate_set_aside_can_be_written_on_a_full_store),
     };
