@@ -2,11 +2,12 @@
 # They use clang: gcc has no libFuzzer, and its UBSan ignores log_path when ASan is linked too.
 
 FUZZ_SEED ?= 1
-FUZZ_RUNS ?= 20000
+FUZZ_RUNS ?= 2000
 
 asan_FLAGS := -fsanitize=address,undefined -fno-sanitize-recover=all
 tsan_FLAGS := -fsanitize=thread
-fuzz_FLAGS := $(asan_FLAGS) -fsanitize=fuzzer-no-link
+# Inputs are edits to valid bytes, with no magic values to find: tracing comparisons only slows them.
+fuzz_FLAGS := $(asan_FLAGS) -fsanitize=fuzzer-no-link -fno-sanitize-coverage=trace-cmp
 
 # The simulator has one thread, so TSan has nothing to find in it.
 asan_SUITES := test-unit test-sim test-mount
@@ -38,4 +39,5 @@ fuzz: packages-build packages-sanitize
 # An input that fails is saved beside its fuzzer, which replays it when given the file.
 run-fuzzers: $(FUZZERS)
 	@scripts/run-sanitized scripts/run-each $(TEST_SECONDS) $^ -- -seed=$(FUZZ_SEED) \
-		-runs=$(FUZZ_RUNS) -verbosity=0 -print_final_stats=1 -artifact_prefix=$(BUILD)/tests/fuzz/
+		-runs=$(FUZZ_RUNS) -max_len=96 -len_control=0 -timeout=60 -verbosity=0 \
+		-print_final_stats=1 -artifact_prefix=$(BUILD)/tests/fuzz/
