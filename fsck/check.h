@@ -80,6 +80,10 @@ struct node {
     bool remade;  /* it was lost, so its counts mean nothing */
 };
 
+enum {
+    CHECK_PROBED_PARTS = 64
+};
+
 struct check {
     const struct fsck_options *options;
     bool quiet;            /* it follows a repair */
@@ -103,7 +107,7 @@ struct check {
     struct buffer images;
     struct rangeset at_risk;
     struct content walked;
-    struct content probed; /* for looking up single keys */
+    struct content probed[CHECK_PROBED_PARTS]; /* for looking up single keys */
 
     struct buffer nodes; /* struct node, by number */
     uint64_t inodes_found;

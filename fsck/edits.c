@@ -17,8 +17,10 @@ const struct item *edits_get(struct check *check, struct key key)
     const struct edit *edit = edit_of(keymap_find(&check->edits, key));
     if (edit)
         return edit->item;
-    content_load(check, parts_at(check, parts_find(check, key)), &check->probed);
-    return item_of(keymap_find(&check->probed.items, key));
+    const size_t index = parts_find(check, key);
+    struct content *content = &check->probed[index % CHECK_PROBED_PARTS];
+    content_load(check, parts_at(check, index), content);
+    return item_of(keymap_find(&content->items, key));
 }
 
 void edits_put(struct check *check, const struct record *record)

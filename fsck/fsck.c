@@ -26,7 +26,8 @@ static void check_free(struct check *check)
     buffer_free(&check->images);
     rangeset_clear(&check->at_risk);
     content_free(&check->walked);
-    content_free(&check->probed);
+    for (size_t i = 0; i < CHECK_PROBED_PARTS; i++)
+        content_free(&check->probed[i]);
     buffer_free(&check->nodes);
     edits_free(check);
 }

@@ -28,6 +28,7 @@ static struct keymap_node *take_batch(struct object_check *objects, struct part 
             const struct item_extent extent = item_extent(item);
             blocks_own(check, &extent.block, 1);
             if (!value) {
+                assert(values);
                 value = transfer_block(values, nth++);
                 if (checksum(value, BLOCK_BYTES, check->volume.seed) != extent.checksum)
                     value = NULL;
@@ -80,7 +81,12 @@ void fsck_check_items(struct check *check)
     objects_finish(&objects);
 
     const struct tally *claimed = &check->wal.tally;
-    if (check->inodes_found != claimed->objects && check->counts.of[FSCK_LOST_SEGMENT] == 0)
+    if (check->inodes_found < claimed->objects && check->counts.of[FSCK_LOST_SEGMENT] > 0)
+        findings_add(check, FSCK_LOST_INODE,
+                     "%" PRIu64 " of the store's %" PRIu64
+                     " inodes are gone; those whose names are gone too cannot be listed",
+                     claimed->objects - check->inodes_found, claimed->objects);
+    else if (check->inodes_found != claimed->objects)
         findings_add(check, FSCK_TALLY, "the store counts %" PRIu64 " inodes, and has %" PRIu64,
                      claimed->objects, check->inodes_found);
     if (check->tally.next_id > claimed->next_id)

@@ -38,9 +38,8 @@ void parts_lose(struct check *check, struct part *part, const char *why)
     part->lost = true;
     fsck_ok(check, rangeset_add(&check->at_risk, part->range));
     findings_add(check, FSCK_LOST_SEGMENT,
-                 "the segment of inodes %" PRIu64 " to %" PRIu64 " is incomplete: %s",
-                 key_object(part->range.first),
-                 min_u64(key_object(part->range.last), check->wal.tally.next_id - 1), why);
+                 "a segment, from inode %" PRIu64 " on, is incomplete: %s",
+                 key_object(part->range.first), why);
 }
 
 /* `loss` may be NULL. */

@@ -89,6 +89,8 @@ struct verdict {
 /* Valid until the next call. */
 const struct verdict *fixture_fsck(struct sim *sim, enum fsck_mode mode);
 void fixture_assert_clean(struct sim *sim);
+/* A copy of it can be read whole, takes a write and a checkpoint, and is clean after each. */
+void fixture_assert_usable(struct sim *sim);
 /* A check finds a problem of this kind, says `words` and writes nothing. A preen mends it unless
  * that takes a loss; then only a salvage does. The store is then clean, and stays so in use. */
 void fixture_assert_mended(struct sim *sim, enum fsck_kind kind, const char *words);

@@ -30,7 +30,7 @@ void fixture_ruin(struct sim *sim, uint64_t block)
 {
     uint8_t junk[BLOCK_BYTES];
     for (uint32_t i = 0; i < BLOCK_BYTES; i++)
-        junk[i] = (uint8_t)(i * 31 + block);
+        junk[i] = (uint8_t)(i * UINT64_C(31) + block);
     sim_poke(sim, block, junk);
 }
 
@@ -131,7 +131,7 @@ void fixture_assert_clean(struct sim *sim)
         fail_msg("the store is not clean:\n%s", verdict->text);
 }
 
-static void assert_usable(struct sim *sim)
+void fixture_assert_usable(struct sim *sim)
 {
     struct sim *copy = sim_clone(sim, SIM_POWER_CUT_DROP_ALL, 1);
     struct fs fs;
@@ -165,5 +165,5 @@ void fixture_assert_mended(struct sim *sim, enum fsck_kind kind, const char *wor
     const uint64_t left = verdict->result.left.total;
     fixture_assert_clean(sim);
     assert_int_equal(left, 0);
-    assert_usable(sim);
+    fixture_assert_usable(sim);
 }

@@ -1,6 +1,8 @@
 /* fsck on damage that redundancy cannot make up for. */
 #include "tests/unit/fsck_fixture.h"
 
+#include "base/checksum.h"
+
 #include <stdio.h>
 
 /* The first block of a stripe that the log index lists. */
@@ -192,6 +194,25 @@ FIXTURE_TEST(test_a_tail_that_cannot_be_read_is_cut)
     assert_true(fixture_holds(sim, "tail2", "tail2"));
 }
 
+FIXTURE_TEST(test_a_salvage_makes_a_sound_store_of_any_scatter_of_damage)
+{
+    const uint64_t written = fixture_value_block(sim, "tail3", 15) - SUPER_LOG_FIRST_BLOCK;
+    uint32_t losses = 0;
+    for (uint64_t seed = 0; seed < 100; seed++) {
+        struct sim *copy = sim_clone(sim, SIM_POWER_CUT_KEEP_ALL, seed);
+        for (uint64_t i = 0; i < 2 * (seed % 25 + 1); i++) {
+            const uint64_t burst = i / 2;
+            fixture_ruin(copy, SUPER_LOG_FIRST_BLOCK + checksum(&burst, 8, seed) % written + i % 2);
+        }
+        const struct fsck_result result = fixture_fsck(copy, FSCK_SALVAGE)->result;
+        losses += result.found.lossy > 0;
+        fixture_assert_clean(copy);
+        fixture_assert_usable(copy);
+        fixture_free(copy);
+    }
+    assert_true(losses > 50);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -211,6 +232,7 @@ int main(void)
         cmocka_unit_test(test_a_torn_last_group_is_no_problem),
         cmocka_unit_test(test_a_damaged_tail_is_cut_and_the_groups_beyond_it_never_return),
         cmocka_unit_test(test_a_tail_that_cannot_be_read_is_cut),
+        cmocka_unit_test(test_a_salvage_makes_a_sound_store_of_any_scatter_of_damage),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
