@@ -132,7 +132,7 @@ static int dump_table(struct volume *volume, const struct super *super, struct e
         volume_drain(volume);
         if (rc == 0 && !table_decode(&raw, volume, &entry))
             rc = -EIO;
-        if (rc < 0)
+        if (rc != 0)
             continue;
         print_segment(&entry);
         next = (struct btree_key){entry.range.last, 1};
