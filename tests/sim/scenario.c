@@ -46,7 +46,7 @@ static void examine(struct saboteur *by, enum sim_crash crash)
     world->census->crashes_in_recovery += by->nesting > 0;
     audit_device(world);
 
-    const uint64_t fate = random_below(&nested.random, 16 << 2 * by->nesting);
+    const uint64_t fate = random_below(&nested.random, UINT64_C(16) << 2 * by->nesting);
     world->settings.read_only = fate == 0;
     if (nested.nesting < NESTING_MAX)
         sim_set_hook(world->sim, on_boundary, &nested);
