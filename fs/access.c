@@ -54,12 +54,17 @@ bool access_keeps_setgid(const struct fs_call *call, uint32_t gid)
            has_power(call, FS_KEEP_SETID);
 }
 
-uint32_t access_mode_after_write(const struct fs_call *call, const struct inode *inode)
+uint32_t access_mode_after_chown(const struct fs_call *call, const struct inode *inode)
 {
     uint32_t mode = inode->mode;
-    if (!(mode & (S_ISUID | S_ISGID)) || has_power(call, FS_KEEP_SETID))
-        return mode;
-    if ((mode & S_IXGRP) || !access_keeps_setgid(call, inode->gid))
+    if ((mode & S_ISGID) && ((mode & S_IXGRP) || !access_keeps_setgid(call, inode->gid)))
         mode &= ~(uint32_t)S_ISGID;
     return mode & ~(uint32_t)S_ISUID;
+}
+
+uint32_t access_mode_after_write(const struct fs_call *call, const struct inode *inode)
+{
+    if (!(inode->mode & (S_ISUID | S_ISGID)) || has_power(call, FS_KEEP_SETID))
+        return inode->mode;
+    return access_mode_after_chown(call, inode);
 }

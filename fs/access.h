@@ -22,7 +22,8 @@ int access_check_follow(const struct fs_call *call, const struct inode *dir,
 
 /* Whether the caller may have the set-group-id bit on a file of this group. */
 bool access_keeps_setgid(const struct fs_call *call, uint32_t gid);
-/* The mode after the caller writes to the file, or changes its owner. */
+/* The mode after the caller changes the file's owner, and after it writes to the file. */
+uint32_t access_mode_after_chown(const struct fs_call *call, const struct inode *inode);
 uint32_t access_mode_after_write(const struct fs_call *call, const struct inode *inode);
 
 #endif

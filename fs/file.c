@@ -36,7 +36,8 @@ bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t 
     return offset / BLOCK_BYTES >= count && rangeset_covers(&call->txn->reads, before);
 }
 
-int fs_drop_privileges(const struct fs_call *call, struct inode *inode)
+/* The kernel does this for the calls that it has checked. */
+static int drop_privileges(const struct fs_call *call, struct inode *inode)
 {
     inode->mode = access_mode_after_write(call, inode);
     const int rc = fs_remove_xattr(call, inode, "security.capability");
@@ -45,7 +46,7 @@ int fs_drop_privileges(const struct fs_call *call, struct inode *inode)
 
 static int finish_change(const struct fs_call *call, struct inode *inode)
 {
-    const int rc = call->identity ? fs_drop_privileges(call, inode) : 0;
+    const int rc = call->identity ? drop_privileges(call, inode) : 0;
     inode_touch(call, inode);
     return rc < 0 ? rc : inode_save(call, inode);
 }

@@ -20,8 +20,4 @@ int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, 
 /* As lseek(2) with SEEK_HOLE or SEEK_DATA. */
 int fs_seek(const struct fs_call *call, struct inode *inode, bool hole, uint64_t *offset);
 
-/* Takes away the set-id bits and the capabilities, as a write by this caller does. The inode is
- * saved by the write that follows. */
-int fs_drop_privileges(const struct fs_call *call, struct inode *inode);
-
 #endif

@@ -3,17 +3,18 @@
 #include "base/textfile.h"
 
 #include <linux/capability.h>
-#include <sched.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
+#include <unistd.h>
 
 enum {
     USUAL_UMASK = 022,
     PROC_PATH_BYTES = 64,
     STATUS_BYTES = 4096,
-    LOOKS_MAX = 100
+    LOOKS_MAX = 200,
+    LOOK_PAUSE_US = 20
 };
 
 static const char *value_of(const char *line, const char *key)
@@ -145,7 +146,7 @@ bool caller_is_renaming(pid_t pid)
     char text[PROC_PATH_BYTES] = "running";
     for (uint32_t i = 0; i < LOOKS_MAX && text[0] == 'r'; i++) {
         if (i > 0)
-            (void)sched_yield();
+            (void)usleep(LOOK_PAUSE_US);
         if (textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
             return false;
     }
@@ -153,7 +154,7 @@ bool caller_is_renaming(pid_t pid)
         if (strtoll(text, NULL, 10) == renames[i])
             return true;
     }
-    return text[0] == 'r';
+    return false;
 }
 
 static uint64_t mask_of(const char *status, const char *key)

@@ -47,12 +47,10 @@ int lane_follow_rename(struct lane *lane, struct place from, struct place to)
     return lane->follow_up ? job_add_name(lane->follow_up, to.dir, to.name) : -ENOMEM;
 }
 
-uint64_t *lane_old_name_mark(const struct lane *lane, uint64_t ino)
+bool lane_has_old_name(const struct lane *lane, uint64_t ino)
 {
-    struct idmap_slot *slot = lane->next ? idmap_find(&lane->next->moved, ino) : NULL;
-    if (!slot && lane->running)
-        slot = idmap_find(&lane->running->moved, ino);
-    return slot ? &slot->number : NULL;
+    return (lane->next && idmap_find(&lane->next->moved, ino)) ||
+           (lane->running && idmap_find(&lane->running->moved, ino));
 }
 
 void tracker_finish(struct tracker *tracker)

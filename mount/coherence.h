@@ -48,9 +48,8 @@ int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name);
 /* A plain rename has moved whatever the kernel had cached under `from`, stale or not. */
 int lane_follow_rename(struct lane *lane, struct place from, struct place to);
 
-/* Not NULL while the kernel may still have the inode under a name that it has lost. The word is the
- * caller's to use. */
-uint64_t *lane_old_name_mark(const struct lane *lane, uint64_t ino);
+/* Whether the kernel may still have the inode under a name that it has lost. */
+bool lane_has_old_name(const struct lane *lane, uint64_t ino);
 
 /* Starts what is queued. Returns the ticket that covers it. */
 uint64_t lane_flush(struct server *server, struct lane *lane);

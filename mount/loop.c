@@ -6,6 +6,7 @@
 
 #include <errno.h>
 #include <poll.h>
+#include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
@@ -16,6 +17,11 @@ enum {
     REQUESTS_PER_TURN = 64,
     TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
 };
+
+/* Set aside from memory= for the program, its buffers and its transfers. */
+#define OWN_BYTES (12 * MIB)
+/* A caller that makes one call after another is quicker to wait for than to be woken by. */
+#define SPIN_NS (40 * NS_PER_US)
 
 enum source {
     SOURCE_FUSE,
@@ -31,6 +37,9 @@ struct loop {
     struct fuse_buf buffer;
     struct pollfd sources[SOURCES];
     int error;
+    bool can_spin;      /* it would not be keeping the caller off the only processor */
+    uint64_t served_ns; /* when it last served a request */
+    bool in_a_row;      /* that one came within SPIN_NS of the one before */
 };
 
 static void stop(struct server *server)
@@ -69,7 +78,9 @@ static uint32_t serve_new(struct loop *loop)
 static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
-    engine->driver_memory = nodes_memory(&server->nodes) + server->views.buffer_bytes;
+    heap_follow(&server->heap);
+    engine->driver_memory = min_u64(OWN_BYTES, engine->settings.memory_bytes / 3) +
+                            nodes_memory(&server->nodes) + server->views.buffer_bytes;
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
     const uint64_t seq = engine->wal.tally.seq;
     deadline = min_u64(deadline, min_u64(fs_step(&server->fs), views_sweep(server)));
@@ -107,14 +118,31 @@ static uint64_t turn(struct loop *loop)
         step(server); /* the next group is written while the last one's callers are answered */
     request_retry_all(server);
     const uint32_t served = serve_new(loop);
+    if (served > 0) {
+        loop->in_a_row = volume->now_ns < loop->served_ns + 2 * SPIN_NS;
+        loop->served_ns = monotonic_ns();
+    }
     const uint64_t deadline = step(server);
+    if (loop->can_spin && loop->in_a_row && TAILQ_EMPTY(&server->parked) &&
+        volume->now_ns < loop->served_ns + SPIN_NS) {
+        if (served == 0)
+            (void)sched_yield();
+        return 0;
+    }
     return served == REQUESTS_PER_TURN || server->retried_wakeups != volume->wakeups ? 0 : deadline;
+}
+
+static bool has_several_processors(void)
+{
+    cpu_set_t processors;
+    return sched_getaffinity(0, sizeof(processors), &processors) == 0 && CPU_COUNT(&processors) > 1;
 }
 
 int server_loop(struct server *server, void (*ready)(void *context), void *context)
 {
     struct loop loop = {
         .server = server,
+        .can_spin = !getenv("NOSPIN") && has_several_processors(),
         .sources = {
             [SOURCE_FUSE] = {fuse_session_fd(server->session), POLLIN, 0},
             [SOURCE_DEVICE] = {server->fs.engine.volume.dev->event_fd, POLLIN, 0},

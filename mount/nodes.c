@@ -19,12 +19,13 @@ struct node {
 
 static bool is_plain(const struct target *target)
 {
-    return !target->view && target->kind == NODE_INODE;
+    return !target->view && target->kind == NODE_INODE && !target->twin;
 }
 
 static struct key key_of(const struct target *target)
 {
-    return (struct key){(uint64_t)target->kind << 32 | target->uid, target->ino};
+    return (struct key){(uint64_t)target->twin << 40 | (uint64_t)target->kind << 32 | target->uid,
+                        target->ino};
 }
 
 static struct node *special(const struct nodes *nodes, uint64_t id)

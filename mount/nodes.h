@@ -33,6 +33,7 @@ struct target {
     uint64_t ino;      /* for the hidden kinds, DIR's */
     enum node_kind kind;
     uint32_t uid;
+    bool twin; /* a second node for the inode, which lasts for one rename */
 };
 
 struct nodes {

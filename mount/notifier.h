@@ -30,7 +30,7 @@ struct job {
     struct buffer inodes; /* struct inode_notice */
     uint32_t attempts;    /* after the first, the thread pauses before it starts */
     void *owner;
-    struct idmap moved; /* the engine's own: see lane_old_name_mark */
+    struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };
 
 struct job *job_new(void *owner);

@@ -3,6 +3,7 @@
 
 #include "fs/file.h"
 #include "fs/xattr.h"
+#include "mount/setid.h"
 
 #include <errno.h>
 
@@ -37,10 +38,14 @@ static int set_attributes(struct request *request, const struct fs_call *call)
     const struct stat *attr = &request->attr;
     struct inode *inode = &request->inode;
     int rc = load(request, call);
-    if (rc == 0 && (valid & FUSE_SET_ATTR_SIZE))
+    if (rc == 0 && (valid & FUSE_SET_ATTR_SIZE)) {
+        setid_clear(request, call, SETID_CONTENT);
         rc = fs_truncate(call, inode, (uint64_t)attr->st_size);
+    }
     if (rc < 0)
         return rc;
+    if (valid == 0 || (valid & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID)))
+        setid_clear(request, call, valid == 0 ? SETID_EMPTY : SETID_OWNER);
     if (valid & FUSE_SET_ATTR_MODE)
         inode->mode = (inode->mode & S_IFMT) | (attr->st_mode & 07777);
     if (valid & FUSE_SET_ATTR_UID)

@@ -7,6 +7,7 @@
 
 #include "fs/file.h"
 #include "fs/stream.h"
+#include "mount/setid.h"
 
 #include <errno.h>
 #include <linux/falloc.h>
@@ -77,12 +78,24 @@ static void on_readlink(fuse_req_t req, fuse_ino_t node)
                   &(struct request){.node = node, .size = TREE_LINK_TARGET_BYTES_MAX});
 }
 
+/* The kernel has nearly always had any set-id bits cleared by now, and so knows the mode. */
+static int load_for_change(struct request *request, const struct fs_call *call)
+{
+    const int rc = inode_load(call, request->target.ino, &request->inode);
+    if (rc < 0 || !setid_clear(request, call, SETID_CONTENT))
+        return rc;
+    const struct inode_notice notice = {.node = request->node, .offset = -1};
+    (void)lane_drop_inode(request->server, request_lane(request), notice);
+    lane_flush(request->server, request_lane(request));
+    return 0;
+}
+
 /* The kernel's idea of the size may be from before a commit. So an append goes to the true end, and
  * a mapped page is written back only as far as the file reaches. */
 static int write_bytes(struct request *request, const struct fs_call *call)
 {
     struct inode *inode = &request->inode;
-    const int rc = inode_load(call, request->target.ino, inode);
+    const int rc = load_for_change(request, call);
     if (rc < 0)
         return rc;
     uint64_t offset = request->offset;
@@ -174,7 +187,7 @@ static uint64_t allocation_step(const struct request *request)
 static int allocate(struct request *request, const struct fs_call *call)
 {
     const struct ckpt *ckpt = &call->txn->engine->ckpt;
-    const int rc = inode_load(call, request->target.ino, &request->inode);
+    const int rc = load_for_change(request, call);
     if (rc < 0)
         return rc;
     if (request->offset + request->length > STREAM_BYTES_MAX)

@@ -29,24 +29,28 @@ static bool is_for_rename(const struct request *request)
     return caller_is_renaming(request->pid);
 }
 
-/* The kernel does nothing for a rename between two names of one inode. If one of them is only a
- * stale one, ESTALE has it look both up again. */
 static int lookup(struct request *request, const struct fs_call *call)
 {
     const int rc = fs_lookup(call, place_of(request), &request->inode);
-    uint64_t *sent_back =
-        rc == 0 ? lane_old_name_mark(request_lane(request), request->inode.ino) : NULL;
-    if (sent_back && *sent_back != (uint64_t)request->pid && is_for_rename(request)) {
-        *sent_back = (uint64_t)request->pid;
-        return -ESTALE;
-    }
     return rc == -ENOENT ? 0 : rc;
+}
+
+/* The kernel does nothing for a rename between two names of one node, though one of them may be
+ * stale. So while an inode could have such a name, a rename gets a twin node for it. */
+static void reply_lookup(struct request *request)
+{
+    const struct target twin = {
+        .view = request->target.view, .ino = request->inode.ino, .twin = true};
+    if (lane_has_old_name(request_lane(request), twin.ino) && is_for_rename(request))
+        reply_entry(request, &twin, 0, NULL);
+    else
+        reply_with_entry(request);
 }
 
 static void on_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
     static const struct operation operation = {
-        .body = lookup, .reply = reply_with_entry, .holds_renames = is_for_rename};
+        .body = lookup, .reply = reply_lookup, .holds_renames = is_for_rename};
     request_serve(req, hidden_claims(req, parent, name) ? &hidden_lookup : &operation,
                   &(struct request){.node = parent, .name = name});
 }

@@ -33,7 +33,7 @@ bool reply_fill_entry(struct request *request, const struct target *target,
         .attr_timeout = CACHE_SECONDS,
         /* Not to be cached beside a stale name: see the lookup. */
         .entry_timeout =
-            target->kind == NODE_INODE && lane_old_name_mark(request_lane(request), inode->ino)
+            target->kind == NODE_INODE && lane_has_old_name(request_lane(request), inode->ino)
                 ? 0
                 : CACHE_SECONDS,
     };

@@ -2,9 +2,9 @@
 #include "mount/request.h"
 
 #include "base/monotonic.h"
+#include "mount/setid.h"
 
 #include <errno.h>
-#include <malloc.h>
 #include <signal.h>
 #include <stdlib.h>
 #include <sys/random.h>
@@ -22,26 +22,18 @@ static bool is_in_use(void *context, uint64_t ino)
     return nodes_knows(nodes, ino);
 }
 
-/* Transfers come and go by the megabyte. Mapping each afresh would fault every page in again. */
-static void tune_allocator(void)
-{
-    (void)mallopt(M_MMAP_THRESHOLD, 8 * MIB);
-    (void)mallopt(M_TRIM_THRESHOLD, 16 * MIB);
-    (void)mallopt(M_ARENA_MAX, 1);
-}
-
 int server_open(struct dev *dev, const struct server_options *options, struct server **out,
                 struct error *error)
 {
     struct engine_start start = {.now_ns = monotonic_ns()};
     if (getrandom(&start.nonce, sizeof(start.nonce), 0) < 0)
         return error_system(error, -errno, "cannot get random numbers");
-    tune_allocator();
     struct server *server = calloc(1, sizeof(*server));
     if (!server)
         return error_system(error, -ENOMEM, "cannot open the store");
     server->options = *options;
     server->signal_fd = -1;
+    heap_init(&server->heap, options->settings.memory_bytes);
     TAILQ_INIT(&server->parked);
     int rc = fs_open(&server->fs, dev, &options->settings, &start, error);
     if (rc < 0) {
@@ -118,6 +110,7 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
         return error_set(error, -EPERM, "cannot mount it on %s", dir);
     server->mounted = true;
 
+    (void)setid_promise(server); /* without it the kernel clears the bits too, more slowly */
     const int fd = fuse_session_fd(server->session);
     rc = watchdog_start(&server->watchdog, fd);
     if (rc < 0)
@@ -132,7 +125,8 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
 
 static int attempt_restore(void *context)
 {
-    const struct server *server = context;
+    struct server *server = context;
+    heap_follow(&server->heap);
     return ckpt_is_restoring(&server->fs.engine.ckpt) ? -EINPROGRESS : 0;
 }
 

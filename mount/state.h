@@ -5,6 +5,7 @@
 #include "base/histogram.h"
 #include "fs/fs.h"
 #include "mount/cluster.h"
+#include "mount/heap.h"
 #include "mount/mapped.h"
 #include "mount/nodes.h"
 #include "mount/server.h"
@@ -25,6 +26,8 @@ struct server {
     struct watchdog watchdog;
     struct notifier *notifier;
     int signal_fd;
+    uint64_t init_unique; /* of the handshake, if it offers what setid.c wants */
+    struct heap heap;
     bool mounted;
     bool greeted;  /* the kernel's handshake has come */
     bool stopping; /* new requests are refused */

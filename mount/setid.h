@@ -1,0 +1,25 @@
+/* Clearing set-id bits in the daemon.
+ *
+ * Left to itself, the kernel asks for a file's capabilities before every write, which doubles the
+ * cost of a small one. It stops if the daemon promises to clear the bits.
+ */
+#ifndef MOUNT_SETID_H
+#define MOUNT_SETID_H
+
+#include "mount/request.h"
+
+/* Makes that promise in the handshake. Call it after mounting. */
+int setid_promise(struct server *server);
+
+enum setid_cause {
+    SETID_CONTENT, /* a write, a truncation or an allocation */
+    SETID_OWNER,   /* a chown */
+    /* A setattr that sets nothing. It comes before a write that must clear the bits, but also from
+     * chown(-1, -1), which anyone can call. */
+    SETID_EMPTY,
+};
+
+/* Clears them in request->inode, which the caller then saves. Returns whether it did. */
+bool setid_clear(struct request *request, const struct fs_call *call, enum setid_cause cause);
+
+#endif
