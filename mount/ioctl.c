@@ -69,7 +69,7 @@ static int ioctl_sync(struct request *request)
     struct server *server = request->server;
     const bool lost = server->lost_changes;
     server->lost_changes = false;
-    request->needs_seq = server->fs.engine.wal.tally.seq;
+    request->needs_seq = server->fs.engine.own_seq;
     return lost ? -EIO : 0;
 }
 

@@ -137,7 +137,7 @@ static int attempt_write(struct request *request)
         lane_flush(server, lane);
     }
     if (!view && (request->file.flags & O_DSYNC)) /* a direct write gets no fsync after it */
-        request->needs_seq = server->fs.engine.wal.tally.seq;
+        request->needs_seq = server->fs.engine.own_seq;
     return 0;
 }
 
@@ -165,7 +165,7 @@ static int attempt_fsync(struct request *request)
     struct nodes *nodes = &request->server->nodes;
     const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
     nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
-    request->needs_seq = request->server->fs.engine.wal.tally.seq;
+    request->needs_seq = request->server->fs.engine.own_seq;
     return lost ? -EIO : 0;
 }
 

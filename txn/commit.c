@@ -287,6 +287,10 @@ static void install_writes(struct txn *txn)
     txn->seq = ++tally.seq;
     tally.next_id = engine->next_id;
     tally.objects += (uint64_t)txn->plan.objects;
+    if (txn->objects_total != 0)
+        tally.objects = txn->objects_total;
+    if (!(txn->flags & TXN_REPLICA))
+        engine->own_seq = txn->seq;
     tally.charged += txn->plan.charged;
 
     history_close(&engine->history, &txn->snapshot);

@@ -107,5 +107,7 @@ int engine_checkpoint(struct engine *engine, uint64_t *goal)
         *goal = ckpt_want_all(&engine->ckpt) + 1;
     if (engine->wal.start + 1 >= *goal)
         return 0;
+    /* The engine may have been opened again since the first call. */
+    engine->ckpt.wanted_start = max_u64(engine->ckpt.wanted_start, *goal - 1);
     return engine->is_adrift && ckpt_awaits_settling(&engine->ckpt) ? -EIO : -EINPROGRESS;
 }

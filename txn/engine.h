@@ -29,6 +29,7 @@ struct engine {
     struct ckpt ckpt;
 
     uint64_t next_id;
+    uint64_t own_seq;        /* the last commit that its own callers made: what a sync waits for */
     uint64_t private_memory; /* of the open interactive transactions */
     uint64_t driver_memory;  /* counts against the limit; set by the driver */
     uint64_t replica_memory; /* likewise, by replication */

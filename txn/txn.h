@@ -87,6 +87,7 @@ struct txn {
 
     const uint8_t *note; /* for the log; with one, it is a commit even if it changes nothing */
     uint32_t note_length;
+    uint64_t objects_total; /* if not 0, replaces the store's count, which damage has spoiled */
 
     struct txn_plan plan;
     struct key conflict; /* after -EAGAIN */
