@@ -4,6 +4,7 @@
 #include "cli/keeper.h"
 #include "cli/review.h"
 #include "cli/run.h"
+#include "cli/status.h"
 #include "cli/supervise.h"
 
 #include <errno.h>
@@ -31,6 +32,8 @@ static const char *cause_of(int code)
         return "too many open transactions (end one with 'lapsefs abort')";
     case -EROFS:
         return "the store is read-only (use --read-only)";
+    case -EBUSY:
+        return "this replica is still fetching segments (try later, or use another member)";
     case -ENOTCONN:
     case -ECONNABORTED:
         return "the store's daemon died (mount the store again)";
@@ -39,13 +42,39 @@ static const char *cause_of(int code)
     }
 }
 
+/* In a cluster, EROFS and EIO are most often about who the primary is. */
+static void print_cause(FILE *out, const struct run *run, int code)
+{
+    struct status status = {0};
+    struct error ignored;
+    const bool about_cluster = (code == -EROFS || code == -EIO) &&
+                               status_read(run->layout.base->target, &status, &ignored) == 0 &&
+                               status_is_member(&status) &&
+                               strcmp(status_text(&status, "state"), "ok") == 0 &&
+                               strcmp(status_text(&status, "role"), "primary") != 0;
+    const char *primary = status_text(&status, "primary");
+    if (!about_cluster)
+        (void)fputs(cause_of(code), out);
+    else if (code == -EIO)
+        (void)fputs("this member is no longer the primary (look on the next one)", out);
+    else if (*primary)
+        (void)fprintf(out,
+                      "this member is a replica (run it on the primary, %s, or use --read-only)",
+                      primary);
+    else
+        (void)fputs("this member knows of no primary (check that it can reach a majority of the "
+                    "voters, or use --read-only)",
+                    out);
+    status_free(&status);
+}
+
 static struct verdict own_error(const struct error *error)
 {
     return (struct verdict){W_EXITCODE(RUN_EXIT_ERROR, 0), .message = strdup(error->text)};
 }
 
 /* The verdict on a transaction that the store failed with `code`, over `path` if that is known. */
-static struct verdict failed(int code, const char *path, const char *outcome)
+static struct verdict failed(const struct run *run, int code, const char *path, const char *outcome)
 {
     bool transient = code == -EAGAIN || code == -EDEADLK || code == -ETIMEDOUT;
     struct verdict verdict = {W_EXITCODE(transient ? RUN_EXIT_CONFLICT : RUN_EXIT_ERROR, 0),
@@ -58,7 +87,8 @@ static struct verdict failed(int code, const char *path, const char *outcome)
         quote_for_people(message, path);
         (void)fputs(": ", message);
     }
-    (void)fprintf(message, "%s; %s", cause_of(code), outcome);
+    print_cause(message, run, code);
+    (void)fprintf(message, "; %s", outcome);
     (void)fclose(message);
     return verdict;
 }
@@ -85,17 +115,17 @@ static int commit_despite_signals(struct lapsefs_txn *txn, struct lapsefs_outcom
     return result;
 }
 
-static struct verdict commit(struct lapsefs_txn *txn)
+static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
 {
     struct lapsefs_outcome outcome;
     int result = commit_despite_signals(txn, &outcome);
     if (result == 0)
         return (struct verdict){0};
     if (result == -EIO || result == -ENOTCONN || result == -ECONNABORTED)
-        return failed(result, "", "it is unknown whether the transaction committed");
+        return failed(run, result, "", "it is unknown whether the transaction committed");
     if (caught_signal)
         return (struct verdict){.wait_status = W_EXITCODE(0, caught_signal)};
-    return failed(result, result == -EAGAIN ? outcome.conflict : "", "nothing was committed");
+    return failed(run, result, result == -EAGAIN ? outcome.conflict : "", "nothing was committed");
 }
 
 /* Each step returns true to go on, and otherwise has set the verdict. */
@@ -105,20 +135,20 @@ static bool take_locks(const struct run *run, struct lapsefs_txn *txn, struct ve
     for (size_t i = 0; i < run->lock_count; i++) {
         int result = lapsefs_lock(txn, run->lock_names[i]);
         if (result < 0) {
-            *verdict = failed(result, run->lock_names[i], "the command was not run");
+            *verdict = failed(run, result, run->lock_names[i], "the command was not run");
             return false;
         }
     }
     return true;
 }
 
-static struct verdict judge_failure(struct lapsefs_txn *txn, int wait_status)
+static struct verdict judge_failure(const struct run *run, struct lapsefs_txn *txn, int wait_status)
 {
     /* A command in a doomed transaction fails through no fault of its own. */
     int doom = WIFEXITED(wait_status) ? lapsefs_txn_error(txn) : 0;
     struct verdict verdict = {0};
     if (doom < 0)
-        verdict = failed(doom, "", "nothing was committed");
+        verdict = failed(run, doom, "", "nothing was committed");
     if (!verdict.worth_retrying)
         verdict.wait_status = wait_status;
     return verdict;
@@ -138,7 +168,7 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
         bool chose_status = WIFEXITED(ending.wait_status) && ending.wait_status != 0;
         verdict->wait_status = chose_status ? ending.wait_status : W_EXITCODE(0, ending.killed_by);
     } else if (ending.wait_status != 0) {
-        *verdict = judge_failure(txn, ending.wait_status);
+        *verdict = judge_failure(run, txn, ending.wait_status);
     } else {
         return true;
     }
@@ -151,7 +181,7 @@ static bool review(const struct run *run, struct lapsefs_txn *txn, struct verdic
         return true;
     int result = lapsefs_txn_error(txn);
     if (result < 0) {
-        *verdict = failed(result, "", "nothing was committed");
+        *verdict = failed(run, result, "", "nothing was committed");
         return false;
     }
     struct error error;
@@ -169,12 +199,12 @@ struct verdict run_attempt(struct run *run)
     struct lapsefs_txn *txn;
     int result = lapsefs_begin_timeout(run->store, run->flags, run->lock_timeout_ms, &txn);
     if (result < 0)
-        return failed(result, run->layout.base->target, "the command was not run");
+        return failed(run, result, run->layout.base->target, "the command was not run");
 
     struct verdict verdict = {0};
     if (take_locks(run, txn, &verdict) && run_command(run, txn, &verdict) &&
         review(run, txn, &verdict))
-        return commit(txn);
+        return commit(run, txn);
     lapsefs_abort(txn);
     return verdict;
 }

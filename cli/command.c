@@ -96,6 +96,14 @@ uint64_t command_number(const struct command *command, const char *what, const c
     return value;
 }
 
+uint32_t command_timeout_ms(const struct command *command, const char *what, const char *text)
+{
+    const uint64_t ms = command_number(command, what, text, UINT32_MAX);
+    if (ms == 0)
+        command_usage_error(command, "%s must be at least 1 millisecond", what);
+    return (uint32_t)ms;
+}
+
 int command_flush(struct error *error)
 {
     if (fflush(stdout) == 0 && !ferror(stdout))

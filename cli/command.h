@@ -24,11 +24,18 @@ struct command {
 
 extern const struct command command_abort;
 extern const struct command command_checkpoint;
+extern const struct command command_cluster_init;
+extern const struct command command_cluster_join;
+extern const struct command command_cluster_keygen;
+extern const struct command command_cluster_members;
+extern const struct command command_cluster_promote;
+extern const struct command command_cluster_remove;
 extern const struct command command_dump;
 extern const struct command command_grow;
 extern const struct command command_run;
 extern const struct command command_status;
 extern const struct command command_sync;
+extern const struct command command_wait;
 
 /* Ends every table of options. */
 /* clang-format off */
@@ -51,6 +58,9 @@ const char *command_operands(const struct command *command, int argc, char **arg
 /* Reads a decimal number up to `max`, or exits naming it as `what`. */
 uint64_t command_number(const struct command *command, const char *what, const char *text,
                         uint64_t max);
+
+/* The same for the milliseconds of a timeout, which are at least 1. */
+uint32_t command_timeout_ms(const struct command *command, const char *what, const char *text);
 
 _Noreturn void command_usage_error(const struct command *command, const char *format, ...)
     __attribute__((format(printf, 2, 3)));

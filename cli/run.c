@@ -36,10 +36,7 @@ static void read_option(const struct command *command, int option, struct run *r
         run->lock_paths[run->lock_count++] = optarg;
         break;
     case 't':
-        run->lock_timeout_ms =
-            (uint32_t)command_number(command, "--lock-timeout", optarg, UINT32_MAX);
-        if (run->lock_timeout_ms == 0)
-            command_usage_error(command, "--lock-timeout must be at least 1 millisecond");
+        run->lock_timeout_ms = command_timeout_ms(command, "--lock-timeout", optarg);
         break;
     case 'n':
         run->dry_run = true;

@@ -9,6 +9,34 @@
 #include <stdlib.h>
 #include <string.h>
 
+int status_read(const char *dir, struct status *status, struct error *error)
+{
+    *status = (struct status){0};
+    struct lapsefs *store;
+    int result = command_open_store(dir, &store, error);
+    if (result < 0)
+        return result;
+    result = lapsefs_status(store, &status->stats, &status->stat_count);
+    if (result == 0)
+        result = lapsefs_transactions(store, &status->transactions, &status->transaction_count);
+    if (result == 0)
+        result = lapsefs_members(store, &status->members.items, &status->members.count);
+    lapsefs_close(store);
+    return result < 0 ? command_store_error(error, result, "read the status of", dir) : 0;
+}
+
+void status_free(struct status *status)
+{
+    free(status->stats);
+    free(status->transactions);
+    free(status->members.items);
+}
+
+bool status_is_member(const struct status *status)
+{
+    return *status_text(status, "term") != '\0';
+}
+
 const char *status_text(const struct status *status, const char *key)
 {
     for (size_t i = 0; i < status->stat_count; i++)
@@ -46,7 +74,9 @@ static void print_json(const struct status *status)
             (void)fputs(stat->value, stdout);
         (void)puts(",");
     }
-    (void)fputs("  \"transactions\": [", stdout);
+    (void)fputs("  \"members\": ", stdout);
+    members_print_json(&status->members, "  ");
+    (void)fputs(",\n  \"transactions\": [", stdout);
     for (size_t i = 0; i < status->transaction_count; i++) {
         const struct lapsefs_ioc_transaction *txn = &status->transactions[i];
         (void)printf("%s\n    {\"id\": %" PRIu64 ", \"kind\": \"%s\", \"owner\": ", i ? "," : "",
@@ -98,24 +128,7 @@ static void print_prometheus(const struct status *status)
     for (size_t i = 0; i < status->stat_count; i++)
         if (status->stats[i].type != 's')
             print_metric(status, &status->stats[i]);
-}
-
-static int show(const char *dir, void (*print)(const struct status *), struct error *error)
-{
-    struct lapsefs *store;
-    int result = command_open_store(dir, &store, error);
-    if (result < 0)
-        return result;
-    struct status status = {0};
-    result = lapsefs_status(store, &status.stats, &status.stat_count);
-    if (result == 0)
-        result = lapsefs_transactions(store, &status.transactions, &status.transaction_count);
-    lapsefs_close(store);
-    if (result == 0)
-        print(&status);
-    free(status.stats);
-    free(status.transactions);
-    return result < 0 ? command_store_error(error, result, "read the status of", dir) : 0;
+    members_print_prometheus(&status->members, status_text(status, "uuid"));
 }
 
 static int status_main(const struct command *command, int argc, char **argv)
@@ -133,13 +146,18 @@ static int status_main(const struct command *command, int argc, char **argv)
     }
     const char *dir = command_operands(command, argc, argv, 0, 1);
     struct error error;
-    return command_finish(show(dir, print, &error), &error);
+    struct status status;
+    const int result = status_read(dir, &status, &error);
+    if (result == 0)
+        print(&status);
+    status_free(&status);
+    return command_finish(result, &error);
 }
 
 const struct command command_status = {
     .name = "status",
     .synopsis = "[--json | --prometheus] [DIR]",
-    .summary = "Show a store's state, recovery, load and open transactions",
+    .summary = "Show a store's state, load, cluster and open transactions",
     .details = "DIR is any directory of the store; the default is the working directory.\n"
                "You see your own transactions, and root sees everyone's.\n\n"
                "      --json            print every key, as one JSON object\n"

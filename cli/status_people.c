@@ -120,6 +120,23 @@ static void print_commits(const struct status *status)
                  duration_words(number(status, "commit_latency_p99_us")).text);
 }
 
+static void print_cluster(const struct status *status)
+{
+    const char *primary = status_text(status, "primary");
+    (void)printf("Primary:      %s, in term %s\n", *primary ? primary : "none known",
+                 status_text(status, "term"));
+    (void)printf("Replication:  %s; %s sent, %s received, %s commits taken back\n",
+                 number(status, "whole") ? "has every segment" : "still fetching segments",
+                 bytes_words(number(status, "cluster_sent_bytes")).text,
+                 bytes_words(number(status, "cluster_received_bytes")).text,
+                 status_text(status, "commits_taken_back"));
+    if (status->members.count == 0)
+        return;
+    (void)putchar('\n');
+    members_print_for_people(&status->members);
+    (void)putchar('\n');
+}
+
 static void print_transactions(const struct status *status)
 {
     (void)printf("Transactions: %s open\n", status_text(status, "transactions_open"));
@@ -140,5 +157,7 @@ void status_print_for_people(const struct status *status)
     print_capacity(status);
     print_segments(status);
     print_commits(status);
+    if (status_is_member(status))
+        print_cluster(status);
     print_transactions(status);
 }

@@ -8,9 +8,11 @@
  *    shared mapping need no msync.
  * 4. A commit may meet a conflict. Be ready to run the whole transaction again, and keep effects
  *    outside the store until it has committed.
- * 5. After -EIO or -ENOTCONN (the daemon died) from a commit or a batch, the outcome is unknown:
- *    all of it or none. After any other error nothing has changed.
- * 6. A signal handler interrupts a wait for a lock with -EINTR, SA_RESTART or not.
+ * 5. After -EIO (the device failed, or the primary lost its role) or -ENOTCONN (the daemon died)
+ *    from a commit or a batch, the outcome is unknown: all of it or none. After any other error
+ *    nothing has changed.
+ * 6. A signal handler interrupts a wait for a lock, or lapsefs_wait(), with -EINTR, SA_RESTART or
+ * not.
  * 7. Any number of threads may share a store, and a forked child may go on using it. They may
  *    share a transaction's directory too, but only one at a time may pass the transaction itself
  *    to this library.
@@ -66,7 +68,9 @@ struct lapsefs_txn;
  *                    interval may lose it, whole, with all that followed it.
  *
  * -EALREADY: the directory is inside a transaction. -EMFILE: the user has too many open.
- * -EROFS: the store takes no changes, and LAPSEFS_READ_ONLY is not set. */
+ * -EROFS: the store takes no changes, and LAPSEFS_READ_ONLY is not set. On a replica,
+ * lapsefs_members() names the primary. -EBUSY: it is a replica that is still fetching segments, and
+ * has no snapshot to give; plain reads work meanwhile. */
 int lapsefs_begin(struct lapsefs *store, unsigned flags, struct lapsefs_txn **out);
 
 /* As lapsefs_begin, with its own limit on each wait for a lock. 0: the mount's lock_timeout=. */
@@ -145,6 +149,10 @@ struct lapsefs_op {
  * have the result -ECANCELED, and READs that were reached have their data. */
 int lapsefs_apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags);
 
+/* As lapsefs_apply, and gives the commit's number. */
+int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t count,
+                          unsigned flags, struct lapsefs_outcome *out);
+
 /* ---- Administration ---- */
 
 /* Returns once every change made so far is durable. syncfs(2) does not reach a FUSE daemon. */
@@ -174,6 +182,25 @@ int lapsefs_status(struct lapsefs *store, struct lapsefs_stat **out, size_t *cou
 /* The caller's open transactions, or everyone's for root. Release them with free(*out). */
 int lapsefs_transactions(struct lapsefs *store, struct lapsefs_ioc_transaction **out,
                          size_t *count);
+
+/* ---- Clusters ---- */
+
+/* Returns once the commit with this number is durable and every call on this mount sees it. To read
+ * your own writes on a replica, pass the number from the outcome that the primary gave.
+ *
+ * -ETIMEDOUT after `timeout_ms` (0: the mount's lock_timeout=). -EINTR. */
+int lapsefs_wait(struct lapsefs *store, uint64_t commit, uint32_t timeout_ms);
+
+/* The members that this one knows of: none outside a cluster. While there is a primary, it has
+ * LAPSEFS_MEMBER_PRIMARY. Release them with free(*out). */
+int lapsefs_members(struct lapsefs *store, struct lapsefs_ioc_member **out, size_t *count);
+
+/* Removes the member with this address (NULL: this one), or makes it the primary. Any member can be
+ * asked. For root and the user who mounted the store.
+ *
+ * -EOPNOTSUPP: the store is in no cluster. -ENOENT: no such member. -EINVAL: it is the only voter
+ * (REMOVE), or no voter (PROMOTE). -ETIMEDOUT: no primary confirmed it; it may yet happen. */
+int lapsefs_cluster_order(struct lapsefs *store, enum lapsefs_order order, const char *address);
 
 #ifdef __cplusplus
 }

@@ -9,10 +9,11 @@
 #include <string.h>
 
 struct window {
-    int buffer_fd;  /* -1: the whole batch is in `whole` */
-    int error;      /* the first failure to move bytes; nothing moves after it */
-    uint64_t size;  /* of the batch */
-    uint64_t start; /* the offset in the batch of the window's first byte */
+    int buffer_fd;   /* -1: the whole batch is in `whole` */
+    int error;       /* the first failure to move bytes; nothing moves after it */
+    uint64_t size;   /* of the batch */
+    uint64_t commit; /* from its header, once it has come back */
+    uint64_t start;  /* the offset in the batch of the window's first byte */
     size_t used;
     size_t capacity;
     unsigned char *bytes;
@@ -198,6 +199,8 @@ static size_t returned_size(const struct lapsefs_op *op, bool succeeded)
 static void decode(struct window *window, struct lapsefs_op *ops, size_t count, bool succeeded)
 {
     uint64_t at = op_offset(count);
+    window_get(window, offsetof(struct lapsefs_ioc_batch, commit), &window->commit,
+               sizeof(window->commit), at);
     for (size_t i = 0; i < count; i++)
         window_get(window, op_offset(i) + offsetof(struct lapsefs_ioc_op, result), &ops[i].result,
                    sizeof(ops[i].result), at);
@@ -236,25 +239,42 @@ static int apply_buffered(int fd, struct window *window, struct lapsefs_op *ops,
     return result == 0 && window->error < 0 ? -EIO : result;
 }
 
+static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
+                 struct window *window)
+{
+    window->buffer_fd = -1;
+    window->error = 0;
+    window->commit = 0;
+    window->start = 0;
+    window->used = 0;
+
+    int fd = prepare(store, ops, count, flags, &window->size);
+    if (fd < 0)
+        return fd;
+    if (window->size <= sizeof(window->whole))
+        return apply_whole(fd, window, ops, count, flags);
+
+    /* A handle has one buffer, and other threads and processes may share the store's. */
+    window->buffer_fd = handle_open(store->fd, ".");
+    if (window->buffer_fd < 0)
+        return window->buffer_fd;
+    int result = apply_buffered(fd, window, ops, count, flags);
+    (void)close(window->buffer_fd);
+    return result;
+}
+
 int lapsefs_apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags)
 {
     struct window window; /* no initializer, which would clear 16 KiB for each batch */
-    window.buffer_fd = -1;
-    window.error = 0;
-    window.start = 0;
-    window.used = 0;
+    return apply(store, ops, count, flags, &window);
+}
 
-    int fd = prepare(store, ops, count, flags, &window.size);
-    if (fd < 0)
-        return fd;
-    if (window.size <= sizeof(window.whole))
-        return apply_whole(fd, &window, ops, count, flags);
-
-    /* A handle has one buffer, and other threads and processes may share the store's. */
-    window.buffer_fd = handle_open(store->fd, ".");
-    if (window.buffer_fd < 0)
-        return window.buffer_fd;
-    int result = apply_buffered(fd, &window, ops, count, flags);
-    (void)close(window.buffer_fd);
+int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t count,
+                          unsigned flags, struct lapsefs_outcome *out)
+{
+    struct window window;
+    int result = apply(store, ops, count, flags, &window);
+    out->commit = result == 0 ? window.commit : 0;
+    out->conflict[0] = '\0';
     return result;
 }

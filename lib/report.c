@@ -115,6 +115,15 @@ int lapsefs_transactions(struct lapsefs *store, struct lapsefs_ioc_transaction *
     return result;
 }
 
+int lapsefs_members(struct lapsefs *store, struct lapsefs_ioc_member **out, size_t *count)
+{
+    struct report report = {0};
+    int result = fetch_privately(store, LAPSEFS_REPORT_MEMBERS, &report);
+    *out = (void *)report.bytes;
+    *count = report.size / sizeof(**out);
+    return result;
+}
+
 static int compare_changes(const void *left, const void *right)
 {
     const struct lapsefs_change *a = left;

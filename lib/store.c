@@ -2,6 +2,7 @@
 #include "lib/handle.h"
 
 #include <stdlib.h>
+#include <string.h>
 
 int lapsefs_open(const char *dir, struct lapsefs **out)
 {
@@ -76,4 +77,22 @@ int lapsefs_grow(struct lapsefs *store, uint64_t *bytes)
 int lapsefs_abort_id(struct lapsefs *store, uint64_t id)
 {
     return handle_call(store->fd, LAPSEFS_IOC_ABORT, &id);
+}
+
+int lapsefs_wait(struct lapsefs *store, uint64_t commit, uint32_t timeout_ms)
+{
+    struct lapsefs_ioc_wait wait = {.commit = commit, .timeout_ms = timeout_ms};
+    return handle_call(store->fd, LAPSEFS_IOC_WAIT, &wait);
+}
+
+int lapsefs_cluster_order(struct lapsefs *store, enum lapsefs_order order, const char *address)
+{
+    struct lapsefs_ioc_order request = {.order = order};
+    size_t length = address ? strlen(address) : 0;
+    if (length >= sizeof(request.address))
+        return -ENOENT;
+    if (address)
+        memcpy(request.address, address, length + 1);
+    int fd = handle_writer(store);
+    return fd < 0 ? fd : handle_call(fd, LAPSEFS_IOC_ORDER, &request);
 }
