@@ -12,8 +12,10 @@
 #include <inttypes.h>
 
 enum {
-    SLICE = 512
+    SLICE = 256
 };
+
+#define QUIET_NS (20 * NS_PER_MS)
 
 struct touch {
     struct key_range range;
@@ -99,6 +101,8 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
     if (scan.torn)
         volume_report(ckpt->volume, "the log ends in a torn write, which was never acknowledged");
     background_start(ckpt, mode);
+    if (mode != RECOVERY_EAGER)
+        ckpt->quiet_ns = ckpt->volume->now_ns + QUIET_NS;
     return 0;
 }
 

@@ -18,14 +18,12 @@ enum {
     FULL_PERCENT = 75,
 };
 
-#define START_DELAY_NS (20 * NS_PER_MS) /* the first calls have the device to themselves */
 #define BUSY_NS NS_PER_MS
 
 void background_start(struct ckpt *ckpt, enum recovery_mode mode)
 {
     ckpt->background = (struct background){
         .active = mode != RECOVERY_LAZY,
-        .start_ns = mode == RECOVERY_BACKGROUND ? ckpt->volume->now_ns + START_DELAY_NS : 0,
         .pass = PASS_DIRTY,
         .heats = 1,
         .last_tick = ckpt->store->tick,
@@ -101,8 +99,6 @@ static uint64_t reads_allowed(struct ckpt *ckpt)
 uint64_t background_step(struct ckpt *ckpt)
 {
     struct background *background = &ckpt->background;
-    if (background->active && ckpt->volume->now_ns < background->start_ns)
-        return background->start_ns;
     if (ckpt_memory(ckpt) > ckpt->memory_limit / 100 * FULL_PERCENT)
         background->active = false;
 

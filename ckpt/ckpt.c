@@ -51,6 +51,10 @@ void ckpt_destroy(struct ckpt *ckpt)
 
 uint64_t ckpt_step(struct ckpt *ckpt)
 {
+    if (ckpt->volume->now_ns < ckpt->quiet_ns && !ckpt->round_wanted && ckpt_admits(ckpt) &&
+        ckpt->wanted_start <= ckpt->wal->start && evict_excess(ckpt) == 0)
+        return ckpt->quiet_ns;
+    ckpt->quiet_ns = 0;
     bool more = adopt_step(ckpt);
     more |= evict_step(ckpt);
     more |= round_step(ckpt);

@@ -53,7 +53,6 @@ struct adoption {
 
 struct background {
     bool active;
-    uint64_t start_ns;
     int32_t pass;       /* see background.c */
     uint32_t heats;     /* a bit for each heat that the table holds */
     struct key next;    /* how far the pass has come */
@@ -91,6 +90,7 @@ struct ckpt {
     void (*write_note)(void *context, struct super *super);
     void *note_context;
 
+    uint64_t quiet_ns; /* until then the first calls after a restart have it to themselves */
     struct round round;
     struct adoption adoption;
     struct background background;

@@ -142,7 +142,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
 {
     struct loop loop = {
         .server = server,
-        .can_spin = !getenv("NOSPIN") && has_several_processors(),
+        .can_spin = has_several_processors(),
         .sources = {
             [SOURCE_FUSE] = {fuse_session_fd(server->session), POLLIN, 0},
             [SOURCE_DEVICE] = {server->fs.engine.volume.dev->event_fd, POLLIN, 0},

@@ -77,9 +77,21 @@ int store_use(struct store *store, struct key key, struct segment **segment)
     return 0;
 }
 
-struct item *store_item(const struct store *store, struct key key)
+static struct item **recent_slot(struct store *store, struct key key)
 {
-    return item_of(keymap_find(&store->items, key));
+    const uint64_t mixer = UINT64_C(0x9e3779b97f4a7c15);
+    return &store->recent[(key.hi * mixer + key.lo) * mixer >> (64 - STORE_RECENT_BITS)];
+}
+
+struct item *store_item(struct store *store, struct key key)
+{
+    struct item **slot = recent_slot(store, key);
+    if (*slot && key_equal((*slot)->node.key, key))
+        return *slot;
+    struct item *item = item_of(keymap_find(&store->items, key));
+    if (item)
+        *slot = item;
+    return item;
 }
 
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq)
@@ -110,6 +122,8 @@ int store_load(struct store *store, struct item *item)
 void store_install(struct store *store, struct segment *segment, struct item *old,
                    struct item *next)
 {
+    if (old)
+        *recent_slot(store, old->node.key) = next;
     if (old && next)
         keymap_replace(&store->items, &old->node, &next->node);
     else if (old)
@@ -130,6 +144,7 @@ void store_install(struct store *store, struct segment *segment, struct item *ol
 
 void store_swap(struct store *store, struct item *old, struct item *next)
 {
+    *recent_slot(store, old->node.key) = next;
     keymap_replace(&store->items, &old->node, &next->node);
     store->memory += (uint64_t)item_memory(next) - item_memory(old);
     free(old);
@@ -227,6 +242,7 @@ void store_unload(struct store *store, struct segment *segment)
     struct keymap_node *node = keymap_first_in(&store->items, segment_range(segment));
     while (node && !key_less(segment->node.key, node->key)) {
         struct keymap_node *next = keymap_next(node);
+        *recent_slot(store, node->key) = NULL;
         keymap_remove(&store->items, node);
         store->memory -= item_memory(item_of(node));
         free(item_of(node));
