@@ -19,7 +19,9 @@ PACKAGES = fuse3 liburing libxxhash blkid mount uuid $(if $(WITH_CLUSTER),raft o
 
 # Clusters are built if libraft is there. CLUSTER=no leaves them out, and CLUSTER=yes insists.
 CLUSTER ?= $(if $(shell $(PKG_CONFIG) --exists raft openssl && echo yes),yes,no)
+$(if $(filter yes no,$(CLUSTER)),,$(error CLUSTER must be yes or no, not '$(CLUSTER)'))
 WITH_CLUSTER := $(filter yes,$(CLUSTER))
+CLUSTER_CHOICE := $(if $(filter file,$(origin CLUSTER)),auto,$(CLUSTER))
 LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c)
 
 ALL_CPPFLAGS = -I. -Iinclude -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
@@ -58,10 +60,27 @@ all: $(PROGRAMS) $(CLIENT) $(SHARED)
 
 check-packages:
 	@CC='$(CC)' PKG_CONFIG='$(PKG_CONFIG)' scripts/install-packages --check build
+ifneq ($(WITH_CLUSTER),)
+	@PKG_CONFIG='$(PKG_CONFIG)' scripts/install-packages --check cluster || { \
+		echo 'make CLUSTER=no builds for a single node, without them' >&2; false; }
+endif
 
 # Installs a group of scripts/install-packages. The lock keeps `make -j` to one apt-get at a time.
 packages-%:
 	@flock --close scripts scripts/install-packages $*
+
+# Unless clusters were insisted on, a machine that cannot have their packages does without.
+packages-cluster:
+ifneq ($(CLUSTER_CHOICE),no)
+	@flock --close scripts scripts/install-packages cluster $(if $(filter auto,$(CLUSTER_CHOICE)),\
+		|| echo 'Going on without the packages for clusters' >&2)
+endif
+
+# Makes a change of CLUSTER link everything again.
+$(BUILD)/cluster-%.stamp:
+	@mkdir -p $(@D)
+	@$(RM) $(BUILD)/cluster-*.stamp
+	@touch $@
 
 $(BUILD)/obj/%.o: %.c | check-packages
 	@mkdir -p $(@D)
@@ -75,12 +94,12 @@ $(BUILD)/obj/liblapsefs.o: $(call objects,lib) $(SHARED)
 	$(LD) --relocatable --force-group-allocation -o $@ $(filter %.o,$^)
 	$(OBJCOPY) --keep-global-symbols=$@.exports $@
 
-$(ENGINE): $(call objects,$(ENGINE_FOLDERS))
+$(ENGINE): $(call objects,$(ENGINE_FOLDERS)) $(BUILD)/cluster-$(CLUSTER).stamp
 $(CLIENT): $(BUILD)/obj/liblapsefs.o
 %.a:
 	@mkdir -p $(@D)
 	$(RM) $@
-	$(AR) rcs $@ $^
+	$(AR) rcs $@ $(filter %.o,$^)
 
 # Compiled on its own, without any sanitizer: the tests load it into Python, which has no runtime
 # for one. The same code is instrumented in the static library.

@@ -1,4 +1,5 @@
-# Static checks of all the code, tests and benchmarks included.
+# Static checks of all the code, tests and benchmarks included, and what either choice of CLUSTER
+# leaves out.
 
 LINT_FOLDERS := $(wildcard $(PRODUCT_FOLDERS) bench examples tests)
 C_FILES = $(sort $(shell find $(LINT_FOLDERS) -name '*.[ch]'))
@@ -10,8 +11,8 @@ ANALYZER_NODES ?= 30000
 
 .PHONY: lint lint-format lint-layers lint-shell lint-tidy format
 
-lint: packages-build packages-test packages-lint
-	$(SUBMAKE) --keep-going --output-sync lint-format lint-layers lint-shell lint-tidy
+lint: packages-build packages-cluster packages-test packages-lint
+	$(SUBMAKE) CLUSTER=yes --keep-going --output-sync lint-format lint-layers lint-shell lint-tidy
 
 lint-format:
 	@clang-format --dry-run -Werror $(C_FILES)

@@ -6,7 +6,7 @@ STORE_SIZE ?= 512M
 
 .PHONY: run stop
 
-run: packages-build
+run: packages-build packages-cluster
 	$(SUBMAKE) --silent all
 	@scripts/playground start '$(BUILD)/bin' '$(STORE_DIR)' '$(STORE_IMAGE)' '$(STORE_SIZE)'
 

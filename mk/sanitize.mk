@@ -28,12 +28,12 @@ $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/fuzz,fuzz_%.c) $(U
 
 .PHONY: test-asan test-tsan fuzz run-fuzzers
 
-test-asan test-tsan: test-%: packages-build packages-test packages-sanitize
+test-asan test-tsan: test-%: packages-build packages-cluster packages-test packages-sanitize
 	$(SUBMAKE) $(call sanitized,$*) test-programs
 	LAPSEFS_TEST_SLOWDOWN=4 scripts/run-sanitized $(MAKE) -j1 --keep-going \
 		$(call sanitized,$*) TESTS='$(SANITIZED_TESTS)' $($*_SUITES)
 
-fuzz: packages-build packages-sanitize
+fuzz: packages-build packages-cluster packages-sanitize
 	$(SUBMAKE) $(call sanitized,fuzz) run-fuzzers
 
 # An input that fails is saved beside its fuzzer, which replays it when given the file.

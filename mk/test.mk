@@ -4,7 +4,7 @@ TEST_SECONDS ?= 600
 # Passed on to tests/mount/run.py, to choose among its tests.
 TESTS ?=
 
-UNIT_TESTS := $(call programs,tests/unit/test_*.c)
+UNIT_TESTS := $(filter-out $(if $(WITH_CLUSTER),,%/test_tls),$(call programs,tests/unit/test_*.c))
 SIM_TESTS := $(call programs,tests/sim/test_*.c)
 SOAK := $(BUILD)/tests/sim/soak
 MOUNT_PROGRAMS := $(subst /tests/mount/,/tests/,$(call programs,tests/mount/programs/*.c))
@@ -27,9 +27,10 @@ $(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
 
 MOUNT_PYTHON = LAPSEFS_BUILD='$(abspath $(BUILD))' python3
 
-.PHONY: test test-unit test-sim test-mount test-programs mount-programs soak demo
+.PHONY: test test-unit test-sim test-mount test-programs mount-programs soak demo demo-cluster \
+	single-node check-cluster-tests
 
-test: packages-build packages-test
+test: packages-build packages-cluster packages-test
 	$(SUBMAKE) test-programs
 	$(MAKE) -j1 --keep-going test-unit test-sim test-mount
 
@@ -37,18 +38,31 @@ test: packages-build packages-test
 test-programs: $(UNIT_TESTS) $(SIM_TESTS) $(call programs,tests/sim/soak.c) mount-programs
 mount-programs: all $(MOUNT_PROGRAMS) $(EXAMPLES)
 
+# Shows that a build without libraft still compiles and links, its tests included.
+single-node:
+	$(SUBMAKE) BUILD=$(BUILD)/single-node CLUSTER=no test-programs
+
+check-cluster-tests:
+ifeq ($(WITH_CLUSTER),)
+	@echo 'SKIPPED: the tests of clusters, because this build has no libraft' >&2; [ -z "$$CI" ]
+endif
+
 test-unit: $(UNIT_TESTS)
 test-sim: $(SIM_TESTS)
-test-unit test-sim:
+test-unit test-sim: | check-cluster-tests
 	@scripts/run-each $(TEST_SECONDS) $^
 
 test-mount: mount-programs
 	$(MOUNT_PYTHON) tests/mount/run.py $(TESTS)
 
-soak: packages-build packages-test
+soak: packages-build packages-cluster packages-test
 	$(SUBMAKE) $(SOAK)
 	$(SOAK)
 
 demo: packages-build packages-test
 	$(SUBMAKE) mount-programs
 	$(MOUNT_PYTHON) tests/mount/demo.py
+
+demo-cluster: packages-build packages-cluster packages-test
+	$(SUBMAKE) CLUSTER=yes mount-programs
+	$(MOUNT_PYTHON) tests/mount/demo_cluster.py
