@@ -92,9 +92,11 @@ static void handle(struct repl *repl, const struct raft_event *event,
         return;
     }
     repl->committed = max_u64(repl->committed, raft_commit_index(&repl->raft));
-    for (uint32_t i = 0; (update->flags & RAFT_UPDATE_MESSAGES) && i < update->messages.n; i++)
+    follow_role(repl); /* first: an answer must not speak for entries that this takes back */
+    if (!repl->in_raft || !(update->flags & RAFT_UPDATE_MESSAGES))
+        return;
+    for (uint32_t i = 0; i < update->messages.n; i++)
         wire_send(repl, &update->messages.batch[i]);
-    follow_role(repl);
 }
 
 bool consensus_tell(struct repl *repl, struct raft_event *event)
