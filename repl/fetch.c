@@ -207,6 +207,7 @@ int fetch_commit(struct repl *repl, struct standing *standing, struct repl_commi
     repl->standing = *standing;
     repl->settled = standing->mark;
     repl->committed = standing->mark.index;
+    repl->unsettled_bytes = 0;
     repl->volume->name_seed = standing->name_seed;
     repl->fetcher.progress_ns = repl->changed_ns = repl->volume->now_ns;
     entries_reset(&repl->entries, standing->mark.index + 1);

@@ -230,6 +230,16 @@ static void tidy(struct repl *repl)
         ckpt->round_wanted = true;
 }
 
+/* Fetching builds on what is settled. A crash can leave more: it may come between the floor and the
+ * cut that follows it. */
+static uint64_t become_whole(struct repl *repl)
+{
+    const uint64_t first = max_u64(repl->committed, repl->settled.index) + 1;
+    if (first < entries_end(&repl->entries))
+        member_cut(repl, first);
+    return repl->dead ? UINT64_MAX : fetch_step(repl);
+}
+
 uint64_t repl_step(struct repl *repl)
 {
     if (!repl->dead && repl->volume->failure)
@@ -237,7 +247,7 @@ uint64_t repl_step(struct repl *repl)
     if (repl->dead)
         return UINT64_MAX;
     const uint64_t now = repl->volume->now_ns;
-    uint64_t deadline = member_is_whole(repl) ? UINT64_MAX : fetch_step(repl);
+    uint64_t deadline = member_is_whole(repl) ? UINT64_MAX : become_whole(repl);
     if (!repl->dead)
         guard_step(repl);
     if (!repl->dead && !repl->in_raft && member_is_whole(repl))
