@@ -102,8 +102,9 @@ static void let_go(struct repl *repl)
         repl->settled.index <= repl->snapshot_index || !repl->in_raft)
         return;
     uint64_t first = entries->first;
-    for (uint64_t memory = entries->memory;
-         memory > budget / 8 * 7 && first <= repl->settled.index;)
+    /* The others can settle an entry before it is durable here, and libraft needs it till then. */
+    const uint64_t last = min_u64(repl->settled.index, repl->persisted);
+    for (uint64_t memory = entries->memory; memory > budget / 8 * 7 && first <= last;)
         memory -= entry_memory(entries_at(entries, first++));
 
     struct raft_event event = {.type = RAFT_SNAPSHOT};
