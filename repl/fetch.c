@@ -109,13 +109,19 @@ void fetch_receive(struct repl *repl, const struct envelope *envelope, struct de
     repl->traffic.fetched_bytes += decoder_left(in);
     if (!fetcher->waiting || decode_varint(in) != fetcher->serial || envelope->cluster == 0)
         return;
+    const uint64_t term = decode_varint(in);
     fetcher->waiting = false;
-    if (decoder_left(in) == 0 || buffer_append(&fetcher->answer, in->at, decoder_left(in)) < 0)
+    if (decoder_left(in) == 0 || buffer_append(&fetcher->answer, in->at, decoder_left(in)) < 0) {
         give_up_on_source(repl);
-    if (repl->ballot.cluster == 0) {
+        return;
+    }
+    /* A primary of an earlier term than the source's may lack what the answer has. */
+    if (term > repl->ballot.term || repl->ballot.cluster == 0) {
         repl->ballot.cluster = envelope->cluster;
+        repl->ballot.term = term;
+        repl->ballot.vote = 0;
         repl->ballot_changed = true;
-        outbox_sync(repl); /* before any of that cluster's data is */
+        outbox_sync(repl); /* before any of the data is */
     }
 }
 

@@ -14,7 +14,7 @@
  *  10 OBEYED       order:u8  member:u64
  *  11 GOSSIP       count, then: member:u64  lag; then keys, of the hot segments
  *  12 FETCH        serial  index  wants_part:u8  first:key  last:key  around:key  base  urgent:u8
- *  13 FETCHED      serial  outcome:u8, then by the outcome:
+ *  13 FETCHED      serial  term  outcome:u8, then by the outcome:
  *       refused    nothing
  *       leap       index  term  roster  name_seed:u64
  *       entries    count, then entries as in APPEND; has_part:u8

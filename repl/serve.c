@@ -78,7 +78,8 @@ static void answer(struct repl *repl, struct errand *errand, enum fetch_outcome 
                    uint64_t last)
 {
     struct buffer body = {0};
-    int rc = message_add_numbers(&body, (uint64_t[]){errand->request.serial, outcome}, 2);
+    const uint64_t head[] = {errand->request.serial, repl->ballot.term, outcome};
+    int rc = message_add_numbers(&body, head, ARRAY_COUNT(head));
     if (rc == 0 && outcome == FETCH_LEAP)
         rc = add_leap(repl, &body);
     if (rc == 0 && outcome == FETCH_ENTRIES)
