@@ -216,22 +216,6 @@ void consensus_submit(struct repl *repl)
     free_list(event.submit.entries);
 }
 
-/* Settled entries match the primary's, though libraft has forgotten them and would refuse what
- * follows. And a member that cannot keep up takes no more than it has memory for. */
-static void trim_append(const struct repl *repl, struct raft_append_entries *append)
-{
-    if (append->prev_log_index < repl->settled.index) {
-        const uint32_t known =
-            (uint32_t)min_u64(repl->settled.index - append->prev_log_index, append->n_entries);
-        append->n_entries -= known;
-        append->entries = append->n_entries > 0 ? append->entries + known : NULL;
-        append->prev_log_index = repl->settled.index;
-        append->prev_log_term = repl->settled.term;
-    }
-    if (repl->unapplied_bytes > replay_budget(repl))
-        append->n_entries = 0;
-}
-
 void consensus_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
 {
     consensus_submit(repl);
@@ -239,15 +223,13 @@ void consensus_receive(struct repl *repl, const struct envelope *envelope, struc
     struct raft_append_entries *append = &message.append_entries;
     bool usable = wire_decode(envelope, in, &message) && repl->in_raft;
     struct raft_entry *list = message.type == RAFT_APPEND_ENTRIES ? append->entries : NULL;
+    usable = usable && screen_message(repl, &message);
     if (usable && message.type == RAFT_APPEND_ENTRIES) {
-        trim_append(repl, append);
         if (append->n_entries > 0) /* libraft frees this, or hands it back with the entries */
             append->entries[0].batch = raft_malloc(1);
         for (uint32_t i = 1; i < append->n_entries; i++)
             append->entries[i].batch = append->entries[0].batch;
         usable = append->n_entries == 0 || append->entries[0].batch;
-        if (append->term >= repl->ballot.term)
-            repl->clock.fast_until_ns = 0;
     }
     if (usable)
         consensus_tell(repl,

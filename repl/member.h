@@ -196,6 +196,9 @@ void consensus_submit(struct repl *repl);
 /* The member that it takes for the primary, or NULL. */
 const struct raft_server *consensus_leader(const struct repl *repl);
 
+/* screen.c: makes a message fit for libraft. False if it must not be given it. */
+bool screen_message(struct repl *repl, struct raft_message *message);
+
 /* roster.c. A configuration is the caller's to close. */
 int roster_open(const struct roster *roster, struct raft_configuration *configuration);
 int roster_make(const struct raft_configuration *configuration, struct roster *roster);
