@@ -216,6 +216,25 @@ void consensus_submit(struct repl *repl)
     free_list(event.submit.entries);
 }
 
+/* A candidate asks only those who are voters in its roster, which may be newer than this member's.
+ * Raft has them vote all the same, or a primary that crashed while making a voter could never be
+ * replaced. libraft does not, so for that one step it is told that this member votes. */
+static void tell_message(struct repl *repl, struct raft_message *message)
+{
+    struct raft_configuration *members = &repl->raft.configuration;
+    struct raft_server *self = NULL;
+    for (uint32_t i = 0; message->type == RAFT_REQUEST_VOTE && i < members->n; i++) {
+        if (members->servers[i].id == repl->ballot.id && members->servers[i].role == RAFT_STANDBY)
+            self = &members->servers[i];
+    }
+    if (self)
+        self->role = RAFT_VOTER;
+    const bool goes_on = consensus_tell(
+        repl, &(struct raft_event){.type = RAFT_RECEIVE, .receive.message = message});
+    if (self && goes_on)
+        self->role = RAFT_STANDBY;
+}
+
 void consensus_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
 {
     consensus_submit(repl);
@@ -232,18 +251,17 @@ void consensus_receive(struct repl *repl, const struct envelope *envelope, struc
         usable = append->n_entries == 0 || append->entries[0].batch;
     }
     if (usable)
-        consensus_tell(repl,
-                       &(struct raft_event){.type = RAFT_RECEIVE, .receive.message = &message});
+        tell_message(repl, &message);
     free(list);
 }
 
 const struct raft_server *consensus_leader(const struct repl *repl)
 {
-    if (!repl->in_raft || repl->raft.state == RAFT_CANDIDATE)
-        return NULL;
-    return roster_find(&repl->raft.configuration,
-                       member_leads(repl) ? repl->ballot.id
-                                          : repl->raft.follower_state.current_leader.id);
+    if (member_leads(repl))
+        return roster_find(&repl->raft.configuration, repl->ballot.id);
+    return member_follows(repl)
+               ? roster_find(&repl->raft.configuration, repl->raft.follower_state.current_leader.id)
+               : NULL;
 }
 
 static void report_durable(struct repl *repl)

@@ -117,7 +117,8 @@ struct repl {
     uint64_t snapshot_index;
     uint64_t told_index; /* the commit index that the others were last sent */
     uint64_t told_ns;
-    uint64_t led_ns; /* when it last knew of a primary */
+    uint64_t heard_ms; /* by Raft's clock, when a primary last spoke */
+    uint64_t led_ns;   /* when it last knew of a primary */
     struct raft_clock clock;
 
     uint64_t hand_over_to; /* the member that is to be primary, or MEMBER_ANY, or 0 */
@@ -145,6 +146,14 @@ static inline bool member_is_whole(const struct repl *repl)
 static inline bool member_leads(const struct repl *repl)
 {
     return repl->in_raft && repl->raft.state == RAFT_LEADER;
+}
+
+/* Whether it has heard from a primary lately. */
+static inline bool member_follows(const struct repl *repl)
+{
+    return repl->in_raft && repl->raft.state == RAFT_FOLLOWER &&
+           repl->raft.follower_state.current_leader.id != 0 &&
+           repl->clock.ns / NS_PER_MS < repl->heard_ms + MEMBER_ELECTION_MS;
 }
 
 /* Whether every entry that it has is applied and settled. */

@@ -155,7 +155,8 @@ static void make_voters(struct repl *repl)
         const struct raft_server *server = &repl->raft.configuration.servers[i];
         raft_index match = 0;
         raft_match_index(&repl->raft, server->id, &match);
-        if (server->role == RAFT_STANDBY && match > 0 &&
+        /* It must hold the roster that names it, or it could not vote. */
+        if (server->role == RAFT_STANDBY && match >= repl->settled.roster.index &&
             match + CAUGHT_UP_ENTRIES >= repl->committed) {
             change(repl, server->id, NULL, RAFT_VOTER);
             return;

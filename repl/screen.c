@@ -30,6 +30,7 @@ static bool is_from_primary(struct repl *repl, const struct raft_message *messag
                                                .append_entries_result.term = repl->ballot.term});
         return false;
     }
+    repl->heard_ms = clock_now(repl);
     repl->clock.fast_until_ns = 0;
     return term > repl->ballot.term || !member_leads(repl);
 }
@@ -55,6 +56,10 @@ bool screen_message(struct repl *repl, struct raft_message *message)
         return is_from_primary(repl, message, message->install_snapshot.term);
     case RAFT_APPEND_ENTRIES_RESULT:
         return is_news(repl, message->server_id, &message->append_entries_result);
+    case RAFT_REQUEST_VOTE: /* libraft stays loyal until it stands itself, which some never do */
+        clock_now(repl);
+        message->request_vote.disrupt_leader |= !member_leads(repl) && !member_follows(repl);
+        return true;
     case RAFT_REQUEST_VOTE_RESULT: /* libraft reads a candidate's state before it asks */
         return repl->raft.state == RAFT_CANDIDATE;
     default:

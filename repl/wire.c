@@ -85,7 +85,10 @@ void wire_send(struct repl *repl, const struct raft_message *message)
                      5);
         break;
     case RAFT_REQUEST_VOTE_RESULT:
-        send_numbers(repl, message, (uint64_t[]){voted->term, voted->vote_granted, voted->pre_vote},
+        /* libraft refuses a pre-vote in the asker's term, who then never learns of a later one. */
+        send_numbers(repl, message,
+                     (uint64_t[]){max_u64(voted->term, repl->ballot.term), voted->vote_granted,
+                                  voted->pre_vote},
                      3);
         break;
     case RAFT_INSTALL_SNAPSHOT:
