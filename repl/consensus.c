@@ -45,9 +45,11 @@ static void save_ballot(struct repl *repl)
 }
 
 /* The floor is durable before any entry goes: this member may have helped to settle them. */
-static void fall_behind(struct repl *repl, uint64_t index)
+static void fall_behind(struct repl *repl, uint64_t index, const char *primary)
 {
     repl->ballot.floor = index;
+    /* Every member of its own roster may since have been replaced. */
+    strncpy(repl->ballot.peer, primary, sizeof(repl->ballot.peer) - 1);
     repl->ballot_changed = true;
     outbox_sync(repl);
     member_cut(repl, repl->committed + 1);
@@ -80,7 +82,7 @@ static void handle(struct repl *repl, const struct raft_event *event,
     if (member_leads(repl) && !repl->was_leader)
         repl->led_from = end;
     if (update->flags & RAFT_UPDATE_SNAPSHOT) {
-        fall_behind(repl, update->snapshot.metadata.index);
+        fall_behind(repl, update->snapshot.metadata.index, event->receive.message->server_address);
         return;
     }
     const bool conflicts = has_entries && update->entries.index < end;

@@ -180,6 +180,7 @@ void repl_receive(void *context, const uint8_t *bytes, size_t size)
             repl->volume->now_ns + min_u64(decode_varint(&in), BUSY_MS_MAX) * NS_PER_MS;
         break;
     case MESSAGE_JOIN:
+    case MESSAGE_REFER:
     case MESSAGE_ORDER:
     case MESSAGE_OBEYED:
         membership_receive(repl, &envelope, &in);

@@ -123,6 +123,7 @@ struct repl {
 
     uint64_t hand_over_to; /* the member that is to be primary, or MEMBER_ANY, or 0 */
     uint64_t hand_over_until_ns;
+    char referred[NET_ADDRESS_BYTES]; /* whom a joiner was last told to ask */
     uint64_t chores_ns;
     uint64_t gossip_ns;
     uint64_t gossip_tick;

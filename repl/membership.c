@@ -75,10 +75,28 @@ static const struct raft_server *find_address(const struct raft_configuration *m
 static void let_in(struct repl *repl, const struct envelope *envelope)
 {
     const struct raft_server *old = find_address(&repl->raft.configuration, envelope->address);
-    if (!old)
+    if (!old && !roster_find(&repl->raft.configuration, envelope->from))
         change(repl, envelope->from, envelope->address, RAFT_STANDBY);
-    else if (old->id != envelope->from && old->id != repl->ballot.id)
+    else if (old && old->id != envelope->from && old->id != repl->ballot.id)
         change(repl, old->id, NULL, NO_ROLE);
+}
+
+/* A joiner's roster may be so old that the primary is not in it. */
+static void refer(struct repl *repl, const struct envelope *envelope)
+{
+    const struct raft_server *leader = consensus_leader(repl);
+    if (leader)
+        outbox_send_bytes(repl, envelope->address, envelope->from, MESSAGE_REFER,
+                          (const uint8_t *)leader->address, strlen(leader->address));
+}
+
+static void take_referral(struct repl *repl, struct decoder *in)
+{
+    const size_t length = decoder_left(in);
+    if (!repl->ballot.joining || length == 0 || length >= NET_ADDRESS_BYTES)
+        return;
+    decode_copy(in, repl->referred, length);
+    repl->referred[length] = '\0';
 }
 
 void membership_hand_over(struct repl *repl, uint64_t to)
@@ -134,6 +152,12 @@ void membership_receive(struct repl *repl, const struct envelope *envelope, stru
     if (envelope->type == MESSAGE_JOIN) {
         if (member_leads(repl))
             let_in(repl, envelope);
+        else
+            refer(repl, envelope);
+        return;
+    }
+    if (envelope->type == MESSAGE_REFER) {
+        take_referral(repl, in);
         return;
     }
     const enum repl_order order = (enum repl_order)decode_u8(in);
@@ -168,8 +192,9 @@ static void make_voters(struct repl *repl)
 static void ask_everyone(struct repl *repl, enum message_type type)
 {
     const struct raft_configuration *members = &repl->raft.configuration;
-    for (uint32_t i = 0; i <= members->n; i++) {
-        const char *address = i < members->n ? members->servers[i].address : repl->ballot.peer;
+    const char *const extras[] = {repl->ballot.peer, repl->referred};
+    for (uint32_t i = 0; i < members->n + ARRAY_COUNT(extras); i++) {
+        const char *address = i < members->n ? members->servers[i].address : extras[i - members->n];
         if (!*address || strcmp(address, repl->ballot.address) == 0)
             continue;
         if (type == MESSAGE_JOIN)
@@ -188,7 +213,7 @@ static void ask_to_join(struct repl *repl)
     }
     /* It never asks again, or it could not be removed. */
     repl->ballot.joining = false;
-    repl->ballot.peer[0] = '\0';
+    repl->ballot.peer[0] = repl->referred[0] = '\0';
     repl->ballot_changed = true;
 }
 

@@ -19,6 +19,7 @@
  *       leap       index  term  roster  name_seed:u64
  *       entries    count, then entries as in APPEND; has_part:u8
  *                  and with a part: first:key  last:key  same:u8  next_id, then its records
+ *  14 REFER        address                      of the primary, in answer to JOIN
  */
 #ifndef REPL_MESSAGE_H
 #define REPL_MESSAGE_H
@@ -45,6 +46,7 @@ enum message_type {
     MESSAGE_GOSSIP,
     MESSAGE_FETCH,
     MESSAGE_FETCHED,
+    MESSAGE_REFER,
 };
 
 struct envelope {
