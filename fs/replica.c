@@ -82,7 +82,9 @@ static int commit(void *context, const struct repl_commit *commit)
     engine->next_id = max_u64(engine->next_id, commit->next_id);
 
     struct txn txn;
-    txn_begin(&txn, engine, TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM);
+    txn_begin(&txn, engine,
+              TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM |
+                  (commit->unseen ? TXN_UNSEEN : 0));
     txn.note = commit->note;
     txn.note_length = commit->note_length;
     txn_step_begin(&txn, &replica->patience);
@@ -99,10 +101,12 @@ static int commit(void *context, const struct repl_commit *commit)
     return rc;
 }
 
-static void leap(void *context)
+static void outdate(void *context, uint64_t seq)
 {
     const struct replica *replica = context;
-    txn_doom_all(&replica->fs->engine, -ESTALE);
+    const struct history *history = &replica->fs->engine.history;
+    for (struct snapshot *oldest; (oldest = TAILQ_FIRST(&history->snapshots)) && oldest->seq < seq;)
+        txn_doom(CONTAINER_OF(oldest, struct txn, snapshot), -ESTALE);
 }
 
 struct reverting {
@@ -213,7 +217,7 @@ int replica_open(struct replica *replica, struct fs *fs, const struct ballot *ba
                  struct error *error)
 {
     *replica = (struct replica){.fs = fs, .watcher = *watcher, .nonce = seed};
-    const struct repl_host host = {commit, take_back, reverting_keys, leap, replica};
+    const struct repl_host host = {commit, take_back, reverting_keys, outdate, replica};
     const int rc = repl_open(&fs->engine.ckpt, ballot, net, &host, seed, &replica->repl, error);
     if (rc < 0)
         return rc;

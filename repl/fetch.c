@@ -2,15 +2,19 @@
  *
  * 1. Outside its gaps the store is as of its mark. An entry's records for keys in a gap are left
  *    out, since those keys will come later in a newer state.
- * 2. Each answer is one commit, whose note has the gaps that are left. So a crash loses one answer.
+ * 2. An answer's entries are one commit and its part another, each with a note of the gaps that are
+ * left. So a crash loses one answer.
  * 3. What a reader waits for is fetched first, and remembered only in memory.
+ * 4. Open snapshots see a part as if it had always been there. That is wrong for a key whose record
+ * was left out since they began, so such a part ends them.
  */
 #include "repl/member.h"
 
 #include <errno.h>
 
 enum {
-    BUSY_PAUSE_FACTOR = 4
+    BUSY_PAUSE_FACTOR = 4,
+    MISSED_RANGES_MAX = 4096
 };
 
 #define RETRY_NS (20 * NS_PER_MS)
@@ -23,7 +27,10 @@ struct intake {
     uint64_t next_id;
     uint64_t entry_count;
     bool leaps;
-    bool ahead; /* it has a part from beyond the start of the first gap */
+    bool misses;      /* some of its records are left out */
+    size_t part_left; /* the bytes of the answer that are for the next commit */
+    bool has_part;
+    bool ahead; /* that is from beyond the start of the first gap */
     struct fetch_part part;
 };
 
@@ -138,7 +145,14 @@ static int take_leap(struct decoder *in, struct intake *intake)
     return 0;
 }
 
-static int take_entry(const struct repl *repl, struct decoder *in, struct intake *intake)
+static int miss(struct fetcher *fetcher, struct key key)
+{
+    const struct key_range kin = {{key.hi, 0}, {key.hi, UINT64_MAX}};
+    return rangeset_add(&fetcher->missed,
+                        fetcher->missed.count < MISSED_RANGES_MAX ? kin : KEY_RANGE_ALL);
+}
+
+static int take_entry(struct repl *repl, struct decoder *in, struct intake *intake)
 {
     const struct wire_entry entry = message_take_entry(in);
     uint64_t next_id;
@@ -147,9 +161,10 @@ static int take_entry(const struct repl *repl, struct decoder *in, struct intake
     mark_advance(&intake->standing.mark, entry.kind, entry.term, entry.data, entry.size);
     int rc = 0;
     for (struct record record; rc == 0 && record_decode(&records, &record);) {
-        if (!standing_gap_in(&repl->standing, key_range_of(record.key)) ||
-            rangeset_covers(&repl->fetcher.present, key_range_of(record.key)))
-            rc = entry_add(&intake->records, &record);
+        const bool has_key = !standing_gap_in(&repl->standing, key_range_of(record.key)) ||
+                             rangeset_covers(&repl->fetcher.present, key_range_of(record.key));
+        intake->misses |= !has_key;
+        rc = has_key ? entry_add(&intake->records, &record) : miss(&repl->fetcher, record.key);
     }
     return in->failed || records.failed ? -EBADMSG : rc;
 }
@@ -179,6 +194,7 @@ static int take_part(struct repl *repl, struct decoder *in, struct intake *intak
     int rc = part->same ? 0 : clear_range(repl->ckpt->store, part->range, &intake->records);
     if (rc == 0)
         rc = buffer_append(&intake->records, in->at, decoder_left(in));
+    intake->has_part = true;
     intake->ahead = !key_equal(part->range.first, standing->gaps[0].range.first);
     if (!intake->ahead)
         standing_fill(standing, part->range.last);
@@ -195,8 +211,10 @@ static int work_out(struct repl *repl, struct intake *intake)
     int rc = 0;
     for (uint64_t i = 0; rc == 0 && i < intake->entry_count; i++)
         rc = take_entry(repl, &in, intake);
-    if (rc == 0 && decode_u8(&in))
-        rc = take_part(repl, &in, intake);
+    if (rc == 0 && intake->entry_count == 0)
+        rc = decode_u8(&in) ? take_part(repl, &in, intake) : -EBADMSG;
+    else if (rc == 0 && decode_u8(&in))
+        intake->part_left = decoder_left(&in);
     return in.failed ? -EBADMSG : rc;
 }
 
@@ -221,22 +239,42 @@ int fetch_commit(struct repl *repl, struct standing *standing, struct repl_commi
     return 0;
 }
 
+/* Leaves an answer that has only the part, or none. */
+static void keep_part(struct buffer *answer, size_t size)
+{
+    static const uint8_t head[] = {FETCH_ENTRIES, 0, true};
+    if (size == 0) {
+        buffer_free(answer);
+        return;
+    }
+    memmove(answer->bytes + sizeof(head), answer->bytes + answer->size - size, size);
+    memcpy(answer->bytes, head, sizeof(head));
+    answer->size = sizeof(head) + size;
+}
+
 static void after_intake(struct repl *repl, const struct intake *intake)
 {
     struct fetcher *fetcher = &repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
+    const uint64_t seq = repl->ckpt->wal->tally.seq;
+    if (intake->misses)
+        fetcher->missed_seq = seq;
     if (intake->leaps)
-        repl->host.leap(repl->host.context);
-    if (intake->leaps || repl->standing.gap_count == 0)
+        repl->host.outdate(repl->host.context, seq);
+    else if (intake->has_part && rangeset_overlaps(&fetcher->missed, intake->part.range))
+        repl->host.outdate(repl->host.context, fetcher->missed_seq);
+    if (intake->leaps || repl->standing.gap_count == 0) {
         rangeset_clear(&fetcher->present);
-    else if (intake->ahead && rangeset_add(&fetcher->present, intake->part.range) < 0)
+        rangeset_clear(&fetcher->missed);
+    } else if (intake->ahead && rangeset_add(&fetcher->present, intake->part.range) < 0) {
         member_fail(repl, -ENOMEM, "fetching segments");
-    buffer_free(&fetcher->answer);
+    }
+    keep_part(&fetcher->answer, intake->part_left);
     fetcher->has_demand = false;
     /* While the cluster is committing, fetching takes only a share of the sources' time. */
-    const bool busy = intake->entry_count > 0 && repl->standing.gap_count > 0;
-    fetcher->pause_ns =
-        now + (busy ? min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX) : 0);
+    if (intake->entry_count > 0 && repl->standing.gap_count > 0)
+        fetcher->pause_ns =
+            now + min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
 }
 
 static void take_answer(struct repl *repl)
@@ -249,7 +287,8 @@ static void take_answer(struct repl *repl)
     if (rc == 0) {
         const struct repl_commit commit = {
             .records = decoder_make(intake.records.bytes, intake.records.size),
-            .next_id = intake.next_id};
+            .next_id = intake.next_id,
+            .unseen = intake.has_part};
         rc = fetch_commit(repl, &intake.standing, commit);
     }
     store->unguarded = false;
@@ -266,7 +305,7 @@ uint64_t fetch_step(struct repl *repl)
 {
     struct fetcher *fetcher = &repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
-    if (fetcher->answer.size > 0 && member_may_commit(repl))
+    while (fetcher->answer.size > 0 && member_may_commit(repl))
         take_answer(repl);
     if (repl->dead || fetcher->answer.size > 0 || member_is_whole(repl))
         return UINT64_MAX;
@@ -284,4 +323,5 @@ void fetch_close(struct repl *repl)
 {
     buffer_free(&repl->fetcher.answer);
     rangeset_clear(&repl->fetcher.present);
+    rangeset_clear(&repl->fetcher.missed);
 }

@@ -48,6 +48,8 @@ struct fetcher {
     bool has_demand;
     struct key demand;
     struct rangeset present; /* within the gaps, fetched ahead of their turn */
+    struct rangeset missed;  /* holds the keys whose records were left out */
+    uint64_t missed_seq;     /* the last commit that left any out */
 };
 
 /* Another member's request for segments. */

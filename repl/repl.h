@@ -34,6 +34,7 @@ struct repl_commit {
     const uint8_t *note;
     uint32_t note_length;
     uint64_t next_id;
+    bool unseen; /* it is no change: open snapshots see it too */
 };
 
 /* What replication needs of the engine above it. */
@@ -45,8 +46,8 @@ struct repl_host {
     int (*take_back)(void *context, struct void_span span);
     /* Called before that and after it, with an array of the keys that those commits wrote. */
     void (*reverting)(void *context, const struct buffer *keys);
-    /* The state is about to leap, so that no snapshot can go on. */
-    void (*leap)(void *context);
+    /* Snapshots from before this commit cannot go on. */
+    void (*outdate)(void *context, uint64_t seq);
     void *context;
 };
 
