@@ -85,6 +85,7 @@ static int commit(void *context, const struct repl_commit *commit)
     txn_begin(&txn, engine,
               TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM |
                   (commit->unseen ? TXN_UNSEEN : 0));
+    txn.objects_total = commit->objects;
     txn.note = commit->note;
     txn.note_length = commit->note_length;
     txn_step_begin(&txn, &replica->patience);

@@ -288,6 +288,7 @@ static void take_answer(struct repl *repl)
         const struct repl_commit commit = {
             .records = decoder_make(intake.records.bytes, intake.records.size),
             .next_id = intake.next_id,
+            .objects = intake.standing.gap_count == 0 ? intake.part.objects : 0,
             .unseen = intake.has_part};
         rc = fetch_commit(repl, &intake.standing, commit);
     }

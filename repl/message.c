@@ -89,6 +89,7 @@ void fetch_part_encode(struct encoder *out, const struct fetch_part *part)
     encode_key(out, part->range.last);
     encode_u8(out, part->same);
     encode_varint(out, part->next_id);
+    encode_varint(out, part->objects);
 }
 
 void fetch_part_decode(struct decoder *in, struct fetch_part *part)
@@ -97,6 +98,7 @@ void fetch_part_decode(struct decoder *in, struct fetch_part *part)
     part->range.last = decode_key(in);
     part->same = decode_u8(in);
     part->next_id = decode_varint(in);
+    part->objects = decode_varint(in);
     if (key_less(part->range.last, part->range.first))
         decoder_fail(in);
 }

@@ -18,8 +18,8 @@
  *       refused    nothing
  *       leap       index  term  roster  name_seed:u64
  *       entries    count, then entries as in APPEND; has_part:u8
- *                  and with a part: first:key  last:key  same:u8  next_id, then its records
- *  14 REFER        address                      of the primary, in answer to JOIN
+ *                  and with a part: first:key  last:key  same:u8  next_id  objects, then its
+ * records 14 REFER        address                      of the primary, in answer to JOIN
  */
 #ifndef REPL_MESSAGE_H
 #define REPL_MESSAGE_H
@@ -101,10 +101,11 @@ struct fetch_part {
     struct key_range range;
     bool same; /* as at the gap's base, so no records follow */
     uint64_t next_id;
+    uint64_t objects; /* in the whole store */
 };
 
 enum {
-    FETCH_PART_BYTES_MAX = 2 * KEY_BYTES_MAX + 1 + VARINT_BYTES_MAX
+    FETCH_PART_BYTES_MAX = 2 * KEY_BYTES_MAX + 1 + 2 * VARINT_BYTES_MAX
 };
 
 void fetch_part_encode(struct encoder *out, const struct fetch_part *part);

@@ -34,7 +34,8 @@ struct repl_commit {
     const uint8_t *note;
     uint32_t note_length;
     uint64_t next_id;
-    bool unseen; /* it is no change: open snapshots see it too */
+    uint64_t objects; /* if not 0, the store's count after it */
+    bool unseen;      /* it is no change: open snapshots see it too */
 };
 
 /* What replication needs of the engine above it. */

@@ -193,6 +193,7 @@ static void pursue(struct repl *repl, struct errand *errand)
         errand->built = rc == 0;
         errand->index = repl->standing.mark.index;
         errand->part.next_id = repl->ckpt->wal->tally.next_id;
+        errand->part.objects = repl->ckpt->wal->tally.objects;
         wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
         if (rc == 0)
             pursue(repl, errand);
