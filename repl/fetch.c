@@ -302,11 +302,21 @@ static void take_answer(struct repl *repl)
         give_up_on_source(repl);
 }
 
+/* Whoever opens the store without replication knows only the superblock's seed for names. */
+static bool has_saved_seed(struct repl *repl)
+{
+    struct ckpt *ckpt = repl->ckpt;
+    const bool saved =
+        repl->standing.mark.index == 0 || ckpt->super.name_seed == repl->standing.name_seed;
+    ckpt->round_wanted |= !saved && ckpt->round.phase == ROUND_IDLE;
+    return saved;
+}
+
 uint64_t fetch_step(struct repl *repl)
 {
     struct fetcher *fetcher = &repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
-    while (fetcher->answer.size > 0 && member_may_commit(repl))
+    while (fetcher->answer.size > 0 && member_may_commit(repl) && has_saved_seed(repl))
         take_answer(repl);
     if (repl->dead || fetcher->answer.size > 0 || member_is_whole(repl))
         return UINT64_MAX;
