@@ -218,7 +218,8 @@ int replica_open(struct replica *replica, struct fs *fs, const struct ballot *ba
                  struct error *error)
 {
     *replica = (struct replica){.fs = fs, .watcher = *watcher, .nonce = seed};
-    const struct repl_host host = {commit, take_back, reverting_keys, outdate, replica};
+    const struct repl_host host = {commit,  take_back, reverting_keys,
+                                   outdate, replica,   key_make(INODE_ROOT, KEY_INODE, 0)};
     const int rc = repl_open(&fs->engine.ckpt, ballot, net, &host, seed, &replica->repl, error);
     if (rc < 0)
         return rc;

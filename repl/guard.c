@@ -13,6 +13,12 @@ static int wait_for_fetch(const struct repl *repl)
     return hopeless || repl->dead || repl->winding_down ? -EIO : -EINPROGRESS;
 }
 
+static bool is_way_in(const struct repl *repl, struct key_range range)
+{
+    return key_equal(range.first, repl->host.entrance) && key_equal(range.last, range.first) &&
+           repl->volume->now_ns > repl->fetcher.progress_ns + MEMBER_FETCH_NS;
+}
+
 static int check(void *context, struct key_range range)
 {
     struct repl *repl = context;
@@ -31,7 +37,7 @@ static int check(void *context, struct key_range range)
         if (!fetcher->has_demand)
             fetcher->demand = missing;
         fetcher->has_demand = true;
-        return wait_for_fetch(repl);
+        return is_way_in(repl, range) ? 0 : wait_for_fetch(repl);
     }
     return 0;
 }

@@ -50,6 +50,8 @@ struct repl_host {
     /* Snapshots from before this commit cannot go on. */
     void (*outdate)(void *context, uint64_t seq);
     void *context;
+    /* Can be read, as it is, while no source answers: without it the member cannot be asked why. */
+    struct key entrance;
 };
 
 struct repl;
