@@ -204,6 +204,11 @@ static int take_part(struct repl *repl, struct decoder *in, struct intake *intak
 static int work_out(struct repl *repl, struct intake *intake)
 {
     struct decoder in = decoder_make(repl->fetcher.answer.bytes, repl->fetcher.answer.size);
+    if (repl->fetcher.stumbled) {
+        standing_leap(&intake->standing, &repl->standing.mark);
+        intake->leaps = true;
+        return 0;
+    }
     const enum fetch_outcome outcome = (enum fetch_outcome)decode_u8(&in);
     if (outcome != FETCH_ENTRIES)
         return outcome == FETCH_LEAP ? take_leap(&in, intake) : -EBADMSG;
@@ -294,9 +299,12 @@ static void take_answer(struct repl *repl)
     }
     store->unguarded = false;
     buffer_free(&intake.records);
+    /* An entry changes a value that is damaged here. As a gap it will come whole instead. */
+    if (rc != -EINPROGRESS)
+        repl->fetcher.stumbled = rc == -EIO && intake.entry_count > 0;
     if (rc == 0)
         after_intake(repl, &intake);
-    else if (rc == -EINPROGRESS)
+    else if (rc == -EINPROGRESS || rc == -EIO)
         repl->parked_wakeups = repl->volume->wakeups + 1;
     else
         give_up_on_source(repl);

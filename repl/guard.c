@@ -53,7 +53,7 @@ static int meet_damage(void *context, struct key_range segment)
         return -EINPROGRESS;
     const bool just_tried = now < repair->until_ns && key_range_overlaps(repair->range, segment);
     if (repl->dead || repl->winding_down || just_tried ||
-        roster_voters(&repl->raft.configuration) < 2)
+        (member_leads(repl) && roster_voters(&repl->raft.configuration) < 2))
         return -EIO;
     *repair = (struct repair){true, segment, now + MEMBER_PATIENCE_NS, false};
     volume_report(repl->volume, "fetching a damaged segment from another member");
@@ -70,6 +70,7 @@ static void open_gap(struct repl *repl)
 {
     struct repair *repair = &repl->repair;
     member_cut(repl, repl->settled.index + 1);
+    outbox_sync(repl); /* what it said while whole leaves while that is still so */
     if (!member_may_commit(repl))
         return;
     struct standing standing = repl->standing;

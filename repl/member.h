@@ -45,6 +45,7 @@ struct fetcher {
     struct shun shuns[REPL_MEMBERS_MAX];
     uint64_t progress_ns;
     struct buffer answer; /* not yet committed */
+    bool stumbled;        /* over damage, so it leaps to where it stands */
     bool has_demand;
     struct key demand;
     struct rangeset present; /* within the gaps, fetched ahead of their turn */
@@ -170,7 +171,8 @@ int member_load(struct repl *repl);
 void member_fail(struct repl *repl, int code, const char *doing);
 /* Leaves Raft, and keeps only the entries before `index`, taking back those that were applied. */
 void member_cut(struct repl *repl, uint64_t index);
-/* Commits, unless nothing has happened since it last had to wait. Fails the member on an error. */
+/* Commits, unless nothing has happened since it last had to wait. After -EIO too it can be tried
+ * again; any other error fails the member. */
 int member_commit(struct repl *repl, const struct repl_commit *commit);
 bool member_may_commit(const struct repl *repl);
 
