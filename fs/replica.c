@@ -194,6 +194,7 @@ static int reopen(struct replica *replica)
     if (rc < 0)
         return rc;
     fs->engine.volume.wakeups += volume.wakeups + 1;
+    replica->patience = (struct patience){0};
     fs->reaper.in_use = reaper.in_use;
     fs->reaper.context = reaper.context;
     attach(replica);

@@ -230,6 +230,10 @@ static void tidy(struct repl *repl)
     if (member_is_quiet(repl) && ckpt->wal->indexed < ckpt->wal->head &&
         ckpt->round.phase == ROUND_IDLE && now >= repl->changed_ns + IDLE_NS)
         ckpt->round_wanted = true;
+    /* A void span goes only when the log's start passes it, which a large log can put off for days.
+     */
+    if (ckpt->super.voids.count > VOIDS_MAX / 2 && ckpt->wanted_start <= ckpt->wal->start)
+        ckpt_want_all(ckpt);
 }
 
 /* Fetching builds on what is settled. A crash can leave more: it may come between the floor and the
