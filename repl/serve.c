@@ -1,8 +1,8 @@
 /* Answering a member that fetches.
  *
- * A part is copied from the latest state, and sent once that state has settled, together with the
- * entries that lead up to it. So the asker gets a part that fits the rest of what it has, and this
- * member holds no snapshot and no state from one request to the next.
+ * A part is copied from the latest state, and sent once the last change to it has settled, together
+ * with the entries that lead up to it. So the asker gets a part that fits the rest of what it has,
+ * and this member holds no snapshot and no state from one request to the next.
  */
 #include "repl/member.h"
 
@@ -92,9 +92,21 @@ static void answer(struct repl *repl, struct errand *errand, enum fetch_outcome 
     finish(errand);
 }
 
-/* Whether the segment that holds `key` is as it was at the asker's base. */
+/* How a segment stands to the asker's base, and to what is settled. */
+enum age {
+    AGE_SAME,
+    AGE_SETTLED,
+    AGE_UNSETTLED
+};
+
+static const struct entry *first_unsettled(const struct repl *repl)
+{
+    const struct entry *entry = entries_at(&repl->entries, repl->settled.index + 1);
+    return entry && entry->seq != 0 ? entry : NULL;
+}
+
 static int compare(struct repl *repl, const struct errand *errand, struct key key,
-                   struct key_range *range, bool *same)
+                   struct key_range *range, enum age *age)
 {
     const struct standing *standing = &repl->standing;
     uint64_t seq;
@@ -102,8 +114,11 @@ static int compare(struct repl *repl, const struct errand *errand, struct key ke
     const struct gap *gap = &errand->request.gap;
     if (rc < 0)
         return rc;
-    *same =
-        gap->base > 0 && standing->floor_index + excess_u64(seq, standing->floor_seq) <= gap->base;
+    const struct entry *unsettled = first_unsettled(repl);
+    if (gap->base > 0 && standing->floor_index + excess_u64(seq, standing->floor_seq) <= gap->base)
+        *age = AGE_SAME;
+    else
+        *age = unsettled && seq >= unsettled->seq ? AGE_UNSETTLED : AGE_SETTLED;
     if (key_less(range->first, gap->range.first))
         range->first = gap->range.first;
     if (key_less(gap->range.last, range->last))
@@ -135,12 +150,13 @@ static int copy_range(struct store *store, struct key_range range, struct buffer
 }
 
 /* Finds the range of the segment after `range`, if the part may go on into it. */
-static bool goes_on(struct repl *repl, const struct errand *errand, struct key_range *range)
+static bool goes_on(struct repl *repl, const struct errand *errand, enum age age,
+                    struct key_range *range)
 {
-    bool same;
+    enum age next;
     return key_less(range->last, errand->request.gap.range.last) &&
-           compare(repl, errand, key_after(range->last), range, &same) == 0 &&
-           same == errand->part.same;
+           compare(repl, errand, key_after(range->last), range, &next) == 0 &&
+           (next == age || (next == AGE_SETTLED && age == AGE_UNSETTLED));
 }
 
 /* A part is a run of segments that are all the same, or all changed. */
@@ -150,9 +166,15 @@ static int build(struct repl *repl, struct errand *errand)
     struct store *store = repl->ckpt->store;
     errand->items.size = 0;
     store->tick++;
-    int outcome = compare(repl, errand, errand->request.around, &part->range, &part->same);
+    enum age age;
+    int outcome = compare(repl, errand, errand->request.around, &part->range, &age);
     if (outcome < 0)
         return outcome;
+    const struct entry *later = age == AGE_UNSETTLED ? NULL : first_unsettled(repl);
+    errand->index = later ? repl->settled.index : repl->standing.mark.index;
+    part->same = age == AGE_SAME;
+    part->next_id = repl->ckpt->wal->tally.next_id;
+    part->objects = later ? later->objects : repl->ckpt->wal->tally.objects;
     uint32_t left = errand->request.urgent ? 1 : CHANGED_SEGMENTS_MAX;
     if (part->same)
         left = SAME_SEGMENTS_MAX;
@@ -167,7 +189,7 @@ static int build(struct repl *repl, struct errand *errand)
         if (rc < 0)
             outcome = rc;
         part->range.last = range.last;
-    } while (--left > 0 && bytes < PART_BYTES && goes_on(repl, errand, &range));
+    } while (--left > 0 && bytes < PART_BYTES && goes_on(repl, errand, age, &range));
     return outcome;
 }
 
@@ -191,9 +213,6 @@ static void pursue(struct repl *repl, struct errand *errand)
         if (rc < 0 && rc != -EINPROGRESS)
             answer(repl, errand, FETCH_REFUSED, 0);
         errand->built = rc == 0;
-        errand->index = repl->standing.mark.index;
-        errand->part.next_id = repl->ckpt->wal->tally.next_id;
-        errand->part.objects = repl->ckpt->wal->tally.objects;
         wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
         if (rc == 0)
             pursue(repl, errand);
