@@ -75,7 +75,7 @@ static void ask(struct repl *repl)
     const struct standing *standing = &repl->standing;
     const struct gap *wanted =
         fetcher->has_demand ? standing_gap_in(standing, key_range_of(fetcher->demand)) : NULL;
-    struct fetch_request request = {.serial = ++fetcher->serial,
+    struct fetch_request request = {.serial = fetcher->serial,
                                     .index = standing->mark.index,
                                     .wants_part = standing->gap_count > 0,
                                     .urgent = wanted != NULL};
@@ -114,14 +114,16 @@ void fetch_receive(struct repl *repl, const struct envelope *envelope, struct de
 {
     struct fetcher *fetcher = &repl->fetcher;
     repl->traffic.fetched_bytes += decoder_left(in);
-    if (!fetcher->waiting || decode_varint(in) != fetcher->serial || envelope->cluster == 0)
+    if (decode_varint(in) != fetcher->serial || fetcher->answer.size > 0 || member_is_whole(repl) ||
+        envelope->cluster == 0)
         return;
     const uint64_t term = decode_varint(in);
-    fetcher->waiting = false;
-    if (decoder_left(in) == 0 || buffer_append(&fetcher->answer, in->at, decoder_left(in)) < 0) {
-        give_up_on_source(repl);
+    if (decoder_left(in) == 0 || *in->at == FETCH_REFUSED ||
+        buffer_append(&fetcher->answer, in->at, decoder_left(in)) < 0) {
+        fetch_lost(repl, envelope->address);
         return;
     }
+    fetcher->waiting = false;
     /* A primary of an earlier term than the source's may lack what the answer has. */
     if (term > repl->ballot.term || repl->ballot.cluster == 0) {
         repl->ballot.cluster = envelope->cluster;
@@ -237,6 +239,7 @@ int fetch_commit(struct repl *repl, struct standing *standing, struct repl_commi
     repl->settled = standing->mark;
     repl->committed = standing->mark.index;
     repl->unsettled_bytes = 0;
+    repl->fetcher.serial++;
     repl->volume->name_seed = standing->name_seed;
     repl->fetcher.progress_ns = repl->changed_ns = repl->volume->now_ns;
     entries_reset(&repl->entries, standing->mark.index + 1);

@@ -88,6 +88,7 @@ void member_cut(struct repl *repl, uint64_t index)
         return;
     entries_drop_from(&repl->entries, repl->standing.mark.index + 1);
     repl->unapplied_bytes = 0;
+    repl->fetcher.serial++;
     repl->committed = min_u64(repl->committed, min_u64(index - 1, repl->standing.mark.index));
     if (index <= repl->standing.mark.index)
         take_back(repl, index);

@@ -34,7 +34,7 @@ struct shun {
 
 /* This member's own fetching. */
 struct fetcher {
-    uint64_t serial; /* of the request that is out, or was last */
+    uint64_t serial; /* changes with the standing: till then an answer is good, however late */
     bool waiting;
     char source[NET_ADDRESS_BYTES];
     uint32_t turn;

@@ -230,7 +230,8 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
             errand = slot;
     }
     struct fetch_request request;
-    if (!errand || !fetch_request_decode(in, &request))
+    if (!errand || !fetch_request_decode(in, &request) ||
+        repl->net->backlog(repl->net, envelope->address) > ENTRIES_BYTES_MAX)
         return;
     finish(errand);
     *errand = (struct errand){.id = envelope->from,
