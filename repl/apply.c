@@ -10,8 +10,6 @@ enum {
 
 #define WINDOW_BYTES_MAX (16 * MIB)
 #define ROUND_BYTES (32 * MIB) /* of entries beyond the checkpoint, which a restart must read */
-#define BUSY_BYTES_MIN (8 * MIB)
-#define BUSY_BYTES_PER_MS (16 * KIB)
 
 static void advance(struct mark *mark, const struct entry *entry)
 {
@@ -152,24 +150,6 @@ int repl_admit(struct repl *repl)
         return 0;
     wal_want(wal, wal->tally.seq);
     return -EINPROGRESS;
-}
-
-void repl_expect(struct repl *repl, uint64_t bytes)
-{
-    if (bytes < BUSY_BYTES_MIN)
-        return;
-    const uint64_t ms = MEMBER_ELECTION_MS + bytes / BUSY_BYTES_PER_MS;
-    uint8_t body[VARINT_BYTES_MAX];
-    struct encoder out = encoder_make(body, sizeof(body));
-    encode_varint(&out, ms);
-    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
-        const struct raft_server *server = &repl->raft.configuration.servers[i];
-        if (server->id != repl->ballot.id)
-            outbox_send_bytes(repl, server->address, server->id, MESSAGE_BUSY, body,
-                              varint_bytes(ms));
-    }
-    repl->net->flush(repl->net);
-    repl->clock.slow_until_ns = repl->volume->now_ns + ms * NS_PER_MS;
 }
 
 int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note, uint32_t *note_length)

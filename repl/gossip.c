@@ -44,12 +44,7 @@ void gossip_send(struct repl *repl)
     struct encoder out = encoder_make(body, sizeof(body));
     encode_lags(repl, &out);
     encode_hot(repl, &out);
-    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
-        const struct raft_server *server = &repl->raft.configuration.servers[i];
-        if (server->id != repl->ballot.id)
-            outbox_send_bytes(repl, server->address, server->id, MESSAGE_GOSSIP, body,
-                              (size_t)(out.at - body));
-    }
+    outbox_send_all(repl, MESSAGE_GOSSIP, body, (size_t)(out.at - body));
 }
 
 void gossip_receive(struct repl *repl, struct decoder *in)

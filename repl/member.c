@@ -1,11 +1,10 @@
 /* A member: opening, closing, messages in, and the order of its work. */
-#include "repl/member.h"
+#include "repl/wire.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
 #define HURRY_NS (2 * NS_PER_S)
-#define BUSY_MS_MAX 600000
 #define IDLE_NS NS_PER_S
 #define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
 
@@ -178,8 +177,7 @@ void repl_receive(void *context, const uint8_t *bytes, size_t size)
         consensus_receive(repl, &envelope, &in);
         break;
     case MESSAGE_BUSY:
-        repl->clock.slow_until_ns =
-            repl->volume->now_ns + min_u64(decode_varint(&in), BUSY_MS_MAX) * NS_PER_MS;
+        busy_receive(repl, &in);
         break;
     case MESSAGE_JOIN:
     case MESSAGE_REFER:
@@ -209,6 +207,7 @@ void repl_lost(void *context, const char *address)
         clock_now(repl);
         repl->clock.fast_until_ns = repl->volume->now_ns + HURRY_NS;
     }
+    wire_lost(repl, address);
     fetch_lost(repl, address);
 }
 

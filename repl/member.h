@@ -26,6 +26,21 @@ struct raft_clock {
     uint64_t fast_until_ns;
 };
 
+/* The primary's last very large commit. */
+struct busy {
+    uint64_t index;
+    uint64_t ms;       /* that it should take */
+    uint64_t until_ns; /* when the others are no longer asked to wait for it */
+};
+
+/* A large entry on its way to a member, who says nothing until it has all arrived. */
+struct shipment {
+    char address[NET_ADDRESS_BYTES];
+    uint64_t index;
+    uint64_t term;
+    uint64_t until_ns; /* when it counts as lost */
+};
+
 /* A source that has failed to answer. */
 struct shun {
     char address[NET_ADDRESS_BYTES];
@@ -123,6 +138,8 @@ struct repl {
     uint64_t heard_ms; /* by Raft's clock, when a primary last spoke */
     uint64_t led_ns;   /* when it last knew of a primary */
     struct raft_clock clock;
+    struct busy busy;
+    struct shipment shipments[REPL_MEMBERS_MAX]; /* in the roster's order */
 
     uint64_t hand_over_to; /* the member that is to be primary, or MEMBER_ANY, or 0 */
     uint64_t hand_over_until_ns;
@@ -181,6 +198,8 @@ void outbox_send(struct repl *repl, const char *address, uint64_t to, enum messa
                  const struct buffer *body);
 void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum message_type type,
                        const uint8_t *body, size_t size);
+/* To every other member. */
+void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size);
 void outbox_step(struct repl *repl);
 /* Makes the ballot durable. Blocks. */
 void outbox_sync(struct repl *repl);
@@ -196,6 +215,11 @@ bool apply_step(struct repl *repl);
 /* clock.c: the time for Raft, in ms; and when, by the volume's, it will have reached `ms`. */
 uint64_t clock_now(struct repl *repl);
 uint64_t clock_deadline(const struct repl *repl, uint64_t ms);
+
+/* busy.c */
+uint64_t busy_ms_for(uint64_t bytes);
+void busy_repeat(struct repl *repl);
+void busy_receive(struct repl *repl, struct decoder *in);
 
 /* consensus.c */
 void consensus_start(struct repl *repl);

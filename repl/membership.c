@@ -242,8 +242,10 @@ void membership_step(struct repl *repl)
         ask_to_join(repl);
     if (member_leads(repl))
         make_voters(repl);
-    if (member_leads(repl))
+    if (member_leads(repl)) {
         gossip_send(repl);
+        busy_repeat(repl);
+    }
     volume_wake(repl->volume); /* for whoever waits on a deadline, or on a hand-over that failed */
 }
 

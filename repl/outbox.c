@@ -55,6 +55,15 @@ void outbox_send(struct repl *repl, const char *address, uint64_t to, enum messa
     outbox_send_bytes(repl, address, to, type, body->bytes, body->size);
 }
 
+void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size)
+{
+    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        if (server->id != repl->ballot.id)
+            outbox_send_bytes(repl, server->address, server->id, type, body, size);
+    }
+}
+
 static void on_written(struct transfer *transfer, int result)
 {
     struct repl *repl = transfer->context;

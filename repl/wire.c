@@ -12,14 +12,46 @@ enum {
 #define APPEND_BYTES MIB /* a message takes no further entry once it has this many */
 #define BACKLOG_BYTES_MAX (16 * MIB)
 
+/* libraft sends everything again after one heartbeat's silence. For a large entry that would keep
+ * the connection, and the member, too busy ever to answer. */
+static bool may_ship(struct repl *repl, const struct raft_message *message, uint64_t index,
+                     const struct entry *entry)
+{
+    const struct raft_configuration *members = &repl->raft.configuration;
+    const struct raft_server *server = roster_find(members, message->server_id);
+    if (entry->data.size < APPEND_BYTES || !server)
+        return true;
+    struct shipment *shipment = &repl->shipments[(server - members->servers) % REPL_MEMBERS_MAX];
+    const uint64_t now = repl->volume->now_ns;
+    if (now < shipment->until_ns && index <= shipment->index &&
+        shipment->term == repl->ballot.term && strcmp(shipment->address, server->address) == 0)
+        return false;
+    *shipment = (struct shipment){
+        .index = index,
+        .term = repl->ballot.term,
+        .until_ns = now + (MEMBER_HEARTBEAT_MS + busy_ms_for(entry->data.size)) * NS_PER_MS};
+    strncpy(shipment->address, server->address, sizeof(shipment->address) - 1);
+    return true;
+}
+
+void wire_lost(struct repl *repl, const char *address)
+{
+    for (uint32_t i = 0; i < REPL_MEMBERS_MAX; i++) {
+        if (strcmp(repl->shipments[i].address, address) == 0)
+            repl->shipments[i].until_ns = 0;
+    }
+}
+
 /* The entries from `index` that go in one message. libraft takes a roster's index to be that of the
  * first entry that it comes with, so a roster always comes first. */
-static uint64_t count_for_message(const struct repl *repl, uint64_t index, uint64_t left)
+static uint64_t count_for_message(struct repl *repl, const struct raft_message *message,
+                                  uint64_t index, uint64_t left)
 {
     uint64_t count = 0;
     for (uint64_t bytes = 0; count < left && bytes < APPEND_BYTES; count++) {
         const struct entry *entry = entries_at(&repl->entries, index + count);
-        if (!entry || entry->lost || (count > 0 && entry->kind == ENTRY_ROSTER))
+        if (!entry || entry->lost || (count > 0 && entry->kind == ENTRY_ROSTER) ||
+            !may_ship(repl, message, index + count, entry))
             break;
         bytes += entry->data.size;
     }
@@ -35,7 +67,7 @@ static void send_append(struct repl *repl, const struct raft_message *message)
     uint64_t left = append->n_entries;
     struct buffer body = {0};
     while (repl->net->backlog(repl->net, message->server_address) < BACKLOG_BYTES_MAX) {
-        const uint64_t count = count_for_message(repl, index + 1, left);
+        const uint64_t count = count_for_message(repl, message, index + 1, left);
         const uint64_t head[] = {append->term, index, term, append->leader_commit, count};
         body.size = 0;
         int rc = message_add_numbers(&body, head, ARRAY_COUNT(head));

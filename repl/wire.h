@@ -6,6 +6,8 @@
 
 /* libraft leaves it to the sender to find an APPEND's entries. */
 void wire_send(struct repl *repl, const struct raft_message *message);
+/* What was on its way to this address will not arrive. */
+void wire_lost(struct repl *repl, const char *address);
 
 /* An APPEND's entries point into the input, and their array is the caller's to free. False if the
  * message is malformed, or memory ran out. */
