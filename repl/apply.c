@@ -91,18 +91,21 @@ static void settle(struct repl *repl)
     repl->ckpt->settled_seq = seq;
 }
 
-/* The store itself is Raft's snapshot, so one is taken just by saying so. */
+/* The store itself is Raft's snapshot, so one is taken just by saying so. An entry that cannot be
+ * sent goes as soon as it may, so that whoever lacks it is told to fetch. */
 static void let_go(struct repl *repl)
 {
     const struct entries *entries = &repl->entries;
     const uint64_t budget = replay_budget(repl);
-    if (entries->memory <= budget + repl->unsettled_bytes + repl->unapplied_bytes ||
+    const bool has_lost = repl->lost_index >= entries->first;
+    if ((entries->memory <= budget + repl->unsettled_bytes + repl->unapplied_bytes && !has_lost) ||
         repl->settled.index <= repl->snapshot_index || !repl->in_raft)
         return;
     uint64_t first = entries->first;
     /* The others can settle an entry before it is durable here, and libraft needs it till then. */
     const uint64_t last = min_u64(repl->settled.index, repl->persisted);
-    for (uint64_t memory = entries->memory; memory > budget / 8 * 7 && first <= last;)
+    for (uint64_t memory = entries->memory;
+         (memory > budget / 8 * 7 || first <= repl->lost_index) && first <= last;)
         memory -= entry_memory(entries_at(entries, first++));
 
     struct raft_event event = {.type = RAFT_SNAPSHOT};

@@ -119,6 +119,7 @@ struct repl {
     struct mark settled;
     uint64_t committed; /* what Raft has said; may be ahead of what is applied */
     struct entries entries;
+    uint64_t lost_index; /* of the last entry that is lost, or 0 */
     uint64_t unapplied_bytes;
     uint64_t unsettled_bytes;
     uint64_t bytes_since_round;

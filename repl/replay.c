@@ -219,6 +219,7 @@ static int resolve_all(struct repl *repl)
 {
     struct entries *entries = &repl->entries;
     uint64_t bytes = 0;
+    repl->lost_index = 0;
     for (uint64_t index = entries_end(entries); index > entries->first; index--) {
         struct entry *entry = entries_at(entries, index - 1);
         const bool needed = index - 1 > repl->settled.index;
@@ -233,6 +234,8 @@ static int resolve_all(struct repl *repl)
         if (rc == -ENOMEM)
             return rc;
         entry->lost = rc < 0;
+        if (entry->lost)
+            repl->lost_index = max_u64(repl->lost_index, index - 1);
         bytes += entry_memory(entry);
     }
     return 0;
