@@ -108,6 +108,19 @@ void membership_hand_over(struct repl *repl, uint64_t to)
     wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
 }
 
+/* libraft would choose the same one every time, dead or not. */
+static uint64_t choose_successor(struct repl *repl)
+{
+    uint64_t chosen = 0;
+    for (uint32_t i = 0, count = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        if (server->id != repl->ballot.id && server->role == RAFT_VOTER &&
+            gossip_lag_of(repl, server->id) == 0 && random_below(&repl->random, ++count) == 0)
+            chosen = server->id;
+    }
+    return chosen;
+}
+
 /* Commits have been held back since it was asked for, so that none is in doubt afterwards. */
 static void hand_over(struct repl *repl)
 {
@@ -117,8 +130,10 @@ static void hand_over(struct repl *repl)
     repl->hand_over_to = 0;
     volume_wake(repl->volume);
     if (member_is_quiet(repl))
-        consensus_tell(repl, &(struct raft_event){.type = RAFT_TRANSFER,
-                                                  .transfer.server_id = to == MEMBER_ANY ? 0 : to});
+        consensus_tell(repl,
+                       &(struct raft_event){.type = RAFT_TRANSFER,
+                                            .transfer.server_id =
+                                                to == MEMBER_ANY ? choose_successor(repl) : to});
 }
 
 /* Returns whether the order has been carried out. */
