@@ -51,8 +51,8 @@ struct wire_entry message_take_entry(struct decoder *in)
     entry.kind = (enum entry_kind)decode_bounded(in, ENTRY_ROSTER);
     const uint64_t size = decode_varint(in);
     entry.data = decode_bytes(in, size);
-    if (entry.term == 0 || entry.kind == ENTRY_NONE ||
-        (entry.kind == ENTRY_ROSTER && (size == 0 || size > ROSTER_BYTES_MAX)))
+    if (in->failed || entry.term == 0 || entry.kind == ENTRY_NONE ||
+        (entry.kind == ENTRY_ROSTER && !roster_is_well_formed(entry.data, (size_t)size)))
         decoder_fail(in);
     entry.size = in->failed ? 0 : (size_t)size;
     return entry;

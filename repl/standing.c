@@ -1,8 +1,10 @@
 #include "repl/standing.h"
 
 #include "base/record.h"
+#include "repl/net.h"
 
 enum {
+    ROSTER_VERSION = 1,
     FLAG_FULL = 2,
     KIND_SHIFT = 4,
     KIND_MASK = 3
@@ -20,6 +22,25 @@ void mark_advance(struct mark *mark, enum entry_kind kind, uint64_t term, const 
     }
 }
 
+/* libraft's decoder trusts its input. Its format is: version:u8  count:u64, then for each member:
+ * id:u64  address  NUL  role:u8. */
+bool roster_is_well_formed(const uint8_t *bytes, size_t size)
+{
+    struct decoder in = decoder_make(bytes, size);
+    const uint8_t version = decode_u8(&in);
+    const uint64_t count = decode_u64(&in);
+    for (uint64_t i = 0; i < count && !in.failed; i++) {
+        const uint64_t id = decode_u64(&in);
+        uint32_t length = 0;
+        while (decode_u8(&in) != 0)
+            length++;
+        decode_u8(&in);
+        if (id == 0 || length == 0 || length >= NET_ADDRESS_BYTES)
+            decoder_fail(&in);
+    }
+    return !in.failed && size <= ROSTER_BYTES_MAX && version == ROSTER_VERSION && count > 0;
+}
+
 void roster_encode(struct encoder *out, const struct roster *roster)
 {
     encode_varint(out, roster->index);
@@ -32,6 +53,8 @@ void roster_decode(struct decoder *in, struct roster *roster)
     roster->index = decode_varint(in);
     roster->length = decode_bounded(in, ROSTER_BYTES_MAX);
     decode_copy(in, roster->bytes, roster->length);
+    if (roster->length > 0 && !roster_is_well_formed(roster->bytes, roster->length))
+        decoder_fail(in);
 }
 
 uint32_t note_encode(const struct note *note, const struct standing *standing, uint8_t *bytes)

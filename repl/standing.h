@@ -78,6 +78,7 @@ uint32_t standing_encode(const struct standing *standing, uint64_t objects, uint
 void mark_advance(struct mark *mark, enum entry_kind kind, uint64_t term, const uint8_t *data,
                   size_t size);
 
+bool roster_is_well_formed(const uint8_t *bytes, size_t size);
 void roster_encode(struct encoder *out, const struct roster *roster);
 void roster_decode(struct decoder *in, struct roster *roster);
 
