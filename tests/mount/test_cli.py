@@ -10,7 +10,9 @@ import harness
 from client import LOCKING, READ_ONLY, Client
 from harness import ALICE, BIN, BOB, MIB, SOURCE, run
 
-COMMANDS = ("run", "status", "sync", "checkpoint", "abort", "grow", "dump")
+COMMANDS = ("run", "status", "sync", "checkpoint", "abort", "grow", "wait", "cluster", "dump")
+CLUSTER_COMMANDS = ("keygen", "init", "join", "members", "remove", "promote")
+ALL_COMMANDS = (*COMMANDS, *(f"cluster {name}" for name in CLUSTER_COMMANDS))
 
 
 def lapsefs(*arguments, **options):
@@ -25,10 +27,11 @@ class Usage(harness.TestCase):
     def test_every_command_has_help_and_the_version(self):
         version = re.search(r'VERSION "(.*)"', (SOURCE / "base/version.h").read_text())[1]
         self.assertEqual(lapsefs("--version").stdout, f"lapsefs {version}\n")
-        for command in COMMANDS:
-            self.assertIn(f"\n  {command} ", lapsefs("--help").stdout)
-            self.assertIn(f"Usage: lapsefs {command} ", lapsefs(command, "--help").stdout)
-            self.assertEqual(lapsefs(command, "--version").stdout, f"lapsefs {version}\n")
+        for command in ALL_COMMANDS:
+            *menu, name = command.split()
+            self.assertIn(f"\n  {name} ", lapsefs(*menu, "--help").stdout)
+            self.assertIn(f"Usage: lapsefs {command} ", lapsefs(*menu, name, "--help").stdout)
+            self.assertEqual(lapsefs(*menu, name, "--version").stdout, f"lapsefs {version}\n")
 
     def test_a_mistake_is_named(self):
         for line, status, words in (
@@ -38,6 +41,13 @@ class Usage(harness.TestCase):
                 ("status --json=1", 2, "takes no value"), ("sync a b", 2, "argument 'b'"),
                 ("status --json --prometheus", 2, "exclude"), ("abort .", 2, "DIR ID"),
                 ("abort . 1x", 2, "'1x'"), ("grow . big", 2, "'big'"), ("grow . 0", 2, "'0'"),
+                ("wait .", 2, "DIR COMMIT"), ("wait . x", 2, "'x'"),
+                ("wait --timeout 0 . 1", 2, "at least 1"), ("cluster", 2, "Usage: lapsefs cluster"),
+                ("cluster frob", 2, "'lapsefs cluster --help'"), ("cluster keygen", 2, "FILE"),
+                ("cluster init d --key k", 2, "--listen HOST:PORT is required"),
+                ("cluster init d --listen a", 2, "--key FILE is required"),
+                ("cluster init d p --listen a --key k", 2, "argument 'p'"),
+                ("cluster join d --listen a --key k", 2, "PEER"), ("cluster remove", 2, "DIR"),
                 ("run", 125, "no command"), ("run --frob true", 125, "'--frob'"),
                 ("run --retry", 125, "needs a value"), ("run --retry -1 true", 125, "'-1'"),
                 ("run --retry 4294967296 true", 125, "at most"),
@@ -65,7 +75,7 @@ class Status(harness.MountedTestCase):
     def test_json_holds_what_the_library_reports_whatever_the_bytes(self):
         status = json.loads(lapsefs("status", "--json", self.store.dir, text=False).stdout)
         with Client(self.store.dir) as client:
-            self.assertEqual(set(status), set(client.status()) | {"transactions"})
+            self.assertEqual(set(status), set(client.status()) | {"members", "transactions"})
         self.assertEqual([status[key] for key in ("label", "pid", "role", "transactions")],
                          ['a"\\\n\x1b\ufffdé', self.store.pid, "standalone", []])
 
@@ -155,9 +165,9 @@ class Administration(harness.MountedTestCase):
 class Manuals(harness.TestCase):
     def test_the_programs_page_names_every_option(self):
         page = (SOURCE / "man/lapsefs.1").read_text().replace("\\-", "-")
-        for command in COMMANDS:
-            self.assertEqual(long_options("lapsefs", command) - set(re.findall(r"--[a-z-]+", page)),
-                             set())
+        for command in ALL_COMMANDS:
+            options = long_options("lapsefs", *command.split())
+            self.assertEqual(options - set(re.findall(r"--[a-z-]+", page)), set())
 
     def test_the_librarys_page_names_every_function(self):
         functions = re.findall(r"^\w+ (lapsefs_\w+)\(", (SOURCE / "include/lapsefs.h").read_text(),
@@ -201,7 +211,7 @@ class Completion(harness.TestCase):
     def test_commands_and_all_their_options_are_offered(self):
         self.assertEqual(self.complete("lapsefs ") - {"--help", "--version"},
                          set(re.findall(r"^  ([a-z]+) ", lapsefs("--help").stdout, re.M)))
-        for command in [f"lapsefs {name}" for name in COMMANDS] + [
+        for command in [f"lapsefs {name}" for name in ALL_COMMANDS] + [
                 f"{verb}.lapsefs" for verb in ("mkfs", "mount", "umount", "fsck")]:
             with self.subTest(command):
                 self.assertEqual({word.rstrip("=") for word in self.complete(f"{command} --")},
