@@ -71,7 +71,9 @@ packages-%:
 
 # Unless clusters were insisted on, a machine that cannot have their packages does without.
 packages-cluster:
-ifneq ($(CLUSTER_CHOICE),no)
+ifeq ($(CLUSTER_CHOICE),no)
+	@:
+else
 	@flock --close scripts scripts/install-packages cluster $(if $(filter auto,$(CLUSTER_CHOICE)),\
 		|| echo 'Going on without the packages for clusters' >&2)
 endif
