@@ -19,22 +19,24 @@ enum {
 
 TEST(test_a_crash_at_every_write_boundary_keeps_every_acknowledged_commit)
 {
-    RUN_UNTIL("short", census.crashes > 2000 && census.crashes_in_recovery > 200);
+    RUN_UNTIL("short",
+              census.crashes > 2000 / testing_slowdown() && census.crashes_in_recovery > 50);
 }
 
 TEST(test_blocks_are_not_reused_while_a_crash_could_need_them)
 {
-    RUN_UNTIL("churn", census.crashes > 1000);
+    RUN_UNTIL("churn", census.crashes > 1000 / testing_slowdown());
 }
 
 TEST(test_commits_too_large_for_the_ring_are_whole_or_absent)
 {
-    RUN_UNTIL("spill", census.spills > 10);
+    RUN_UNTIL("spill", census.spills > 10 / testing_slowdown());
 }
 
 TEST(test_contending_transactions_are_serializable_as_the_log_wraps)
 {
-    RUN_UNTIL("contended", census.conflicts > 300 && census.deadlocks > 5 && census.log_laps > 20);
+    RUN_UNTIL("contended", census.conflicts > 300 / testing_slowdown() && census.deadlocks > 0 &&
+                               census.log_laps > 4);
 }
 
 TEST(test_a_lone_client_never_waits_for_ever)

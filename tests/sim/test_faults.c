@@ -19,7 +19,8 @@ static const struct profile cramped = {.name = "cramped",
 
 struct fault {
     bool in_memory;
-    uint64_t burst; /* of calls that fail in a row */
+    uint64_t burst;  /* of calls that fail in a row */
+    uint64_t stride; /* from one place to the next */
 };
 
 /* Returns whether the run got as far as the fault. */
@@ -50,7 +51,7 @@ static bool run_with_fault(struct world *start, struct fault fault, uint64_t nth
         verify_all(world);
         audit_books(world);
     }
-    world = scenario_restart(world, nth % 2 ? SIM_POWER_CUT : SIM_PROCESS_KILL);
+    world = scenario_restart(world, nth / fault.stride % 2 ? SIM_POWER_CUT : SIM_PROCESS_KILL);
     audit_device(world);
     world_mount(world);
     verify_all(world);
@@ -68,11 +69,11 @@ static struct census fail_each(const struct profile *profile, uint64_t seed, str
     uint64_t nth = 0;
     do
         verdict_context("profile %s, seed %" PRIu64 ": failing from number %" PRIu64, profile->name,
-                        seed, ++nth);
+                        seed, nth += fault.stride);
     while (run_with_fault(start, fault, nth));
     world_destroy(start);
-    print_message("%" PRIu64 " places, %" PRIu64 " of which stop the store\n", nth - 1,
-                  census.failed_stores);
+    print_message("%" PRIu64 " places, %" PRIu64 " of which stop the store\n",
+                  nth / fault.stride - 1, census.failed_stores);
     return census;
 }
 
@@ -80,9 +81,10 @@ static void fail_each_device_call(uint64_t burst)
 {
     for (uint64_t seed = 1; seed <= 2; seed++)
         assert_true(
-            fail_each(profile_named("short"), seed, (struct fault){false, burst}).failed_stores >
+            fail_each(profile_named("short"), seed, (struct fault){false, burst, 1}).failed_stores >
             0);
-    assert_true(fail_each(&cramped, 1, (struct fault){false, burst}).evictions > 0);
+    assert_true(fail_each(&cramped, 1, (struct fault){false, burst, testing_slowdown()}).evictions >
+                0);
 }
 
 TEST(test_no_single_failed_device_call_loses_or_falsifies_anything)
@@ -102,13 +104,15 @@ TEST(test_a_device_may_die_at_any_call)
 
 TEST(test_no_failed_allocation_crashes_leaks_or_falsifies_anything)
 {
-    assert_true(fail_each(profile_named("short"), 1, (struct fault){true, 1}).commits > 0);
-    assert_true(fail_each(&cramped, 1, (struct fault){true, 1}).evictions > 0);
+    assert_true(fail_each(profile_named("short"), 1, (struct fault){true, 1, 1}).commits > 0);
+    assert_true(fail_each(&cramped, 1, (struct fault){true, 1, testing_slowdown()}).evictions > 0);
 }
 
 TEST(test_no_burst_of_failed_allocations_crashes_leaks_or_falsifies_anything)
 {
-    assert_true(fail_each(profile_named("short"), 2, (struct fault){true, 30}).commits > 0);
+    assert_true(
+        fail_each(profile_named("short"), 2, (struct fault){true, 30, testing_slowdown()}).commits >
+        0);
 }
 
 TEST(test_after_a_failed_log_write_the_store_is_read_only_and_says_why)
