@@ -1,8 +1,7 @@
 /* Restoring the segments that nobody has asked for, hottest first, until memory is nearly full.
  *
  * It goes in passes, each in key order, so it needs no sorting and reads the device in long runs.
- * First come the dirty segments, which were in use at the crash. A census then finds which heats
- * the table holds, and each of those has a pass.
+ * A census finds which heats the segments have, and each of those has a pass.
  */
 #include "ckpt/parts.h"
 #include "ckpt/table.h"
@@ -10,7 +9,6 @@
 #include <errno.h>
 
 enum {
-    PASS_DIRTY = TABLE_HEAT_MAX + 2,
     PASS_CENSUS = TABLE_HEAT_MAX + 1,
     READS_IDLE = 32,
     READS_BUSY = 1, /* while calls are served, which the replays would delay */
@@ -24,7 +22,7 @@ void background_start(struct ckpt *ckpt, enum recovery_mode mode)
 {
     ckpt->background = (struct background){
         .active = mode != RECOVERY_LAZY,
-        .pass = PASS_DIRTY,
+        .pass = PASS_CENSUS,
         .heats = 1,
         .last_tick = ckpt->store->tick,
     };
@@ -37,21 +35,21 @@ static void restore(struct ckpt *ckpt, struct segment *segment)
         values_load_segment(ckpt, segment, true);
 }
 
-/* These visit the segment at background->next, and give its last key. */
-static int visit_dirty(struct ckpt *ckpt, struct key *last)
+/* A dirty segment was in use at the crash, and its chain tells of uses that the table may lack. */
+static uint8_t heat_of(struct ckpt *ckpt, const struct table_entry *entry)
+{
+    const struct segment *segment = store_find(ckpt->store, entry->range.first);
+    if (!segment || segment->chain.count == 0)
+        return entry->heat;
+    const uint64_t heat = max_u64(entry->heat, table_heat_of((uint32_t)segment->chain.count));
+    return (uint8_t)min_u64(heat + 1, TABLE_HEAT_MAX);
+}
+
+/* Visits the segment at background->next, and gives its last key. */
+static int visit_table(struct ckpt *ckpt, struct key *last)
 {
     if (!ckpt->adoption.index_done && !ckpt->volume->failure)
         return -EINPROGRESS;
-    struct segment *segment =
-        segment_of(keymap_seek(&ckpt->store->segments, ckpt->background.next));
-    *last = segment ? segment->node.key : KEY_MAX;
-    if (segment && segment->chain.count > 0)
-        restore(ckpt, segment);
-    return 0;
-}
-
-static int visit_table(struct ckpt *ckpt, struct key *last)
-{
     struct background *background = &ckpt->background;
     struct btree_entry raw;
     struct table_entry entry;
@@ -61,9 +59,10 @@ static int visit_table(struct ckpt *ckpt, struct key *last)
     if (!table_decode(&raw, ckpt->volume, &entry))
         return -EIO;
     *last = entry.range.last;
-    background->heats |= UINT32_C(1) << entry.heat;
+    const uint8_t heat = heat_of(ckpt, &entry);
+    background->heats |= UINT32_C(1) << heat;
     /* The last pass takes any heat, since a round may have raised some meanwhile. */
-    if (entry.heat != background->pass && background->pass > 0)
+    if (heat != background->pass && background->pass > 0)
         return 0;
     struct segment *segment;
     rc = describe_segment(ckpt, entry.range.first, &segment);
@@ -107,8 +106,7 @@ uint64_t background_step(struct ckpt *ckpt)
         if (i == VISITS_PER_STEP)
             return ckpt->volume->now_ns;
         struct key last = KEY_MAX;
-        const int rc =
-            background->pass == PASS_DIRTY ? visit_dirty(ckpt, &last) : visit_table(ckpt, &last);
+        const int rc = visit_table(ckpt, &last);
         if (rc == -EINPROGRESS)
             break;
         if (rc < 0 || key_equal(last, KEY_MAX))

@@ -26,6 +26,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
         .super = *super,
         .memory_limit = memory_limit,
         .segments = super->segments,
+        .heat_saved_ns = wal->volume->now_ns,
         .settled_seq = UINT64_MAX,
         /* Copies of images and nodes during a round, and the log index, which grows with the log.
          */

@@ -81,6 +81,8 @@ struct ckpt {
     struct buffer spills;    /* struct spill: not yet in the index */
     uint64_t spilled_blocks; /* of all the spills that the log still needs */
     struct key heat_hand;
+    uint64_t heat_saved_ns; /* when the hand last came round */
+    uint64_t heat_saved_tick;
     uint64_t demand_restores; /* in flight */
     uint64_t loading_blocks;
     uint64_t damage_retry_ns; /* until then, values found damaged are not read again */

@@ -84,7 +84,8 @@ int describe_segment(struct ckpt *ckpt, struct key key, struct segment **segment
     for (size_t i = 0; i < chain.count; i++)
         store_chain(ckpt->store, made, chain.items[i]);
     made->chain_indexed = made->chain.count;
-    store_unlist_changed(ckpt->store, made);
+    if (!plan_is_hot(made))
+        store_unlist_changed(ckpt->store, made);
     *segment = made;
     return 0;
 }

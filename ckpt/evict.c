@@ -28,11 +28,24 @@ static bool can_evict(const struct ckpt *ckpt, const struct segment *segment)
            (!volume_writable(ckpt->volume) || (segment->chain.count == 0 && !segment->listed));
 }
 
+/* Counted from the last time, or a tree with many inner nodes would lose each leaf as it came. */
+static void shed(const struct ckpt *ckpt, struct btree *tree)
+{
+    if (excess_u64(tree->nodes, tree->nodes_kept) * BTREE_NODE_MEMORY_BYTES >
+        ckpt->memory_limit / 16)
+        btree_shed(tree);
+}
+
 bool evict_step(struct ckpt *ckpt)
 {
-    if (ckpt->round.phase == ROUND_IDLE &&
-        ckpt->table.nodes * BTREE_NODE_MEMORY_BYTES > ckpt->memory_limit / 16)
-        btree_shed(&ckpt->table);
+    if (ckpt->round.phase == ROUND_IDLE) {
+        shed(ckpt, &ckpt->space.tree);
+        /* A descriptor needs leaves of both at once. */
+        if (ckpt->table.loading == 0 && ckpt->index.loading == 0) {
+            shed(ckpt, &ckpt->table);
+            shed(ckpt, &ckpt->index);
+        }
+    }
 
     uint32_t evicted = 0;
     struct segment *segment = TAILQ_FIRST(&ckpt->store->by_use);

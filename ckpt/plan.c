@@ -17,16 +17,19 @@ enum {
     LOG_SLACK_PERCENT = 5,
     CALM_SEGMENTS = 32,
     URGENT_SEGMENTS = 256,
+    HEAT_CALLS_MIN = 256,
     HEAT_VISITS = 64,
+    HEAT_VISITS_OVERDUE = 1024,
 };
 
 #define COOLING_NS (60 * NS_PER_S)
 
 bool plan_is_hot(const struct segment *segment)
 {
-    return segment->state == SEGMENT_RESIDENT &&
-           (segment->cost.weight > SEGMENT_WEIGHT_MAX || segment->chain.count >= CHAIN_BLOCKS_MAX ||
-            segment->dead.count >= DEAD_BLOCKS_MAX);
+    /* Of an absent segment only the chain is known; the round restores it. */
+    return segment->chain.count >= CHAIN_BLOCKS_MAX ||
+           (segment->state == SEGMENT_RESIDENT &&
+            (segment->cost.weight > SEGMENT_WEIGHT_MAX || segment->dead.count >= DEAD_BLOCKS_MAX));
 }
 
 uint64_t plan_tail_blocks(const struct ckpt *ckpt)
@@ -86,11 +89,13 @@ static void choose_coldest(struct ckpt *ckpt)
     }
 }
 
-/* Heat reaches the table with each image. This brings that of segments which are only read. */
-static void save_some_heat(struct ckpt *ckpt)
+/* Heat reaches the table with each image. This brings that of segments which are only read, and
+ * returns whether it found any. */
+static bool save_some_heat(struct ckpt *ckpt, uint32_t visits)
 {
+    bool found = false;
     struct keymap_node *node = keymap_seek(&ckpt->store->segments, ckpt->heat_hand);
-    for (uint32_t i = 0; node && i < HEAT_VISITS; i++, node = keymap_next(node)) {
+    for (uint32_t i = 0; node && i < visits; i++, node = keymap_next(node)) {
         struct segment *segment = segment_of(node);
         if (segment->state != SEGMENT_RESIDENT || segment->damaged)
             continue;
@@ -99,11 +104,16 @@ static void save_some_heat(struct ckpt *ckpt)
             segment->cooled_ns = ckpt->volume->now_ns;
         }
         if (table_heat_of(segment->heat) != segment->saved_heat) {
-            segment->table_stale = true;
+            found = segment->table_stale = true;
             store_list_changed(ckpt->store, segment);
         }
     }
     ckpt->heat_hand = node ? node->key : KEY_MIN;
+    if (!node) {
+        ckpt->heat_saved_ns = ckpt->volume->now_ns;
+        ckpt->heat_saved_tick = ckpt->store->tick;
+    }
+    return found;
 }
 
 bool plan_round(struct ckpt *ckpt)
@@ -111,6 +121,11 @@ bool plan_round(struct ckpt *ckpt)
     const struct wal *wal = ckpt->wal;
     const uint64_t goal = log_goal(ckpt);
     ckpt->round.chosen.size = 0;
+    /* A store that is mostly read has too few rounds to carry its heat. An idle one writes nothing.
+     */
+    if (ckpt->volume->now_ns - ckpt->heat_saved_ns >= COOLING_NS &&
+        ckpt->store->tick - ckpt->heat_saved_tick >= HEAT_CALLS_MIN)
+        ckpt->round_wanted |= save_some_heat(ckpt, HEAT_VISITS_OVERDUE);
     if (evict_excess(ckpt) > 0)
         choose_coldest(ckpt);
     if (!ckpt->round_wanted && ckpt->round.chosen.size == 0 && goal <= wal->start &&
@@ -124,6 +139,6 @@ bool plan_round(struct ckpt *ckpt)
             choose(ckpt, segment);
     }
     choose_oldest(ckpt, goal);
-    save_some_heat(ckpt);
+    (void)save_some_heat(ckpt, HEAT_VISITS);
     return true;
 }

@@ -13,6 +13,7 @@ enum {
     LOAD_BLOCKS_MAX = 128, /* in one transfer */
     RANDOM_BLOCKS = 16,
     AHEAD_BLOCKS_MAX = 2048,
+    AHEAD_GROWTH = 4,
 };
 
 struct load {
@@ -113,11 +114,19 @@ static void restore_ahead(struct ckpt *ckpt, struct key_range range)
     }
 }
 
-/* A reader is taken to be sequential if the block before the one that it lacks is in memory. */
-static bool is_sequential(struct item *item)
+/* How many of the blocks just before this one are in memory, up to `max`. A reader is taken to have
+ * come through them, so read-ahead grows with the distance that it has covered. */
+static uint64_t blocks_behind(struct item *item, uint64_t max)
 {
-    const struct item *before = item_of(keymap_previous(&item->node));
-    return before && item_value(before) && key_equal(key_after(before->node.key), item->node.key);
+    uint64_t count = 0;
+    for (; count < max; count++) {
+        struct item *before = item_of(keymap_previous(&item->node));
+        if (!before || !item_value(before) ||
+            !key_equal(key_after(before->node.key), item->node.key))
+            break;
+        item = before;
+    }
+    return count;
 }
 
 int values_load(void *context, struct item *item)
@@ -129,11 +138,12 @@ int values_load(void *context, struct item *item)
         item->form = ITEM_UNLOADED;
 
     const uint64_t ahead_max = min_u64(AHEAD_BLOCKS_MAX, ckpt->memory_limit / 32 / BLOCK_BYTES);
-    const bool sequential = is_sequential(item) && ckpt->loading_blocks < ahead_max;
+    const uint64_t ahead = AHEAD_GROWTH * blocks_behind(item, ahead_max / AHEAD_GROWTH);
+    const bool sequential = ahead >= RANDOM_BLOCKS && ckpt->loading_blocks < ahead_max;
     if (item->form == ITEM_LOADING && !sequential)
         return -EINPROGRESS;
     const struct key key = item->node.key;
-    const uint64_t blocks = min_u64(sequential ? ahead_max : RANDOM_BLOCKS - 1, ~key.lo);
+    const uint64_t blocks = min_u64(sequential ? ahead : RANDOM_BLOCKS - 1, ~key.lo);
     const struct key_range range = {key, {key.hi, key.lo + blocks}};
     const int rc = load_range(ckpt, range, false);
     if (sequential)

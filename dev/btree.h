@@ -23,7 +23,8 @@ struct btree {
     struct volume *volume;
     struct numbers *freed; /* receives the blocks that nodes give up */
     struct btree_link root;
-    uint64_t nodes; /* in memory */
+    uint64_t nodes;      /* in memory */
+    uint64_t nodes_kept; /* by the last btree_shed */
     uint32_t loading;
 };
 

@@ -197,6 +197,8 @@ static void shed_below(const struct btree_node *node)
 
 void btree_shed(struct btree *tree)
 {
-    if (tree->loading == 0)
-        shed_below(tree->root.node);
+    if (tree->loading > 0)
+        return;
+    shed_below(tree->root.node);
+    tree->nodes_kept = tree->nodes;
 }
