@@ -31,7 +31,7 @@ extern const struct engine engine_batch, engine_shared_counter, engine_own_count
 extern const struct engine engine_interactive;
 extern const struct engine engine_rename, engine_device;
 extern const struct engine engine_rocksdb, engine_rocksdb_recycling;
-extern const struct engine engine_sqlite, engine_lmdb, engine_redis;
+extern const struct engine engine_sqlite, engine_lmdb, engine_redis, engine_etcd;
 
 /* Copies a value that a database returned into the set. Exits if it is NULL or of another size. */
 void engine_deliver(const struct record_set *set, size_t index, const void *value, size_t size);

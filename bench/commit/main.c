@@ -22,13 +22,14 @@ static const char usage[] =
     "  batch, interactive, shared-counter, own-counter   a directory on lapsefs\n"
     "  rocksdb, rocksdb-recycling, sqlite, lmdb          any directory\n"
     "  rename, device                                    any directory\n"
-    "  redis                                             a server's Unix socket\n";
+    "  redis                                             a server's Unix socket\n"
+    "  etcd                                              a server's IPV4:PORT\n";
 
 static const struct engine *const engines[] = {
     &engine_batch,       &engine_interactive, &engine_shared_counter,
     &engine_own_counter, &engine_rocksdb,     &engine_rocksdb_recycling,
     &engine_sqlite,      &engine_lmdb,        &engine_rename,
-    &engine_device,      &engine_redis,
+    &engine_device,      &engine_redis,       &engine_etcd,
 };
 
 static const struct command {

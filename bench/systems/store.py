@@ -4,6 +4,7 @@ import fcntl
 import json
 import os
 from pathlib import Path
+from typing import Any
 
 from bench.harness import host, process
 from bench.harness.context import Context, wait_until
@@ -58,10 +59,13 @@ class Store:
         self.start()
         self.attach()
 
-    def remount(self) -> None:
-        """After this, what is read comes from the device."""
+    def unmount(self) -> None:
         self._run("umount.lapsefs", self.path)
         self.kill()
+
+    def remount(self) -> None:
+        """After this, what is read comes from the device."""
+        self.unmount()
         self.drop_cache()
         self.mount()
 
@@ -92,9 +96,12 @@ class Store:
         finally:
             detach(self._context, self.path)
 
+    def status(self) -> dict[str, Any]:
+        return dict(json.loads(self._run("lapsefs", "status", "--json", self.path)))
+
     def number(self, key: str) -> int:
         """One figure of `lapsefs status`."""
-        status = json.loads(self._run("lapsefs", "status", "--json", self.path))
+        status = self.status()
         if key not in status:
             raise BenchError(f"`lapsefs status --json` has no key {key}")
         return int(status[key])
