@@ -1,0 +1,248 @@
+/* The lapsefs ioctl ABI. <lapsefs.h> is the easier way in from C.
+ *
+ * Caveats
+ * 1. Structures have one layout for 32- and 64-bit callers, in the machine's byte order, and hold
+ *    no pointers. Reserved fields and unknown flags must be zero, or the call gets EINVAL.
+ * 2. A failed ioctl still fills in its argument, where the text below says so.
+ * 3. Requests are never changed or withdrawn. An addition raises LAPSEFS_ABI_VERSION, and a
+ *    request that the daemon does not know gets ENOTTY.
+ * 4. Every request goes to an open directory of the store (O_RDONLY | O_DIRECTORY), "the handle",
+ *    except a batch that changes something: see LAPSEFS_IOC_APPLY.
+ */
+#ifndef LAPSEFS_IOCTL_H
+#define LAPSEFS_IOCTL_H
+
+#include <linux/ioctl.h>
+#include <stdint.h>
+
+#define LAPSEFS_ABI_VERSION 1
+#define LAPSEFS_IOC_TYPE 0xB6
+#define LAPSEFS_IOC_SIZE_MAX 16376 /* the largest multiple of 8 that an ioctl carries */
+
+/* Resolves in every directory, is listed in none, and cannot be created. */
+#define LAPSEFS_HIDDEN_NAME ".lapsefs"
+#define LAPSEFS_WRITER_NAME "writer"
+
+/* Flags of a transaction or a batch. */
+#define LAPSEFS_READ_ONLY 0x1U /* one snapshot and no conflict; changes get EROFS */
+#define LAPSEFS_LOCKING 0x2U   /* locks what it touches: waits instead of conflicting */
+#define LAPSEFS_NOSYNC 0x4U    /* atomic, but durable only as a plain call is */
+/* BEGIN only: the first handle that opens the view takes over the transaction's life. */
+#define LAPSEFS_HANDOVER 0x100U
+
+/* ---- Identity ---- */
+
+#define LAPSEFS_INFO_IN_TRANSACTION 0x1U /* the handle is inside a view */
+#define LAPSEFS_INFO_READ_ONLY 0x2U      /* the store, or this view, takes no changes */
+
+struct lapsefs_ioc_info {
+    uint32_t abi_version;
+    uint32_t flags;  /* LAPSEFS_INFO_* */
+    uint64_t commit; /* the number of the latest commit */
+    uint8_t uuid[16];
+    uint32_t pid; /* the daemon's, in the daemon's own pid namespace */
+    uint32_t reserved;
+    char control[32]; /* the caller's control directory, relative to the handle */
+};
+#define LAPSEFS_IOC_INFO _IOR(LAPSEFS_IOC_TYPE, 0, struct lapsefs_ioc_info)
+
+/* ---- Interactive transactions ---- */
+
+/* Opens a private view of the handle's directory. The transaction is aborted when the last
+ * descriptor of its handle is closed.
+ *
+ * EALREADY: the handle is inside a transaction. EMFILE: the user has too many open. EROFS: the
+ * store takes no changes and LAPSEFS_READ_ONLY is not set. EBUSY: it is a replica that is still
+ * fetching segments. */
+struct lapsefs_ioc_begin {
+    uint32_t flags;
+    uint32_t lock_timeout_ms; /* 0: the mount's lock_timeout= */
+    uint64_t id;              /* out */
+    char view[64];            /* out: the view, relative to the handle */
+};
+#define LAPSEFS_IOC_BEGIN _IOWR(LAPSEFS_IOC_TYPE, 1, struct lapsefs_ioc_begin)
+
+/* Commits, through any handle of the store. The transaction is over unless the error is EINTR,
+ * EINVAL or ESRCH.
+ *
+ * EAGAIN: a conflict. EDEADLK, ETIMEDOUT: a wait for a lock failed. ENOSPC, ENOMEM: it does not
+ * fit. ESTALE: its snapshot pinned too many old versions. ESRCH: the caller has no such
+ * transaction, for example after `lapsefs abort`. After these nothing has changed. After EIO the
+ * outcome is unknown. */
+struct lapsefs_ioc_commit {
+    uint64_t id;
+    uint64_t commit; /* out: its number in the commit order */
+    uint32_t flags;  /* LAPSEFS_NOSYNC */
+    uint32_t reserved;
+    char conflict[1000]; /* out, with EAGAIN: a path in the view, cut short at its start */
+};
+#define LAPSEFS_IOC_COMMIT _IOWR(LAPSEFS_IOC_TYPE, 2, struct lapsefs_ioc_commit)
+
+/* Aborts the transaction with this id. Its owner may, and so may root. */
+#define LAPSEFS_IOC_ABORT _IOW(LAPSEFS_IOC_TYPE, 3, uint64_t)
+
+/* Locks a name, present or absent, and what it names, until the transaction ends. The
+ * transaction then reads the latest state, unless something that it has read has since changed.
+ *
+ * EDEADLK: waiting would never end; the transaction can only fail. ETIMEDOUT, EINTR: it goes on. */
+struct lapsefs_ioc_lock {
+    uint64_t id;
+    char path[4096]; /* relative to the view, NUL-terminated */
+};
+#define LAPSEFS_IOC_LOCK _IOW(LAPSEFS_IOC_TYPE, 4, struct lapsefs_ioc_lock)
+
+/* ---- Batches ---- */
+
+enum lapsefs_opcode {
+    LAPSEFS_OP_READ = 1,     /* up to `length` bytes at `offset`; the result is the count */
+    LAPSEFS_OP_COMPARE = 2,  /* ECANCELED unless the file holds the data at `offset` */
+    LAPSEFS_OP_EXISTS = 3,   /* ECANCELED unless the name exists */
+    LAPSEFS_OP_ABSENT = 4,   /* ECANCELED if the name exists */
+    LAPSEFS_OP_WRITE = 5,    /* the data at `offset` of an existing file */
+    LAPSEFS_OP_PUT = 6,      /* creates the file, or replaces its content */
+    LAPSEFS_OP_APPEND = 7,   /* the data at the end of an existing file */
+    LAPSEFS_OP_ADD = 8,      /* adds an int64_t to the little-endian one at `offset` */
+    LAPSEFS_OP_TRUNCATE = 9, /* sets the size to `offset` */
+    LAPSEFS_OP_MKDIR = 10,
+    LAPSEFS_OP_UNLINK = 11,
+    LAPSEFS_OP_RMDIR = 12,
+    LAPSEFS_OP_RENAME = 13, /* `path` to `target` */
+};
+
+/* Flags of one operation. */
+#define LAPSEFS_OPF_NOREPLACE 0x1U /* RENAME, PUT: EEXIST if the name exists */
+#define LAPSEFS_OPF_EXCHANGE 0x2U  /* RENAME: swaps the two names */
+#define LAPSEFS_OPF_CREATE 0x4U    /* WRITE, APPEND, ADD: creates the file if it is absent */
+
+/* The `*_at` fields are byte offsets from the start of the batch. Paths end in NUL, are relative
+ * to the batch's directory and cannot leave it (EXDEV). */
+struct lapsefs_ioc_op {
+    uint32_t code;
+    uint32_t flags;
+    uint32_t mode; /* of a file or directory that it creates; 0: 0666 or 0777 less the umask */
+    uint32_t reserved;
+    uint64_t path_at;
+    uint64_t target_at;
+    uint64_t offset;
+    uint64_t data_at; /* READ fills the data, and ADD replaces it with the sum */
+    uint64_t length;
+    int64_t result; /* out: bytes read or written, or 0, or a negative errno */
+};
+
+/* A batch is this header, `count` operations, then their paths and data. It is atomic: the first
+ * operation that fails gives the ioctl its error, and nothing has changed. The batch comes back
+ * with its results either way; operations that were not reached keep the result they came with. */
+struct lapsefs_ioc_batch {
+    uint32_t flags; /* LAPSEFS_READ_ONLY, LAPSEFS_LOCKING (no effect), LAPSEFS_NOSYNC */
+    uint32_t count;
+    uint64_t commit; /* out: its number in the commit order */
+    uint64_t reserved;
+};
+
+/* Runs a batch of `size` bytes. Inside a view, the batch joins that transaction.
+ *
+ * The kernel does not check ioctls against read-only mounts, so a batch that changes something
+ * must come through a descriptor that proves write access (EBADF otherwise):
+ *     openat(handle, "<info.control>/writer", O_CREAT | O_RDWR, 0600)
+ * That descriptor stands for the handle's directory and serves any number of batches. */
+#define LAPSEFS_IOC_APPLY(size) _IOC(_IOC_READ | _IOC_WRITE, LAPSEFS_IOC_TYPE, 5, (size))
+
+/* ---- Buffers: what does not fit in one ioctl ---- */
+
+/* Each handle has one buffer, which lives until it is replaced or the handle is closed. The
+ * argument is this header and `length` bytes. */
+struct lapsefs_ioc_buffer {
+    uint64_t offset;
+    uint64_t length; /* in; GET sets it to the count, which is short at the end */
+    uint64_t id;     /* out: names the buffer */
+};
+/* Offset 0 starts a new buffer; any other must be its size so far. ENOMEM: over the limit. */
+#define LAPSEFS_IOC_BUFFER_PUT(size) _IOC(_IOC_READ | _IOC_WRITE, LAPSEFS_IOC_TYPE, 6, (size))
+#define LAPSEFS_IOC_BUFFER_GET(size) _IOC(_IOC_READ | _IOC_WRITE, LAPSEFS_IOC_TYPE, 7, (size))
+
+/* APPLY of the batch in the caller's buffer with this id. The results are left in the buffer. */
+#define LAPSEFS_IOC_APPLY_BUFFER _IOW(LAPSEFS_IOC_TYPE, 8, uint64_t)
+
+/* ---- Reports ---- */
+
+enum lapsefs_report {
+    /* Entries: a type byte ('g' gauge, 'c' counter, 's' string), a key, NUL, a value, NUL. */
+    LAPSEFS_REPORT_STATUS = 1,
+    /* An array of struct lapsefs_ioc_transaction: the caller's own, or all of them for root. */
+    LAPSEFS_REPORT_TRANSACTIONS = 2,
+    /* What transaction `id` would change. Entries: 'A', 'M' or 'D', a path in the view, NUL. */
+    LAPSEFS_REPORT_CHANGES = 3,
+    /* An array of struct lapsefs_ioc_member. Empty for a store that is in no cluster. */
+    LAPSEFS_REPORT_MEMBERS = 4,
+};
+
+struct lapsefs_ioc_transaction {
+    uint64_t id;
+    uint64_t age_ms;
+    uint64_t bytes; /* the memory that its changes take */
+    uint32_t uid;
+    uint32_t pid; /* of the thread that began it */
+    uint32_t flags;
+    uint32_t reserved;
+};
+
+#define LAPSEFS_MEMBER_VOTER 0x1U
+#define LAPSEFS_MEMBER_PRIMARY 0x2U
+#define LAPSEFS_MEMBER_SELF 0x4U
+
+struct lapsefs_ioc_member {
+    uint64_t id;
+    uint64_t lag; /* commits behind the primary, as last heard; UINT64_MAX: unknown */
+    uint32_t flags;
+    char address[100];
+};
+
+/* Writes a report into the handle's buffer. */
+struct lapsefs_ioc_report {
+    uint32_t kind;
+    uint32_t reserved;
+    uint64_t id;
+    uint64_t size; /* out */
+};
+#define LAPSEFS_IOC_REPORT _IOWR(LAPSEFS_IOC_TYPE, 9, struct lapsefs_ioc_report)
+
+/* ---- Administration ---- */
+
+/* Returns once every change made so far is durable. */
+#define LAPSEFS_IOC_SYNC _IO(LAPSEFS_IOC_TYPE, 10)
+
+/* Returns once every change made so far is in a checkpoint, and freed space is free. */
+#define LAPSEFS_IOC_CHECKPOINT _IO(LAPSEFS_IOC_TYPE, 11)
+
+/* Takes up the device's first N bytes (0: all of it) and gives back the store's new size. An image
+ * file is extended to N. For root and the user who mounted the store, through a writer descriptor
+ * (see APPLY). EINVAL: N is below the store's size. ENOSPC: it is beyond the block device's. */
+#define LAPSEFS_IOC_GROW _IOWR(LAPSEFS_IOC_TYPE, 12, uint64_t)
+
+/* ---- Clusters ---- */
+
+/* Returns once this commit is durable and every call here sees it: a reader on a replica passes the
+ * number that its own commit got on the primary. ETIMEDOUT, EINTR. */
+struct lapsefs_ioc_wait {
+    uint64_t commit;
+    uint32_t timeout_ms; /* 0: the mount's lock_timeout= */
+    uint32_t reserved;
+};
+#define LAPSEFS_IOC_WAIT _IOW(LAPSEFS_IOC_TYPE, 13, struct lapsefs_ioc_wait)
+
+enum lapsefs_order {
+    LAPSEFS_ORDER_REMOVE = 1,
+    LAPSEFS_ORDER_PROMOTE = 2, /* makes it the primary */
+};
+
+/* Changes the cluster, through any member. For the same callers as GROW, in the same way.
+ *
+ * EOPNOTSUPP: the store is in no cluster. ENOENT: no such member. EINVAL: it is the only voter, or
+ * cannot be primary because it is not yet a voter. ETIMEDOUT: no primary did it in time. */
+struct lapsefs_ioc_order {
+    uint32_t order;
+    char address[100]; /* of the member; "" for this one */
+};
+#define LAPSEFS_IOC_ORDER _IOW(LAPSEFS_IOC_TYPE, 14, struct lapsefs_ioc_order)
+
+#endif

@@ -1,0 +1,33 @@
+"""What freeze.py records of a release, and test_compat.py compares with it."""
+
+import json
+
+import tree
+from client import Client
+from harness import BUILD, SOURCE, run
+
+COMPAT = SOURCE / "tests" / "compat"
+HEADERS = ("lapsefs.h", "lapsefs_ioctl.h")
+
+
+def releases():
+    """Their folders, oldest first."""
+    return sorted(COMPAT.glob("[0-9]*"), key=lambda path: [int(n) for n in path.name.split(".")])
+
+
+def describe(root):
+    """tree.describe, in the form that JSON gives back."""
+    return json.loads(json.dumps(tree.describe(root), default=bytes.hex))
+
+
+def status_types(store):
+    with Client(store.dir) as lapsefs:
+        return {key: type(value).__name__ for key, value in lapsefs.status().items()}
+
+
+def exported_symbols():
+    """Maps each versioned symbol to the name by which a program asks for the library."""
+    library = BUILD / "lib" / "liblapsefs.so"
+    soname = run("objdump", "-p", library).stdout.partition("SONAME")[2].split()[0]
+    names = run("nm", "--dynamic", "--defined-only", library).stdout.split()
+    return {name.replace("@@", "@"): soname for name in names if "@" in name}
