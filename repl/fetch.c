@@ -1,38 +1,7 @@
-/* Becoming whole: fetching the gaps, and the entries that are made meanwhile, from the others.
- *
- * 1. Outside its gaps the store is as of its mark. An entry's records for keys in a gap are left
- *    out, since those keys will come later in a newer state.
- * 2. An answer's entries are one commit and its part another, each with a note of the gaps that are
- * left. So a crash loses one answer.
- * 3. What a reader waits for is fetched first, and remembered only in memory.
- * 4. Open snapshots see a part as if it had always been there. That is wrong for a key whose record
- * was left out since they began, so such a part ends them.
- */
+/* Becoming whole: asking the others for the gaps, and for the entries that are made meanwhile. */
 #include "repl/member.h"
 
-#include <errno.h>
-
-enum {
-    BUSY_PAUSE_FACTOR = 4,
-    MISSED_RANGES_MAX = 4096
-};
-
 #define RETRY_NS (20 * NS_PER_MS)
-#define PAUSE_NS_MAX (200 * NS_PER_MS)
-
-/* An answer, worked out against the present state. */
-struct intake {
-    struct standing standing;
-    struct buffer records;
-    uint64_t next_id;
-    uint64_t entry_count;
-    bool leaps;
-    bool misses;      /* some of its records are left out */
-    size_t part_left; /* the bytes of the answer that are for the next commit */
-    bool has_part;
-    bool ahead; /* that is from beyond the start of the first gap */
-    struct fetch_part part;
-};
 
 static bool shuns(const struct repl *repl, const char *address)
 {
@@ -93,7 +62,7 @@ static void ask(struct repl *repl)
     fetcher->sent_ns = repl->volume->now_ns;
 }
 
-static void give_up_on_source(struct repl *repl)
+void fetch_give_up(struct repl *repl)
 {
     struct fetcher *fetcher = &repl->fetcher;
     struct shun *shun = &fetcher->shuns[fetcher->shun_count++ % REPL_MEMBERS_MAX];
@@ -107,7 +76,7 @@ static void give_up_on_source(struct repl *repl)
 void fetch_lost(struct repl *repl, const char *address)
 {
     if (repl->fetcher.waiting && strcmp(address, repl->fetcher.source) == 0)
-        give_up_on_source(repl);
+        fetch_give_up(repl);
 }
 
 void fetch_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
@@ -134,205 +103,15 @@ void fetch_receive(struct repl *repl, const struct envelope *envelope, struct de
     }
 }
 
-static int take_leap(struct decoder *in, struct intake *intake)
-{
-    struct mark mark = {.index = decode_varint(in)};
-    mark.term = decode_varint(in);
-    roster_decode(in, &mark.roster);
-    intake->standing.name_seed = decode_u64(in);
-    if (!decoder_done(in) || mark.index <= intake->standing.mark.index || mark.term == 0)
-        return -EBADMSG;
-    standing_leap(&intake->standing, &mark);
-    intake->leaps = true;
-    return 0;
-}
-
-static int miss(struct fetcher *fetcher, struct key key)
-{
-    const struct key_range kin = {{key.hi, 0}, {key.hi, UINT64_MAX}};
-    return rangeset_add(&fetcher->missed,
-                        fetcher->missed.count < MISSED_RANGES_MAX ? kin : KEY_RANGE_ALL);
-}
-
-static int take_entry(struct repl *repl, struct decoder *in, struct intake *intake)
-{
-    const struct wire_entry entry = message_take_entry(in);
-    uint64_t next_id;
-    struct decoder records = entry_records(entry.kind, entry.data, entry.size, &next_id);
-    intake->next_id = max_u64(intake->next_id, next_id);
-    mark_advance(&intake->standing.mark, entry.kind, entry.term, entry.data, entry.size);
-    int rc = 0;
-    for (struct record record; rc == 0 && record_decode(&records, &record);) {
-        const bool has_key = !standing_gap_in(&repl->standing, key_range_of(record.key)) ||
-                             rangeset_covers(&repl->fetcher.present, key_range_of(record.key));
-        intake->misses |= !has_key;
-        rc = has_key ? entry_add(&intake->records, &record) : miss(&repl->fetcher, record.key);
-    }
-    return in->failed || records.failed ? -EBADMSG : rc;
-}
-
-/* Deletes all that the store has in the range; the part's own records then follow. */
-static int clear_range(struct store *store, struct key_range range, struct buffer *records)
-{
-    for (uint64_t seq = 0;;) {
-        struct item *item;
-        int rc = store_first_in(store, range, &item, &seq);
-        if (rc == 0 && item)
-            rc = entry_add(records, &(struct record){.type = RECORD_DELETE, .key = item->node.key});
-        if (rc < 0 || !item || key_equal(item->node.key, range.last))
-            return rc;
-        range.first = key_after(item->node.key);
-    }
-}
-
-static int take_part(struct repl *repl, struct decoder *in, struct intake *intake)
-{
-    struct fetch_part *part = &intake->part;
-    struct standing *standing = &intake->standing;
-    fetch_part_decode(in, part);
-    if (in->failed || standing->gap_count == 0)
-        return -EBADMSG;
-    intake->next_id = max_u64(intake->next_id, part->next_id);
-    int rc = part->same ? 0 : clear_range(repl->ckpt->store, part->range, &intake->records);
-    if (rc == 0)
-        rc = buffer_append(&intake->records, in->at, decoder_left(in));
-    intake->has_part = true;
-    intake->ahead = !key_equal(part->range.first, standing->gaps[0].range.first);
-    if (!intake->ahead)
-        standing_fill(standing, part->range.last);
-    return rc;
-}
-
-static int work_out(struct repl *repl, struct intake *intake)
-{
-    struct decoder in = decoder_make(repl->fetcher.answer.bytes, repl->fetcher.answer.size);
-    if (repl->fetcher.stumbled) {
-        standing_leap(&intake->standing, &repl->standing.mark);
-        intake->leaps = true;
-        return 0;
-    }
-    const enum fetch_outcome outcome = (enum fetch_outcome)decode_u8(&in);
-    if (outcome != FETCH_ENTRIES)
-        return outcome == FETCH_LEAP ? take_leap(&in, intake) : -EBADMSG;
-    intake->entry_count = decode_varint(&in);
-    int rc = 0;
-    for (uint64_t i = 0; rc == 0 && i < intake->entry_count; i++)
-        rc = take_entry(repl, &in, intake);
-    if (rc == 0 && intake->entry_count == 0)
-        rc = decode_u8(&in) ? take_part(repl, &in, intake) : -EBADMSG;
-    else if (rc == 0 && decode_u8(&in))
-        intake->part_left = decoder_left(&in);
-    return in.failed ? -EBADMSG : rc;
-}
-
-int fetch_commit(struct repl *repl, struct standing *standing, struct repl_commit commit)
-{
-    struct wal *wal = repl->ckpt->wal;
-    standing->floor_seq = wal->tally.seq + 1;
-    standing->floor_index = standing->mark.index;
-    commit.note = repl->note;
-    commit.note_length = standing_encode(standing, wal->tally.objects, repl->note);
-    const int rc = member_commit(repl, &commit);
-    if (rc < 0)
-        return rc;
-    repl->standing = *standing;
-    repl->settled = standing->mark;
-    repl->committed = standing->mark.index;
-    repl->unsettled_bytes = 0;
-    repl->fetcher.serial++;
-    repl->volume->name_seed = standing->name_seed;
-    repl->fetcher.progress_ns = repl->changed_ns = repl->volume->now_ns;
-    entries_reset(&repl->entries, standing->mark.index + 1);
-    volume_wake(repl->volume);
-    return 0;
-}
-
-/* Leaves an answer that has only the part, or none. */
-static void keep_part(struct buffer *answer, size_t size)
-{
-    static const uint8_t head[] = {FETCH_ENTRIES, 0, true};
-    if (size == 0) {
-        buffer_free(answer);
-        return;
-    }
-    memmove(answer->bytes + sizeof(head), answer->bytes + answer->size - size, size);
-    memcpy(answer->bytes, head, sizeof(head));
-    answer->size = sizeof(head) + size;
-}
-
-static void after_intake(struct repl *repl, const struct intake *intake)
-{
-    struct fetcher *fetcher = &repl->fetcher;
-    const uint64_t now = repl->volume->now_ns;
-    const uint64_t seq = repl->ckpt->wal->tally.seq;
-    if (intake->misses)
-        fetcher->missed_seq = seq;
-    if (intake->leaps)
-        repl->host.outdate(repl->host.context, seq);
-    else if (intake->has_part && rangeset_overlaps(&fetcher->missed, intake->part.range))
-        repl->host.outdate(repl->host.context, fetcher->missed_seq);
-    if (intake->leaps || repl->standing.gap_count == 0) {
-        rangeset_clear(&fetcher->present);
-        rangeset_clear(&fetcher->missed);
-    } else if (intake->ahead && rangeset_add(&fetcher->present, intake->part.range) < 0) {
-        member_fail(repl, -ENOMEM, "fetching segments");
-    }
-    keep_part(&fetcher->answer, intake->part_left);
-    fetcher->has_demand = false;
-    /* While the cluster is committing, fetching takes only a share of the sources' time. */
-    if (intake->entry_count > 0 && repl->standing.gap_count > 0)
-        fetcher->pause_ns =
-            now + min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
-}
-
-static void take_answer(struct repl *repl)
-{
-    struct store *store = repl->ckpt->store;
-    struct intake intake = {.standing = repl->standing};
-    store->unguarded = true;
-    store->tick++;
-    int rc = work_out(repl, &intake);
-    if (rc == 0) {
-        const struct repl_commit commit = {
-            .records = decoder_make(intake.records.bytes, intake.records.size),
-            .next_id = intake.next_id,
-            .objects = intake.standing.gap_count == 0 ? intake.part.objects : 0,
-            .unseen = intake.has_part};
-        rc = fetch_commit(repl, &intake.standing, commit);
-    }
-    store->unguarded = false;
-    buffer_free(&intake.records);
-    /* An entry changes a value that is damaged here. As a gap it will come whole instead. */
-    if (rc != -EINPROGRESS)
-        repl->fetcher.stumbled = rc == -EIO && intake.entry_count > 0;
-    if (rc == 0)
-        after_intake(repl, &intake);
-    else if (rc == -EINPROGRESS || rc == -EIO)
-        repl->parked_wakeups = repl->volume->wakeups + 1;
-    else
-        give_up_on_source(repl);
-}
-
-/* Whoever opens the store without replication knows only the superblock's seed for names. */
-static bool has_saved_seed(struct repl *repl)
-{
-    struct ckpt *ckpt = repl->ckpt;
-    const bool saved =
-        repl->standing.mark.index == 0 || ckpt->super.name_seed == repl->standing.name_seed;
-    ckpt->round_wanted |= !saved && ckpt->round.phase == ROUND_IDLE;
-    return saved;
-}
-
 uint64_t fetch_step(struct repl *repl)
 {
     struct fetcher *fetcher = &repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
-    while (fetcher->answer.size > 0 && member_may_commit(repl) && has_saved_seed(repl))
-        take_answer(repl);
+    intake_step(repl);
     if (repl->dead || fetcher->answer.size > 0 || member_is_whole(repl))
         return UINT64_MAX;
     if (fetcher->waiting && now >= fetcher->sent_ns + 2 * MEMBER_FETCH_NS)
-        give_up_on_source(repl);
+        fetch_give_up(repl);
     if (!fetcher->waiting && now >= fetcher->next_ns &&
         (now >= fetcher->pause_ns || fetcher->has_demand))
         ask(repl);

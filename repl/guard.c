@@ -76,7 +76,7 @@ static void open_gap(struct repl *repl)
     struct standing standing = repl->standing;
     standing.gaps[0] = (struct gap){repair->range, 0};
     standing.gap_count = 1;
-    if (fetch_commit(repl, &standing, (struct repl_commit){.next_id = 0}) < 0)
+    if (intake_commit(repl, &standing, (struct repl_commit){.next_id = 0}) < 0)
         return;
     repair->wanted = false;
     repair->fetching = true;

@@ -259,9 +259,14 @@ void fetch_receive(struct repl *repl, const struct envelope *envelope, struct de
 void fetch_lost(struct repl *repl, const char *address);
 /* Returns when it is next due. */
 uint64_t fetch_step(struct repl *repl);
-/* Makes a commit that is no entry, which leaves the store at `standing`, settled. */
-int fetch_commit(struct repl *repl, struct standing *standing, struct repl_commit commit);
+/* Drops the answer, if there is one, and passes over its source for a while. */
+void fetch_give_up(struct repl *repl);
 void fetch_close(struct repl *repl);
+
+/* intake.c */
+void intake_step(struct repl *repl);
+/* Makes a commit that is no entry, which leaves the store at `standing`, settled. */
+int intake_commit(struct repl *repl, struct standing *standing, struct repl_commit commit);
 
 /* guard.c: the store's guard, and repairs. */
 void guard_init(struct repl *repl);
