@@ -2,7 +2,7 @@
  *
  * 1. Outside its gaps the store is as of its mark. An entry's records for keys in a gap are left
  *    out, since those keys will come later in a newer state.
- * 2. An answer's entries are one commit and its part another, each with a note of the gaps that are
+ * 2. An answer's entries are committed before its part, each with a note of the gaps that are
  * left. So a crash loses one answer.
  * 3. What a reader waits for is fetched first, and remembered only in memory.
  * 4. Open snapshots see a part as if it had always been there. That is wrong for a key whose record
@@ -14,9 +14,11 @@
 
 enum {
     BUSY_PAUSE_FACTOR = 4,
-    MISSED_RANGES_MAX = 4096
+    MISSED_RANGES_MAX = 4096,
+    SHED_BLOCKS = 4096
 };
 
+#define ENTRIES_BYTES (256 * KIB) /* in one commit, which needs room for all that it overwrites */
 #define PAUSE_NS_MAX (200 * NS_PER_MS)
 
 /* An answer, worked out against the present state. */
@@ -24,10 +26,11 @@ struct intake {
     struct standing standing;
     struct buffer records;
     uint64_t next_id;
-    uint64_t entry_count;
+    bool has_entries;
     bool leaps;
-    bool misses;      /* some of its records are left out */
-    size_t part_left; /* the bytes of the answer that are for the next commit */
+    bool misses;           /* some of its records are left out */
+    uint64_t entries_left; /* for later commits, and the bytes from them on */
+    size_t bytes_left;
     bool has_part;
     bool ahead; /* that is from beyond the start of the first gap */
     struct fetch_part part;
@@ -70,18 +73,23 @@ static int take_entry(struct repl *repl, struct decoder *in, struct intake *inta
     return in->failed || records.failed ? -EBADMSG : rc;
 }
 
-/* Deletes all that the store has in the range; the part's own records then follow. */
-static int clear_range(struct store *store, struct key_range range, struct buffer *records)
+/* Deletes all that the store has in the range or, with `blocks`, that many blocks of file data. */
+static int delete_range(struct store *store, struct key_range range, uint32_t *blocks,
+                        struct buffer *records)
 {
-    for (uint64_t seq = 0;;) {
+    for (uint64_t seq = 0; !blocks || *blocks > 0;) {
         struct item *item;
         int rc = store_first_in(store, range, &item, &seq);
-        if (rc == 0 && item)
+        if (rc == 0 && item && (!blocks || key_kind(item->node.key) == KEY_DATA)) {
             rc = entry_add(records, &(struct record){.type = RECORD_DELETE, .key = item->node.key});
+            if (blocks)
+                --*blocks;
+        }
         if (rc < 0 || !item || key_equal(item->node.key, range.last))
             return rc;
         range.first = key_after(item->node.key);
     }
+    return 0;
 }
 
 static int take_part(struct repl *repl, struct decoder *in, struct intake *intake)
@@ -92,7 +100,7 @@ static int take_part(struct repl *repl, struct decoder *in, struct intake *intak
     if (in->failed || standing->gap_count == 0)
         return -EBADMSG;
     intake->next_id = max_u64(intake->next_id, part->next_id);
-    int rc = part->same ? 0 : clear_range(repl->ckpt->store, part->range, &intake->records);
+    int rc = part->same ? 0 : delete_range(repl->ckpt->store, part->range, NULL, &intake->records);
     if (rc == 0)
         rc = buffer_append(&intake->records, in->at, decoder_left(in));
     intake->has_part = true;
@@ -102,10 +110,41 @@ static int take_part(struct repl *repl, struct decoder *in, struct intake *intak
     return rc;
 }
 
+/* Gives up some of the file data in the gaps, which are then fetched whole. On a full device what
+ * is out of date there can leave no room for what comes before it. */
+static int shed(struct repl *repl, struct intake *intake)
+{
+    uint32_t left = SHED_BLOCKS;
+    for (uint32_t i = intake->standing.gap_count; i-- > 0 && left > 0;) {
+        struct gap *gap = &intake->standing.gaps[i];
+        gap->base = 0;
+        const int rc = delete_range(repl->ckpt->store, gap->range, &left, &intake->records);
+        if (rc < 0)
+            return rc;
+    }
+    intake->leaps = true;
+    return left == SHED_BLOCKS ? -ENOSPC : 0;
+}
+
+static int take_entries(struct repl *repl, struct decoder *in, struct intake *intake)
+{
+    int rc = 0;
+    for (; rc == 0 && intake->entries_left > 0 && intake->records.size < ENTRIES_BYTES;
+         intake->entries_left--) {
+        rc = take_entry(repl, in, intake);
+        intake->has_entries = true;
+    }
+    intake->bytes_left = decoder_left(in) > 1 ? decoder_left(in) : 0;
+    return rc;
+}
+
 static int work_out(struct repl *repl, struct intake *intake)
 {
     struct decoder in = decoder_make(repl->fetcher.answer.bytes, repl->fetcher.answer.size);
-    if (repl->fetcher.stumbled) {
+    if (repl->fetcher.obstacle == -ENOSPC)
+        return shed(repl, intake);
+    /* An entry changes a value that is damaged here. In a gap it will come whole instead. */
+    if (repl->fetcher.obstacle == -EIO) {
         standing_leap(&intake->standing, &repl->standing.mark);
         intake->leaps = true;
         return 0;
@@ -113,15 +152,10 @@ static int work_out(struct repl *repl, struct intake *intake)
     const enum fetch_outcome outcome = (enum fetch_outcome)decode_u8(&in);
     if (outcome != FETCH_ENTRIES)
         return outcome == FETCH_LEAP ? take_leap(&in, intake) : -EBADMSG;
-    intake->entry_count = decode_varint(&in);
-    int rc = 0;
-    for (uint64_t i = 0; rc == 0 && i < intake->entry_count; i++)
-        rc = take_entry(repl, &in, intake);
-    if (rc == 0 && intake->entry_count == 0)
-        rc = decode_u8(&in) ? take_part(repl, &in, intake) : -EBADMSG;
-    else if (rc == 0 && decode_u8(&in))
-        intake->part_left = decoder_left(&in);
-    return in.failed ? -EBADMSG : rc;
+    intake->entries_left = decode_varint(&in);
+    if (intake->entries_left > 0)
+        return take_entries(repl, &in, intake);
+    return decode_u8(&in) ? take_part(repl, &in, intake) : -EBADMSG;
 }
 
 int intake_commit(struct repl *repl, struct standing *standing, struct repl_commit commit)
@@ -146,17 +180,18 @@ int intake_commit(struct repl *repl, struct standing *standing, struct repl_comm
     return 0;
 }
 
-/* Leaves an answer that has only the part, or none. */
-static void keep_part(struct buffer *answer, size_t size)
+/* Leaves an answer that has only what is yet to be committed, or none. */
+static void keep_rest(struct buffer *answer, const struct intake *intake)
 {
-    static const uint8_t head[] = {FETCH_ENTRIES, 0, true};
-    if (size == 0) {
+    if (intake->bytes_left == 0) {
         buffer_free(answer);
         return;
     }
-    memmove(answer->bytes + sizeof(head), answer->bytes + answer->size - size, size);
-    memcpy(answer->bytes, head, sizeof(head));
-    answer->size = sizeof(head) + size;
+    struct encoder out = encoder_make(answer->bytes, answer->size - intake->bytes_left);
+    encode_u8(&out, FETCH_ENTRIES);
+    encode_varint(&out, intake->entries_left);
+    memmove(out.at, out.end, intake->bytes_left);
+    answer->size -= encoder_room(&out);
 }
 
 static void after_intake(struct repl *repl, const struct intake *intake)
@@ -176,10 +211,10 @@ static void after_intake(struct repl *repl, const struct intake *intake)
     } else if (intake->ahead && rangeset_add(&fetcher->present, intake->part.range) < 0) {
         member_fail(repl, -ENOMEM, "fetching segments");
     }
-    keep_part(&fetcher->answer, intake->part_left);
+    keep_rest(&fetcher->answer, intake);
     fetcher->has_demand = false;
     /* While the cluster is committing, fetching takes only a share of the sources' time. */
-    if (intake->entry_count > 0 && repl->standing.gap_count > 0)
+    if (intake->has_entries && repl->standing.gap_count > 0)
         fetcher->pause_ns =
             now + min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
 }
@@ -201,12 +236,13 @@ static void take_answer(struct repl *repl)
     }
     store->unguarded = false;
     buffer_free(&intake.records);
-    /* An entry changes a value that is damaged here. As a gap it will come whole instead. */
+    if (rc == -ENOSPC && repl->fetcher.obstacle == rc)
+        member_fail(repl, rc, "fetching segments");
     if (rc != -EINPROGRESS)
-        repl->fetcher.stumbled = rc == -EIO && intake.entry_count > 0;
+        repl->fetcher.obstacle = rc == -ENOSPC || (rc == -EIO && intake.has_entries) ? rc : 0;
     if (rc == 0)
         after_intake(repl, &intake);
-    else if (rc == -EINPROGRESS || rc == -EIO)
+    else if (rc == -EINPROGRESS || rc == -EIO || rc == -ENOSPC)
         repl->parked_wakeups = repl->volume->wakeups + 1;
     else
         fetch_give_up(repl);

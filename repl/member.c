@@ -103,8 +103,10 @@ bool member_may_commit(const struct repl *repl)
 int member_commit(struct repl *repl, const struct repl_commit *commit)
 {
     const int rc = repl->host.commit(repl->host.context, commit);
-    /* Damage, or a checkpoint that cannot settle: both can end once the others are back. */
-    if (rc == -EINPROGRESS || (rc == -EIO && !repl->volume->failure))
+    /* Damage, and a checkpoint that cannot settle, can end once the others are back. A member that
+     * fetches can make room. */
+    if (rc == -EINPROGRESS || (rc == -EIO && !repl->volume->failure) ||
+        (rc == -ENOSPC && !member_is_whole(repl)))
         repl->parked_wakeups = repl->volume->wakeups + 1;
     else if (rc < 0)
         member_fail(repl, rc, "applying the primary's commit");

@@ -60,7 +60,7 @@ struct fetcher {
     struct shun shuns[REPL_MEMBERS_MAX];
     uint64_t progress_ns;
     struct buffer answer; /* not yet committed */
-    bool stumbled;        /* over damage, so it leaps to where it stands */
+    int obstacle;         /* what the answer met: -ENOSPC, -EIO or 0 */
     bool has_demand;
     struct key demand;
     struct rangeset present; /* within the gaps, fetched ahead of their turn */
