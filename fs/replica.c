@@ -1,6 +1,7 @@
 #include "fs/replica.h"
 
 #include "base/checksum.h"
+#include "repl/entries.h"
 
 #include <errno.h>
 
@@ -9,7 +10,8 @@ enum {
     TERM_MAX = 1 << 27
 };
 
-#define ENROL_MEMORY_BYTES (64 * MIB)
+/* For a store that is opened for a moment. */
+static const struct settings brief_settings = {.recovery = RECOVERY_LAZY, .memory_bytes = 64 * MIB};
 
 /* Each term has inode numbers of its own. Those of commits that were taken back are then never
  * given to other files, which some kernel might still take for the old ones. */
@@ -214,13 +216,68 @@ static int take_back(void *context, struct void_span span)
     return rc < 0 ? rc : reopen(replica);
 }
 
+struct copying {
+    struct key_range left;
+    struct buffer *records;
+};
+
+static int copy_items(const struct fs_call *call, void *context)
+{
+    struct copying *copying = context;
+    for (;;) {
+        const struct item *item;
+        int rc = txn_first_in(call->txn, copying->left, &item);
+        if (rc == 0 && item)
+            rc = txn_get(call->txn, item->node.key, &item);
+        if (rc < 0 || !item)
+            return rc;
+        const struct record record = item_portable_record(item);
+        rc = entry_add(copying->records, &record);
+        if (rc < 0 || key_equal(record.key, copying->left.last))
+            return rc;
+        copying->left.first = key_after(record.key);
+    }
+}
+
+/* The device still holds that state. It is opened a second time, only to read, and the later
+ * commits are made void in memory before any segment is restored. */
+static int copy_before(void *context, uint64_t seq, struct key_range range, struct buffer *records)
+{
+    const struct replica *replica = context;
+    struct engine *engine = &replica->fs->engine;
+    if (engine->wal.durable_seq + 1 < seq)
+        return -EINPROGRESS;
+    volume_drain(&engine->volume);
+    struct settings settings = brief_settings;
+    settings.read_only = true;
+    struct fs past;
+    struct error error;
+    int rc = fs_open(&past, engine->volume.dev, &settings, &(struct engine_start){0}, &error);
+    if (rc < 0)
+        return rc;
+    struct voids *voids = &past.engine.volume.voids;
+    rc = -EOVERFLOW;
+    if (voids->count < VOIDS_MAX) {
+        voids->spans[voids->count++] = (struct void_span){.position = UINT64_MAX, .seq = seq};
+        rc = fs_wait_call(&past, &(struct fs_call){0}, copy_items,
+                          &(struct copying){range, records});
+    }
+    fs_close(&past);
+    return rc;
+}
+
 int replica_open(struct replica *replica, struct fs *fs, const struct ballot *ballot,
                  struct net *net, const struct replica_watcher *watcher, uint64_t seed,
                  struct error *error)
 {
     *replica = (struct replica){.fs = fs, .watcher = *watcher, .nonce = seed};
-    const struct repl_host host = {commit,  take_back, reverting_keys,
-                                   outdate, replica,   key_make(INODE_ROOT, KEY_INODE, 0)};
+    const struct repl_host host = {commit,
+                                   take_back,
+                                   reverting_keys,
+                                   copy_before,
+                                   outdate,
+                                   replica,
+                                   key_make(INODE_ROOT, KEY_INODE, 0)};
     const int rc = repl_open(&fs->engine.ckpt, ballot, net, &host, seed, &replica->repl, error);
     if (rc < 0)
         return rc;
@@ -259,10 +316,9 @@ static int check_enrolment(const struct fs *fs, const struct enrolment *enrolmen
 
 int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct error *error)
 {
-    const struct settings settings = {.recovery = RECOVERY_LAZY,
-                                      .memory_bytes = ENROL_MEMORY_BYTES};
     struct fs fs;
-    int rc = fs_open(&fs, dev, &settings, &(struct engine_start){.nonce = enrolment->seed}, error);
+    int rc =
+        fs_open(&fs, dev, &brief_settings, &(struct engine_start){.nonce = enrolment->seed}, error);
     if (rc < 0)
         return rc;
     if (fs.engine.is_replica)

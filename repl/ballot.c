@@ -27,6 +27,7 @@ static void encode(const struct ballot *ballot, uint64_t seed, uint8_t *block)
     encode_bytes(&out, ballot->key, sizeof(ballot->key));
     encode_bytes(&out, ballot->address, sizeof(ballot->address));
     encode_bytes(&out, ballot->peer, sizeof(ballot->peer));
+    encode_u64(&out, ballot->floor_term);
 
     out = encoder_make(block, BODY_AT);
     encode_bytes(&out, magic, sizeof(magic));
@@ -47,6 +48,7 @@ static bool decode(const uint8_t *block, uint64_t seed, struct ballot *ballot)
     decode_copy(&in, ballot->key, sizeof(ballot->key));
     decode_copy(&in, ballot->address, sizeof(ballot->address));
     decode_copy(&in, ballot->peer, sizeof(ballot->peer));
+    ballot->floor_term = decode_u64(&in);
     return memcmp(block, magic, sizeof(magic)) == 0 &&
            stored == checksum(block + BODY_AT, BLOCK_BYTES - BODY_AT, seed) && ballot->id != 0 &&
            ballot->address[NET_ADDRESS_BYTES - 1] == '\0' &&

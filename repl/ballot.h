@@ -2,7 +2,7 @@
  * because a vote must be durable at once and a superblock waits for the cluster.
  *
  *   magic:8 "LAPSEVOT"  checksum:u64  serial:u64  cluster:u64  id:u64  term:u64  vote:u64
- *   floor:u64  joining:u8  key:32  address:100  peer:100
+ *   floor:u64  joining:u8  key:32  address:100  peer:100  floor_term:u64
  *
  * Like the superblock it alternates, and has two copies: serial s is in blocks 2 + s % 2 and
  * 66 + s % 2. The checksum covers the rest of the block and is keyed by the store's seed.
@@ -20,7 +20,8 @@ struct ballot {
     uint64_t term;
     uint64_t vote;
     uint64_t floor; /* it takes no part in elections until it has the commits up to this one */
-    bool joining;   /* it asks to be let in */
+    uint64_t floor_term;
+    bool joining; /* it asks to be let in */
     uint8_t key[NET_KEY_BYTES];
     char address[NET_ADDRESS_BYTES];
     char peer[NET_ADDRESS_BYTES]; /* whom it asks first */

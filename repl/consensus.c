@@ -45,11 +45,12 @@ static void save_ballot(struct repl *repl)
 }
 
 /* The floor is durable before any entry goes: this member may have helped to settle them. */
-static void fall_behind(struct repl *repl, uint64_t index, const char *primary)
+static void fall_behind(struct repl *repl, const struct raft_message *behind)
 {
-    repl->ballot.floor = index;
+    repl->ballot.floor = behind->install_snapshot.last_index;
+    repl->ballot.floor_term = behind->install_snapshot.last_term;
     /* Every member of its own roster may since have been replaced. */
-    strncpy(repl->ballot.peer, primary, sizeof(repl->ballot.peer) - 1);
+    strncpy(repl->ballot.peer, behind->server_address, sizeof(repl->ballot.peer) - 1);
     repl->ballot_changed = true;
     outbox_sync(repl);
     member_cut(repl, repl->committed + 1);
@@ -82,7 +83,7 @@ static void handle(struct repl *repl, const struct raft_event *event,
     if (member_leads(repl) && !repl->was_leader)
         repl->led_from = end;
     if (update->flags & RAFT_UPDATE_SNAPSHOT) {
-        fall_behind(repl, update->snapshot.metadata.index, event->receive.message->server_address);
+        fall_behind(repl, event->receive.message);
         return;
     }
     const bool conflicts = has_entries && update->entries.index < end;

@@ -44,10 +44,14 @@ static void ask(struct repl *repl)
     const struct standing *standing = &repl->standing;
     const struct gap *wanted =
         fetcher->has_demand ? standing_gap_in(standing, key_range_of(fetcher->demand)) : NULL;
-    struct fetch_request request = {.serial = fetcher->serial,
-                                    .index = standing->mark.index,
-                                    .wants_part = standing->gap_count > 0,
-                                    .urgent = wanted != NULL};
+    const bool below_floor = standing->mark.index < repl->ballot.floor;
+    struct fetch_request request = {
+        .serial = fetcher->serial,
+        .index = standing->mark.index,
+        .settled_index = below_floor ? repl->ballot.floor : standing->mark.index,
+        .settled_term = below_floor ? repl->ballot.floor_term : standing->mark.term,
+        .wants_part = standing->gap_count > 0,
+        .urgent = wanted != NULL};
     if (request.wants_part) {
         request.gap = wanted ? *wanted : standing->gaps[0];
         request.around = wanted ? fetcher->demand : request.gap.range.first;

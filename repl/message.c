@@ -62,6 +62,8 @@ void fetch_request_encode(struct encoder *out, const struct fetch_request *reque
 {
     encode_varint(out, request->serial);
     encode_varint(out, request->index);
+    encode_varint(out, request->settled_index);
+    encode_varint(out, request->settled_term);
     encode_u8(out, request->wants_part);
     encode_key(out, request->gap.range.first);
     encode_key(out, request->gap.range.last);
@@ -74,6 +76,8 @@ bool fetch_request_decode(struct decoder *in, struct fetch_request *request)
 {
     request->serial = decode_varint(in);
     request->index = decode_varint(in);
+    request->settled_index = decode_varint(in);
+    request->settled_term = decode_varint(in);
     request->wants_part = decode_u8(in);
     request->gap.range.first = decode_key(in);
     request->gap.range.last = decode_key(in);

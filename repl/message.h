@@ -13,7 +13,8 @@
  *   9 ORDER        order:u8  member:u64
  *  10 OBEYED       order:u8  member:u64
  *  11 GOSSIP       count, then: member:u64  lag; then keys, of the hot segments
- *  12 FETCH        serial  index  wants_part:u8  first:key  last:key  around:key  base  urgent:u8
+ *  12 FETCH        serial  index  settled_index  settled_term  wants_part:u8  first:key  last:key
+ *                  around:key  base  urgent:u8
  *  13 FETCHED      serial  term  outcome:u8, then by the outcome:
  *       refused    nothing
  *       leap       index  term  roster  name_seed:u64
@@ -76,7 +77,9 @@ struct wire_entry message_take_entry(struct decoder *in);
 
 struct fetch_request {
     uint64_t serial;
-    uint64_t index; /* the asker has the entries up to this one */
+    uint64_t index;         /* the asker has the entries up to this one */
+    uint64_t settled_index; /* the latest entry that it knows to be settled, had or not */
+    uint64_t settled_term;
     bool wants_part;
     struct gap gap;
     struct key around; /* the part starts with the segment that holds this key */
@@ -84,7 +87,7 @@ struct fetch_request {
 };
 
 enum {
-    FETCH_REQUEST_BYTES_MAX = 3 * KEY_BYTES_MAX + 3 * VARINT_BYTES_MAX + 2
+    FETCH_REQUEST_BYTES_MAX = 3 * KEY_BYTES_MAX + 5 * VARINT_BYTES_MAX + 2
 };
 
 void fetch_request_encode(struct encoder *out, const struct fetch_request *request);

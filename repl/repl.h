@@ -47,6 +47,9 @@ struct repl_host {
     int (*take_back)(void *context, struct void_span span);
     /* Called before that and after it, with an array of the keys that those commits wrote. */
     void (*reverting)(void *context, const struct buffer *keys);
+    /* Appends the records that make the range as it was before this commit, which is beyond the
+     * last checkpoint. Blocks. */
+    int (*copy_before)(void *context, uint64_t seq, struct key_range range, struct buffer *records);
     /* Snapshots from before this commit cannot go on. */
     void (*outdate)(void *context, uint64_t seq);
     void *context;

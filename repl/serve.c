@@ -170,11 +170,15 @@ static int build(struct repl *repl, struct errand *errand)
     int outcome = compare(repl, errand, errand->request.around, &part->range, &age);
     if (outcome < 0)
         return outcome;
-    const struct entry *later = age == AGE_UNSETTLED ? NULL : first_unsettled(repl);
+    /* With no primary it may never settle: the asker may be the voter that is missing. */
+    const bool looks_back = age == AGE_UNSETTLED && repl_status(repl).adrift;
+    const struct entry *later = age == AGE_UNSETTLED && !looks_back ? NULL : first_unsettled(repl);
     errand->index = later ? repl->settled.index : repl->standing.mark.index;
     part->same = age == AGE_SAME;
     part->next_id = repl->ckpt->wal->tally.next_id;
     part->objects = later ? later->objects : repl->ckpt->wal->tally.objects;
+    if (looks_back)
+        return repl->host.copy_before(repl->host.context, later->seq, part->range, &errand->items);
     uint32_t left = errand->request.urgent ? 1 : CHANGED_SEGMENTS_MAX;
     if (part->same)
         left = SAME_SEGMENTS_MAX;
@@ -233,6 +237,10 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
     if (!errand || !fetch_request_decode(in, &request) ||
         repl->net->backlog(repl->net, envelope->address) > ENTRIES_BYTES_MAX)
         return;
+    /* After a restart with no primary, this is the only way to learn it. */
+    const struct entry *entry = entries_at(&repl->entries, request.settled_index);
+    if (entry && entry->term == request.settled_term)
+        repl->committed = max_u64(repl->committed, request.settled_index);
     finish(errand);
     *errand = (struct errand){.id = envelope->from,
                               .request = request,
