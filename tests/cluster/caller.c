@@ -1,0 +1,196 @@
+/* Programs on every member. Each result is checked against the model of the point where the member
+ * stood: for a transaction, at its begin, and once more at its place in the commit order. */
+#include "tests/cluster/parts.h"
+#include "tests/sim/perform.h"
+
+static struct model *model_here(const struct node *node)
+{
+    const struct point point = node_point(node);
+    return ledger_model(&node->trial->ledger, point.index ? point : node->trial->ledger.settled);
+}
+
+/* Whether the error is the member's right, whatever the model says. */
+static bool is_excused(const struct node *node, const struct txn *txn, int rc)
+{
+    const struct trial *trial = node->trial;
+    const struct repl *repl = node->replica.repl;
+    switch (rc) {
+    case -EROFS:
+        return !member_leads(repl) || node->fs.engine.is_replica;
+    case -ENOSPC:
+        trial->seen->refusals_for_space++;
+        return trial->shape->profile.fills;
+    case -ENOMEM:
+    case -ESTALE:
+        return txn->doom == rc;
+    case -EIO:
+        return !member_is_whole(repl) || node->fs.engine.is_adrift || node->damaged;
+    default:
+        return false;
+    }
+}
+
+static void compare(const struct caller *caller, const struct request *request, struct outcome got,
+                    struct model **model, const char *what)
+{
+    const struct node *node = caller->node;
+    const struct outcome wanted = model_run(model, request, caller->in_txn);
+    if (got.rc != wanted.rc || got.digest != wanted.digest) {
+        NOTE(node, "stands at commit %" PRIu64 " with %" PRIu32 " gaps", node_point(node).index,
+             node->replica.repl->standing.gap_count);
+        op_trace(request);
+    }
+    world_compare(got, wanted, what);
+    node->trial->seen->replica_reads += !member_leads(node->replica.repl);
+    node->trial->seen->partial_reads += !member_is_whole(node->replica.repl);
+}
+
+static int attempt_await(struct caller *caller)
+{
+    const int rc = engine_await(&caller->node->fs.engine, caller->awaited_seq);
+    if (rc == -EINPROGRESS)
+        return rc;
+    if (rc == 0)
+        watch_acknowledgement(caller);
+    caller->node->trial->seen->in_doubt += rc < 0;
+    caller->awaited_seq = 0;
+    return rc;
+}
+
+/* Takes over the model of what the transaction has left. */
+static int committed(struct caller *caller, const struct txn *txn, struct model *model)
+{
+    struct node *node = caller->node;
+    const struct point point = node_point(node);
+    if (txn->plan.changes == 0) {
+        model_release(model);
+        return 0;
+    }
+    REQUIRE(member_leads(node->replica.repl), "%s commits and is not the primary", node->address);
+    REQUIRE(engine_number_of(txn->engine, txn->seq) == point.index,
+            "commit %" PRIu64 " is reported under another number", point.index);
+    ledger_commit(&node->trial->ledger, point, model);
+    node->trial->seen->spills += txn->plan.spills;
+    if (node->trial->storming && trial_chance(node->trial, 4))
+        return 0;
+    caller->awaited = point;
+    caller->awaited_seq = txn->needs_seq;
+    caller->voters = roster_voters(&node->replica.repl->raft.configuration);
+    caller->attempt = attempt_await;
+    return attempt_await(caller);
+}
+
+static int attempt_instant(struct caller *caller)
+{
+    struct node *node = caller->node;
+    struct model *before = model_here(node);
+    struct txn txn;
+    txn_begin(&txn, &node->fs.engine, TXN_INSTANT | TXN_PLAIN);
+    struct outcome got = perform_request(&txn, NULL, &caller->patience, &caller->request);
+    if (got.rc == 0)
+        got.rc = fs_commit(&node->fs, &txn, &caller->patience, NULL);
+    txn_end(&txn);
+    if (got.rc == -EINPROGRESS || is_excused(node, &txn, got.rc))
+        return got.rc;
+    struct model *model = model_share(before);
+    compare(caller, &caller->request, got, &model, "a call");
+    return committed(caller, &txn, model);
+}
+
+static struct model *replay(const struct caller *caller, struct model *base, const char *what)
+{
+    struct model *model = model_share(base);
+    for (uint32_t i = 0; i < caller->step_count; i++)
+        compare(caller, &caller->steps[i], caller->outcomes[i], &model, what);
+    return model;
+}
+
+static int attempt_step(struct caller *caller)
+{
+    struct txn *txn = &caller->txn;
+    const struct outcome got = perform_request(txn, NULL, &caller->patience, &caller->request);
+    if (got.rc == -EINPROGRESS || is_excused(caller->node, txn, got.rc))
+        return got.rc;
+    compare(caller, &caller->request, got, &caller->view, "a transaction's step");
+    caller->steps[caller->step_count] = caller->request;
+    caller->outcomes[caller->step_count++] = got;
+    return got.rc;
+}
+
+static void end_txn(struct caller *caller)
+{
+    if (!caller->in_txn)
+        return;
+    txn_end(&caller->txn);
+    model_release(caller->view);
+    caller->in_txn = false;
+}
+
+static int attempt_commit(struct caller *caller)
+{
+    struct node *node = caller->node;
+    struct txn *txn = &caller->txn;
+    struct model *before = model_here(node);
+    const int rc = fs_commit(&node->fs, txn, &caller->patience, NULL);
+    if (rc == -EINPROGRESS)
+        return rc;
+    REQUIRE(rc == 0 || rc == -EAGAIN || is_excused(node, txn, rc), "a commit gave %d", rc);
+    struct model *model = rc == 0 && txn->plan.changes > 0
+                              ? replay(caller, before, "a step, in the commit order,")
+                              : NULL;
+    end_txn(caller);
+    return model ? committed(caller, txn, model) : rc;
+}
+
+static void choose_request(struct caller *caller, bool writes, int (*attempt)(struct caller *))
+{
+    struct trial *trial = caller->node->trial;
+    const enum workload_kind kind = trial_chance(trial, 2) ? WORKLOAD_BATCH : WORKLOAD_STEP;
+    do
+        workload_next(&trial->workload, writes ? kind : WORKLOAD_READ,
+                      caller->in_txn ? caller->view : model_here(caller->node), (struct handle){0},
+                      &caller->request);
+    while (caller->request.ops[0].code == OP_LOCK);
+    caller->request.now = ++trial->request_time;
+    caller->attempt = attempt;
+}
+
+void caller_act(struct caller *caller)
+{
+    struct node *node = caller->node;
+    struct trial *trial = node->trial;
+    const bool writes = member_leads(node->replica.repl) != trial_chance(trial, 10);
+    caller->patience = (struct patience){0};
+    if (caller->in_txn && (caller->step_count == CALLER_STEPS_MAX || trial_chance(trial, 3))) {
+        caller->attempt = attempt_commit;
+    } else if (caller->in_txn) {
+        choose_request(caller, writes && !(caller->txn.flags & TXN_READ_ONLY), attempt_step);
+    } else if (trial_chance(trial, 5)) {
+        txn_begin(&caller->txn, &node->fs.engine, writes ? 0 : TXN_READ_ONLY);
+        caller->in_txn = true;
+        caller->view = model_share(model_here(node));
+        caller->step_count = 0;
+    } else {
+        choose_request(caller, writes, attempt_instant);
+    }
+    caller_retry(caller);
+}
+
+void caller_retry(struct caller *caller)
+{
+    struct trial *trial = caller->node->trial;
+    if (caller->attempt && caller->attempt(caller) == -EINPROGRESS)
+        return;
+    const bool leads = member_leads(caller->node->replica.repl);
+    const uint64_t longest = trial->shape->think_ms * NS_PER_MS / (leads ? 2 : 1);
+    caller->attempt = NULL;
+    caller->ready_ns = trial->now_ns + trial_below(trial, longest >> 4 * trial_below(trial, 2));
+}
+
+void caller_interrupt(struct caller *caller)
+{
+    caller->node->trial->seen->in_doubt += caller->awaited_seq != 0;
+    caller->awaited_seq = 0;
+    caller->attempt = NULL;
+    end_txn(caller);
+}

@@ -1,0 +1,180 @@
+/* Once the faults stop: the cluster takes commits, every member becomes whole and holds just what
+ * the model does, and then they all sleep. */
+#include "base/checksum.h"
+#include "fsck/fsck.h"
+#include "tests/cluster/parts.h"
+#include "tests/sim/audit.h"
+#include "tests/sim/verify.h"
+
+enum {
+    IDLE_TURNS_PER_SECOND_MAX = 200
+};
+
+#define RECOVERY_NS (90 * NS_PER_S)
+#define LOOK_NS (100 * NS_PER_MS)
+
+static void describe(const struct node *node)
+{
+    const struct repl *repl = node->replica.repl;
+    const struct engine *engine = &node->fs.engine;
+    if (!node->up)
+        return;
+    printf("%s: %s in term %" PRIu64 " of %" PRIu32 " voters; settled %" PRIu64 ", applied %" PRIu64
+           ", has %" PRIu64 " to %" PRIu64 "; floor %" PRIu64 ", %" PRIu32 " gaps; log %" PRIu64
+           " used, round in phase %d\n",
+           node->address, repl->in_raft ? raft_state_name(repl->raft.state) : "outside",
+           repl->ballot.term, repl->in_raft ? roster_voters(&repl->raft.configuration) : 0,
+           repl->settled.index, node_point(node).index, repl->entries.first,
+           entries_end(&repl->entries) - 1, repl->ballot.floor, repl->standing.gap_count,
+           engine->wal.head - engine->wal.start, engine->ckpt.round.phase);
+}
+
+static void await(struct trial *trial, bool (*holds)(struct trial *trial), const char *what)
+{
+    for (const uint64_t end_ns = trial->now_ns + RECOVERY_NS; !holds(trial);) {
+        if (trial->now_ns >= end_ns) {
+            for (EACH_NODE(node, trial))
+                describe(node);
+            verdict_fail("with no fault left, %s", what);
+        }
+        storm_replace_missing(trial);
+        trial_advance(trial, LOOK_NS);
+    }
+}
+
+static bool is_at_rest(struct trial *trial)
+{
+    if (!storm_is_complete(trial))
+        return false;
+    for (EACH_NODE(node, trial)) {
+        const struct repl *repl = node->replica.repl;
+        if (!member_is_quiet(repl) || repl->settled.index != trial->ledger.settled.index ||
+            node->fs.engine.reclaiming || node->scrub.running || node->order)
+            return false;
+        for (uint32_t i = 0; i < CALLERS; i++) {
+            if (node->callers[i].attempt || node->callers[i].in_txn)
+                return false;
+        }
+    }
+    return true;
+}
+
+static void commit_once_more(struct trial *trial)
+{
+    const uint64_t before = trial->seen->acknowledged;
+    for (const uint64_t end_ns = trial->now_ns + RECOVERY_NS;
+         trial->seen->acknowledged == before;) {
+        REQUIRE(trial->now_ns < end_ns, "with no fault left, no commit is acknowledged");
+        trial->calling = true;
+        trial_advance(trial, LOOK_NS / 4);
+    }
+    trial->calling = false;
+}
+
+static int scrub_item(struct txn *txn, struct scrub *scrub)
+{
+    const struct item *item;
+    int rc = txn_first_in(txn, (struct key_range){scrub->next, KEY_MAX}, &item);
+    if (rc == 0 && item)
+        rc = txn_get(txn, item->node.key, &item);
+    if (rc < 0)
+        return rc;
+    scrub->running = item != NULL;
+    if (item) {
+        scrub->digest = checksum(&item->node.key, sizeof(struct key), scrub->digest);
+        scrub->digest = checksum(item_value(item), item->size, scrub->digest);
+        scrub->next = key_after(item->node.key);
+    }
+    return 0;
+}
+
+/* After EIO it tries again: a repair that a fault had defeated is not repeated at once. */
+void calm_scrub(struct node *node)
+{
+    struct txn txn;
+    struct patience patience = {0};
+    txn_begin(&txn, &node->fs.engine, TXN_INSTANT | TXN_PLAIN);
+    int rc = txn_step_begin(&txn, &patience);
+    while (rc == 0 && node->scrub.running)
+        rc = scrub_item(&txn, &node->scrub);
+    txn_step_end(&txn, rc);
+    txn_end(&txn);
+    REQUIRE(rc == 0 || rc == -EINPROGRESS || (rc == -EIO && node->damaged),
+            "%s cannot read an item: %d", node->address, rc);
+}
+
+static void compare_items(struct trial *trial)
+{
+    uint64_t index;
+    do { /* again if a repair has brought a new primary, and so a new commit */
+        index = trial->ledger.settled.index;
+        for (EACH_NODE(node, trial))
+            node->scrub = (struct scrub){.running = true};
+        await(trial, is_at_rest, "a member cannot read all its items");
+    } while (index != trial->ledger.settled.index);
+    for (EACH_NODE(node, trial)) {
+        REQUIRE(node->scrub.digest == trial->nodes[0].scrub.digest, "%s holds other items than %s",
+                node->address, trial->nodes[0].address);
+        REQUIRE(engine_durable_number(&node->fs.engine) <= index &&
+                    engine_number_of(&node->fs.engine, node->fs.engine.wal.tally.seq) == index,
+                "%s reports another number for commit %" PRIu64, node->address, index);
+    }
+}
+
+static void require_sleep(struct trial *trial)
+{
+    uint64_t writes[NODES_MAX] = {0};
+    trial_advance(trial, 3 * NS_PER_S);
+    for (EACH_NODE(node, trial)) {
+        node->turns = 0;
+        writes[node->number] = sim_counters(node->sim).writes;
+    }
+    trial_advance(trial, NS_PER_S);
+    for (EACH_NODE(node, trial)) {
+        REQUIRE(node->turns < IDLE_TURNS_PER_SECOND_MAX, "%s is idle, and ran %" PRIu64 " times",
+                node->address, node->turns);
+        REQUIRE(sim_counters(node->sim).writes == writes[node->number], "%s is idle, and writes",
+                node->address);
+    }
+}
+
+/* Only a lost image knew the blocks of its values. They stay in use until fsck finds them. */
+static void reclaim_leaks(struct sim *sim)
+{
+    struct fsck_result result;
+    struct error error;
+    REQUIRE(fsck_run(sim_dev(sim), &(struct fsck_options){.mode = FSCK_PREEN}, &result, &error) ==
+                0,
+            "fsck: %s", error.text);
+    REQUIRE(result.found.total == result.found.of[FSCK_SPACE], "repairs have left more than leaks");
+}
+
+/* What a power cut would leave, by fsck and then file by file. */
+static void verify_device(struct node *node)
+{
+    struct trial *trial = node->trial;
+    struct world *world = world_create(&trial->shape->profile, 0, &(struct census){0});
+    dev_close(sim_dev(world->sim));
+    world->sim = sim_clone(node->sim, SIM_POWER_CUT_DROP_ALL, 0);
+    world->settings.read_only = true;
+    world->promised_seq = node->fs.engine.wal.tally.seq;
+    model_release(world->versions[0].model);
+    world->versions[0].model = model_share(ledger_model(&trial->ledger, trial->ledger.settled));
+    if (node->damaged)
+        reclaim_leaks(world->sim);
+    audit_device(world);
+    world_mount(world);
+    verify_all(world);
+    world_destroy(world);
+}
+
+void calm_run(struct trial *trial)
+{
+    await(trial, storm_is_complete, "there is no primary, or not every member is whole and votes");
+    commit_once_more(trial);
+    await(trial, is_at_rest, "a call never ends, or a member never catches up");
+    compare_items(trial);
+    require_sleep(trial);
+    for (EACH_NODE(node, trial))
+        verify_device(node);
+}
