@@ -17,6 +17,8 @@ uint64_t checksum(const void *bytes, size_t size, uint64_t seed)
 
 void parity_add(uint8_t *restrict parity, const uint8_t *restrict block)
 {
-    for (size_t i = 0; i < BLOCK_BYTES; i++)
-        parity[i] ^= block[i];
+    /* Spelled out, because compilers vectorise a loop over bytes only at some levels of -O. */
+    typedef uint8_t lane __attribute__((vector_size(16), aligned(1), may_alias));
+    for (size_t at = 0; at < BLOCK_BYTES; at += sizeof(lane))
+        *(lane *)(parity + at) ^= *(const lane *)(block + at);
 }

@@ -62,8 +62,9 @@ struct lapsefs_ioc_begin {
 };
 #define LAPSEFS_IOC_BEGIN _IOWR(LAPSEFS_IOC_TYPE, 1, struct lapsefs_ioc_begin)
 
-/* Commits, through any handle of the store. The transaction is over unless the error is EINTR,
- * EINVAL or ESRCH.
+/* Commits. Like LOCK and the report of changes, it goes through the handle that the transaction
+ * lives by: BEGIN's, or with LAPSEFS_HANDOVER the view's. The transaction is over unless the error
+ * is EINTR, EINVAL or ESRCH.
  *
  * EAGAIN: a conflict. EDEADLK, ETIMEDOUT: a wait for a lock failed. ENOSPC, ENOMEM: it does not
  * fit. ESTALE: its snapshot pinned too many old versions. ESRCH: the caller has no such

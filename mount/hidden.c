@@ -36,10 +36,11 @@ static bool parse_number(const char *name, uint64_t *number)
     return name_equal(view_name(*number, text), name_of(name));
 }
 
-/* This is not noted as a read, so that beginning never waits for a lock. Any use of the root will
- * read it again. */
+/* This is not noted as a read, so that beginning never waits for a lock. It is watched instead,
+ * because the kernel goes on granting access by the mode and owner that it is told now. */
 static int load_root(struct request *request, const struct fs_call *call)
 {
+    call->txn->watched = inode_key(request->target.ino);
     return inode_load(call, request->target.ino, &request->inode);
 }
 

@@ -101,7 +101,7 @@ static int check_administrator(const struct request *request)
 {
     if (!ioctl_may_write(request))
         return -EBADF;
-    return request->uid == 0 || request->uid == geteuid() ? 0 : -EPERM;
+    return request->uid == 0 || request->uid == request->server->uid ? 0 : -EPERM;
 }
 
 static int ioctl_order(struct request *request)

@@ -11,11 +11,11 @@ enum {
     BEGIN_FLAGS = LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC | LAPSEFS_HANDOVER
 };
 
-/* To anyone but its owner, a transaction does not exist. */
+/* To anyone but its owner, through the handle that holds it, a transaction does not exist. */
 static struct view *own_view(struct request *request, uint64_t id)
 {
     struct view *view = view_find(request->server, id);
-    if (!view || view->uid != request->uid)
+    if (!view || view->uid != request->uid || view->handle != ioctl_handle(request))
         return NULL;
     request_hold_view(request, view);
     return view;
@@ -43,7 +43,7 @@ int ioctl_begin(struct request *request)
     if (rc < 0)
         return rc;
     if (begin->lock_timeout_ms != 0)
-        view->txn.lock_timeout_ns = begin->lock_timeout_ms * NS_PER_MS;
+        view->lock_timeout_ns = view->txn.lock_timeout_ns = begin->lock_timeout_ms * NS_PER_MS;
     char name[VIEW_NAME_BYTES];
     begin->id = view->id;
     memset(begin->view, 0, sizeof(begin->view));
@@ -104,8 +104,8 @@ int ioctl_commit(struct request *request)
 int ioctl_abort(struct request *request)
 {
     const uint64_t id = *IOCTL_ARGUMENT(request, uint64_t);
-    struct view *view = request->uid == 0 ? view_find(request->server, id) : own_view(request, id);
-    if (!view)
+    struct view *view = view_find(request->server, id);
+    if (!view || (request->uid != 0 && request->uid != view->uid))
         return -ESRCH;
     end(request, view);
     return 0;

@@ -36,7 +36,12 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
 static int run_in_view(struct request *request, struct view *view, request_body_fn *body)
 {
     const struct operation *operation = request->operation;
+    /* A system call waits with kernel locks held, so only the mount's owner may wait longer. */
+    if (view->uid != 0 && view->uid != request->server->uid)
+        view->txn.lock_timeout_ns = min_u64(
+            view->lock_timeout_ns, request->server->options.settings.lock_timeout_ms * NS_PER_MS);
     int rc = request_step(request, view, NULL, body);
+    view->txn.lock_timeout_ns = view->lock_timeout_ns;
     /* Waiting for a lock with that one held would make plain renames wait for a transaction. */
     if (rc == -EINPROGRESS && view->txn.wish.call == &request->patience &&
         !request->interruptible && operation->holds_renames && operation->holds_renames(request))

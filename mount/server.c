@@ -11,8 +11,9 @@
 #include <sys/signalfd.h>
 #include <unistd.h>
 
+/* Reads that wait for locks count among these, and plain reads must not queue behind them. */
 enum {
-    BACKGROUND_REQUESTS_MAX = 64
+    BACKGROUND_REQUESTS_MAX = UINT16_MAX
 };
 
 static bool is_in_use(void *context, uint64_t ino)
@@ -32,6 +33,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
     if (!server)
         return error_system(error, -ENOMEM, "cannot open the store");
     server->options = *options;
+    server->uid = geteuid();
     server->signal_fd = -1;
     heap_init(&server->heap, options->settings.memory_bytes);
     TAILQ_INIT(&server->parked);

@@ -13,6 +13,7 @@
 
 struct server {
     struct server_options options;
+    uint32_t uid; /* of the user who mounted it */
     struct fs fs;
     struct nodes nodes;
     struct views views;

@@ -52,6 +52,7 @@ int view_begin(struct server *server, struct handle *handle, const struct view_r
         .pid = request->pid,
         .began_ns = server->fs.engine.volume.now_ns,
         .root = request->root,
+        .handle = handle,
         .lane.view = view,
     };
     slot->pointer = view;
@@ -59,6 +60,7 @@ int view_begin(struct server *server, struct handle *handle, const struct view_r
     const uint32_t locking = request->flags & LAPSEFS_LOCKING ? TXN_LOCKING : 0;
     txn_begin(&view->txn, &server->fs.engine,
               request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking);
+    view->lock_timeout_ns = view->txn.lock_timeout_ns;
     *out = view;
     return 0;
 }
@@ -167,6 +169,7 @@ struct handle *handle_open(struct server *server, struct view *view, uint32_t ui
     slot->pointer = handle;
     if (view && view->awaits_handover && view->uid == uid) {
         view->awaits_handover = false;
+        view->handle = handle;
         LIST_REMOVE(view, by_handle);
         LIST_INSERT_HEAD(&handle->views, view, by_handle);
     }

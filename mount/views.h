@@ -27,7 +27,9 @@ struct view {
     uint32_t uid;
     uint32_t pid;
     uint64_t began_ns;
+    uint64_t lock_timeout_ns; /* as its owner asked */
     uint64_t root;
+    const struct handle *handle; /* the one that its life is tied to */
     LIST_ENTRY(view) by_handle;
     struct txn txn;
     struct trail trail;

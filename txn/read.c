@@ -12,7 +12,8 @@ static bool range_changed(void *context, struct key_range range)
 bool read_is_outdated(struct txn *txn)
 {
     return txn->snapshot.seq < txn->engine->wal.tally.seq &&
-           rangeset_any(&txn->reads, range_changed, txn);
+           ((txn->watched.hi != 0 && range_changed(txn, key_range_of(txn->watched))) ||
+            rangeset_any(&txn->reads, range_changed, txn));
 }
 
 /* If all that it has read is unchanged, a transaction might as well have begun now. */

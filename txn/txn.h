@@ -66,6 +66,7 @@ struct txn {
     struct snapshot snapshot;
     struct keymap writes;
     struct rangeset reads;
+    struct key watched; /* validated as a read is, but never locked; zero: none */
     uint64_t memory;
     uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
     uint64_t space_credit;    /* bytes that it frees, though only after its commit */

@@ -89,7 +89,7 @@ class Views(LifetimeTestCase):
         for at_begin, at_commit in [(0, 0), (NOSYNC, 0), (0, NOSYNC), (LOCKING, 0)]:
             transaction = self.begin(at_begin)
             write_at(transaction / "file", 0, b"%d" % (latest % 10))
-            reply = ioctls.call(self.handle(), ioctls.COMMIT, id=transaction.id, flags=at_commit)
+            reply = ioctls.call(transaction.fd, ioctls.COMMIT, id=transaction.id, flags=at_commit)
             self.assertGreater(reply["commit"], latest)
             latest = reply["commit"]
             self.assertEqual(self.lapsefs.status()["durable_commit"] >= latest,
@@ -183,7 +183,9 @@ class Leftovers(LifetimeTestCase):
             (transaction / "clash").touch()
             (self.root / "clash").touch()
             self.assertRaises(BlockingIOError, transaction.commit)
+            files = self.lapsefs.status()["files"]
             (self.root / "clash").unlink()
+            harness.wait_until(lambda: self.lapsefs.status()["files"] < files, "the reaper")
         return {"commit": client.Transaction.commit, "abort": client.Transaction.abort,
                 "conflict": conflict, "abort from outside": lambda t: self.lapsefs.abort_id(t.id)}
 

@@ -194,13 +194,15 @@ class WhoWaits(LockingTestCase):
     def test_plain_read_does_not_wait_behind_many_reads_that_wait_for_a_lock(self):
         """The kernel has only so many reads of pages under way on a mount."""
         holder = self.begin(LOCKING)
-        write_at(holder / "a", 0, b"A")
-        waiters = [self.child((self.begin(LOCKING) / "a").read_bytes) for _ in range(80)]
+        middle = 20 * BLOCK  # where the kernel reads in the background
+        for name in ("hot", "other"):
+            (self.root / name).write_bytes(b"." * 100 * BLOCK)
+        write_at(holder / "hot", middle, b"A")
+        waiters = [self.child(read_at, self.begin(LOCKING) / "hot", middle, 1) for _ in range(80)]
         self.assertWaiting(waiters[-1])
-        os.posix_fadvise(self.open(self.root / "blocks"), 0, 0, os.POSIX_FADV_DONTNEED)
+        os.posix_fadvise(self.open(self.root / "other"), 0, 0, os.POSIX_FADV_DONTNEED)
         with holder:
-            self.assertEqual(self.assertReturns((self.root / "blocks").read_bytes),
-                             self.files["blocks"])
+            self.assertEqual(self.assertReturns(read_at, self.root / "other", middle, 1), b".")
 
     def test_snapshots_do_not_wait(self):
         write_at(self.holding("a") / "a", 0, b"A")

@@ -50,6 +50,26 @@ class OtherUsers(transacting.TestCase):
                     as_user(BOB, call)
         self.assertAliceCanCommit()
 
+    def test_owner_cannot_commit_through_another_handle(self):
+        """Or a process confined to one folder could commit half of a transaction in another."""
+        other = self.handle(self.root)
+        with self.assertErrno(errno.ESRCH):
+            as_user(ALICE, lambda: ioctls.call(other, ioctls.COMMIT, id=self.id))
+        self.assertAliceCanCommit()
+
+    def test_locking_transaction_does_not_outlive_its_access_to_its_root(self):
+        id, view = as_user(ALICE, lambda: ioctls.begin(self.fd, flags=client.LOCKING))
+        view = self.shared / view
+        as_user(ALICE, view.stat)
+        inside = self.open(view, os.O_PATH)
+        self.shared.chmod(0o700)
+        (self.shared / "later").write_bytes(b"private")
+        with self.assertErrno(errno.ENOENT):
+            as_user(ALICE, lambda: os.stat("later", dir_fd=inside))
+        as_user(ALICE, lambda: os.mkdir("mine", dir_fd=inside))
+        with self.assertErrno(errno.EAGAIN):
+            as_user(ALICE, lambda: ioctls.call(self.fd, ioctls.COMMIT, id=id))
+
     def test_other_user_cannot_open_up_or_replace_the_control_directory(self):
         control = self.view.parent
         for call in (lambda: control.chmod(0o777), lambda: os.chown(control, BOB.uid, -1),
