@@ -102,6 +102,7 @@ def rejoin(context: Context) -> Result:
     changed = math.ceil(status["segments_total"] / 100)
     churn = Records(context, "batch", primary.path, 3, KIB)
     share = Series("received by the returning member", "% of the store")
+    fetched = Series("received in answer to its fetches", share.unit)
     for number in range(context.rounds(3)):
         away.unmount()
         files = sorted(primary.path.glob("*/*"), key=lambda path: path.stat().st_ino)
@@ -116,11 +117,16 @@ def rejoin(context: Context) -> Result:
         if away.number("cluster_fetched_bytes") == 0:
             raise BenchError("the member caught up from the log, so no rejoin was measured")
         share.samples.append(Sample(100 * away.number("cluster_received_bytes") / used))
+        fetched.samples.append(Sample(100 * away.number("cluster_fetched_bytes") / used))
         context.shell.run("diff", "-r", primary.path, away.path)
     records.path = away.path
     records.check_all()
     note = f"The store holds {figure(used / MIB)} MiB; {changed} of its segments were changed."
-    return Result([Finding("share of the store", share, None, at_most(3))], [note])
+    findings = [
+        Finding("share of the store", share, None, at_most(3)),
+        Finding("the part that it asked for", fetched, None, None),
+    ]
+    return Result(findings, [note])
 
 
 def join(context: Context) -> Result:
