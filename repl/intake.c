@@ -262,4 +262,6 @@ void intake_step(struct repl *repl)
 {
     while (repl->fetcher.answer.size > 0 && member_may_commit(repl) && has_saved_seed(repl))
         take_answer(repl);
+    if (member_is_whole(repl)) /* Raft brings the rest, and this would not fit a later fetch */
+        buffer_free(&repl->fetcher.answer);
 }
