@@ -202,7 +202,7 @@ void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum
 /* To every other member. */
 void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size);
 void outbox_step(struct repl *repl);
-/* Makes the ballot durable. Blocks. */
+/* Makes the ballot durable, and sends what waited for that. Blocks. */
 void outbox_sync(struct repl *repl);
 
 /* replay.c: fills in the standing, the settled mark and the entries from the log. Blocks. */

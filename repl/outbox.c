@@ -97,4 +97,6 @@ void outbox_sync(struct repl *repl)
         outbox_step(repl);
         dev_poll(repl->volume->dev, true);
     }
+    if (!repl->dead)
+        release_held(repl);
 }
