@@ -22,7 +22,7 @@ CLUSTER ?= $(if $(shell $(PKG_CONFIG) --exists raft openssl && echo yes),yes,no)
 $(if $(filter yes no,$(CLUSTER)),,$(error CLUSTER must be yes or no, not '$(CLUSTER)'))
 WITH_CLUSTER := $(filter yes,$(CLUSTER))
 CLUSTER_CHOICE := $(if $(filter file,$(origin CLUSTER)),auto,$(CLUSTER))
-LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c)
+LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c %/cluster_load.c)
 
 ALL_CPPFLAGS = -I. -Iinclude -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
 	-DFUSE_USE_VERSION=35 $(call package_cflags,$(PACKAGES)) $(CPPFLAGS)
@@ -44,6 +44,7 @@ PRODUCT_FOLDERS := $(ENGINE_FOLDERS) include lib cli mkfs fsck mount
 ENGINE := $(BUILD)/libengine.a
 CLIENT := $(BUILD)/lib/liblapsefs.a
 SHARED := $(BUILD)/lib/liblapsefs.so.$(VERSION)
+MODULE := $(BUILD)/lib/lapsefs/cluster.so
 PROGRAMS := $(addprefix $(BUILD)/bin/,\
 	lapsefs mkfs.lapsefs fsck.lapsefs mount.lapsefs umount.lapsefs)
 # What the C tests and the fuzzers link with.
@@ -113,10 +114,27 @@ $(SHARED): $(wildcard lib/*.[ch] include/*.h) lib/exports.map | check-packages
 	ln -sf $(@F) $(@D)/liblapsefs.so.$(SOVERSION)
 	ln -sf $(@F) $(@D)/liblapsefs.so
 
+# mount/cluster_load.c says why this is a module. The daemon exports just what it calls.
+ifneq ($(WITH_CLUSTER),)
+MODULE_OBJECTS := $(call objects,repl fs/replica.c mount/cluster.c)
+$(MODULE_OBJECTS): ALL_CFLAGS += -fPIC -fno-semantic-interposition
+
+$(MODULE): $(MODULE_OBJECTS)
+	@mkdir -p $(@D)
+	$(LINK) -shared -Wl,-Bsymbolic
+
+$(BUILD)/obj/module.flags: $(MODULE)
+	$(NM) --dynamic --undefined-only $< | awk '$$1 == "U" && $$2 !~ /@|^raft_/ \
+		{ print "--undefined=" $$2, "--export-dynamic-symbol=" $$2 }' > $@
+
+$(BUILD)/bin/mount.lapsefs: $(BUILD)/obj/module.flags
+$(BUILD)/bin/mount.lapsefs: private LINK += -Wl,@$(BUILD)/obj/module.flags
+endif
+
 $(BUILD)/bin/lapsefs: $(call objects,cli lib) $(ENGINE)
 $(BUILD)/bin/mkfs.lapsefs: $(call objects,mkfs) $(ENGINE)
 $(BUILD)/bin/fsck.lapsefs: $(call objects,fsck) $(ENGINE)
-$(BUILD)/bin/mount.lapsefs: $(call objects,mount) $(ENGINE)
+$(BUILD)/bin/mount.lapsefs: $(filter-out $(MODULE_OBJECTS),$(call objects,mount)) $(ENGINE)
 $(BUILD)/bin/umount.lapsefs: $(call objects,mount/umount) $(ENGINE)
 $(PROGRAMS):
 	@mkdir -p $(@D)

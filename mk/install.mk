@@ -20,6 +20,8 @@ HELPERDIR ?= $(if $(SYSTEM_WIDE),$(realpath /sbin),$(SBINDIR))
 # How a link in HELPERDIR reaches SBINDIR: empty where the two are one folder.
 HELPER_PATH := $(if $(filter-out $(SBINDIR) $(realpath $(SBINDIR)),$(HELPERDIR)),$(SBINDIR)/)
 HELPERS := $(filter %.lapsefs,$(notdir $(PROGRAMS)))
+# Where mount/cluster_load.c looks, whatever LIBDIR is.
+MODULEDIR := $(abspath $(SBINDIR)/../lib/lapsefs)
 
 define newline
 
@@ -36,6 +38,8 @@ $(foreach verb,mount umount,\
 	$(call $(1)_link,$(HELPER_PATH)$(verb).lapsefs,$(HELPERDIR)/$(verb).fuse.lapsefs))
 $(foreach helper,$(HELPERS),$(call $(1)_file,755,$(BUILD)/bin/$(helper),$(SBINDIR)/$(helper)))
 $(call $(1)_file,755,$(BUILD)/bin/lapsefs,$(BINDIR)/lapsefs)
+$(if $(WITH_CLUSTER)$(filter uninstall,$(1)),\
+	$(call $(1)_file,644,$(MODULE),$(MODULEDIR)/$(notdir $(MODULE))))
 $(foreach library,$(CLIENT) $(SHARED),\
 	$(call $(1)_file,644,$(library),$(LIBDIR)/$(notdir $(library))))
 $(call $(1)_link,$(notdir $(SHARED)),$(LIBDIR)/liblapsefs.so.$(SOVERSION))
