@@ -8,7 +8,7 @@
 #include "repl/member.h"
 
 enum {
-    SLOW_FACTOR = 10,
+    SLOW_MS_MAX = 600000,
     FAST_FACTOR = 20
 };
 
@@ -32,9 +32,17 @@ uint64_t clock_now(struct repl *repl)
     if (is_fast(repl))
         clock->ns += passed * FAST_FACTOR;
     else
-        clock->ns += is_slow(repl) ? passed / SLOW_FACTOR : passed;
+        clock->ns += is_slow(repl) ? passed / clock->slow_factor : passed;
     clock->read_ns = repl->volume->now_ns;
     return clock->ns / NS_PER_MS;
+}
+
+void clock_slow(struct repl *repl, uint64_t ms)
+{
+    clock_now(repl);
+    ms = min_u64(ms, SLOW_MS_MAX);
+    repl->clock.slow_factor = 1 + ms / MEMBER_ELECTION_MS;
+    repl->clock.slow_until_ns = repl->volume->now_ns + ms * NS_PER_MS;
 }
 
 uint64_t clock_deadline(const struct repl *repl, uint64_t ms)
@@ -43,6 +51,6 @@ uint64_t clock_deadline(const struct repl *repl, uint64_t ms)
     if (is_fast(repl))
         left = div_round_up(left, FAST_FACTOR);
     else if (is_slow(repl))
-        left *= SLOW_FACTOR;
+        left *= repl->clock.slow_factor;
     return repl->clock.read_ns + min_u64(max_u64(left, NS_PER_MS / 10), TICK_NS);
 }

@@ -69,7 +69,7 @@ static void follow_role(struct repl *repl)
     volume_wake(repl->volume);
     const uint64_t first = max_u64(repl->committed + 1, repl->led_from);
     if (leads)
-        repl->clock.fast_until_ns = 0;
+        repl->clock.fast_until_ns = repl->clock.slow_until_ns = 0;
     else if (first < entries_end(&repl->entries))
         member_cut(repl, first);
 }

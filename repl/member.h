@@ -23,6 +23,7 @@ struct raft_clock {
     uint64_t ns;
     uint64_t read_ns; /* the volume's time when it last moved */
     uint64_t slow_until_ns;
+    uint64_t slow_factor;
     uint64_t fast_until_ns;
 };
 
@@ -216,6 +217,8 @@ bool apply_step(struct repl *repl);
 /* clock.c: the time for Raft, in ms; and when, by the volume's, it will have reached `ms`. */
 uint64_t clock_now(struct repl *repl);
 uint64_t clock_deadline(const struct repl *repl, uint64_t ms);
+/* Has less than one election timeout pass in the next `ms`. */
+void clock_slow(struct repl *repl, uint64_t ms);
 
 /* busy.c */
 uint64_t busy_ms_for(uint64_t bytes);
