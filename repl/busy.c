@@ -1,7 +1,7 @@
 /* Very large commits. One keeps every member, and every connection, busy for longer than an
  * election takes, so the primary has them all slow their clocks until it has settled, and for a
- * while after. A primary that dies meanwhile is still replaced: at once if its connections close,
- * else later. */
+ * while after. A primary that dies meanwhile is replaced some seconds after its connections close,
+ * or else at the bound. */
 #include "repl/member.h"
 
 enum {

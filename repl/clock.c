@@ -13,6 +13,7 @@ enum {
 };
 
 #define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
+#define HURRY_NS (2 * NS_PER_S)
 #define STALL_NS (2 * TICK_NS)
 
 static bool is_fast(const struct repl *repl)
@@ -43,6 +44,18 @@ void clock_slow(struct repl *repl, uint64_t ms)
     ms = min_u64(ms, SLOW_MS_MAX);
     repl->clock.slow_factor = 1 + ms / MEMBER_ELECTION_MS;
     repl->clock.slow_until_ns = repl->volume->now_ns + ms * NS_PER_MS;
+}
+
+/* A connection also closes because a member was too busy to read it. A primary that is alive will
+ * then say again that it is busy. */
+void clock_hurry(struct repl *repl)
+{
+    struct raft_clock *clock = &repl->clock;
+    clock_now(repl);
+    if (is_slow(repl))
+        clock->slow_until_ns = min_u64(clock->slow_until_ns, clock->read_ns + MEMBER_PATIENCE_NS);
+    else
+        clock->fast_until_ns = clock->read_ns + HURRY_NS;
 }
 
 uint64_t clock_deadline(const struct repl *repl, uint64_t ms)

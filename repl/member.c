@@ -4,7 +4,6 @@
 #include <errno.h>
 #include <stdlib.h>
 
-#define HURRY_NS (2 * NS_PER_S)
 #define IDLE_NS NS_PER_S
 #define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
 
@@ -205,10 +204,8 @@ void repl_lost(void *context, const char *address)
     if (repl->dead)
         return;
     const struct raft_server *leader = consensus_leader(repl);
-    if (leader && !member_leads(repl) && strcmp(leader->address, address) == 0) {
-        clock_now(repl);
-        repl->clock.fast_until_ns = repl->volume->now_ns + HURRY_NS;
-    }
+    if (leader && !member_leads(repl) && strcmp(leader->address, address) == 0)
+        clock_hurry(repl);
     wire_lost(repl, address);
     fetch_lost(repl, address);
 }

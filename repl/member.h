@@ -219,6 +219,8 @@ uint64_t clock_now(struct repl *repl);
 uint64_t clock_deadline(const struct repl *repl, uint64_t ms);
 /* Has less than one election timeout pass in the next `ms`. */
 void clock_slow(struct repl *repl, uint64_t ms);
+/* The primary's connection has closed. */
+void clock_hurry(struct repl *repl);
 
 /* busy.c */
 uint64_t busy_ms_for(uint64_t bytes);
