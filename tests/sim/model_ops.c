@@ -211,7 +211,7 @@ static int seek(struct run *run)
 static int run_on_file(struct run *run)
 {
     const struct op *op = run->op;
-    uint8_t *held = run->data ? run->data + op->length : NULL;
+    uint8_t *held = run->data + op_data_bytes(op);
     if (is_dir(run, run->at.node))
         return -EISDIR;
     switch (op->code) {
@@ -335,15 +335,12 @@ struct outcome model_run(struct model **model, const struct request *request, bo
         .model = model_copy(*model), .now = request->now, .mtime = interactive ? 0 : request->now};
     for (uint32_t i = 0; i < request->count && run.outcome.rc == 0; i++) {
         run.op = &request->ops[i];
-        if (run.op->code != OP_ALLOCATE) {
-            run.data = sim_reallocate(NULL, 2 * run.op->length + 1);
-            op_fill(run.op, run.data);
-        }
+        run.data = sim_reallocate(NULL, 2 * op_data_bytes(run.op) + 1);
+        op_fill(run.op, run.data);
         const int rc = run_op(&run);
         if (rc < 0)
             run.outcome = (struct outcome){.rc = rc, .digest = i};
         sim_free(run.data);
-        run.data = NULL;
     }
     model_release(run.outcome.rc < 0 ? run.model : *model);
     if (run.outcome.rc == 0)

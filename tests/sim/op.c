@@ -47,7 +47,7 @@ void op_fill(const struct op *op, uint8_t *data)
 {
     /* Pattern 0 is zeros. Any other has no NUL, so that it can be the target of a link. */
     uint64_t state = op->pattern;
-    for (uint64_t at = 0; at < op->length; at += sizeof(state)) {
+    for (uint64_t at = 0; at < op_data_bytes(op); at += sizeof(state)) {
         state *= UINT64_C(0xd1342543de82ef95);
         const uint64_t word = state ? (state ^ state >> 29) | UINT64_C(0x0101010101010101) : 0;
         if (op->length - at >= sizeof(word))

@@ -81,12 +81,17 @@ static inline bool op_is_batched(const struct op *op)
     return op->code <= LAPSEFS_OP_RENAME && op->handle.ino == 0;
 }
 
+static inline uint64_t op_data_bytes(const struct op *op)
+{
+    return op->code == OP_ALLOCATE ? 0 : op->length;
+}
+
 /* Both write a string, and return its length. */
 size_t op_name_text(uint32_t name, char *text);
 size_t op_path_text(const struct op_path *path, char *text);
 /* The number of a name, or UINT32_MAX if no number has that text. */
 uint32_t op_name_number(const char *bytes, size_t length);
-/* The `length` bytes that it writes or compares. */
+/* The op_data_bytes that it writes or compares. */
 void op_fill(const struct op *op, uint8_t *data);
 void op_trace(const struct request *request);
 

@@ -180,9 +180,8 @@ static int run_call(const struct fs_call *call, const struct op *op, struct outc
                             : resolve(call, &op->path, &at);
     if (rc < 0)
         return rc;
-    uint8_t *data = heap_zeroed(op->code == OP_ALLOCATE ? 1 : op->length + 1);
-    if (op->code != OP_ALLOCATE)
-        op_fill(op, data);
+    uint8_t *data = heap_zeroed(op_data_bytes(op) + 1);
+    op_fill(op, data);
     if (op->code == OP_MAKE_SPECIAL) {
         const struct fs_new new = {op->length > 0 ? S_IFLNK | 0777 : S_IFIFO | 0600, 0,
                                    (const char *)data};
