@@ -138,15 +138,19 @@ static void require_sleep(struct trial *trial)
     }
 }
 
+static void allow_only_leaks(void *context, const struct fsck_finding *finding)
+{
+    (void)context;
+    REQUIRE(finding->kind == FSCK_NOTE || finding->kind == FSCK_SPACE, "fsck: %s", finding->text);
+}
+
 /* Only a lost image knew the blocks of its values. They stay in use until fsck finds them. */
 static void reclaim_leaks(struct sim *sim)
 {
+    const struct fsck_options options = {.mode = FSCK_PREEN, .report = allow_only_leaks};
     struct fsck_result result;
     struct error error;
-    REQUIRE(fsck_run(sim_dev(sim), &(struct fsck_options){.mode = FSCK_PREEN}, &result, &error) ==
-                0,
-            "fsck: %s", error.text);
-    REQUIRE(result.found.total == result.found.of[FSCK_SPACE], "repairs have left more than leaks");
+    REQUIRE(fsck_run(sim_dev(sim), &options, &result, &error) == 0, "fsck: %s", error.text);
 }
 
 /* What a power cut would leave, by fsck and then file by file. */
