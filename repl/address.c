@@ -148,10 +148,12 @@ static void *look_up(void *argument)
 static int start_thread(int fd)
 {
     /* The thread inherits the mask, so that it takes none of the program's signals. */
-    sigset_t all, before;
+    sigset_t all;
+    sigset_t before;
     sigfillset(&all);
     pthread_sigmask(SIG_SETMASK, &all, &before);
     pthread_t thread;
+    /* NOLINTNEXTLINE(performance-no-int-to-ptr): the argument is only a number */
     const int result = pthread_create(&thread, NULL, look_up, (void *)(intptr_t)fd);
     pthread_sigmask(SIG_SETMASK, &before, NULL);
     if (result == 0)

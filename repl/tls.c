@@ -13,10 +13,7 @@
 #define HUSH_NS (60 * NS_PER_S)
 
 enum {
-    EVENTS_PER_POLL = 16,
-    /* TCP doubles its wait at each retry. Giving up early and dialling again is what finds a healed
-     * partition quickly. */
-    SILENCE_MS = 2000
+    EVENTS_PER_POLL = 16
 };
 
 int tls_watch_start(struct tls *tls, struct tls_watch *watch, int fd, uint32_t events)
@@ -68,7 +65,7 @@ int tls_socket(int family)
     } options[] = {
         {SOL_SOCKET, SO_REUSEADDR, 1},   {SOL_SOCKET, SO_KEEPALIVE, 1},
         {IPPROTO_TCP, TCP_NODELAY, 1},   {IPPROTO_TCP, TCP_KEEPIDLE, 1},
-        {IPPROTO_TCP, TCP_KEEPINTVL, 1}, {IPPROTO_TCP, TCP_USER_TIMEOUT, SILENCE_MS},
+        {IPPROTO_TCP, TCP_KEEPINTVL, 1}, {IPPROTO_TCP, TCP_USER_TIMEOUT, TLS_SILENCE_MS},
     };
     const int fd = socket(family, SOCK_STREAM | SOCK_NONBLOCK | SOCK_CLOEXEC, 0);
     if (fd < 0)
@@ -89,7 +86,7 @@ void tls_complain(struct tls *tls, struct tls_hush *hush, int code, const char *
     if (!tls->report || now_ns < *until_ns)
         return;
     *until_ns = now_ns + HUSH_NS;
-    char text[sizeof(error->text) + 2 * NET_ADDRESS_BYTES];
+    char text[2 * sizeof(error->text)];
     (void)snprintf(text, sizeof(text), "%s %s: %s", what, address, error->text);
     tls->report(tls->report_context, text);
 }

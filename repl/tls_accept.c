@@ -170,7 +170,8 @@ void tls_accept_callers(struct tls *tls)
 void tls_accept_expire(struct tls *tls, uint64_t now_ns)
 {
     tls_watch_change(tls, &tls->door, EPOLLIN);
-    struct tls_caller *caller, *next;
+    struct tls_caller *caller;
+    struct tls_caller *next;
     TAILQ_FOREACH_SAFE(caller, &tls->strangers.queue, entry, next) {
         if (caller->deadline_ns <= now_ns)
             hang_up(tls, caller);

@@ -11,12 +11,15 @@
 #include "repl/tls_internal.h"
 
 #include <errno.h>
+#include <netinet/tcp.h>
 #include <stdlib.h>
 #include <sys/epoll.h>
 
 #define CONNECT_TIMEOUT_NS NS_PER_S
 #define REST_MIN_NS (5 * NS_PER_MS)
 #define REST_MAX_NS (100 * NS_PER_MS)
+#define PULSE_NS (250 * NS_PER_MS)
+#define BUSY_TIMEOUT_MS 60000
 #define LOOKUP_LIFE_NS (5 * NS_PER_S)
 #define IDLE_LIFE_NS (120 * NS_PER_S)
 
@@ -165,7 +168,9 @@ static int greet(struct tls *tls, struct tls_peer *peer, struct error *error)
     }
     if (result < 0)
         return result;
-    become(tls, peer, PEER_OPEN, TLS_NEVER);
+    (void)setsockopt(peer->watch.fd, IPPROTO_TCP, TCP_USER_TIMEOUT, &(int){BUSY_TIMEOUT_MS},
+                     sizeof(int));
+    become(tls, peer, PEER_OPEN, PULSE_NS);
     return transmit(tls, peer, error);
 }
 
@@ -273,6 +278,18 @@ static size_t net_backlog(struct net *net, const char *address)
     return peer ? unsent(peer) : 0;
 }
 
+/* TCP's own timeout also ends a connection whose reader is only busy, and with it a large message.
+ * So that one is long, and this tells silence by retries that the other kernel has not answered. */
+static int take_pulse(struct tls *tls, struct tls_peer *peer, struct error *error)
+{
+    struct tcp_info info = {0};
+    (void)getsockopt(peer->watch.fd, IPPROTO_TCP, TCP_INFO, &info, &(socklen_t){sizeof(info)});
+    if (info.tcpi_last_ack_recv >= TLS_SILENCE_MS && info.tcpi_retransmits + info.tcpi_probes >= 2)
+        return error_set(error, -ETIMEDOUT, "its machine has stopped answering");
+    become(tls, peer, PEER_OPEN, PULSE_NS);
+    return 0;
+}
+
 static void time_out(struct tls *tls, struct tls_peer *peer)
 {
     struct error error;
@@ -283,6 +300,8 @@ static void time_out(struct tls *tls, struct tls_peer *peer)
         result = connect_next(tls, peer, -ETIMEDOUT, &error);
     else if (peer->state == PEER_GREETING)
         result = error_set(&error, -ETIMEDOUT, "it took the connection and does not answer");
+    else if (peer->state == PEER_OPEN)
+        result = take_pulse(tls, peer, &error);
     else if (unsent(peer) > 0)
         result = start(tls, peer, &error);
     else
@@ -293,7 +312,8 @@ static void time_out(struct tls *tls, struct tls_peer *peer)
 
 void tls_dial_expire(struct tls *tls, uint64_t now_ns)
 {
-    struct tls_peer *peer, *next;
+    struct tls_peer *peer;
+    struct tls_peer *next;
     TAILQ_FOREACH_SAFE(peer, &tls->peers, entry, next) {
         if (peer->deadline_ns <= now_ns)
             time_out(tls, peer);
@@ -310,7 +330,8 @@ void tls_dial_open(struct tls *tls)
 
 void tls_dial_close(struct tls *tls)
 {
-    struct tls_peer *peer, *next;
+    struct tls_peer *peer;
+    struct tls_peer *next;
     TAILQ_FOREACH_SAFE(peer, &tls->peers, entry, next)
         forget(tls, peer);
 }

@@ -18,6 +18,9 @@
 
 enum {
     TLS_TURN_BUFFERS = 4, /* that one connection may fill or empty before the others have a turn */
+    /* TCP doubles its wait at each retry. Giving up early and dialling again is what finds a healed
+     * partition quickly. */
+    TLS_SILENCE_MS = 2000,
     TLS_STRANGERS_MAX = 64,
     TLS_MEMBERS_MAX = 64 /* connections; one that died unnoticed counts for a few seconds */
 };

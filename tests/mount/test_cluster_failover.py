@@ -126,6 +126,10 @@ class CutOff(cluster.TestCase):
         cable = Cable(self)
 
         class Remote(cluster.Member):
+            def found(self, key):
+                with cable.far_side():
+                    return super().found(key)
+
             def mount(self, options=None):
                 with cable.far_side():
                     return super().mount(options)
@@ -141,6 +145,7 @@ class CutOff(cluster.TestCase):
             heir = self.await_primary(*replicas)
             heir.put("kept", b"1")
             term = heir.status()["term"]
+            self.await_(lambda: "stopped answering" in primary.log(), "the silence to be noticed")
         self.assertTakenBack(primary, heir, reader)
         self.assertEqual(heir.status()["term"], term, "its return caused an election")
 

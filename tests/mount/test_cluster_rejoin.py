@@ -65,13 +65,12 @@ class Returning(Filled):
         primary, wiped, behind = self.form()
         old_id = primary.roster()[wiped.address]["id"]
         behind.kill()
-        primary.put("precious", b"on the primary and the wiped one only")
+        precious = primary.put("precious", b"on the primary and the wiped one only")
         wiped.kill()
         primary.kill()
         fresh = self.new_member(wiped.address).join(self.key, behind).mount()
         term = behind.mount().status()["term"]
-        timed_out = behind.lapsefs("wait", "--timeout", 3, behind.dir, 1 << 40, status=None)
-        self.assertNotEqual(timed_out.returncode, 0)
+        behind.lapsefs("wait", "--timeout", 2500, behind.dir, precious, status=75)
         self.assertEqual(behind.status()["term"], term, "it got a vote")
         self.assertNotEqual(behind.status()["role"], "primary")
 

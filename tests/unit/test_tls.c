@@ -305,7 +305,9 @@ TEST(test_messages_of_every_size_arrive_whole_and_in_order)
 
 TEST(test_a_stream_may_be_cut_anywhere)
 {
-    static const uint8_t large[TLS_FRAME_BYTES_MAX + 3] = {1, [TLS_FRAME_BYTES_MAX] = 2};
+    uint8_t large[TLS_FRAME_BYTES_MAX + 3];
+    for (size_t i = 0; i < sizeof(large); i++)
+        large[i] = (uint8_t)(i % 251);
     struct tls_outbox outbox = {0};
     struct tls_inbox inbox = {0};
     struct error error;
@@ -352,6 +354,20 @@ TEST(test_a_closed_peer_is_lost_once_and_reached_again)
 
     stop(&bob);
     RUN_UNTIL(alice.losses == 2);
+}
+
+TEST(test_a_peer_that_is_too_busy_to_read_is_waited_for)
+{
+    static uint8_t large[MESSAGE_BYTES_MAX];
+    assert_alice_reaches_bob();
+    post(&alice, &bob, large, sizeof(large));
+    struct tls *const busy = bob.tls;
+    bob.tls = NULL;
+    const uint64_t back_ns = monotonic_ns() + 2 * NS_PER_MS * TLS_SILENCE_MS;
+    RUN_UNTIL(monotonic_ns() > back_ns);
+    bob.tls = busy;
+    assert_int_equal(alice.losses, 0);
+    RUN_UNTIL(bob.messages == 2);
 }
 
 TEST(test_the_queue_for_a_silent_peer_is_bounded)
@@ -437,6 +453,7 @@ int main(void)
         WITH_NODES(test_a_stream_may_be_cut_anywhere),
         WITH_NODES(test_a_connection_outlives_its_traffic_key),
         WITH_NODES(test_a_closed_peer_is_lost_once_and_reached_again),
+        WITH_NODES(test_a_peer_that_is_too_busy_to_read_is_waited_for),
         WITH_NODES(test_the_queue_for_a_silent_peer_is_bounded),
         WITH_NODES(test_strangers_are_few_time_out_and_keep_no_member_out),
         WITH_NODES(test_a_port_in_use_is_named),
