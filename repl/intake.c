@@ -194,6 +194,18 @@ static void keep_rest(struct buffer *answer, const struct intake *intake)
     answer->size -= encoder_room(&out);
 }
 
+/* What such a write replaces is not the true old value, so no snapshot must be shown it. */
+static bool has_written_on_damage(struct store *store, const struct intake *intake)
+{
+    struct decoder in = decoder_make(intake->records.bytes, intake->records.size);
+    for (struct record record; intake->has_entries && record_decode(&in, &record);) {
+        const struct segment *segment = store_find(store, record.key);
+        if (segment && segment->damaged)
+            return true;
+    }
+    return false;
+}
+
 static void after_intake(struct repl *repl, const struct intake *intake)
 {
     struct fetcher *fetcher = &repl->fetcher;
@@ -201,7 +213,7 @@ static void after_intake(struct repl *repl, const struct intake *intake)
     const uint64_t seq = repl->ckpt->wal->tally.seq;
     if (intake->misses)
         fetcher->missed_seq = seq;
-    if (intake->leaps)
+    if (intake->leaps || has_written_on_damage(repl->ckpt->store, intake))
         repl->host.outdate(repl->host.context, seq);
     else if (intake->has_part && rangeset_overlaps(&fetcher->missed, intake->part.range))
         repl->host.outdate(repl->host.context, fetcher->missed_seq);
@@ -235,7 +247,6 @@ static void take_answer(struct repl *repl)
         rc = intake_commit(repl, &intake.standing, commit);
     }
     store->unguarded = false;
-    buffer_free(&intake.records);
     if (rc == -ENOSPC && repl->fetcher.obstacle == rc)
         member_fail(repl, rc, "fetching segments");
     if (rc != -EINPROGRESS)
@@ -246,6 +257,7 @@ static void take_answer(struct repl *repl)
         repl->parked_wakeups = repl->volume->wakeups + 1;
     else
         fetch_give_up(repl);
+    buffer_free(&intake.records);
 }
 
 /* Whoever opens the store without replication knows only the superblock's seed for names. */
