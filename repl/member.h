@@ -42,6 +42,12 @@ struct shipment {
     uint64_t until_ns; /* when it counts as lost */
 };
 
+/* A member that has lately accepted an APPEND. */
+struct assent {
+    uint64_t id;
+    uint64_t until_ms; /* by Raft's clock */
+};
+
 /* A source that has failed to answer. */
 struct shun {
     char address[NET_ADDRESS_BYTES];
@@ -141,6 +147,7 @@ struct repl {
     uint64_t led_ns;   /* when it last knew of a primary */
     struct raft_clock clock;
     struct busy busy;
+    struct assent assents[REPL_MEMBERS_MAX];
     struct shipment shipments[REPL_MEMBERS_MAX]; /* in the roster's order */
 
     uint64_t hand_over_to; /* the member that is to be primary, or MEMBER_ANY, or 0 */

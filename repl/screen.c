@@ -55,6 +55,8 @@ bool screen_message(struct repl *repl, struct raft_message *message)
     case RAFT_INSTALL_SNAPSHOT:
         return is_from_primary(repl, message, message->install_snapshot.term);
     case RAFT_APPEND_ENTRIES_RESULT:
+        if (message->append_entries_result.rejected == 0)
+            wire_note_assent(repl, message->server_id);
         return is_news(repl, message->server_id, &message->append_entries_result);
     case RAFT_REQUEST_VOTE: /* libraft stays loyal until it stands itself, which some never do */
         clock_now(repl);

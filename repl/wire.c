@@ -58,13 +58,37 @@ static uint64_t count_for_message(struct repl *repl, const struct raft_message *
     return count;
 }
 
+/* The member's record, or else the one that has gone longest unused. */
+static struct assent *assent_of(struct repl *repl, uint64_t id)
+{
+    struct assent *found = repl->assents;
+    for (uint32_t i = 1; i < REPL_MEMBERS_MAX && found->id != id; i++) {
+        if (repl->assents[i].id == id || repl->assents[i].until_ms < found->until_ms)
+            found = &repl->assents[i];
+    }
+    return found;
+}
+
+void wire_note_assent(struct repl *repl, uint64_t id)
+{
+    *assent_of(repl, id) = (struct assent){id, clock_now(repl) + MEMBER_ELECTION_MS};
+}
+
+/* libraft probes a member with all that it may lack, at every heartbeat. One that is down, or is
+ * fetching, gets an empty APPEND instead. */
+static bool is_taking_entries(struct repl *repl, uint64_t id)
+{
+    const struct assent *assent = assent_of(repl, id);
+    return assent->id == id && clock_now(repl) < assent->until_ms;
+}
+
 /* What is left out, for a slow member's sake, is like a lost message: Raft sends it again. */
 static void send_append(struct repl *repl, const struct raft_message *message)
 {
     const struct raft_append_entries *append = &message->append_entries;
     uint64_t index = append->prev_log_index;
     uint64_t term = append->prev_log_term;
-    uint64_t left = append->n_entries;
+    uint64_t left = is_taking_entries(repl, message->server_id) ? append->n_entries : 0;
     struct buffer body = {0};
     while (repl->net->backlog(repl->net, message->server_address) < BACKLOG_BYTES_MAX) {
         const uint64_t count = count_for_message(repl, message, index + 1, left);
