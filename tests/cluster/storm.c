@@ -185,12 +185,22 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
         (void)numbers_append(blocks, segment->image.blocks[i]);
 }
 
-/* Always the same node's, so that a good copy of everything is left. */
+static uint32_t settled_voters(const struct node *node)
+{
+    struct raft_configuration members;
+    (void)roster_open(&node->replica.repl->settled.roster, &members);
+    const uint32_t count = roster_voters(&members);
+    raft_configuration_close(&members);
+    return count;
+}
+
+/* Always the same node's, so that a good copy of everything is left. A repair waits for the
+ * member's commits to settle, so it also needs the others to be a majority. */
 static void damage(struct trial *trial)
 {
     static const uint8_t junk[BLOCK_BYTES] = {1};
     struct node *node = &trial->nodes[1];
-    if (!node->up)
+    if (!node->up || settled_voters(node) < 3)
         return;
     struct numbers blocks = {0};
     const struct segment *segment;
