@@ -118,13 +118,28 @@ void ckpt_warm(struct ckpt *ckpt, struct key key)
     }
 }
 
+/* A segment that was lost and should be empty gets no record, so no round would replace its image.
+ */
+static void drop_lost_image(struct ckpt *ckpt, struct segment *segment)
+{
+    const uint32_t blocks = stripe_blocks(&segment->image);
+    if (segment->cost.bytes > 0 || numbers_reserve(&ckpt->space.freed, blocks) < 0)
+        return;
+    for (uint32_t i = 0; i < blocks; i++)
+        numbers_push(&ckpt->space.freed, segment->image.blocks[i]);
+    segment->image = (struct stripe){.bytes = 0};
+}
+
 void ckpt_trust(struct ckpt *ckpt, struct key_range range)
 {
     struct keymap_node *node = keymap_seek(&ckpt->store->segments, range.first);
     for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
         struct segment *segment = segment_of(node);
         if (segment->state == SEGMENT_RESIDENT && key_range_holds(range, segment->first)) {
-            segment->table_stale |= segment->damaged && segment->chain.count == 0;
+            if (segment->damaged && segment->chain.count == 0) {
+                drop_lost_image(ckpt, segment);
+                segment->table_stale = true;
+            }
             segment->damaged = false;
             store_list_changed(ckpt->store, segment);
         }
