@@ -11,11 +11,13 @@ fuzz_FLAGS := $(asan_FLAGS) -fsanitize=fuzzer-no-link -fno-sanitize-coverage=tra
 
 # The simulator has one thread, so TSan has nothing to find in it.
 asan_SUITES := test-unit test-sim test-mount
-tsan_SUITES := test-unit test-mount
+tsan_SUITES := test-threads test-mount
 
-# The install tests make builds of their own, which are not instrumented.
-SANITIZED_TESTS = $(or $(TESTS),$(filter-out test_install.,\
-	$(patsubst tests/mount/%py,%,$(wildcard tests/mount/test_*.py))))
+# The mount tests that run by default: those that work the daemon's own code hardest, and for TSan
+# its threads. TESTS=test_ chooses them all.
+asan_TESTS := test_txn_coherence test_txn_lifetime test_txn_malformed test_txn_locking.Who \
+	test_history.OnAMount test_cluster_replicas
+tsan_TESTS := test_txn_coherence test_txn_kill
 
 # The arguments of make that choose one of the builds above.
 sanitized = BUILD=$(BUILD)/$(1) CC=clang CFLAGS='-O1 -g -fno-omit-frame-pointer $($(1)_FLAGS)'
@@ -31,7 +33,7 @@ $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/fuzz,fuzz_%.c) $(U
 test-asan test-tsan: test-%: packages-build packages-cluster packages-test packages-sanitize
 	$(SUBMAKE) $(call sanitized,$*) test-programs
 	LAPSEFS_TEST_SLOWDOWN=4 scripts/run-sanitized $(MAKE) -j1 --keep-going \
-		$(call sanitized,$*) TESTS='$(SANITIZED_TESTS)' $($*_SUITES)
+		$(call sanitized,$*) TESTS='$(or $(TESTS),$($*_TESTS))' $($*_SUITES)
 
 fuzz: packages-build packages-cluster packages-sanitize
 	$(SUBMAKE) $(call sanitized,fuzz) run-fuzzers

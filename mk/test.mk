@@ -27,7 +27,7 @@ $(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
 
 MOUNT_PYTHON = LAPSEFS_BUILD='$(abspath $(BUILD))' python3
 
-.PHONY: test test-unit test-sim test-mount test-programs mount-programs soak demo demo-cluster \
+.PHONY: test test-threads test-unit test-sim test-mount test-programs mount-programs soak demo demo-cluster \
 	single-node check-cluster-tests
 
 test: packages-build packages-cluster packages-test
@@ -49,7 +49,8 @@ endif
 
 test-unit: $(UNIT_TESTS)
 test-sim: $(SIM_TESTS)
-test-unit test-sim: | check-cluster-tests
+test-threads: $(filter %/test_dev_file %/test_tls,$(UNIT_TESTS))
+test-unit test-sim test-threads: | check-cluster-tests
 	@scripts/run-each $(TEST_SECONDS) $^
 
 test-mount: mount-programs

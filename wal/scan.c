@@ -10,6 +10,10 @@ enum {
     READ_BLOCKS_MAX = 192
 };
 
+enum {
+    WIPED_BLOCKS_MAX = 4096
+}; /* the longest unindexed tail */
+
 /* The part of the ring that is in memory. */
 struct window {
     struct wal *wal;
@@ -141,6 +145,18 @@ static int deliver(const struct window *window, const struct wal_header *first,
     return rc;
 }
 
+/* Whether it is what the ring held before: the last lap's block, or on the first lap zeros. */
+static bool is_left_over(const struct window *window, uint64_t position)
+{
+    static const uint8_t zeros[BLOCK_BYTES];
+    const struct wal *wal = window->wal;
+    struct wal_header header;
+    if (position < wal->blocks)
+        return memcmp(block_at(window, position), zeros, BLOCK_BYTES) == 0;
+    return wal_block_open(block_at(window, position), position - wal->blocks, wal->volume->seed,
+                          &header);
+}
+
 static bool is_from_later_lap(const struct window *window, uint64_t position)
 {
     struct wal_header header;
@@ -154,12 +170,17 @@ static int judge_end(struct window *window, struct wal_scan *scan)
     const uint64_t reach = scan->reach ? scan->reach : WAL_SCAN_REACH;
     const uint64_t ring_end = scan->end + window->wal->blocks;
     uint64_t limit = scan->end + reach;
+    bool familiar = false;
     window->ahead = READ_BLOCKS_MIN;
     for (uint64_t position = scan->end; position < min_u64(limit, ring_end); position++) {
         const int rc = fetch(window, position, 1);
         if (rc < 0)
             return rc;
         struct wal_header header;
+        /* A stretch that holds nothing that the log left there may hide its continuation. */
+        familiar = familiar || is_left_over(window, position);
+        if (!familiar && position + 1 == limit && position < scan->end + WIPED_BLOCKS_MAX)
+            limit++;
         if (is_from_later_lap(window, position))
             return -ESTALE;
         if (!open_at(window, position, &header) || header.group < scan->end)

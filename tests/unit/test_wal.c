@@ -121,6 +121,17 @@ TEST(test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise)
     scan_for(-EBADMSG, 0);
 }
 
+TEST(test_a_long_stretch_of_junk_is_not_taken_for_the_end)
+{
+    while (wal.head < 3 * (uint64_t)WAL_SCAN_REACH) {
+        commit(5);
+        flush();
+    }
+    for (uint64_t position = 0; position < 2 * (uint64_t)WAL_SCAN_REACH; position++)
+        bare_spoil(&bare, wal_device_block(&wal, position));
+    scan_for(-EBADMSG, 0);
+}
+
 TEST(test_a_read_error_that_passes_is_not_taken_for_the_end)
 {
     commit(1);
@@ -142,6 +153,8 @@ int main(void)
                                         set_up, tear_down),
         cmocka_unit_test_setup_teardown(
             test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_a_long_stretch_of_junk_is_not_taken_for_the_end,
+                                        set_up, tear_down),
         cmocka_unit_test_setup_teardown(test_a_read_error_that_passes_is_not_taken_for_the_end,
                                         set_up, tear_down),
     };
