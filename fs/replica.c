@@ -156,7 +156,7 @@ static int write_void(struct fs *fs, struct void_span span)
     int rc = fs_wait_flush(fs);
     volume_drain(volume);
     struct volume reader = {.dev = volume->dev};
-    struct super super;
+    struct super super = {.generation = 0};
     struct error error;
     bool lone;
     if (rc == 0)

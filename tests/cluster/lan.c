@@ -102,9 +102,9 @@ void lan_close(struct node *from, struct node *to)
         post(from, to, NULL, 0);
 }
 
-void lan_drop(struct node *node, const struct node *from)
+void lan_drop(struct node *to, const struct node *from)
 {
-    for (struct packet **at = &node->inbox; *at;) {
+    for (struct packet **at = &to->inbox; *at;) {
         struct packet *packet = *at;
         if (from && packet->from != from->number) {
             at = &packet->next;

@@ -114,10 +114,12 @@ struct trial {
     struct node nodes[NODES_MAX];
 };
 
+/* NOLINTBEGIN(bugprone-macro-parentheses): `it` is declared */
 #define EACH_NODE(it, trial)                     \
     struct node *it = (trial)->nodes;            \
     it < (trial)->nodes + (trial)->shape->nodes; \
     it++
+/* NOLINTEND(bugprone-macro-parentheses) */
 
 #define NOTE(node, format, ...)                                                           \
     TRACE("%9.4f %s: " format "\n", (double)(node)->trial->now_ns / 1e9, (node)->address, \
@@ -163,8 +165,8 @@ void node_destroy(struct node *node);
 void lan_attach(struct node *node);
 void lan_deliver(struct node *node);
 void lan_close(struct node *from, struct node *to);
-/* Drops what is on its way to this node from that one, or with NULL from any. */
-void lan_drop(struct node *node, const struct node *from);
+/* Drops what is on its way to one node from another, or with NULL from any. */
+void lan_drop(struct node *to, const struct node *from);
 
 /* caller.c */
 void caller_act(struct caller *caller);
