@@ -56,7 +56,10 @@ int admit_demand(struct txn *txn, const struct demand *demand)
     /* The primary has already said yes to what a replica commits. */
     const bool grows =
         demand->growth_bytes > (int64_t)txn->space_credit && !(txn->flags & TXN_REPLICA);
-    const uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
+    uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
+    /* As with the log: the round that would free space may be waiting for this very commit. */
+    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt))
+        kept = ckpt->reserve / 8;
     if (demand->blocks + demand->debt > excess_u64(ckpt_spare_blocks(ckpt), kept))
         return reclaim(txn);
 
