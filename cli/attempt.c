@@ -35,7 +35,6 @@ static const char *cause_of(int code)
     case -EBUSY:
         return "this replica is still fetching segments (try later, or use another member)";
     case -ENOTCONN:
-    case -ECONNABORTED:
         return "the store's daemon died (mount the store again)";
     default:
         return strerror(-code);
@@ -121,7 +120,7 @@ static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
     int result = commit_despite_signals(txn, &outcome);
     if (result == 0)
         return (struct verdict){0};
-    if (result == -EIO || result == -ENOTCONN || result == -ECONNABORTED)
+    if (result == -EIO || result == -ENOTCONN)
         return failed(run, result, "", "it is unknown whether the transaction committed");
     if (caught_signal)
         return (struct verdict){.wait_status = W_EXITCODE(0, caught_signal)};

@@ -7,7 +7,9 @@
  * 3. Requests are never changed or withdrawn. An addition raises LAPSEFS_ABI_VERSION, and a
  *    request that the daemon does not know gets ENOTTY.
  * 4. Every request goes to an open directory of the store (O_RDONLY | O_DIRECTORY), "the handle",
- *    except a batch that changes something: see LAPSEFS_IOC_APPLY.
+ *    except GROW, ORDER and a batch that changes something: see LAPSEFS_IOC_APPLY.
+ * 5. After EIO, or ECONNABORTED or ENOTCONN (the daemon died), from a commit or a batch, the
+ *    outcome is unknown: all of it or none. After any other error nothing has changed.
  */
 #ifndef LAPSEFS_IOCTL_H
 #define LAPSEFS_IOCTL_H
@@ -68,8 +70,7 @@ struct lapsefs_ioc_begin {
  *
  * EAGAIN: a conflict. EDEADLK, ETIMEDOUT: a wait for a lock failed. ENOSPC, ENOMEM: it does not
  * fit. ESTALE: its snapshot pinned too many old versions. ESRCH: the caller has no such
- * transaction, for example after `lapsefs abort`. After these nothing has changed. After EIO the
- * outcome is unknown. */
+ * transaction, for example after `lapsefs abort`. */
 struct lapsefs_ioc_commit {
     uint64_t id;
     uint64_t commit; /* out: its number in the commit order */

@@ -1,5 +1,4 @@
-/* What the library's files share. All of it is inline, so that the static library defines no
- * symbol beyond the public ones. */
+/* What the library's files share. */
 #ifndef LIB_HANDLE_H
 #define LIB_HANDLE_H
 
@@ -30,15 +29,21 @@ struct handle_chunk {
     unsigned char bytes[LAPSEFS_IOC_SIZE_MAX - sizeof(struct lapsefs_ioc_buffer)];
 };
 
+/* The call that a daemon dies under gets ECONNABORTED from the kernel, and later ones ENOTCONN. */
+static inline int handle_error(void)
+{
+    return errno == ECONNABORTED ? -ENOTCONN : -errno;
+}
+
 static inline int handle_open(int dirfd, const char *path)
 {
     int fd = openat(dirfd, path, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
-    return fd < 0 ? -errno : fd;
+    return fd < 0 ? handle_error() : fd;
 }
 
 static inline int handle_call(int fd, unsigned long request, void *argument)
 {
-    return ioctl(fd, request, argument) < 0 ? -errno : 0;
+    return ioctl(fd, request, argument) < 0 ? handle_error() : 0;
 }
 
 /* The descriptor that proves write access, which the store keeps. */
@@ -58,7 +63,7 @@ static inline int handle_writer(struct lapsefs *store)
                    info.control);
     int fd = openat(store->fd, path, O_CREAT | O_RDWR | O_CLOEXEC, 0600);
     if (fd < 0)
-        return -errno;
+        return handle_error();
     if (atomic_compare_exchange_strong(&store->writer_fd, &kept, fd))
         return fd;
     (void)close(fd);
