@@ -98,8 +98,10 @@ int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool
 /* Others must not be held up by someone who could not change the thing anyway. */
 static int check_lock(const struct fs_call *call, const struct resolved *resolved)
 {
-    if (resolved->inode.ino != 0 && (resolved->inode.uid == call->uid ||
-                                     access_check(call, &resolved->inode, ACCESS_WRITE) == 0))
+    const struct inode *inode = &resolved->inode;
+    const bool mode_counts = !S_ISLNK(inode->mode); /* a link's is always 0777 */
+    if (inode->ino != 0 &&
+        (inode->uid == call->uid || (mode_counts && access_check(call, inode, ACCESS_WRITE) == 0)))
         return 0;
     struct inode dir;
     const int rc = inode_load(call, resolved->place.dir, &dir);
@@ -116,7 +118,7 @@ int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
         return -EROFS;
     txn_advance(txn);
     txn->unnoted = true;
-    int rc = fs_resolve(call, root, path, true, &resolved);
+    int rc = fs_resolve(call, root, path, false, &resolved);
     if (rc == 0)
         rc = check_lock(call, &resolved);
     txn->unnoted = false;

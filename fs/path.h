@@ -22,7 +22,7 @@ struct resolved {
 int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
                struct resolved *resolved);
 
-/* Locks the name, present or absent, and the inode that it names. */
+/* Locks the name, present or absent, and the inode that it names, even if that is a link. */
 int fs_lock(const struct fs_call *call, uint64_t root, const char *path);
 
 #endif

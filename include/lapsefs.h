@@ -89,9 +89,11 @@ uint64_t lapsefs_txn_id(const struct lapsefs_txn *txn);
 int lapsefs_txn_error(struct lapsefs_txn *txn);
 
 /* Locks a name, present or absent, and what it names, until the transaction ends. `path` is
- * relative to the transaction's directory. Works in any writable transaction: lock first, in one
- * agreed order, and transactions that do the same neither conflict nor deadlock.
+ * relative to the transaction's directory, and a symbolic link at its end is not followed. Works in
+ * any writable transaction: lock first, in one agreed order, and transactions that do the same
+ * neither conflict nor deadlock.
  *
+ * -EACCES: the caller can change neither the file nor its directory.
  * -ETIMEDOUT, -EINTR: the lock was not taken, and the transaction goes on. -EDEADLK: abort it. */
 int lapsefs_lock(struct lapsefs_txn *txn, const char *path);
 

@@ -89,7 +89,7 @@ struct lapsefs_ioc_commit {
  * EDEADLK: waiting would never end; the transaction can only fail. ETIMEDOUT, EINTR: it goes on. */
 struct lapsefs_ioc_lock {
     uint64_t id;
-    char path[4096]; /* relative to the view, NUL-terminated */
+    char path[4096]; /* relative to the view, NUL-terminated; a final link is not followed */
 };
 #define LAPSEFS_IOC_LOCK _IOW(LAPSEFS_IOC_TYPE, 4, struct lapsefs_ioc_lock)
 
