@@ -1,5 +1,6 @@
 #include "fs/changes.h"
 
+#include "fs/access.h"
 #include "fs/stream.h"
 
 #include <errno.h>
@@ -143,4 +144,19 @@ int changes_conflict(const struct txn *txn, const struct trail *trail, struct bu
             entry.name = name_of("");
     }
     return trail_path(trail, key_object(key), entry.name, out);
+}
+
+static bool may_list(const struct fs_call *call, uint64_t ino)
+{
+    const struct item *item = store_item(&call->txn->engine->store, inode_key(ino));
+    struct inode dir;
+    return item && inode_decode(item, &dir) && access_check(call, &dir, ACCESS_READ) == 0;
+}
+
+int changes_conflict_for(const struct fs_call *call, struct buffer *out)
+{
+    const struct key key = call->txn->conflict;
+    if (key_kind(key) == KEY_NAME && !may_list(call, key_object(key)))
+        return trail_path(call->trail, key_object(key), name_of(""), out);
+    return changes_conflict(call->txn, call->trail, out);
 }

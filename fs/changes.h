@@ -24,5 +24,8 @@ int changes_list(struct txn *txn, const struct trail *trail, struct buffer *out)
 
 /* Appends the path, with its NUL, that made the commit conflict. */
 int changes_conflict(const struct txn *txn, const struct trail *trail, struct buffer *out);
+/* The same, but it ends at a directory that the caller may not list. Removing a directory reads its
+ * names without needing that right. */
+int changes_conflict_for(const struct fs_call *call, struct buffer *out);
 
 #endif

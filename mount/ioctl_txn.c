@@ -52,14 +52,21 @@ int ioctl_begin(struct request *request)
     return 0;
 }
 
-static void name_conflict(const struct view *view, struct lapsefs_ioc_commit *commit)
+static void name_conflict(const struct request *request, struct view *view,
+                          struct lapsefs_ioc_commit *commit)
 {
+    struct caller caller;
+    caller_init(&caller, request->pid, request->uid);
+    struct fs_call call = request_call(request, &view->txn);
+    call.identity = &caller.identity;
+    call.trail = &view->trail;
     struct buffer path = {0};
-    if (changes_conflict(&view->txn, &view->trail, &path) == 0) {
+    if (changes_conflict_for(&call, &path) == 0) {
         const size_t size = (size_t)min_u64(path.size, sizeof(commit->conflict));
         memcpy(commit->conflict, path.bytes + path.size - size, size);
     }
     buffer_free(&path);
+    caller_destroy(&caller);
 }
 
 /* The reply waits until the view's descriptors have stopped working. */
@@ -95,7 +102,7 @@ int ioctl_commit(struct request *request)
     if (rc == -EINPROGRESS)
         return rc;
     if (rc == -EAGAIN)
-        name_conflict(view, commit);
+        name_conflict(request, view, commit);
     commit->commit = rc == 0 ? engine_number_of(view->txn.engine, view->txn.seq) : 0;
     end(request, view);
     return rc;
