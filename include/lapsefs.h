@@ -129,7 +129,8 @@ int lapsefs_changes(struct lapsefs_txn *txn, struct lapsefs_change **out, size_t
 #define LAPSEFS_OPF_FETCH 0x10000U
 
 /* Start from zeros, which mean the defaults. Only READ, and ADD with LAPSEFS_OPF_FETCH, write to
- * `data`, which must then overlap no path. An operation that takes no data has no `length`. */
+ * `data`, which must then overlap no path. An `offset`, `length` or `target` that the operation has
+ * no use for gets -EINVAL. */
 struct lapsefs_op {
     enum lapsefs_opcode code;
     const char *path; /* relative to the store's directory, which it cannot leave (-EXDEV) */

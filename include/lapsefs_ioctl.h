@@ -117,7 +117,8 @@ enum lapsefs_opcode {
 #define LAPSEFS_OPF_CREATE 0x4U    /* WRITE, APPEND, ADD: creates the file if it is absent */
 
 /* The `*_at` fields are byte offsets from the start of the batch. Paths end in NUL, are relative
- * to the batch's directory and cannot leave it (EXDEV). */
+ * to the batch's directory and cannot leave it (EXDEV). Leave the fields that an operation has no
+ * use for zero: they are ignored. */
 struct lapsefs_ioc_op {
     uint32_t code;
     uint32_t flags;

@@ -72,9 +72,18 @@ static bool length_is_valid(const struct lapsefs_op *op)
     return false;
 }
 
+/* A PUT that was meant to write at an offset must not replace the whole file. */
+static bool offset_is_valid(const struct lapsefs_op *op)
+{
+    return op->offset == 0 || op->code == LAPSEFS_OP_READ || op->code == LAPSEFS_OP_COMPARE ||
+           op->code == LAPSEFS_OP_WRITE || op->code == LAPSEFS_OP_ADD ||
+           op->code == LAPSEFS_OP_TRUNCATE;
+}
+
 static int check_op(const struct lapsefs_op *op, unsigned flags)
 {
-    if (!length_is_valid(op) || !op->path || (data_size(op) > 0 && !op->data))
+    if (!length_is_valid(op) || !offset_is_valid(op) || !op->path ||
+        (data_size(op) > 0 && !op->data))
         return -EINVAL;
     if ((op->code == LAPSEFS_OP_RENAME) != (op->target != NULL))
         return -EINVAL;
