@@ -102,12 +102,14 @@ static int list_name(void *context, struct place place, uint64_t before, uint64_
     return add_entry(context, after != 0 ? 'A' : 'D', place.dir, place.name);
 }
 
+/* Of the entries for one path, a deletion comes before what takes its place. */
 static int compare_entries(const void *left, const void *right, void *context)
 {
     const char *a = (const char *)context + *(const uint64_t *)left;
     const char *b = (const char *)context + *(const uint64_t *)right;
+    static const char letters[] = "DAM";
     const int order = strcmp(a + 1, b + 1);
-    return order != 0 ? order : *a - *b;
+    return order != 0 ? order : (int)(strchr(letters, *a) - strchr(letters, *b));
 }
 
 int changes_list(struct txn *txn, const struct trail *trail, struct buffer *out)

@@ -173,7 +173,8 @@ enum lapsefs_report {
     LAPSEFS_REPORT_STATUS = 1,
     /* An array of struct lapsefs_ioc_transaction: the caller's own, or all of them for root. */
     LAPSEFS_REPORT_TRANSACTIONS = 2,
-    /* What transaction `id` would change. Entries: 'A', 'M' or 'D', a path in the view, NUL. */
+    /* What transaction `id` would change, sorted by path, with a deletion before what takes its
+     * place. Entries: 'A', 'M' or 'D', a path in the view, NUL. */
     LAPSEFS_REPORT_CHANGES = 3,
     /* An array of struct lapsefs_ioc_member. Empty for a store that is in no cluster. */
     LAPSEFS_REPORT_MEMBERS = 4,

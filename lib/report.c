@@ -124,14 +124,6 @@ int lapsefs_members(struct lapsefs *store, struct lapsefs_ioc_member **out, size
     return result;
 }
 
-static int compare_changes(const void *left, const void *right)
-{
-    const struct lapsefs_change *a = left;
-    const struct lapsefs_change *b = right;
-    int order = strcmp(a->path, b->path);
-    return order != 0 ? order : b->kind - a->kind; /* a deletion before what takes its place */
-}
-
 int lapsefs_changes(struct lapsefs_txn *txn, struct lapsefs_change **out, size_t *count)
 {
     struct report report = {0};
@@ -146,8 +138,6 @@ int lapsefs_changes(struct lapsefs_txn *txn, struct lapsefs_change **out, size_t
         changes[i].kind = *report.bytes++;
         changes[i].path = take_string(&report.bytes);
     }
-    if (changes)
-        qsort(changes, *count, sizeof(*changes), compare_changes);
     *out = changes;
     return result;
 }
