@@ -185,6 +185,6 @@ const struct command command_dump = {
     .synopsis = "[--records] DEVICE",
     .summary = "Show a device's superblock, log and segment table",
     .details = "DEVICE is an image or a block device. It is only read, and may be mounted.\n\n"
-               "  -r, --records  list the records in the log too, without their values\n",
+               "  -r, --records         list the records in the log too, without their values\n",
     .main = dump_main,
 };

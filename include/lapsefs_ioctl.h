@@ -111,7 +111,7 @@ enum lapsefs_opcode {
     LAPSEFS_OP_RENAME = 13, /* `path` to `target` */
 };
 
-/* Flags of one operation. */
+/* Flags of one operation. Those from 0x10000 up are the library's own. */
 #define LAPSEFS_OPF_NOREPLACE 0x1U /* RENAME, PUT: EEXIST if the name exists */
 #define LAPSEFS_OPF_EXCHANGE 0x2U  /* RENAME: swaps the two names */
 #define LAPSEFS_OPF_CREATE 0x4U    /* WRITE, APPEND, ADD: creates the file if it is absent */
