@@ -104,7 +104,8 @@ uint32_t command_timeout_ms(const struct command *command, const char *what, con
     return (uint32_t)ms;
 }
 
-int command_flush(struct error *error)
+/* Fails if anything written to stdout was lost. */
+static int flush_output(struct error *error)
 {
     if (fflush(stdout) == 0 && !ferror(stdout))
         return 0;
@@ -114,7 +115,7 @@ int command_flush(struct error *error)
 int command_finish(int result, struct error *error)
 {
     if (result >= 0)
-        result = command_flush(error);
+        result = flush_output(error);
     if (result >= 0)
         return EXIT_SUCCESS;
     command_say("%s", error->text);

@@ -70,9 +70,6 @@ void command_say(const char *format, ...) __attribute__((format(printf, 1, 2)));
 
 void command_print_version(void);
 
-/* Flushes stdout, and fails if anything written to it was lost. */
-int command_flush(struct error *error);
-
 /* The exit status for `result`, having printed the error and flushed stdout. */
 int command_finish(int result, struct error *error);
 

@@ -17,7 +17,7 @@ struct key dir_key(uint64_t seed, uint64_t dir, struct name name)
     return key_make(dir, KEY_NAME, max_u64(hash, DIR_FIRST_HASH));
 }
 
-struct key_range dir_range(uint64_t dir)
+static struct key_range dir_range(uint64_t dir)
 {
     return (struct key_range){key_make(dir, KEY_NAME, 0), key_make(dir, KEY_NAME, UINT64_MAX)};
 }

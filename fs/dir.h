@@ -39,7 +39,6 @@ static inline bool name_equal(struct name a, struct name b)
 }
 
 struct key dir_key(uint64_t seed, uint64_t dir, struct name name);
-struct key_range dir_range(uint64_t dir);
 
 /* Walk the entries of a value; `item` may be NULL. dir_next is false at the end, and at a
  * malformed entry, which sets in->failed. */

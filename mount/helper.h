@@ -5,8 +5,8 @@
 #define HELPER_SUBTYPE "lapsefs"
 #define HELPER_MOUNT_TYPE "fuse." HELPER_SUBTYPE
 
+/* Bad usage is 1, as base/usage.h has it. */
 enum {
-    HELPER_EXIT_USAGE = 1,
     HELPER_EXIT_SYSTEM = 2, /* no memory, or no process */
     HELPER_EXIT_FAILURE = 32,
 };

@@ -193,6 +193,11 @@ static char *next_option(char **list)
     return option;
 }
 
+const char *options_recovery_name(enum recovery_mode mode)
+{
+    return RECOVERY_MODES[mode];
+}
+
 void options_init(struct mount_options *options, bool root)
 {
     *options = (struct mount_options){

@@ -19,6 +19,9 @@ struct mount_options {
     char *recorded; /* those that only mount(8)'s own table keeps; may be NULL */
 };
 
+/* As it is written after recovery=. */
+const char *options_recovery_name(enum recovery_mode mode);
+
 /* Root gets what any other file system gives; an ordinary user, what fusermount3 allows. */
 void options_init(struct mount_options *options, bool root);
 

@@ -1,6 +1,7 @@
 /* The status reports. Keys are never renamed or withdrawn; lapsefs(1) describes them. */
 #include "mount/status.h"
 
+#include "mount/options.h"
 #include "mount/state.h"
 
 #include <inttypes.h>
@@ -53,8 +54,6 @@ static const char *state_of(const struct volume *volume)
 
 static int add_strings(const struct server *server, struct buffer *out)
 {
-    static const char *const modes[] = {
-        [RECOVERY_BACKGROUND] = "background", [RECOVERY_LAZY] = "lazy", [RECOVERY_EAGER] = "eager"};
     const struct engine *engine = &server->fs.engine;
     char uuid[UUID_TEXT_BYTES];
     format_uuid(engine->ckpt.super.uuid, uuid);
@@ -65,7 +64,7 @@ static int add_strings(const struct server *server, struct buffer *out)
         {"label", engine->ckpt.super.label},
         {"uuid", uuid},
         {"io", engine->volume.dev->mode},
-        {"recovery", modes[engine->settings.recovery]},
+        {"recovery", options_recovery_name(engine->settings.recovery)},
     };
     int rc = server->cluster ? server->cluster->report(server->cluster, out)
                              : status_add_text(out, "role", "standalone");
