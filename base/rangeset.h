@@ -10,8 +10,8 @@ struct rangeset {
 };
 
 enum {
-    RANGESET_SPAN_BYTES = 80
-}; /* the memory that one range takes */
+    RANGESET_SPAN_BYTES = 80 /* the memory that one range takes */
+};
 
 int rangeset_add(struct rangeset *set, struct key_range range);
 bool rangeset_overlaps(const struct rangeset *set, struct key_range range);

@@ -15,8 +15,7 @@ int access_check(const struct fs_call *call, const struct inode *inode, uint32_t
 /* Whether the caller may take `victim`'s name out of `dir`: -EACCES, or -EPERM if it is sticky. */
 int access_check_removal(const struct fs_call *call, const struct inode *dir,
                          const struct inode *victim);
-/* In a sticky directory that all may write, only the caller's links and the owner's are followed.
- */
+/* In a sticky directory that all may write, the link must be the caller's or the owner's. */
 int access_check_follow(const struct fs_call *call, const struct inode *dir,
                         const struct inode *link);
 

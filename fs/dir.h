@@ -13,8 +13,8 @@
 
 enum {
     DIR_NAME_BYTES_MAX = 255,
-    DIR_FIRST_HASH = 2
-}; /* places 0 and 1 are "." and ".." */
+    DIR_FIRST_HASH = 2 /* places 0 and 1 are "." and ".." */
+};
 
 /* Any bytes but '/' and NUL. It need not end in NUL. */
 struct name {

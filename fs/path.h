@@ -8,8 +8,8 @@
 #include "fs/tree.h"
 
 enum {
-    PATH_BYTES_MAX = 4096
-}; /* with its NUL */
+    PATH_BYTES_MAX = 4096 /* with its NUL */
+};
 
 struct resolved {
     struct place place;            /* its name is empty if the path ends in "." or ".." */

@@ -175,8 +175,7 @@ void lane_destroy(struct lane *lane)
 }
 
 /* The kernel does not have a node that it has been told of if it is about to forget it, or if the
- * answer is still on its way in, with attributes from before the change. So those are sent again.
- */
+ * answer is still on its way in, with attributes from before the change. Those are sent again. */
 static void keep_unknown(const struct server *server, struct job *job)
 {
     struct inode_notice *notices = BUFFER_ITEMS(&job->inodes, struct inode_notice);

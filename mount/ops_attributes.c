@@ -8,8 +8,8 @@
 #include <errno.h>
 
 enum {
-    BYTES_PER_FILE = 256
-}; /* about what an empty file takes */
+    BYTES_PER_FILE = 256 /* about what an empty file takes */
+};
 
 static int load(struct request *request, const struct fs_call *call)
 {

@@ -18,8 +18,7 @@ static ssize_t read_request(int fd, void *bytes, size_t size, void *context)
     return count;
 }
 
-/* libfuse before 3.17 has no way to ask for the flag, so it is added to the reply on its way out.
- */
+/* libfuse before 3.17 has no way to ask for the flag, so it is added to the outgoing reply. */
 static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context)
 {
     const struct server *server = context;

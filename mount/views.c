@@ -188,7 +188,7 @@ void handle_close(struct server *server, struct handle *handle)
     struct view *view;
     struct view *next;
     LIST_FOREACH_SAFE(view, &handle->views, by_handle, next)
-    view_end(server, view);
+        view_end(server, view);
     handle_set_buffer(server, handle, &(struct buffer){0}, 0);
     idmap_remove(&server->views.handles, handle->id);
     free(handle);

@@ -16,8 +16,7 @@ struct handle {
     uint32_t buffer_uid;
 };
 
-/* A transaction's private tree. It outlives the transaction for as long as anything refers to it.
- */
+/* A transaction's private tree. It outlives the transaction while anything refers to it. */
 struct view {
     uint64_t id;
     uint64_t references;
