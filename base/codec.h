@@ -15,7 +15,10 @@
 #include <stdint.h>
 #include <string.h>
 
-enum { VARINT_BYTES_MAX = 10, KEY_BYTES_MAX = 2 * VARINT_BYTES_MAX };
+enum {
+    VARINT_BYTES_MAX = 10,
+    KEY_BYTES_MAX = 2 * VARINT_BYTES_MAX
+};
 
 struct encoder {
     uint8_t *at;

@@ -2,7 +2,10 @@
 
 #include "base/util.h"
 
-enum { STEPS = 8, STEP_BITS = 3 };
+enum {
+    STEPS = 8,
+    STEP_BITS = 3
+};
 
 void histogram_add(struct histogram *histogram, uint64_t value)
 {

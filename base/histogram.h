@@ -4,7 +4,9 @@
 
 #include <stdint.h>
 
-enum { HISTOGRAM_BUCKETS = 62 * 8 };
+enum {
+    HISTOGRAM_BUCKETS = 62 * 8
+};
 
 struct histogram {
     uint64_t total;

@@ -5,7 +5,9 @@
 #include <stdbool.h>
 #include <stdlib.h>
 
-enum { CAPACITY_MIN = 16 };
+enum {
+    CAPACITY_MIN = 16
+};
 
 static size_t home_of(const struct idmap *map, uint64_t id)
 {
