@@ -83,7 +83,7 @@ static int explain(struct error *error, int code, enum lapsefs_order order, cons
         why = "it is not yet a voter; try again once it has caught up";
     else if (code == -ETIMEDOUT && order == LAPSEFS_ORDER_REMOVE)
         why = "no primary confirmed it in time, though it may yet happen; check that a majority of "
-              "the voters is running, then see 'lapsefs cluster members'";
+              "the other voters is running, then see 'lapsefs cluster members'";
     else if (code == -ETIMEDOUT)
         why =
             "it did not take over in time; check that it and a majority of the voters are running";

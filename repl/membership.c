@@ -3,7 +3,7 @@
  * Requests are repeated until their effect is seen, and the primary keeps no record of them: each
  * time it takes whatever single step comes next.
  */
-#include "repl/member.h"
+#include "repl/wire.h"
 
 #include <errno.h>
 
@@ -136,12 +136,30 @@ static void hand_over(struct repl *repl)
                                                 to == MEMBER_ANY ? choose_successor(repl) : to});
 }
 
+/* A roster counts from when it is made. One whose majority is not running stops all commits, and
+ * if the primary crashes meanwhile nobody can be elected to undo it. */
+static bool can_spare(struct repl *repl, uint64_t id)
+{
+    uint32_t voters = 0;
+    uint32_t running = 0;
+    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        if (server->id == id || server->role != RAFT_VOTER)
+            continue;
+        voters++;
+        running += server->id == repl->ballot.id || wire_has_assent(repl, server->id);
+    }
+    return running > voters / 2;
+}
+
 /* Returns whether the order has been carried out. */
 static bool obey(struct repl *repl, enum repl_order order, uint64_t target)
 {
     const bool is_self = target == repl->ballot.id;
     const struct raft_server *server = roster_find(&repl->raft.configuration, target);
-    if (order == REPL_PROMOTE && !is_self && server)
+    if (order == REPL_REMOVE && server && !can_spare(repl, target))
+        return false;
+    if (order == REPL_PROMOTE && !is_self && server && wire_has_assent(repl, target))
         membership_hand_over(repl, target);
     else if (order == REPL_REMOVE && is_self) /* its successor will be asked next */
         membership_hand_over(repl, MEMBER_ANY);

@@ -37,6 +37,10 @@ static bool may_ship(struct repl *repl, const struct raft_message *message, uint
 void wire_lost(struct repl *repl, const char *address)
 {
     for (uint32_t i = 0; i < REPL_MEMBERS_MAX; i++) {
+        const struct raft_server *server =
+            repl->in_raft ? roster_find(&repl->raft.configuration, repl->assents[i].id) : NULL;
+        if (server && strcmp(server->address, address) == 0)
+            repl->assents[i].until_ms = 0;
         if (strcmp(repl->shipments[i].address, address) == 0)
             repl->shipments[i].until_ns = 0;
     }
@@ -74,9 +78,7 @@ void wire_note_assent(struct repl *repl, uint64_t id)
     *assent_of(repl, id) = (struct assent){id, clock_now(repl) + MEMBER_ELECTION_MS};
 }
 
-/* libraft probes a member with all that it may lack, at every heartbeat. One that is down, or is
- * fetching, gets an empty APPEND instead. */
-static bool is_taking_entries(struct repl *repl, uint64_t id)
+bool wire_has_assent(struct repl *repl, uint64_t id)
 {
     const struct assent *assent = assent_of(repl, id);
     return assent->id == id && clock_now(repl) < assent->until_ms;
@@ -88,7 +90,9 @@ static void send_append(struct repl *repl, const struct raft_message *message)
     const struct raft_append_entries *append = &message->append_entries;
     uint64_t index = append->prev_log_index;
     uint64_t term = append->prev_log_term;
-    uint64_t left = is_taking_entries(repl, message->server_id) ? append->n_entries : 0;
+    /* libraft probes a member with all that it may lack, at every heartbeat. One that is down, or
+     * is fetching, gets an empty APPEND instead. */
+    uint64_t left = wire_has_assent(repl, message->server_id) ? append->n_entries : 0;
     struct buffer body = {0};
     while (repl->net->backlog(repl->net, message->server_address) < BACKLOG_BYTES_MAX) {
         const uint64_t count = count_for_message(repl, message, index + 1, left);

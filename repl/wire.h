@@ -8,6 +8,8 @@
 void wire_send(struct repl *repl, const struct raft_message *message);
 /* This member has accepted an APPEND. */
 void wire_note_assent(struct repl *repl, uint64_t id);
+/* Whether it has done so lately, and so is neither down nor fetching. */
+bool wire_has_assent(struct repl *repl, uint64_t id);
 /* What was on its way to this address will not arrive. */
 void wire_lost(struct repl *repl, const char *address);
 

@@ -3,6 +3,9 @@
 import errno
 import json
 import os
+import statistics
+import subprocess
+import time
 from pathlib import Path
 
 import cluster
@@ -90,6 +93,32 @@ class Orders(cluster.TestCase):
         self.assertIs(self.await_primary(primary.crash()), primary)
         primary.put("alone", b"again")
         self.assertEqual(list(primary.roster()), [primary.address])
+
+    def test_a_removal_that_would_leave_no_running_majority_is_not_made(self):
+        primary, needed, down = self.form()
+        term = primary.status()["term"]
+        down.kill()
+        self.await_(lambda: f"lost {down}" in primary.log(), "the loss to be noticed")
+        with self.committing(primary):
+            refusal = self.order(primary, "remove", needed.address, status=1).stderr
+        self.assertIn("majority of the other voters", refusal)
+        self.assertEqual(len(primary.voters()), 3)
+        self.assertEqual(primary.status()["term"], term)
+
+    def test_promoting_a_member_that_is_down_holds_no_commit_up(self):
+        primary, _, down = self.form()
+        down.kill()
+        self.await_(lambda: f"lost {down}" in primary.log(), "the loss to be noticed")
+        order = self.spawn("lapsefs", "cluster", "promote", primary.dir, down.address,
+                           stderr=subprocess.DEVNULL)
+        seconds = []
+        while order.poll() is None:
+            start = time.monotonic()
+            primary.put("file", b"")
+            seconds.append(time.monotonic() - start)
+            time.sleep(0.15)
+        self.assertEqual(order.returncode, 1)
+        self.assertLess(statistics.median(seconds), 0.5)
 
     def test_removing_the_primary_hands_its_role_over(self):
         primary, *others = self.form()
