@@ -1,6 +1,7 @@
 #include "mount/request.h"
 
 #include "fs/replica.h"
+#include "mount/memory_limit.h"
 #include "mount/status.h"
 #include "repl/tls.h"
 
@@ -9,6 +10,7 @@
 #include <unistd.h>
 
 #define STOP_NS (3 * NS_PER_S) /* longer than a primary takes to notice that it is cut off */
+#define MESSAGE_SLACK_BYTES (16 * MIB) /* for what travels with a large commit */
 
 struct member {
     struct cluster cluster;
@@ -189,6 +191,14 @@ static void close_member(struct cluster *cluster)
     free(member);
 }
 
+/* A commit travels as one message, and is at most half of its primary's memory=. A member holds a
+ * few copies while it applies one, so above half of its machine it would only be killed. */
+static size_t message_bytes_max(const struct settings *settings)
+{
+    const uint64_t bytes = max_u64(settings->memory_bytes, memory_limit_default());
+    return (size_t)(min_u64(bytes, SIZE_MAX / 4) + MESSAGE_SLACK_BYTES);
+}
+
 static int start(struct member *member, struct error *error)
 {
     struct server *server = member->server;
@@ -199,7 +209,7 @@ static int start(struct member *member, struct error *error)
         return rc;
     struct tls_options options = {
         .address = ballot.address,
-        .message_bytes_max = SIZE_MAX / 2, /* a commit is as large as the primary's memory allows */
+        .message_bytes_max = message_bytes_max(settings),
         .listener = {on_receive, on_lost, member},
         .report = settings->report,
         .report_context = settings->report_context,

@@ -171,7 +171,7 @@ static bool decode_append(struct decoder *in, struct raft_append_entries *append
     const uint32_t count = decode_bounded(in, (uint32_t)min_u64(decoder_left(in), UINT32_MAX));
     append->entries = count > 0 ? calloc(count, sizeof(struct raft_entry)) : NULL;
     uint64_t term = append->prev_log_term;
-    for (; append->entries && append->n_entries < count; append->n_entries++) {
+    for (; append->entries && append->n_entries < count && !in->failed; append->n_entries++) {
         const struct wire_entry entry = message_take_entry(in);
         if (entry.term < term || entry.term > append->term)
             decoder_fail(in);

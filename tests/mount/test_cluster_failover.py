@@ -1,9 +1,11 @@
 """What a commit waits for, and what becomes of commits when the primary is lost."""
 
 import contextlib
+import ctypes
 import errno
 import os
 import subprocess
+from pathlib import Path
 
 import cluster
 import demo_cluster
@@ -78,6 +80,25 @@ class Large(cluster.TestCase):
         for replica in replicas:
             replica.wait_for(commit)
             self.assertTrue((replica / "large").read_bytes() == content, f"wrong on {replica}")
+
+    def test_a_member_refuses_a_message_too_large_for_its_machine_and_fetches_instead(self):
+        harness.require_root()
+        harness.require("0::" in Path("/proc/self/cgroup").read_text(), "unified cgroups")
+        ours, parents = (os.readlink(f"/proc/{pid}/ns/mnt") for pid in ("self", os.getppid()))
+        harness.require(ours != parents, "a private mount namespace")
+        self.mkfs = ("-l", "2M")
+        primary, small, _ = self.form()
+        small.umount()
+        harness.libc("mount", "none", "/sys/fs/cgroup", "tmpfs", ctypes.c_ulong(0), None)
+        try:
+            Path("/sys/fs/cgroup/memory.max").write_text(f"{16 * MIB}\n")
+            small.mount()
+        finally:
+            run("umount", "/sys/fs/cgroup")
+        small.wait_for(primary.put("small", b""))
+        primary.put("large", noise(32 * MIB))
+        self.await_(lambda: "a message over the limit" in small.log(), "the refusal")
+        self.assertCopies(primary, small)
 
 
 class CutOff(cluster.TestCase):
