@@ -5,6 +5,7 @@
 #include <stdlib.h>
 
 #define IDLE_NS NS_PER_S
+#define HUSH_NS (60 * NS_PER_S)
 #define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
 
 static void write_note(void *context, struct super *super)
@@ -160,12 +161,42 @@ static bool is_for_us(const struct repl *repl, const struct envelope *envelope)
             (repl->ballot.cluster == 0 && envelope->type == MESSAGE_FETCHED));
 }
 
+static bool may_complain(struct repl *repl)
+{
+    if (repl->volume->now_ns < repl->hush_ns)
+        return false;
+    repl->hush_ns = repl->volume->now_ns + HUSH_NS;
+    return true;
+}
+
+/* A sender of another release or another cluster has the right key, so nothing else tells of it. */
+static bool open_envelope(struct repl *repl, struct decoder *in, struct envelope *envelope)
+{
+    const uint32_t version = decoder_left(in) > 0 ? *in->at : MESSAGE_VERSION;
+    if (!envelope_decode(in, envelope)) {
+        if (version != MESSAGE_VERSION && may_complain(repl))
+            volume_report(repl->volume,
+                          "dropped a message of version %u, and this release speaks version %d; "
+                          "give every member the same release",
+                          version, MESSAGE_VERSION);
+        return false;
+    }
+    const uint64_t cluster = repl->ballot.cluster;
+    if (cluster != 0 && envelope->cluster != 0 && envelope->cluster != cluster &&
+        may_complain(repl))
+        volume_report(repl->volume,
+                      "dropped a message from %s, which is in another cluster with the same key; "
+                      "'lapsefs cluster init' is for the first member only, and the others 'join'",
+                      envelope->address);
+    return is_for_us(repl, envelope);
+}
+
 void repl_receive(void *context, const uint8_t *bytes, size_t size)
 {
     struct repl *repl = context;
     struct decoder in = decoder_make(bytes, size);
     struct envelope envelope;
-    if (repl->dead || !envelope_decode(&in, &envelope) || !is_for_us(repl, &envelope))
+    if (repl->dead || !open_envelope(repl, &in, &envelope))
         return;
     repl->traffic.received_bytes += size;
     switch (envelope.type) {

@@ -164,6 +164,7 @@ struct repl {
     uint64_t served_wakeups;
     struct repair repair;
     struct repl_traffic traffic;
+    uint64_t hush_ns; /* until when foreign messages stay out of the log */
 };
 
 #define MEMBER_ANY UINT64_MAX

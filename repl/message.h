@@ -19,8 +19,12 @@
  *       refused    nothing
  *       leap       index  term  roster  name_seed:u64
  *       entries    count, then entries as in APPEND; has_part:u8
- *                  and with a part: first:key  last:key  same:u8  next_id  objects, then its
- * records 14 REFER        address                      of the primary, in answer to JOIN
+ *                  with a part: first:key  last:key  same:u8  next_id  objects, then its records
+ *  14 REFER        address                      of the primary, in answer to JOIN
+ *
+ * Members are upgraded one at a time, so a type's body never changes. A type that a member does not
+ * know is ignored: a later release adds one, and relies on it only with members who have used it.
+ * Another version is dropped and logged, and is for a release that cannot share a cluster.
  */
 #ifndef REPL_MESSAGE_H
 #define REPL_MESSAGE_H

@@ -49,6 +49,14 @@ class Forming(cluster.TestCase):
         self.assertEqual(list(primary.roster()), [primary.address])
         primary.put("secret", b"2")
 
+    def test_a_wiped_member_that_founds_a_cluster_instead_of_joining_is_told_so(self):
+        primary, wiped, _ = self.form()
+        wiped.kill()
+        rival = self.new_member(wiped.address).found(self.key).mount()
+        self.await_(lambda: "in another cluster" in rival.log(), "it to say why")
+        primary.put("file", b"")
+        self.assertEqual(rival.status()["cluster_received_bytes"], 0)
+
     def test_status_and_members_give_the_roles_and_each_members_lag(self):
         primary, replica, away = self.form()
         away.kill()
