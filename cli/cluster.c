@@ -6,6 +6,8 @@
 #include "repl/address.h"
 
 #include <errno.h>
+#include <netinet/in.h>
+#include <string.h>
 #include <sys/random.h>
 #include <unistd.h>
 
@@ -27,6 +29,32 @@ static bool is_local(const struct endpoint *endpoint)
     return local;
 }
 
+static bool is_loopback(const struct endpoint *endpoint)
+{
+    struct sockaddr_in four;
+    struct sockaddr_in6 six;
+    memcpy(&four, &endpoint->largest, sizeof(four));
+    memcpy(&six, &endpoint->largest, sizeof(six));
+    return endpoint->any.sa_family == AF_INET
+               ? ntohl(four.sin_addr.s_addr) >> IN_CLASSA_NSHIFT == IN_LOOPBACKNET
+               : IN6_IS_ADDR_LOOPBACK(&six.sin6_addr);
+}
+
+/* Debian maps the machine's own name to 127.0.1.1, where no other machine would reach it. */
+static int check_reachable(const char *address, const struct endpoint *endpoint,
+                           struct error *error)
+{
+    static const char localhost[] = "localhost:";
+    struct endpoints ignored;
+    if (!is_loopback(endpoint) || address_resolve_numeric(address, &ignored) ||
+        strncmp(address, localhost, strlen(localhost)) == 0)
+        return 0;
+    return error_set(error, -EADDRNOTAVAIL,
+                     "no other machine could reach %s: here that name means a loopback address; "
+                     "give a number or correct /etc/hosts, or use --force",
+                     address);
+}
+
 /* A member's address is for good, and one that it cannot listen on leaves it only `-o ro`. */
 static int check_local(const char *address, struct error *error)
 {
@@ -35,7 +63,7 @@ static int check_local(const char *address, struct error *error)
     const int result = address_resolve(address, &endpoints, &why);
     for (uint32_t i = 0; result == 0 && i < endpoints.count; i++)
         if (is_local(&endpoints.items[i]))
-            return 0;
+            return check_reachable(address, &endpoints.items[i], error);
     return error_set(
         error, -EADDRNOTAVAIL,
         "cannot listen on %s: %s; correct it, or use --force if it will be right where "

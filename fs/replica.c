@@ -314,6 +314,15 @@ static int check_enrolment(const struct fs *fs, const struct enrolment *enrolmen
     return 0;
 }
 
+/* Such a store has nothing and has promised nothing, so a wrong key or address can be put right. */
+static bool has_never_joined(struct fs *fs)
+{
+    struct ballot ballot;
+    struct error ignored;
+    return ballot_read(&fs->engine.volume, &ballot, &ignored) == 0 && ballot.cluster == 0 &&
+           fs->engine.wal.start == fs->engine.wal.head;
+}
+
 int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct error *error)
 {
     struct fs fs;
@@ -321,7 +330,7 @@ int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct err
         fs_open(&fs, dev, &brief_settings, &(struct engine_start){.nonce = enrolment->seed}, error);
     if (rc < 0)
         return rc;
-    if (fs.engine.is_replica)
+    if (fs.engine.is_replica && !(enrolment->peer && has_never_joined(&fs)))
         rc = error_set(error, -EEXIST, "it is already a member of a cluster; just mount it");
     else if ((rc = fs_wait_checkpoint(&fs)) < 0)
         error_system(error, rc, "cannot checkpoint it");

@@ -76,6 +76,32 @@ class Enrolling(cluster.TestCase):
         self.assertIn("already a member", self.refusal("init", member.found(self.key)))
         self.assertEqual((member.mount() / "file").read_bytes(), b"kept")
 
+    def test_a_join_can_be_corrected_until_the_cluster_has_been_reached(self):
+        primary, = self.form(1)
+        joiner = self.new_member().join(self.new_key("other.key"), primary).mount()
+        self.await_(lambda: "different cluster key" in joiner.log(), "the key to be refused")
+        joiner.umount()
+        self.assertIn("already a member", self.refusal("init", joiner))
+        self.await_voters(primary, joiner.join(self.key, primary).mount())
+        self.assertCopies(primary, joiner)
+        joiner.umount()
+        self.assertIn("already a member", self.refusal("join", joiner, primary.address))
+
+    def test_a_name_that_means_loopback_on_this_machine_needs_force(self):
+        harness.require_root()
+        (self.tmp / "hosts").write_text("127.0.0.1 localhost\n127.0.1.1 debian\n")
+        script = 'mount --bind "$0" /etc/hosts && exec "$@"'
+
+        def init(member, *more, **options):
+            return run("unshare", "--mount", "sh", "-c", script, self.tmp / "hosts",
+                       BIN / "lapsefs", "cluster", "init", member.device, "--listen",
+                       member.address, "--key", self.key, *more, **options)
+
+        named = self.new_member("debian:7000")
+        self.assertIn("loopback", init(named, status=1).stderr)
+        init(named, "--force")
+        init(self.new_member("localhost:7000"))
+
     def test_an_address_that_the_machine_lacks_needs_force(self):
         harness.require_root()
         member = self.new_member("[::1]:7000")
