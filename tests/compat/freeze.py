@@ -13,8 +13,10 @@ from pathlib import Path
 sys.path.append(str(Path(__file__).resolve().parents[1] / "mount"))
 
 from client import CREATE, PUT, WRITE, Client, Op
-from harness import BIN, IS_ROOT, KIB, MIB, SOURCE, Store, run
-from releases import COMPAT, HEADERS, describe, exported_symbols, releases, status_types
+from cluster import Member
+from harness import BIN, IS_ROOT, KIB, MIB, SOURCE, Store, run, wait_until
+from releases import (COMPAT, HEADERS, KEY, MEMBERS, describe, exported_symbols, isolate_network,
+                      releases, status_types)
 
 # With this log, a commit of over 1 MiB spills, and a tail of 2 MiB is indexed.
 SIZE, LOG_SIZE = "64M", "16M"
@@ -141,6 +143,43 @@ def freeze_store(folder):
     return manifest
 
 
+def fill_cluster(key, founder, joiner):
+    """Leaves fetched segments, rosters, votes, a void and a tail. Returns the primary."""
+    write_every_kind(founder.mount() / "standalone")
+    founder.umount()
+    founder.found(key).mount()
+    joiner.join(key, founder).mount()
+    wait_until(lambda: len(joiner.voters()) == 2, "the joiner to vote")
+    joiner.wait_for(founder.put("replicated", content("replicated", 128 * KIB)))
+    joiner.kill()
+    (founder / "taken back").touch()
+    wait_until(lambda: founder.status()["commits_taken_back"], "a void")
+    joiner.mount()
+    primary = wait_until(lambda: next((member for member in (founder, joiner)
+                                       if member.status()["role"] == "primary"), None), "a primary")
+    write_every_kind(primary / "tail")
+    write_spill(primary, "spill", "first")
+    return primary
+
+
+def freeze_cluster(folder):
+    isolate_network()
+    with tempfile.TemporaryDirectory() as scratch:
+        key = Path(scratch) / "key"
+        key.write_text(KEY)
+        members = [Member(Path(scratch) / name, SIZE, ["-l", LOG_SIZE], address)
+                   for name, address in MEMBERS.items()]
+        try:
+            files = describe(fill_cluster(key, *members).dir)
+        finally:
+            for member in members:
+                if member.daemon:
+                    member.kill()
+        for name, member in zip(MEMBERS, members):
+            (folder / name).write_bytes(lzma.compress(member.device.read_bytes()))
+    (folder / "cluster.json").write_text(format_manifest({"files": files}))
+
+
 def format_manifest(manifest):
     """An entry to a line."""
     def section(entries):
@@ -163,6 +202,7 @@ def main():
     for header in HEADERS:
         shutil.copy(SOURCE / "include" / header, folder)
     (folder / "manifest.json").write_text(format_manifest(freeze_store(folder)))
+    freeze_cluster(folder)
 
 
 if __name__ == "__main__":

@@ -4,15 +4,25 @@ import json
 
 import tree
 from client import Client
-from harness import BUILD, SOURCE, run
+from harness import BUILD, SOURCE, libc, run
 
 COMPAT = SOURCE / "tests" / "compat"
 HEADERS = ("lapsefs.h", "lapsefs_ioctl.h")
+# A member's address and key are in its store.
+MEMBERS = {"founder.img.xz": "127.0.0.1:7401", "joiner.img.xz": "127.0.0.1:7402"}
+KEY = "0123456789abcdef" * 4
+CLONE_NEWNET = 1 << 30
 
 
 def releases():
     """Their folders, oldest first."""
     return sorted(COMPAT.glob("[0-9]*"), key=lambda path: [int(n) for n in path.name.split(".")])
+
+
+def isolate_network():
+    """Gives this thread a loopback of its own, where the members' ports are free."""
+    libc("unshare", CLONE_NEWNET)
+    run("ip", "link", "set", "lo", "up")
 
 
 def describe(root):
