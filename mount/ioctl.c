@@ -68,7 +68,7 @@ static int ioctl_sync(struct request *request)
 {
     struct server *server = request->server;
     const bool lost = server->lost_changes;
-    server->lost_changes = false;
+    server->lost_changes = lost && server->fs.engine.is_replica; /* as for fsync */
     request->needs_seq = server->fs.engine.own_seq;
     return lost ? -EIO : 0;
 }

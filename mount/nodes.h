@@ -24,7 +24,7 @@ enum node_flag {
     NODE_HAS_ATTRS = 1 << 0,
     NODE_HAS_PAGES = 1 << 1,
     NODE_IS_ORPHAN = 1 << 2,    /* the reaper waits for it to be forgotten */
-    NODE_LOST_CHANGES = 1 << 3, /* they were taken back, which the next fsync reports */
+    NODE_LOST_CHANGES = 1 << 3, /* they were taken back, which fsync reports */
 };
 
 /* What a node stands for. */

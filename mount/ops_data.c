@@ -164,7 +164,9 @@ static int attempt_fsync(struct request *request)
         return view->open ? view->txn.doom : -ESTALE;
     struct nodes *nodes = &request->server->nodes;
     const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
-    nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
+    /* Files have no handles to tell callers apart by, so all are told while it is a replica. */
+    if (!request->server->fs.engine.is_replica)
+        nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
     request->needs_seq = request->server->fs.engine.own_seq;
     return lost ? -EIO : 0;
 }

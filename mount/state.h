@@ -21,7 +21,7 @@ struct server {
     uint32_t lanes_busy;
     struct mapped mapped;
     struct cluster *cluster; /* NULL on a single node */
-    bool lost_changes;       /* a primary has taken some back, which the next sync reports */
+    bool lost_changes;       /* a primary has taken some back, which a sync reports */
 
     struct fuse_session *session;
     struct watchdog watchdog;

@@ -143,6 +143,20 @@ class CutOff(cluster.TestCase):
         primary.thaw()
         self.assertTakenBack(primary, heir, reader)
 
+    def test_every_caller_who_syncs_a_dropped_change_is_told(self):
+        primary, replica = self.form(2)
+        primary.put_all({"a.tmp": b"", "b.tmp": b""})
+        folders = {name: self.open(primary.dir) for name in "ab"}
+        replica.kill()
+        for name in folders:
+            os.rename(primary / f"{name}.tmp", primary / name)
+        self.await_(lambda: primary.status()["commits_taken_back"], "the renames to be dropped")
+        for folder in folders.values():
+            with self.assertErrno(errno.EIO):
+                os.fsync(folder)
+            primary.lapsefs("sync", primary.dir, status=1)
+        primary.kill()
+
     def test_a_primary_behind_a_silent_partition_is_replaced_and_comes_back(self):
         cable = Cable(self)
 
