@@ -36,9 +36,16 @@ static int adopt_spill(struct ckpt *ckpt, const struct record *record, uint64_t 
     return rc;
 }
 
+static void note_standing(struct ckpt *ckpt, const uint8_t *note, uint32_t length)
+{
+    ckpt->adoption.partial = length > 0 && (note[0] & RECORD_NOTE_PARTIAL);
+}
+
 static int note_record(struct ckpt *ckpt, const struct record *record, uint64_t position)
 {
     int rc = 0;
+    if (record->type == RECORD_NOTE)
+        note_standing(ckpt, record->bytes, record->length);
     if (!record_has_key(record)) {
         for (uint32_t i = 0; rc == 0 && i < record->size; i++)
             rc = space_claim(&ckpt->space, record->block + i);
@@ -86,6 +93,7 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
     struct wal *wal = ckpt->wal;
     struct wal_scan scan = {
         .visit = note_block, .context = ckpt, .heal = volume_writable(ckpt->volume)};
+    note_standing(ckpt, ckpt->super.note, ckpt->super.note_length);
     const int rc = wal_scan(wal, wal->indexed, &scan);
     wal->head = wal->durable = ckpt->adoption.end = scan.end;
     wal->durable_seq = wal->tally.seq;

@@ -49,6 +49,7 @@ struct adoption {
     uint64_t indexed;      /* where its tail began */
     struct btree_key next; /* how far the walk of the index has come */
     bool index_done;
+    bool partial; /* the last note said that the store is a partial copy of its cluster's */
 };
 
 struct background {

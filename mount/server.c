@@ -42,6 +42,10 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
         free(server);
         return rc;
     }
+    if (options->settings.read_only && server->fs.engine.ckpt.adoption.partial)
+        volume_report(&server->fs.engine.volume,
+                      "this is a partial copy of its cluster's store, so files may be missing or "
+                      "mix different commits; use another member, or mount it without ro");
     server->fs.reaper.in_use = is_in_use;
     server->fs.reaper.context = server;
     mapped_init(&server->mapped);

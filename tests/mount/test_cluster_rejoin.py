@@ -113,6 +113,16 @@ class Joining(Filled):
         for member, before in zip(sources, served):
             self.assertGreater(member.status()["cluster_served_bytes"] - before, STORE_BYTES / 5)
 
+    def test_a_partial_copy_says_so_when_it_is_mounted_read_only(self):
+        self.fill(1)
+        with self.committing(self.primary):
+            joiner = self.start_joining(self.primary, 0.1)
+            self.assertStillFetching(joiner)
+            joiner.kill()
+        self.assertIn("partial copy", joiner.mount("ro").log())
+        self.await_whole(joiner.remount(""))
+        self.assertEqual(joiner.remount("ro").log().count("partial copy"), 1)
+
     def test_a_transfer_resumes_after_the_joiner_is_killed(self):
         self.fill(1)
         with self.committing(self.primary):
