@@ -1,4 +1,4 @@
-# Builds into $(BUILD). README.md lists the targets; mk/ holds those beyond the build itself.
+# Builds into $(BUILD). docs/contributing.md lists the targets; mk/ holds all but the build itself.
 
 BUILD ?= build
 CFLAGS ?= -O2 -g

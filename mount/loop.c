@@ -1,5 +1,4 @@
-/* The engine's thread: device completions, parked requests, new requests, background work, sleep.
- */
+/* The engine's thread: completions, parked requests, new requests, background work, sleep. */
 #include "mount/request.h"
 
 #include "base/monotonic.h"

@@ -126,8 +126,7 @@ static int attempt_write(struct request *request)
         return rc;
     }
     if (request->length != request->offset && request->size > 0) {
-        /* The kernel has cached it in the wrong place. The writer holds the page until our reply.
-         */
+        /* The kernel cached it in the wrong place. The writer holds the page until we reply. */
         struct lane *lane = request_lane(request);
         const uint8_t last_byte = ((const uint8_t *)request->data)[request->size - 1];
         (void)lane_drop_inode(server, lane,

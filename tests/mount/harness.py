@@ -24,14 +24,13 @@ import unittest
 from pathlib import Path
 
 from machine import (ALICE, BIN, BOB, BUILD, GIB, IS_ROOT, KIB, MIB, SOURCE, Child, User, as_user,
-                     force_unmount, libc, mounts, program, require, require_programs, require_root,
-                     run, spawn, wait_until)
+                     force_unmount, libc, mounts, require, require_programs, require_root, run,
+                     spawn, wait_until)
 from store import Store
 
 __all__ = ["ALICE", "BIN", "BOB", "BUILD", "GIB", "IS_ROOT", "KIB", "MIB", "SOURCE", "Child",
            "MountedTestCase", "Store", "TestCase", "User", "as_user", "force_unmount", "libc",
-           "mounts", "program", "require", "require_programs", "require_root", "run", "spawn",
-           "wait_until"]
+           "mounts", "require", "require_programs", "require_root", "run", "spawn", "wait_until"]
 
 
 def _watch(folder, seconds, test_pid):

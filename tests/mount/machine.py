@@ -113,13 +113,6 @@ BIN = BUILD / "bin"
 os.environ["PATH"] = os.pathsep.join([str(BIN), os.environ["PATH"], "/usr/sbin", "/sbin"])
 
 
-def program(name):
-    """The path of a helper built from programs/NAME.c."""
-    path = BUILD / "tests" / "programs" / name
-    assert path.exists(), f"{path} is missing; run `make test-programs`"
-    return path
-
-
 def spawn(*command, user=None, env=None, **options):
     """subprocess.Popen, as `user` if given. `env` adds to the environment."""
     env = {**os.environ, **{key: str(value) for key, value in (env or {}).items()}}
