@@ -137,6 +137,12 @@ static uint64_t logged_bytes(const struct txn_write *write)
     return record_bytes(&record);
 }
 
+/* The same whether the value is inline or external, so that overwriting it is never growth. */
+static int64_t live_bytes(const struct item *item)
+{
+    return item ? 1 + (int64_t)key_bytes(item->node.key) + item->size : 0;
+}
+
 /* Surveys the writes to one segment, from *at on, and makes room in its lists. */
 static int survey_segment(struct txn *txn, struct txn_write **at, struct survey *survey)
 {
@@ -154,6 +160,7 @@ static int survey_segment(struct txn *txn, struct txn_write **at, struct survey 
         cost.weight += more.weight - less.weight;
         log_bytes += logged_bytes(write);
         dead += item_is_external(write->old);
+        survey->demand.growth_bytes += live_bytes(write->item) - live_bytes(write->old);
         survey->external_count += write->external;
         txn->plan.changes++;
         if (key_kind(write->node.key) == KEY_INODE)
@@ -164,8 +171,6 @@ static int survey_segment(struct txn *txn, struct txn_write **at, struct survey 
     survey->segments++;
     survey->log_bytes += log_bytes;
     survey->demand.debt += balance > paid ? (uint64_t)(balance - paid) : 0;
-    survey->demand.growth_bytes +=
-        (int64_t)(cost.bytes - segment->cost.bytes) - (int64_t)dead * BLOCK_BYTES;
     const int rc = numbers_reserve(&segment->dead, dead);
     return rc < 0 ? rc : numbers_reserve(&segment->chain, (size_t)wal_blocks_for(log_bytes) + 1);
 }
@@ -179,7 +184,6 @@ static int survey_writes(struct txn *txn, struct survey *survey)
             return -ENOMEM;
     }
     struct demand *demand = &survey->demand;
-    demand->growth_bytes += (int64_t)survey->external_count * BLOCK_BYTES;
     demand->blocks = survey->external_count;
     demand->ring_bytes = survey->log_bytes;
     txn->plan.charged = demand->debt;

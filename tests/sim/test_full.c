@@ -82,6 +82,25 @@ TEST(test_a_full_store_takes_overwrites_for_ever)
     }
 }
 
+TEST(test_a_full_store_takes_a_large_overwrite_of_what_small_writes_made)
+{
+    struct world *world = world_create(profile_named("full"), 1, &(struct census){0});
+    struct op op = {.code = LAPSEFS_OP_WRITE, .path = put(0, 0).path, .length = BLOCK_BYTES};
+    world_mount(world);
+    assert_int_equal(world_call(world, put(0, 0)), 0);
+    for (op.pattern = 1; op.offset < 2 * MIB; op.offset += op.length)
+        assert_int_equal(world_call(world, op), 0);
+    fill(world, fill(world, 1, 100 * KIB), 1000);
+    for (op.length = 64 * KIB; op.length <= MIB; op.length *= 2) {
+        op.offset = op.length;
+        op.pattern++;
+        assert_int_equal(world_call(world, op), 0);
+    }
+    verify_all(world);
+    audit_at_rest(world);
+    world_destroy(world);
+}
+
 TEST(test_space_that_fallocate_set_aside_can_be_written_on_a_full_store)
 {
     const struct op reserve = {.code = OP_ALLOCATE, .path = put(0, 0).path, .length = 2 * MIB};
@@ -133,6 +152,7 @@ int main(void)
         cmocka_unit_test(test_deleting_frees_a_full_store_also_after_a_crash),
         cmocka_unit_test(test_emptying_an_open_file_that_has_no_name_frees_its_space),
         cmocka_unit_test(test_a_full_store_takes_overwrites_for_ever),
+        cmocka_unit_test(test_a_full_store_takes_a_large_overwrite_of_what_small_writes_made),
         cmocka_unit_test(test_space_that_fallocate_set_aside_can_be_written_on_a_full_store),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
