@@ -3,6 +3,10 @@
 #include <errno.h>
 #include <stdlib.h>
 
+enum {
+    GATHER_SEGMENTS = 64
+};
+
 void store_init(struct store *store, struct store_loader loader)
 {
     *store = (struct store){.loader = loader, .tick = 1, .protect_tick = UINT64_MAX};
@@ -109,6 +113,23 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
             return check_guard(store, (struct key_range){range.first, last});
         key = key_after(segment->node.key);
     }
+}
+
+int store_gather(struct store *store, struct key_range range)
+{
+    uint32_t awaited = 0;
+    for (struct key key = range.first; awaited < GATHER_SEGMENTS;) {
+        struct segment *segment;
+        const int rc = store_use(store, key, &segment);
+        if (rc < 0 && rc != -EINPROGRESS)
+            return rc;
+        awaited += rc == -EINPROGRESS;
+        segment = store_find(store, key); /* none while the table is being read */
+        if (!segment || !key_less(segment->node.key, range.last))
+            break;
+        key = key_after(segment->node.key);
+    }
+    return awaited > 0 ? -EINPROGRESS : 0;
 }
 
 int store_load(struct store *store, struct item *item)

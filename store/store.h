@@ -130,6 +130,8 @@ int store_use(struct store *store, struct key key, struct segment **segment);
 struct item *store_item(struct store *store, struct key key);
 /* The first item in the range, or NULL. Raises *seq to the last commit of each segment passed. */
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq);
+/* Returns 0 once every segment of the range is resident. Restores many at a time. */
+int store_gather(struct store *store, struct key_range range);
 /* Returns 0 once item_value(item) is there. By then the item has been replaced by a new one. */
 int store_load(struct store *store, struct item *item);
 

@@ -144,9 +144,26 @@ static int scan(struct txn *txn, struct key_range range, const struct item **ite
     }
 }
 
+/* A step that goes on from the key it has just deleted is clearing the range, and needs all of it.
+ * Starting over at each absent segment would take time by the square of the range's length. The
+ * reaper keeps what it has done instead. */
+static int gather_if_clearing(struct txn *txn, struct key_range range)
+{
+    const struct txn_write *last = txn->step_writes;
+    if (!last || last->item || !key_equal(key_after(last->node.key), range.first) ||
+        key_equal(txn->gathered, range.last) || (txn->flags & TXN_RECLAIM))
+        return 0;
+    const int rc = store_gather(&txn->engine->store, range);
+    if (rc == 0)
+        txn->gathered = range.last;
+    return rc;
+}
+
 int txn_first_in(struct txn *txn, struct key_range range, const struct item **item)
 {
-    const int rc = txn->doom ? txn->doom : scan(txn, range, item);
+    int rc = txn->doom ? txn->doom : gather_if_clearing(txn, range);
+    if (rc == 0)
+        rc = scan(txn, range, item);
     if (rc == 0 && *item)
         range.last = (*item)->node.key; /* only that much has been read */
     return rc < 0 ? rc : note_read(txn, range);

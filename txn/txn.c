@@ -48,6 +48,7 @@ int txn_step_begin(struct txn *txn, struct patience *patience)
 {
     txn->patience = patience;
     txn->step++;
+    txn->gathered = KEY_MIN;
     txn->for_update = false;
     txn->engine->store.tick++;
     return txn->doom;

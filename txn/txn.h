@@ -74,10 +74,11 @@ struct txn {
     struct patience *patience; /* the present step's */
     uint64_t step;
     struct txn_write *step_writes;
-    bool for_update; /* in this step, a locking read of file data takes an exclusive lock */
-    bool hasty;      /* locks are taken without waiting; the commit waits for them instead */
-    bool unnoted;    /* reads are neither noted nor locked: nothing may depend on them */
-    bool stale;      /* its snapshot cannot move on: it will conflict if it writes */
+    struct key gathered; /* the end of a range that this step has found resident; zero: none */
+    bool for_update;     /* in this step, a locking read of file data takes an exclusive lock */
+    bool hasty;          /* locks are taken without waiting; the commit waits for them instead */
+    bool unnoted;        /* reads are neither noted nor locked: nothing may depend on them */
+    bool stale;          /* its snapshot cannot move on: it will conflict if it writes */
 
     uint64_t lock_timeout_ns;
     bool is_locker;
