@@ -182,6 +182,7 @@ static int adopt_next_chain(struct ckpt *ckpt)
         rc = describe_segment(ckpt, raw.key.key, &segment);
     if (rc == -ENOENT || (rc == 0 && key_equal(raw.key.key, KEY_MAX))) {
         adoption->index_done = true;
+        ckpt->index_nodes = btree_count_nodes(&ckpt->index);
         return 0;
     }
     if (rc == 0)

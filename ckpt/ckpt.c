@@ -4,7 +4,10 @@
 
 enum {
     RESERVE_BLOCKS_MIN = 544, /* half of it takes the largest write that the kernel sends */
-    RESERVE_BLOCKS_MAX = 32768,
+    RESERVE_BLOCKS_AMPLE = 32768,
+    INDEX_ENTRY_BYTES = BTREE_ENTRY_BYTES + VARINT_BYTES_MAX,
+    INDEX_POSITION_BYTES = 4,      /* with its share of an entry */
+    INDEX_BLOCKS_PER_POSITION = 8, /* a leaf and its parent, each split, in two copies */
     TAIL_FACTOR_MAX = 8
 };
 
@@ -14,6 +17,14 @@ static int restore_on_demand(void *context, struct key key)
     struct segment *segment;
     const int rc = describe_segment(ckpt, key, &segment);
     return rc < 0 ? rc : restore_segment(ckpt, segment, RESTORE_DEMAND);
+}
+
+/* For copies of images and nodes during a round. The log index grows with the log, and the tree of
+ * free space, all of which one round can rewrite, with the device. */
+uint64_t ckpt_reserve_for(const struct super *super)
+{
+    return RESERVE_BLOCKS_MIN + super->log_blocks / 4 +
+           min_u64(super->blocks / 64, RESERVE_BLOCKS_AMPLE + super->blocks / 1024);
 }
 
 int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const struct super *super,
@@ -28,10 +39,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
         .segments = super->segments,
         .heat_saved_ns = wal->volume->now_ns,
         .settled_seq = UINT64_MAX,
-        /* Copies of images and nodes during a round, and the log index, which grows with the log.
-         */
-        .reserve = RESERVE_BLOCKS_MIN + min_u64(super->blocks / 64, RESERVE_BLOCKS_MAX) +
-                   super->log_blocks / 4,
+        .reserve = ckpt_reserve_for(super),
     };
     store_init(store, (struct store_loader){restore_on_demand, values_load, ckpt});
     btree_init(&ckpt->table, ckpt->volume, &ckpt->space.freed, &super->table);
@@ -163,6 +171,18 @@ bool ckpt_admits(const struct ckpt *ckpt)
 uint64_t ckpt_spare_blocks(const struct ckpt *ckpt)
 {
     return excess_u64(ckpt->space.free, ckpt->store->debt + ckpt->adoption.debt);
+}
+
+uint64_t ckpt_index_debt(const struct ckpt *ckpt, uint64_t segments)
+{
+    const uint64_t positions = ckpt->store->unindexed.positions + segments;
+    const uint64_t chains = ckpt->store->unindexed.chains + segments;
+    /* A node has two copies. Each that is there may split, and new ones are half full. */
+    const uint64_t rewritten =
+        min_u64(4 * ckpt->index_nodes, positions * INDEX_BLOCKS_PER_POSITION);
+    const uint64_t added =
+        4 * (chains * INDEX_ENTRY_BYTES + positions * INDEX_POSITION_BYTES) / BLOCK_BYTES;
+    return excess_u64(rewritten + added, ckpt->reserve / 8);
 }
 
 uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt)

@@ -74,7 +74,8 @@ struct ckpt {
     uint64_t memory_limit;
     uint64_t memory_elsewhere; /* counts against the limit; set by the engine */
     uint64_t segments;
-    uint64_t reserve; /* blocks that only checkpoints and deletions may use */
+    uint64_t index_nodes; /* as of the last cut; may be too few until the index is adopted */
+    uint64_t reserve;     /* blocks that only checkpoints and deletions may use */
 
     uint64_t wanted_start; /* rounds go on until the log starts here */
     bool round_wanted;
@@ -149,6 +150,10 @@ void ckpt_trust(struct ckpt *ckpt, struct key_range range);
 bool ckpt_admits(const struct ckpt *ckpt);
 /* Free blocks that no future image needs. The reserve is among them. */
 uint64_t ckpt_spare_blocks(const struct ckpt *ckpt);
+/* How many of those the next round may need for the log index, beyond its share of the reserve,
+ * once a commit has changed this many segments. Scattered updates make a round rewrite all of it.
+ */
+uint64_t ckpt_index_debt(const struct ckpt *ckpt, uint64_t segments);
 /* Blocks that users could fill: in all, and now, once every checkpoint is done. */
 uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_available_blocks(const struct ckpt *ckpt);

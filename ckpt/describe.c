@@ -81,8 +81,10 @@ int describe_segment(struct ckpt *ckpt, struct key key, struct segment **segment
         .chain = {chain.items, 0, chain.capacity},
     };
     store_add(ckpt->store, made);
+    const struct chain_counts unindexed = ckpt->store->unindexed;
     for (size_t i = 0; i < chain.count; i++)
         store_chain(ckpt->store, made, chain.items[i]);
+    ckpt->store->unindexed = unindexed; /* those came from the index */
     made->chain_indexed = made->chain.count;
     if (!plan_is_hot(made))
         store_unlist_changed(ckpt->store, made);

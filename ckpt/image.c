@@ -103,8 +103,10 @@ static int prepare_space(struct ckpt *ckpt, const struct piece *pieces, uint64_t
     for (uint64_t i = 0; i < count; i++)
         blocks += stripe_blocks(&pieces[i].segment->image);
     const uint64_t images = ckpt->round.images;
-    const uint64_t for_trees = images > 0 ? ckpt->reserve / 4 + images * TREE_BLOCKS_PER_IMAGE : 0;
-    return ckpt->space.free < blocks + for_trees ? -ENOSPC : space_prepare(&ckpt->space, blocks);
+    const uint64_t for_trees =
+        ckpt->reserve / 4 + ckpt_index_debt(ckpt, 0) + images * TREE_BLOCKS_PER_IMAGE;
+    const uint64_t needed = blocks + (images > 0 ? for_trees : 0);
+    return ckpt->space.free < needed ? -ENOSPC : space_prepare(&ckpt->space, blocks);
 }
 
 static int place(struct ckpt *ckpt, const struct run *run, struct piece *pieces, uint64_t count)

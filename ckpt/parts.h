@@ -9,6 +9,9 @@ struct spill {
     struct stripe stripe;
 };
 
+/* ckpt.c: the reserve that a store of this size keeps. */
+uint64_t ckpt_reserve_for(const struct super *super);
+
 /* describe.c: finds the descriptor of the segment that holds `key`, or makes it from the trees. */
 int describe_segment(struct ckpt *ckpt, struct key key, struct segment **segment);
 /* Drops the descriptor of an absent segment if the trees say all that it does. */

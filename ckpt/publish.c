@@ -176,7 +176,10 @@ int publish_trees(struct ckpt *ckpt)
         rc = place_nodes(ckpt, trees, ARRAY_COUNT(trees));
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(trees); i++)
         rc = btree_write(trees[i], round_write, ckpt);
-    if (rc == 0)
+    if (rc == 0) {
+        ckpt->store->unindexed = (struct chain_counts){0, 0};
+        ckpt->index_nodes = btree_count_nodes(&ckpt->index);
         fill_super(ckpt, log_start);
+    }
     return rc;
 }

@@ -65,8 +65,10 @@ static void finish(struct ckpt *ckpt)
     wal->indexed = ckpt->super.log_indexed;
     wal->generation = ckpt->super.generation;
     space_release(&ckpt->space);
-    if (ckpt->super.blocks > ckpt->volume->blocks)
+    if (ckpt->super.blocks > ckpt->volume->blocks) {
         space_grow(&ckpt->space, ckpt->super.blocks);
+        ckpt->reserve = ckpt_reserve_for(&ckpt->super);
+    }
     ckpt->round.phase = ROUND_IDLE;
     ckpt->rounds++;
     volume_wake(ckpt->volume);

@@ -56,6 +56,9 @@ void btree_place(struct btree *tree, void (*take)(void *context, uint64_t blocks
 int btree_write(struct btree *tree, void (*emit)(void *context, struct transfer *transfer),
                 void *context);
 
+/* The nodes that are in memory and their children, which is all once every leaf has been read. */
+uint64_t btree_count_nodes(const struct btree *tree);
+
 /* Drops the leaves that are unchanged. */
 void btree_shed(struct btree *tree);
 

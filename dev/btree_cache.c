@@ -182,6 +182,19 @@ int btree_write(struct btree *tree, void (*emit)(void *context, struct transfer 
     return each_changed(&tree->root, write_node, &(struct sink){.emit = emit, .context = context});
 }
 
+static uint64_t count_from(const struct btree_node *node)
+{
+    uint64_t count = 1;
+    for (uint32_t i = 0; node && node->level > 0 && i < node->count; i++)
+        count += node->level > 1 ? count_from(node->slots[i]->child.node) : 1;
+    return count;
+}
+
+uint64_t btree_count_nodes(const struct btree *tree)
+{
+    return tree->root.node ? count_from(tree->root.node) : 0;
+}
+
 static void shed_below(const struct btree_node *node)
 {
     for (uint32_t i = 0; node && node->level > 0 && i < node->count; i++) {

@@ -182,6 +182,8 @@ void store_chain(struct store *store, struct segment *segment, uint64_t position
         store->dirty_count++;
         store->dirty_absent_count += segment->state != SEGMENT_RESIDENT;
     }
+    store->unindexed.chains += chain->count == 0;
+    store->unindexed.positions++;
     numbers_push(chain, position);
     store_list_changed(store, segment);
 }

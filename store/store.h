@@ -85,6 +85,11 @@ enum {
     STORE_RECENT_ITEMS = 1 << STORE_RECENT_BITS
 };
 
+struct chain_counts {
+    uint64_t chains;
+    uint64_t positions;
+};
+
 struct store {
     struct keymap items;
     struct keymap segments;
@@ -100,6 +105,7 @@ struct store {
     uint64_t tick;         /* advances with each call that is served */
     uint64_t protect_tick; /* a parked call needs the segments used since this tick */
     uint64_t serial;
+    struct chain_counts unindexed; /* added since the last cut */
 
     uint64_t memory;
     uint64_t resident_count;

@@ -57,10 +57,13 @@ int admit_demand(struct txn *txn, const struct demand *demand)
     const bool grows =
         demand->growth_bytes > (int64_t)txn->space_credit && !(txn->flags & TXN_REPLICA);
     uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
+    uint64_t for_index = ckpt_index_debt(ckpt, demand->segments);
     /* As with the log: the round that would free space may be waiting for this very commit. */
-    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt))
+    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt)) {
         kept = ckpt->reserve / 8;
-    if (demand->blocks + demand->debt > excess_u64(ckpt_spare_blocks(ckpt), kept))
+        for_index = 0;
+    }
+    if (demand->blocks + demand->debt + for_index > excess_u64(ckpt_spare_blocks(ckpt), kept))
         return reclaim(txn);
 
     int rc = space_prepare(&ckpt->space, demand->blocks);

@@ -15,7 +15,6 @@ enum {
 /* What the writes come to. */
 struct survey {
     uint64_t external_count;
-    uint64_t segments;
     uint64_t log_bytes;
     struct demand demand;
 };
@@ -168,7 +167,7 @@ static int survey_segment(struct txn *txn, struct txn_write **at, struct survey 
     }
     const int64_t balance = segment_balance(segment, cost);
     const int64_t paid = segment->balance > 0 ? segment->balance : 0;
-    survey->segments++;
+    survey->demand.segments++;
     survey->log_bytes += log_bytes;
     survey->demand.debt += balance > paid ? (uint64_t)(balance - paid) : 0;
     const int rc = numbers_reserve(&segment->dead, dead);
@@ -191,7 +190,7 @@ static int survey_writes(struct txn *txn, struct survey *survey)
         survey->log_bytes > min_u64(RING_BYTES_MAX, txn->engine->wal.blocks * BLOCK_BYTES / 8);
     if (txn->plan.spills) {
         const struct demand spill =
-            spill_demand(survey->log_bytes, survey->segments, survey->external_count);
+            spill_demand(survey->log_bytes, demand->segments, survey->external_count);
         demand->blocks += spill.blocks;
         demand->ring_bytes = spill.ring_bytes;
     }
@@ -227,7 +226,7 @@ static int prepare_writes(struct txn *txn)
     if (rc < 0)
         return rc;
 
-    struct survey survey = {.segments = 0};
+    struct survey survey = {.log_bytes = 0};
     choose_external(txn);
     rc = survey_writes(txn, &survey);
     if (rc < 0 || (txn->plan.changes == 0 && !txn->note))

@@ -92,6 +92,7 @@ struct demand {
     uint64_t debt;        /* taken by later checkpoints */
     int64_t growth_bytes; /* of the live data */
     uint64_t ring_bytes;
+    uint64_t segments; /* that it changes */
 };
 int admit_pace(const struct txn *txn);
 int admit_demand(struct txn *txn, const struct demand *demand);

@@ -3,6 +3,7 @@
  * The store is a row of cells: each a small value, then enough reserved blocks to keep the next
  * cell's value out of its segment. So there are many segments, and hardly any bytes to move.
  */
+#include "fs/stream.h"
 #include "tests/sim/rig.h"
 #include "tests/unit/fsck_fixture.h"
 
@@ -86,16 +87,21 @@ static void assert_cells_intact(uint32_t cells)
         assert_int_equal(fixture_call(&fs, check_cell, &cell), 0);
 }
 
-static void make_store(uint32_t cells, uint64_t log_blocks, uint64_t memory_bytes)
+static void make_cells(uint32_t cells, int (*make)(const struct fs_call *call, void *cell))
 {
-    sim = rig_format(DEVICE_BLOCKS, log_blocks, 1);
     fixture_open(&fs, sim);
     for (uint32_t cell = 0; cell < cells; cell++) {
         updates[cell] = 1;
-        assert_int_equal(fixture_call(&fs, make_cell, &cell), 0);
+        assert_int_equal(fixture_call(&fs, make, &cell), 0);
         fs_step(&fs);
     }
     assert_int_equal(fs_wait_checkpoint(&fs), 0);
+}
+
+static void make_store(uint32_t cells, uint64_t log_blocks, uint64_t memory_bytes)
+{
+    sim = rig_format(DEVICE_BLOCKS, log_blocks, 1);
+    make_cells(cells, make_cell);
     ckpt->memory_limit = memory_bytes;
 }
 
@@ -256,6 +262,113 @@ TEST(test_a_writer_that_outruns_checkpoints_leaves_a_bounded_tail_to_mount)
     }
 }
 
+/* ---- Room for rounds ---- */
+
+static int reserve_more(const struct fs_call *call, void *context)
+{
+    const struct key_range *range = context;
+    int rc = 0;
+    for (struct key key = range->first; rc == 0 && key_less(key, range->last); key.lo++)
+        rc = txn_write(call->txn, &(struct record){.type = RECORD_RESERVE, .key = key});
+    return rc;
+}
+
+static void fill_device(void)
+{
+    struct key next = key_make(FIRST_OBJECT + CELLS_MAX, KEY_DATA, 0);
+    for (uint64_t blocks = 4096; blocks > 0;) {
+        struct key_range range = {next, {next.hi, next.lo + blocks}};
+        const int rc = fixture_call(&fs, reserve_more, &range);
+        assert_true(rc == 0 || rc == -ENOSPC);
+        if (rc == 0)
+            next = range.last;
+        else
+            blocks /= 2;
+    }
+}
+
+static int attempt_growth(void *blocks)
+{
+    return ckpt_grow(ckpt, *(const uint64_t *)blocks);
+}
+
+TEST(test_a_store_that_has_grown_and_filled_keeps_its_reserve_for_the_next_mount)
+{
+    uint64_t blocks = 64 * (uint64_t)RIG_BLOCKS;
+    fixture_open(&fs, sim = rig_format(RIG_BLOCKS, RIG_LOG_BLOCKS, 1));
+    assert_int_equal(dev_resize(sim_dev(sim), blocks), 0);
+    assert_int_equal(fs_wait(&fs, attempt_growth, &blocks), 0);
+    assert_int_equal(fixture_write(&fs, "file", 128 * KIB), 0);
+    fill_device();
+    const uint64_t capacity = ckpt_capacity_blocks(ckpt);
+    crash();
+    assert_int_equal(ckpt_capacity_blocks(ckpt), capacity);
+    assert_true(ckpt_spare_blocks(ckpt) > ckpt->reserve / 2);
+}
+
+/* Its next image is no larger than its last, so that updating it needs no space. */
+static int make_inline_cell(const struct fs_call *call, void *context)
+{
+    static const uint8_t padding[BLOCK_BYTES];
+    struct record record = {.type = RECORD_PUT,
+                            .key = cell_key(*(const uint32_t *)context),
+                            .length = BLOCK_BYTES,
+                            .bytes = padding};
+    int rc = put_cell(call, context);
+    while (rc == 0 && ++record.key.lo < SEGMENT_WEIGHT_TARGET / BLOCK_BYTES)
+        rc = txn_write(call->txn, &record);
+    return rc;
+}
+
+/* The reserve is scaled down with the store. A real one takes gigabytes to outgrow. */
+TEST(test_scattered_updates_on_a_full_store_leave_room_to_rewrite_the_log_index)
+{
+    sim = rig_format(3 * (uint64_t)LONG_LOG_BLOCKS, LONG_LOG_BLOCKS, 1);
+    make_cells(CELLS_MAX, make_inline_cell);
+    ckpt->reserve = 128;
+    fill_device();
+    for (uint32_t pass = 0; pass < 300; pass++) {
+        for (uint32_t cell = 0; cell < CELLS_MAX; cell++)
+            update(cell);
+        (void)fs_wait_flush(&fs);
+        assert_string_equal(fs.engine.volume.failure_reason.text, "");
+    }
+    assert_int_equal(fs_wait_checkpoint(&fs), 0);
+    assert_cells_intact(CELLS_MAX);
+}
+
+/* ---- Long ranges ---- */
+
+struct clearing {
+    uint64_t blocks;
+    uint64_t deletions; /* in all its attempts */
+};
+
+static int clear_blocks(const struct fs_call *call, void *context)
+{
+    struct clearing *clearing = context;
+    const struct stream stream = {.txn = call->txn,
+                                  .base = key_make(FIRST_OBJECT, KEY_DATA, 0),
+                                  .blocks = &(uint64_t){clearing->blocks}};
+    const int rc = stream_clear(stream, BLOCK_BYTES, STREAM_BYTES_MAX);
+    clearing->deletions += clearing->blocks - *stream.blocks;
+    return rc;
+}
+
+TEST(test_truncating_a_cold_file_does_not_start_over_at_each_segment)
+{
+    struct clearing clearing = {.blocks = 100 * (uint64_t)CELL_BLOCKS};
+    const struct key first = key_make(FIRST_OBJECT, KEY_DATA, 0);
+    make_store(0, LONG_LOG_BLOCKS, TINY_MEMORY);
+    assert_int_equal(
+        fixture_call(&fs, reserve_more, &(struct key_range){first, {first.hi, clearing.blocks}}),
+        0);
+    assert_int_equal(fs_wait_checkpoint(&fs), 0);
+    crash();
+    assert_int_equal(fixture_call(&fs, clear_blocks, &clearing), 0);
+    assert_in_range(clearing.deletions, clearing.blocks - 1, 3 * clearing.blocks);
+}
+
 /* ---- Metadata in memory ---- */
 
 static bool exceeds_share(const struct btree *tree)
@@ -320,6 +433,9 @@ int main(void)
         CASE(test_a_crash_during_a_long_checkpoint_keeps_the_finished_rounds),
         CASE(test_a_writer_that_outruns_checkpoints_waits_in_small_steps),
         CASE(test_a_writer_that_outruns_checkpoints_leaves_a_bounded_tail_to_mount),
+        CASE(test_a_store_that_has_grown_and_filled_keeps_its_reserve_for_the_next_mount),
+        CASE(test_scattered_updates_on_a_full_store_leave_room_to_rewrite_the_log_index),
+        CASE(test_truncating_a_cold_file_does_not_start_over_at_each_segment),
         CASE(test_descriptors_and_table_nodes_are_evicted),
         CASE(test_nodes_of_the_free_space_tree_are_evicted),
         CASE(test_nodes_of_the_log_index_are_evicted),
