@@ -164,8 +164,9 @@ static bool is_from_later_lap(const struct window *window, uint64_t position)
                           window->wal->volume->seed, &header);
 }
 
-/* Decides whether the log ends at scan->end, or is broken there. */
-static int judge_end(struct window *window, struct wal_scan *scan)
+/* Decides whether the log ends at scan->end, or is broken there. Lists in `remains` the device's
+ * blocks that torn groups have left beyond it. */
+static int judge_end(struct window *window, struct wal_scan *scan, struct numbers *remains)
 {
     const uint64_t reach = scan->reach ? scan->reach : WAL_SCAN_REACH;
     const uint64_t ring_end = scan->end + window->wal->blocks;
@@ -183,14 +184,31 @@ static int judge_end(struct window *window, struct wal_scan *scan)
             limit++;
         if (is_from_later_lap(window, position))
             return -ESTALE;
-        if (!open_at(window, position, &header) || header.group < scan->end)
+        if (!open_at(window, position, &header))
             continue;
         if (header.group > scan->end)
             return -EBADMSG;
+        if (numbers_append(remains, wal_device_block(window->wal, position)) < 0)
+            return -ENOMEM;
+        if (header.group < scan->end)
+            continue;
         scan->torn = true;
         limit = max_u64(limit, header.group + header.group_blocks + reach);
     }
     return 0;
+}
+
+/* They verify at their positions, and once the log there is indexed each block is read by itself.
+ * So if a later write to one were lost, its records would pass for committed ones. */
+static int erase_remains(struct volume *volume, const struct numbers *remains)
+{
+    struct transfer *zeros = transfer_new(volume, remains->items, (uint32_t)remains->count);
+    if (!zeros)
+        return -ENOMEM;
+    memset(zeros->data, 0, remains->count * BLOCK_BYTES);
+    const int rc = transfer_run(zeros, DEV_WRITE_SYNC);
+    transfer_free(zeros);
+    return rc;
 }
 
 /* As check_group. But a group that looks absent may only be unreadable: one bad block cannot hide
@@ -222,8 +240,12 @@ int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
             break;
         scan->end += first.group_blocks;
     }
+    struct numbers remains = {0};
     if (rc == -ENODATA)
-        rc = judge_end(&window, scan);
+        rc = judge_end(&window, scan, &remains);
+    if (rc == 0 && scan->heal && remains.count > 0)
+        rc = erase_remains(wal->volume, &remains);
+    numbers_free(&remains);
     numbers_free(&mended);
     transfer_free(window.transfer);
     return rc;

@@ -9,7 +9,7 @@ struct wal_scan {
     /* Called for each record block of each whole group, in order. An error ends the scan. */
     int (*visit)(void *context, const uint8_t *block, const struct wal_header *header);
     void *context;
-    bool heal;      /* rewrite the blocks that had to be rebuilt */
+    bool heal;      /* rewrite the blocks that had to be rebuilt, and erase a torn end */
     uint64_t reach; /* how far past the end to look for proof of damage; 0: WAL_SCAN_REACH */
 
     uint64_t end;    /* out: beyond the last whole group */

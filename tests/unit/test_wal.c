@@ -1,6 +1,7 @@
 #include "wal/scan.h"
 
 #include "tests/unit/bare.h"
+#include "wal/reader.h"
 
 static struct bare bare;
 static struct wal wal;
@@ -121,6 +122,38 @@ TEST(test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise)
     scan_for(-EBADMSG, 0);
 }
 
+static void expect_success(void *context, int result)
+{
+    (void)context;
+    assert_int_equal(result, 0);
+}
+
+TEST(test_a_lost_write_does_not_bring_back_a_block_of_a_torn_group)
+{
+    commit(3);
+    flush();
+    bare_spoil(&bare, wal_device_block(&wal, 0));
+    bare_spoil(&bare, wal_device_block(&wal, 1));
+    wal_destroy(&wal);
+    wal_init(&wal, &bare.volume, &(struct super){.log_blocks = SUPER_LOG_BLOCKS_MIN}, 2);
+    assert_int_equal(wal_scan(&wal, 0, &(struct wal_scan){.heal = true}), 0);
+
+    uint64_t position = 2;
+    uint8_t before[BLOCK_BYTES];
+    sim_peek(bare.sim, wal_device_block(&wal, position), before);
+    commit(5);
+    flush();
+    sim_poke(bare.sim, wal_device_block(&wal, position), before);
+
+    struct wal_reader *reader;
+    assert_int_equal(
+        wal_reader_start(&wal, &(struct numbers){&position, 1, 1}, expect_success, NULL, &reader),
+        0);
+    volume_drain(&bare.volume);
+    wal_reader_free(reader);
+    assert_int_equal(bare.volume.blocks_repaired, 1);
+}
+
 TEST(test_a_long_stretch_of_junk_is_not_taken_for_the_end)
 {
     while (wal.head < 3 * (uint64_t)WAL_SCAN_REACH) {
@@ -153,6 +186,8 @@ int main(void)
                                         set_up, tear_down),
         cmocka_unit_test_setup_teardown(
             test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise, set_up, tear_down),
+        cmocka_unit_test_setup_teardown(
+            test_a_lost_write_does_not_bring_back_a_block_of_a_torn_group, set_up, tear_down),
         cmocka_unit_test_setup_teardown(test_a_long_stretch_of_junk_is_not_taken_for_the_end,
                                         set_up, tear_down),
         cmocka_unit_test_setup_teardown(test_a_read_error_that_passes_is_not_taken_for_the_end,
