@@ -281,6 +281,9 @@ int64_t rebuild_store(struct check *check, bool salvage, bool drain)
     btree_init(&rebuild.index, volume, &rebuild.freed, &empty);
     btree_init(&rebuild.space, volume, &rebuild.freed, &empty);
     fsck_ok(check, bitmap_init(&rebuild.used, volume->blocks));
+    /* A killed daemon's last superblock may be only in the device's cache. Until it is durable, the
+     * one before it needs blocks that the check found free. */
+    fsck_ok(check, transfer_flush(volume));
 
     for (size_t i = 0; i < parts_count(check) && !check->failure; i++) {
         findings_progress(check, "Repairing", i, parts_count(check));

@@ -83,6 +83,24 @@ FIXTURE_TEST(test_cutting_the_log_survives_a_power_cut_at_every_write)
     assert_survives_every_cut(sim, FSCK_SALVAGE);
 }
 
+static void assert_flushed_first(struct sim *sim, void *context)
+{
+    const struct sim_counters *before = context;
+    assert_true(sim_counters(sim).flushes > before->flushes);
+}
+
+FIXTURE_TEST(test_a_repair_flushes_the_device_before_it_writes_to_free_blocks)
+{
+    struct super super = fixture_super(sim);
+    super.segments++;
+    fixture_put_super(sim, &super);
+    struct sim_counters before = sim_counters(sim);
+    sim_set_hook(sim, assert_flushed_first, &before);
+    assert_int_equal(fixture_fsck(sim, FSCK_PREEN)->result.found.total, 1);
+    sim_set_hook(sim, NULL, NULL);
+    fixture_assert_clean(sim);
+}
+
 FIXTURE_TEST(test_a_device_that_dies_at_any_call_of_a_preen_loses_nothing)
 {
     plant_harmless_faults(sim);
@@ -221,6 +239,7 @@ int main(void)
         cmocka_unit_test(test_a_preen_survives_a_power_cut_at_every_write),
         cmocka_unit_test(test_a_salvage_survives_a_power_cut_at_every_write),
         cmocka_unit_test(test_cutting_the_log_survives_a_power_cut_at_every_write),
+        cmocka_unit_test(test_a_repair_flushes_the_device_before_it_writes_to_free_blocks),
         cmocka_unit_test(test_a_device_that_dies_at_any_call_of_a_preen_loses_nothing),
         cmocka_unit_test(test_the_log_of_a_full_store_can_be_cut),
         cmocka_unit_test(test_a_member_gets_new_trees_and_keeps_its_tail_unindexed),
