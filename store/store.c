@@ -58,7 +58,9 @@ static int meet_damage(const struct store *store, const struct segment *segment)
 {
     if (!store->guard || store->unguarded)
         return -EIO;
-    return store->guard->damaged(store->guard->context, segment_range(segment));
+    const int rc = store->guard->damaged(store->guard->context, segment_range(segment));
+    assert(rc < 0);
+    return rc;
 }
 
 int store_use(struct store *store, struct key key, struct segment **segment)
