@@ -126,8 +126,8 @@ void ckpt_warm(struct ckpt *ckpt, struct key key)
     }
 }
 
-/* A segment that was lost and should be empty gets no record, so no round would replace its image.
- */
+/* A segment that was lost and should be empty gets no record, so no round would replace
+ * its image. */
 static void drop_lost_image(struct ckpt *ckpt, struct segment *segment)
 {
     const uint32_t blocks = stripe_blocks(&segment->image);

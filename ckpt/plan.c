@@ -121,8 +121,8 @@ bool plan_round(struct ckpt *ckpt)
     const struct wal *wal = ckpt->wal;
     const uint64_t goal = log_goal(ckpt);
     ckpt->round.chosen.size = 0;
-    /* A store that is mostly read has too few rounds to carry its heat. An idle one writes nothing.
-     */
+    /* A store that is mostly read has too few rounds to carry its heat. An idle one
+     * writes nothing. */
     if (ckpt->volume->now_ns - ckpt->heat_saved_ns >= COOLING_NS &&
         ckpt->store->tick - ckpt->heat_saved_tick >= HEAT_CALLS_MIN)
         ckpt->round_wanted |= save_some_heat(ckpt, HEAT_VISITS_OVERDUE);

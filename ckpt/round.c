@@ -5,8 +5,8 @@
 #include <errno.h>
 
 enum {
-    IMAGES_PER_STEP = 4
-}; /* so that calls are served in between */
+    IMAGES_PER_STEP = 4, /* so that calls are served in between */
+};
 
 static void on_write(struct transfer *transfer, int result)
 {

@@ -29,8 +29,8 @@ struct btree {
 };
 
 enum {
-    BTREE_NODE_MEMORY_BYTES = 8192
-}; /* about what a node takes in memory */
+    BTREE_NODE_MEMORY_BYTES = 8192, /* about what a node takes in memory */
+};
 
 void btree_init(struct btree *tree, struct volume *volume, struct numbers *freed,
                 const struct btree_ref *root);

@@ -4,8 +4,8 @@
 #include <stdlib.h>
 
 enum {
-    RUN_BLOCKS = 8
-}; /* a byte of the bitmap */
+    RUN_BLOCKS = 8, /* a byte of the bitmap */
+};
 enum {
     APART_BLOCKS = 64
 };

@@ -5,8 +5,8 @@
 #include <stdio.h>
 
 enum {
-    REPORTS_MAX = 100
-}; /* of each kind, so that a dying disk does not flood the system log */
+    REPORTS_MAX = 100, /* of each kind, so that a dying disk does not flood the system log */
+};
 
 void volume_report(const struct volume *volume, const char *format, ...)
 {

@@ -2,8 +2,8 @@
  * gives anything up, since only the first check is reported. */
 #include "fsck/check.h"
 
-/* Of repairs that drain nothing from the log. One can leave work for the next, but never for many.
- */
+/* Of repairs that drain nothing from the log. One can leave work for the next, but never
+ * for many. */
 enum {
     IDLE_REPAIRS_MAX = 8
 };

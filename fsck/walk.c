@@ -1,5 +1,5 @@
-/* Walking an on-disk tree: both copies of every node, the levels, and each key against its bounds.
- */
+/* Walking an on-disk tree: both copies of every node, the levels, and each key against
+ * its bounds. */
 #include "fsck/check.h"
 
 struct walk {

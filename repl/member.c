@@ -22,7 +22,8 @@ void member_fail(struct repl *repl, int code, const char *doing)
     consensus_stop(repl);
 }
 
-int member_load(struct repl *repl)
+/* Sets the hooks in the engine and reads the log. After an error the member is dead. */
+static int member_load(struct repl *repl)
 {
     const int rc = replay_log(repl);
     if (rc < 0)
@@ -260,8 +261,8 @@ static void tidy(struct repl *repl)
     if (member_is_quiet(repl) && ckpt->wal->indexed < ckpt->wal->head &&
         ckpt->round.phase == ROUND_IDLE && now >= repl->changed_ns + IDLE_NS)
         ckpt->round_wanted = true;
-    /* A void span goes only when the log's start passes it, which a large log can put off for days.
-     */
+    /* A void span goes only when the log's start passes it, which a large log can put off
+     * for days. */
     if (ckpt->super.voids.count > VOIDS_MAX / 2 && ckpt->wanted_start <= ckpt->wal->start)
         ckpt_want_all(ckpt);
 }

@@ -193,8 +193,7 @@ static inline bool member_is_quiet(const struct repl *repl)
     return repl->settled.index + 1 == entries_end(&repl->entries);
 }
 
-/* member.c: sets the hooks in the engine and reads the log. After an error the member is dead. */
-int member_load(struct repl *repl);
+/* member.c */
 void member_fail(struct repl *repl, int code, const char *doing);
 /* Leaves Raft, and keeps only the entries before `index`, taking back those that were applied. */
 void member_cut(struct repl *repl, uint64_t index);
@@ -218,8 +217,8 @@ void outbox_sync(struct repl *repl);
 int replay_log(struct repl *repl);
 uint64_t replay_budget(const struct repl *repl);
 
-/* apply.c: applies entries, settles them, and lets the old ones go. Returns whether there is more.
- */
+/* apply.c: applies entries, settles them, and lets the old ones go. Returns whether there
+ * is more. */
 bool apply_step(struct repl *repl);
 
 /* clock.c: the time for Raft, in ms; and when, by the volume's, it will have reached `ms`. */

@@ -11,9 +11,9 @@
 #include <stdint.h>
 
 enum {
-    NET_ADDRESS_BYTES = 100,
+    NET_ADDRESS_BYTES = 100, /* "HOST:PORT" with its NUL */
     NET_KEY_BYTES = 32
-}; /* "HOST:PORT" with its NUL */
+};
 
 struct net {
     /* Queues a copy of the message, and never calls back. */

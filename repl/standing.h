@@ -20,12 +20,13 @@ enum {
     GAPS_MAX = 8
 };
 
+/* As libraft has them. */
 enum entry_kind {
     ENTRY_NONE,
     ENTRY_COMMIT,
     ENTRY_BARRIER,
     ENTRY_ROSTER
-}; /* as libraft has them */
+};
 
 /* The members, in libraft's encoding of a configuration. */
 struct roster {

@@ -189,8 +189,8 @@ static int connected(struct tls *tls, struct tls_peer *peer, struct error *error
     return greet(tls, peer, error);
 }
 
-/* An acceptor says nothing after the handshake, so whatever there is to read ends the connection.
- */
+/* An acceptor says nothing after the handshake, so whatever there is to read ends
+ * the connection. */
 static int hear(struct tls_peer *peer, struct error *error)
 {
     const int result = tls_link_pull(&peer->link, error);

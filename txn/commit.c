@@ -7,8 +7,8 @@
 #include <stdlib.h>
 
 enum {
-    PAYLOAD_BLOCKS_MIN = 16
-}; /* below this, the log is quicker than a second flush */
+    PAYLOAD_BLOCKS_MIN = 16, /* below this, the log is quicker than a second flush */
+};
 
 #define RING_BYTES_MAX MIB /* of one commit's records; more are spilled */
 
@@ -117,8 +117,8 @@ static void choose_external(struct txn *txn)
         write->external = is_new_block(write);
         blocks += write->external;
     }
-    /* An inline value takes a little more room, which an overwrite must not need on a full store.
-     */
+    /* An inline value takes a little more room, which an overwrite must not need on a
+     * full store. */
     const bool tight = ckpt_spare_blocks(ckpt) < ckpt->reserve + 2 * (uint64_t)PAYLOAD_BLOCKS_MIN;
     for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
         if (write->segment && item_is_external(write->item))

@@ -76,8 +76,8 @@ static inline uint64_t engine_number_of(const struct engine *engine, uint64_t se
 /* The number of the last commit that engine_await would not wait for. */
 uint64_t engine_durable_number(const struct engine *engine);
 
-/* Returns 0 once this commit is durable, on a majority in a cluster, and -EIO if it may never be.
- */
+/* Returns 0 once this commit is durable, on a majority in a cluster, and -EIO if it may
+ * never be. */
 int engine_await(struct engine *engine, uint64_t seq);
 /* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
 int engine_checkpoint(struct engine *engine, uint64_t *goal);

@@ -7,10 +7,11 @@
 #include <stdbool.h>
 #include <stdint.h>
 
+/* The defaults. */
 enum {
     SETTINGS_COMMIT_MS = 50,
     SETTINGS_LOCK_TIMEOUT_MS = 10000
-}; /* the defaults */
+};
 
 struct settings {
     bool read_only; /* nothing is written to the device */

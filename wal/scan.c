@@ -11,8 +11,8 @@ enum {
 };
 
 enum {
-    WIPED_BLOCKS_MAX = 4096
-}; /* the longest unindexed tail */
+    WIPED_BLOCKS_MAX = 4096, /* the longest unindexed tail */
+};
 
 /* The part of the ring that is in memory. */
 struct window {

@@ -22,8 +22,8 @@ void record_fill(uint8_t *record, size_t size, struct record_stamp stamp);
 /* Exits unless the record is whole and belongs to `key`. */
 struct record_stamp record_verify(const uint8_t *record, size_t size, uint32_t key);
 
-/* A well-spread function of the stamp: the only source of randomness, so a check can replay a run.
- */
+/* A well-spread function of the stamp: the only source of randomness, so a check can replay
+ * a run. */
 uint64_t record_hash(struct record_stamp stamp);
 
 #endif

@@ -1,5 +1,5 @@
-/* What must hold at all times: of a member's state, of what it sends, and of what it tells callers.
- */
+/* What must hold at all times: of a member's state, of what it sends, and of what it
+ * tells callers. */
 #include "repl/wire.h"
 #include "tests/cluster/parts.h"
 

@@ -103,7 +103,7 @@ static void make_files(uint32_t count)
 static int with_files(void **state)
 {
     (void)state;
-    start_store(DEVICE_BLOCKS, 4 * LOG_BLOCKS);
+    start_store(DEVICE_BLOCKS, UINT64_C(4) * LOG_BLOCKS);
     make_files(FILES);
     return 0;
 }
@@ -111,7 +111,7 @@ static int with_files(void **state)
 static void fill_first_file(uint64_t blocks)
 {
     for (uint64_t block = 0; block < blocks; block += SPAN_BLOCKS)
-        write_bytes(inos[0], block, SPAN_BLOCKS * BLOCK_BYTES);
+        write_bytes(inos[0], block, (size_t)SPAN_BLOCKS * BLOCK_BYTES);
     assert_int_equal(fs_wait_checkpoint(&fs), 0);
 }
 
