@@ -41,9 +41,9 @@ class Damaged(harness.TestCase):
         (self.store / "docs").mkdir()
         for _ in range(2):
             self.write("big", 40 * BLOCK)
-            for number in range(150):
+            for number in range(260):
                 self.write(f"docs/{number}", 1500)
-                if number == 110:  # far from the segments that the other changes make dirty
+                if number == 130:  # too far to be merged with a segment that is written later
                     self.write("indexed", 1000)
             self.write("tail", 1000)
             self.store.checkpoint()
@@ -60,7 +60,9 @@ class Damaged(harness.TestCase):
         self.write("last", 1000, sync=True)
         dump = self.store.lapsefs("dump", "--records", self.store.device).stdout
         self.store.kill()
-        return self.store.device.read_bytes(), dump, self.files, before_last
+        image = self.store.device.read_bytes()
+        self.assertEqual(image.count(self.files["indexed"][:32]), 2, "only in the log and parity")
+        return image, dump, self.files, before_last
 
     def write(self, name, size, sync=False):
         self.files[name] = self.random.randbytes(size)
@@ -179,7 +181,7 @@ class SeveralBlocks(Damaged):
             if name in named or lost_its_name:
                 del self.files[name]
         self.store.kill()
-        self.assertIn("docs/149", self.files)
+        self.assertIn("docs/259", self.files)
         self.assertEqual(self.unreadable(), set())
         return failed
 
@@ -192,7 +194,7 @@ class SeveralBlocks(Damaged):
     def test_a_lost_image_gives_eio_for_its_files_and_leaves_the_rest_in_service(self):
         failed = self.assert_only_named_files_are_lost(*self.image_of("docs/70")[:2])
         self.assertIn("docs/70", failed)
-        self.assertFalse(failed & {"big", "docs/0", "docs/149", "last"})
+        self.assertFalse(failed & {"big", "docs/0", "docs/259", "last"})
 
     def test_a_lost_part_of_the_indexed_log_never_brings_back_older_content(self):
         failed = self.assert_only_named_files_are_lost(*self.group_of(self.files["indexed"]))
