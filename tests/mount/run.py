@@ -4,8 +4,11 @@
 import argparse
 import collections
 import concurrent.futures
+import os
+import signal
 import subprocess
 import sys
+import tempfile
 import time
 import unittest
 from pathlib import Path
@@ -32,6 +35,10 @@ def discover():
 
 
 def run_here(name):
+    # A shell's background job, or nohup, would pass these on as ignored to the programs under test.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    for number in signal.SIGHUP, signal.SIGQUIT:
+        signal.signal(number, signal.SIG_DFL)
     result = unittest.TestResult()
     unittest.defaultTestLoader.loadTestsFromName(name).run(result)
     for test, trace in result.errors + result.failures:
@@ -43,12 +50,13 @@ def run_here(name):
     return SKIPPED if result.skipped else 0
 
 
-def run_apart(name):
+def run_apart(name, bytecode):
     """Returns a test's verdict, its seconds and its output."""
     start = time.monotonic()
-    done = subprocess.run([sys.executable, "-X", "faulthandler", __file__, "--here", name],
-                          stdin=subprocess.DEVNULL, stdout=subprocess.PIPE,
-                          stderr=subprocess.STDOUT, errors="replace", check=False)
+    python = [sys.executable, "-E", "-u", "-X", "faulthandler", "-X", f"pycache_prefix={bytecode}"]
+    done = subprocess.run([*python, __file__, "--here", name], stdin=subprocess.DEVNULL,
+                          stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace",
+                          check=False)
     verdict = {0: "passed", SKIPPED: "skipped"}.get(done.returncode, "failed")
     return verdict, time.monotonic() - start, done.stdout
 
@@ -57,7 +65,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("filters", nargs="*", metavar="TEXT",
                         help="run only the tests whose file.Class.name holds one of these")
-    parser.add_argument("-j", "--jobs", type=int, default=2, help="tests at a time (default 2)")
+    parser.add_argument("-j", "--jobs", type=int, default=len(os.sched_getaffinity(0)) + 1,
+                        help="tests at a time (default: one more than the cores)")
     parser.add_argument("-l", "--list", action="store_true", help="list the tests and stop")
     parser.add_argument("-v", "--verbose", action="store_true", help="show all tests' output")
     parser.add_argument("--here", metavar="ID", help="run one test in this process, to debug it")
@@ -74,8 +83,9 @@ def main():
 
     verdicts = collections.defaultdict(list)
     pool = concurrent.futures.ThreadPoolExecutor(arguments.jobs)
+    bytecode = tempfile.TemporaryDirectory()  # compiling the modules takes longer than most tests
     try:
-        futures = {pool.submit(run_apart, name): name for name in names}
+        futures = {pool.submit(run_apart, name, bytecode.name): name for name in names}
         for future in concurrent.futures.as_completed(futures):
             verdict, seconds, output = future.result()
             verdicts[verdict].append(futures[future])
@@ -85,6 +95,7 @@ def main():
                 print(output.rstrip(), flush=True)
     finally:
         pool.shutdown(cancel_futures=True)
+        bytecode.cleanup()
     for name in sorted(verdicts["failed"]):
         print(f"FAILED  {name}")
     print(", ".join(f"{len(verdicts[v])} {v}" for v in ("passed", "failed", "skipped")))
