@@ -21,7 +21,7 @@ WRAPPED := malloc calloc realloc aligned_alloc free
 .PHONY: soak-cluster
 
 test-programs: $(CLUSTER_TESTS) $(CLUSTER_SOAK)
-test-sim: $(CLUSTER_TESTS)
+test-sim test-engine: $(CLUSTER_TESTS)
 run-fuzzers: $(CLUSTER_FUZZERS)
 soak: soak-cluster
 

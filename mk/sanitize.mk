@@ -10,8 +10,10 @@ tsan_FLAGS := -fsanitize=thread
 fuzz_FLAGS := $(asan_FLAGS) -fsanitize=fuzzer-no-link -fno-sanitize-coverage=trace-cmp
 
 # The simulator has one thread, so TSan has nothing to find in it.
-asan_SUITES := test-unit test-sim test-mount
+asan_SUITES := test-engine test-mount
+asan_PROGRAMS := test-programs
 tsan_SUITES := test-threads test-mount
+tsan_PROGRAMS := thread-programs mount-programs
 
 # The mount tests that run by default: those that work the daemon's own code hardest, and for TSan
 # its threads. TESTS=test_ chooses them all.
@@ -20,7 +22,7 @@ asan_TESTS := test_txn_coherence test_txn_lifetime test_txn_malformed test_txn_l
 tsan_TESTS := test_txn_coherence test_txn_kill
 
 # The arguments of make that choose one of the builds above.
-sanitized = BUILD=$(BUILD)/$(1) CC=clang CFLAGS='-O1 -g -fno-omit-frame-pointer $($(1)_FLAGS)'
+sanitized = BUILD=$(BUILD)/$(1) CC=clang CFLAGS='-O1 -g1 -fno-omit-frame-pointer $($(1)_FLAGS)'
 
 FUZZERS := $(call programs,tests/fuzz/fuzz_*.c)
 
@@ -31,8 +33,8 @@ $(FUZZERS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/fuzz,fuzz_%.c) $(U
 .PHONY: test-asan test-tsan fuzz run-fuzzers
 
 test-asan test-tsan: test-%: packages-build packages-cluster packages-test packages-sanitize
-	$(SUBMAKE) $(call sanitized,$*) test-programs
-	LAPSEFS_TEST_SLOWDOWN=4 scripts/run-sanitized $(MAKE) -j1 --keep-going \
+	$(SUBMAKE) $(call sanitized,$*) $($*_PROGRAMS)
+	LAPSEFS_TEST_SLOWDOWN=8 scripts/run-sanitized $(MAKE) -j1 --keep-going \
 		$(call sanitized,$*) TESTS='$(or $(TESTS),$($*_TESTS))' $($*_SUITES)
 
 fuzz: packages-build packages-cluster packages-sanitize

@@ -7,16 +7,14 @@ TESTS ?=
 UNIT_TESTS := $(filter-out $(if $(WITH_CLUSTER),,%/test_tls),$(call programs,tests/unit/test_*.c))
 SIM_TESTS := $(call programs,tests/sim/test_*.c)
 SOAK := $(BUILD)/tests/sim/soak
-MOUNT_PROGRAMS := $(subst /tests/mount/,/tests/,$(call programs,tests/mount/programs/*.c))
 EXAMPLES := $(call programs,examples/*.c)
 
 SIM_SUPPORT := $(call support,tests/sim,test_%.c soak.c)
 
 $(UNIT_TESTS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/unit,test_%.c) $(UNDER_TEST)
 $(SIM_TESTS) $(SOAK): $(BUILD)/%: $(BUILD)/obj/%.o $(SIM_SUPPORT) $(UNDER_TEST)
-$(MOUNT_PROGRAMS): $(BUILD)/tests/%: $(BUILD)/obj/tests/mount/%.o $(CLIENT) $(ENGINE)
 $(EXAMPLES): $(BUILD)/%: $(BUILD)/obj/%.o $(CLIENT)
-$(UNIT_TESTS) $(SIM_TESTS) $(SOAK) $(MOUNT_PROGRAMS) $(EXAMPLES):
+$(UNIT_TESTS) $(SIM_TESTS) $(SOAK) $(EXAMPLES):
 	@mkdir -p $(@D)
 	$(LINK)
 
@@ -27,30 +25,31 @@ $(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
 
 MOUNT_PYTHON = LAPSEFS_BUILD='$(abspath $(BUILD))' python3
 
-.PHONY: test test-threads test-unit test-sim test-mount test-programs mount-programs soak demo demo-cluster \
-	single-node check-cluster-tests
+.PHONY: test test-engine test-unit test-sim test-threads test-mount test-programs mount-programs \
+	thread-programs soak demo demo-cluster single-node check-cluster-tests
 
 test: packages-build packages-cluster packages-test
 	$(SUBMAKE) test-programs
-	$(MAKE) -j1 --keep-going test-unit test-sim test-mount
+	$(MAKE) -j1 --keep-going test-engine test-mount
 
 # The soak is built with the rest, so that it cannot rot between its rare runs.
 test-programs: $(UNIT_TESTS) $(SIM_TESTS) $(call programs,tests/sim/soak.c) mount-programs
-mount-programs: all $(MOUNT_PROGRAMS) $(EXAMPLES)
+mount-programs: all $(EXAMPLES)
 
 # Shows that a build without libraft still compiles and links, its tests included.
 single-node:
-	$(SUBMAKE) BUILD=$(BUILD)/single-node CLUSTER=no test-programs
+	$(SUBMAKE) BUILD=$(BUILD)/single-node CLUSTER=no CFLAGS=-O0 test-programs
 
 check-cluster-tests:
 ifeq ($(WITH_CLUSTER),)
 	@echo 'SKIPPED: the tests of clusters, because this build has no libraft' >&2; [ -z "$$CI" ]
 endif
 
-test-unit: $(UNIT_TESTS)
-test-sim: $(SIM_TESTS)
-test-threads: $(filter %/test_dev_file %/test_tls,$(UNIT_TESTS))
-test-unit test-sim test-threads: | check-cluster-tests
+# The long programs come first, so that the short ones fill the cores at the end.
+test-sim test-engine: $(SIM_TESTS)
+test-unit test-engine: $(UNIT_TESTS)
+test-threads thread-programs: $(filter %/test_dev_file %/test_tls,$(UNIT_TESTS))
+test-engine test-unit test-sim test-threads: | check-cluster-tests
 	@scripts/run-each $(TEST_SECONDS) $^
 
 test-mount: mount-programs
