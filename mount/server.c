@@ -2,7 +2,7 @@
 #include "mount/request.h"
 
 #include "base/monotonic.h"
-#include "mount/setid.h"
+#include "mount/channel.h"
 
 #include <errno.h>
 #include <signal.h>
@@ -116,7 +116,7 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
         return error_set(error, -EPERM, "cannot mount it on %s", dir);
     server->mounted = true;
 
-    (void)setid_promise(server); /* without it the kernel clears the bits too, more slowly */
+    (void)channel_take_over(server); /* without it the kernel clears set-id bits too, slowly */
     const int fd = fuse_session_fd(server->session);
     rc = watchdog_start(&server->watchdog, fd);
     if (rc < 0)

@@ -8,9 +8,6 @@
 
 #include "mount/request.h"
 
-/* Makes that promise in the handshake. Call it after mounting. */
-int setid_promise(struct server *server);
-
 enum setid_cause {
     SETID_CONTENT, /* a write, a truncation or an allocation */
     SETID_OWNER,   /* a chown */

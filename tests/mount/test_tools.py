@@ -8,7 +8,7 @@ import struct
 
 import harness
 from harness import BIN, KIB, MIB, run
-from tools import FAILURE, MKFS, MOUNT, UMOUNT, USAGE, ToolTestCase
+from tools import FAILURE, MKFS, MOUNT, UMOUNT, USAGE, ToolTestCase, traceable
 
 
 class CommandLines(ToolTestCase):
@@ -104,8 +104,7 @@ class Images(ToolTestCase):
     def test_long_work_shows_progress_only_on_a_terminal(self):
         harness.require_programs("strace")
         slowly = ["strace", "-o", "/dev/null", "-e", "inject=pread64:delay_exit=3000"]
-        # LeakSanitizer cannot work in a traced process.
-        env = {"TERM": "xterm", "ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"}
+        env = {"TERM": "xterm", **traceable()}
         self.image.write_bytes(bytes(8 * MIB))
         self.assertEqual(run(*slowly, MKFS, self.image, env=env).stderr, "")
         self.image.write_bytes(bytes(8 * MIB))

@@ -8,7 +8,7 @@ import subprocess
 
 import harness
 from harness import run, wait_until
-from tools import FAILURE, MOUNT, UMOUNT, ToolTestCase, has_exited, is_free
+from tools import FAILURE, MOUNT, UMOUNT, ToolTestCase, has_exited, is_free, traceable
 
 
 class Unmounting(ToolTestCase):
@@ -114,6 +114,18 @@ class Unmounting(ToolTestCase):
         self.assertIn("another mount namespace", self.umount().stderr)
         holder.kill()
         wait_until(lambda: has_exited(self.pid), "the daemon's exit")
+
+
+class Racing(ToolTestCase):
+    def test_an_unmount_that_overtakes_a_request_is_no_failure(self):
+        # The kernel then fails the daemon's read with ECONNABORTED. The first read is the handshake.
+        harness.require_programs("strace")
+        self.mkfs("-s", "16M")
+        ended = run("strace", "-o", "/dev/null", "-P", "/dev/fuse",
+                    "-e", "inject=read:error=ECONNABORTED:when=2",
+                    MOUNT, self.image, self.dir, "-o", "foreground", env=traceable())
+        self.assertIn("is unmounted", ended.stderr)
+        self.assertNotIn("abort", ended.stderr)
 
 
 class Utab(ToolTestCase):

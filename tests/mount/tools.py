@@ -34,6 +34,11 @@ def has_exited(pid):
         return True
 
 
+def traceable():
+    """The environment for a program under strace, where LeakSanitizer cannot work."""
+    return {"ASAN_OPTIONS": os.environ["ASAN_OPTIONS"] + ":detect_leaks=0"}
+
+
 class ToolTestCase(harness.TestCase):
     """Gives a path for an image (`image`), a mount point (`dir`) and a utab of the test's own."""
 
