@@ -13,7 +13,8 @@
 #include <unistd.h>
 
 enum {
-    REQUESTS_PER_TURN = 64,
+    /* Few enough that the log is written while the rest are served. */
+    REQUESTS_PER_TURN = 16,
     TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
 };
 

@@ -27,7 +27,7 @@ struct server {
     struct watchdog watchdog;
     struct notifier *notifier;
     int signal_fd;
-    uint64_t init_unique; /* of the handshake, if it offers what setid.c wants */
+    uint64_t init_unique; /* of the handshake, if it offers what setid.h wants */
     struct heap heap;
     bool mounted;
     bool greeted;  /* the kernel's handshake has come */

@@ -93,7 +93,7 @@ int engine_await(struct engine *engine, uint64_t seq)
 {
     if (seq <= min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq))
         return 0;
-    wal_want(&engine->wal, seq);
+    wal_await(&engine->wal, seq);
     return engine->volume.failure || engine->is_adrift ? -EIO : -EINPROGRESS;
 }
 

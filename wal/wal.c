@@ -13,6 +13,8 @@ enum {
     BLOCK_WASTE_BYTES = RECORD_HEAD_BYTES_MAX + STRIPE_ENCODED_MAX,
 };
 
+#define GATHER_NS_MAX (500 * NS_PER_US)
+
 enum group_state {
     GROUP_OPEN,
     GROUP_CLOSED,
@@ -32,6 +34,7 @@ struct wal_group {
     uint64_t due_ns;
     uint64_t commits;
     struct tally tally;
+    uint32_t waiters;
     uint32_t payloads; /* in flight */
     bool unflushed;    /* it has payloads that no flush has covered */
     uint32_t requests; /* in flight */
@@ -246,9 +249,27 @@ void wal_want(struct wal *wal, uint64_t seq)
     wal->wanted_seq = max_u64(wal->wanted_seq, seq);
 }
 
+void wal_await(struct wal *wal, uint64_t seq)
+{
+    if (seq <= max_u64(wal->awaited_seq, wal->durable_seq))
+        return; /* the same caller again, or one who has committed nothing */
+    wal->awaited_seq = seq;
+    struct wal_group *group = open_group(wal);
+    if (group && seq + group->commits > wal->tally.seq)
+        group->waiters++;
+}
+
 void wal_cut(struct wal *wal)
 {
     close_open_group(wal);
+}
+
+static void begin_gathering(struct wal *wal, const struct wal_group *written)
+{
+    const struct wal_group *next = TAILQ_NEXT(written, link);
+    const uint64_t now_ns = wal->volume->now_ns;
+    wal->expected_waiters = written->waiters + (next ? next->waiters : 0);
+    wal->gather_until_ns = now_ns + min_u64(excess_u64(now_ns, wal->write_began_ns), GATHER_NS_MAX);
 }
 
 static void finish_group(struct wal *wal, struct wal_group *group)
@@ -260,6 +281,7 @@ static void finish_group(struct wal *wal, struct wal_group *group)
     wal->commits_written += group->commits;
     wal->group_commits_max = max_u64(wal->group_commits_max, group->commits);
     wal->blocks_written += blocks;
+    begin_gathering(wal, group);
     group_retire(wal, group);
     volume_wake(wal->volume);
 }
@@ -321,10 +343,21 @@ static void write_group(struct wal *wal, struct wal_group *group)
             parity_add(parity, block_at(group, index));
     }
 
+    wal->write_began_ns = wal->volume->now_ns;
     const uint64_t before_wrap = min_u64(blocks, wal->blocks - group->position % wal->blocks);
     submit(group, DEV_WRITE_SYNC, 0, before_wrap);
     if (before_wrap < blocks)
         submit(group, DEV_WRITE_SYNC, before_wrap, blocks - before_wrap);
+}
+
+static uint64_t closing_ns(const struct wal *wal, const struct wal_group *group)
+{
+    if (wal->wanted_seq > wal->durable_seq)
+        return 0;
+    if (wal->awaited_seq <= wal->durable_seq)
+        return group->due_ns;
+    return group->waiters < wal->expected_waiters ? min_u64(wal->gather_until_ns, group->due_ns)
+                                                  : 0;
 }
 
 uint64_t wal_step(struct wal *wal)
@@ -333,8 +366,9 @@ uint64_t wal_step(struct wal *wal)
     if (!group || group->count == 0 || group->state == GROUP_BUSY || wal->volume->failure)
         return UINT64_MAX;
     if (group->state == GROUP_OPEN) {
-        if (wal->wanted_seq <= wal->durable_seq && wal->volume->now_ns < group->due_ns)
-            return group->due_ns;
+        const uint64_t due_ns = closing_ns(wal, group);
+        if (wal->volume->now_ns < due_ns)
+            return due_ns;
         group->state = GROUP_CLOSED;
     }
     if (group->payloads > 0)

@@ -4,6 +4,8 @@
  * 2. A group is written only after the payloads that it points at have been written and flushed.
  * 3. A group starts on a new block, so nothing acknowledged is ever rewritten.
  * 4. After a failed write nothing more becomes durable: the device's state is unknown.
+ * 5. The callers that one write answers tend to be back at once, so the next waits for them, but no
+ *    longer than a write takes. A lone caller has nobody to wait for.
  */
 #ifndef WAL_WAL_H
 #define WAL_WAL_H
@@ -32,7 +34,12 @@ struct wal {
     struct tally tally; /* as of the last commit */
     uint64_t durable_seq;
     uint64_t wanted_seq;
+    uint64_t awaited_seq;
     uint64_t payload_blocks; /* in flight */
+
+    uint64_t write_began_ns;
+    uint32_t expected_waiters; /* all that there were when the last write ended */
+    uint64_t gather_until_ns;
 
     struct wal_groups groups; /* not yet durable, oldest first; only the last can be open */
     struct wal_groups spares;
@@ -76,6 +83,8 @@ void wal_commit(struct wal *wal, const struct tally *tally);
 
 /* Asks that this commit be made durable without delay. */
 void wal_want(struct wal *wal, uint64_t seq);
+/* The same for a caller who waits for it, and may be kept a moment to share the write. */
+void wal_await(struct wal *wal, uint64_t seq);
 /* Closes the open group, so that `head` is where the next one starts, and hurries it. */
 void wal_cut(struct wal *wal);
 

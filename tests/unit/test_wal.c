@@ -77,6 +77,59 @@ TEST(test_commits_that_arrive_during_a_write_share_the_next_one)
     assert_int_equal(wal.group_commits_max, 5);
 }
 
+static void commit_and_await(uint32_t callers)
+{
+    for (uint32_t i = 0; i < callers; i++) {
+        commit(1);
+        wal_await(&wal, wal.tally.seq);
+        wal_await(&wal, wal.tally.seq); /* as a parked request does at each retry */
+    }
+}
+
+/* Fails unless the write starts at once. */
+static void write_lasting(uint64_t ns)
+{
+    assert_int_equal(wal_step(&wal), UINT64_MAX);
+    bare.volume.now_ns += ns;
+    volume_drain(&bare.volume);
+    assert_int_equal(wal.durable_seq, wal.tally.seq);
+}
+
+TEST(test_a_lone_caller_never_waits_for_company)
+{
+    for (uint32_t unawaited = 3; unawaited-- > 0;) {
+        for (uint32_t i = 0; i < unawaited; i++)
+            commit(1);
+        commit_and_await(1);
+        write_lasting(100 * NS_PER_US);
+    }
+}
+
+TEST(test_a_write_waits_until_the_last_ones_callers_are_back)
+{
+    commit_and_await(3);
+    write_lasting(100 * NS_PER_US);
+    commit_and_await(2);
+    assert_int_equal(wal_step(&wal), 200 * NS_PER_US);
+    commit_and_await(1);
+    write_lasting(100 * NS_PER_US);
+    commit_and_await(1);
+    wal_want(&wal, wal.tally.seq);
+    write_lasting(100 * NS_PER_US);
+}
+
+TEST(test_callers_who_stay_away_are_waited_for_briefly_and_once)
+{
+    commit_and_await(3);
+    write_lasting(NS_PER_S);
+    commit_and_await(1);
+    bare.volume.now_ns = wal_step(&wal);
+    assert_in_range(bare.volume.now_ns, NS_PER_S + 1, NS_PER_S + NS_PER_MS / 2);
+    write_lasting(NS_PER_S);
+    commit_and_await(1);
+    write_lasting(NS_PER_S);
+}
+
 TEST(test_groups_of_every_size_are_found_again_as_the_ring_wraps)
 {
     for (uint32_t values = 0; values < 70; values++) {
@@ -178,6 +231,12 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test_setup_teardown(test_commits_that_arrive_during_a_write_share_the_next_one,
+                                        set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_a_lone_caller_never_waits_for_company, set_up,
+                                        tear_down),
+        cmocka_unit_test_setup_teardown(test_a_write_waits_until_the_last_ones_callers_are_back,
+                                        set_up, tear_down),
+        cmocka_unit_test_setup_teardown(test_callers_who_stay_away_are_waited_for_briefly_and_once,
                                         set_up, tear_down),
         cmocka_unit_test_setup_teardown(test_groups_of_every_size_are_found_again_as_the_ring_wraps,
                                         set_up, tear_down),
