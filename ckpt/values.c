@@ -27,13 +27,14 @@ struct load {
 static void accept(struct ckpt *ckpt, struct item *item, const uint8_t *value)
 {
     const struct item_extent extent = item_extent(item);
+    struct item *loaded = item_loaded(item, value); /* first: copying fills the cache faster */
     if (checksum(value, BLOCK_BYTES, ckpt->volume->seed) != extent.checksum) {
+        free(loaded);
         item->form = ITEM_DAMAGED;
         ckpt->damage_retry_ns = ckpt->volume->now_ns + VOLUME_RETRY_NS;
         volume_note_damage(ckpt->volume, "file data", extent.block);
         return;
     }
-    struct item *loaded = item_loaded(item, value);
     if (loaded)
         store_swap(ckpt->store, item, loaded);
     else
@@ -45,8 +46,12 @@ static void on_read(struct transfer *transfer, int result)
     (void)result; /* an unreadable block fails its checksum */
     struct load *load = transfer->context;
     struct ckpt *ckpt = load->ckpt;
+    struct item *next = NULL;
     for (uint32_t i = 0; i < load->count; i++) {
-        struct item *item = store_item(ckpt->store, load->keys[i]);
+        const struct key key = load->keys[i];
+        struct item *item =
+            next && key_equal(next->node.key, key) ? next : store_item(ckpt->store, key);
+        next = item ? item_of(keymap_next(&item->node)) : NULL;
         if (item && item->form == ITEM_LOADING && item_extent(item).block == load->blocks[i])
             accept(ckpt, item, transfer_block(transfer, i));
     }

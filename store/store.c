@@ -83,7 +83,7 @@ int store_use(struct store *store, struct key key, struct segment **segment)
     return 0;
 }
 
-static struct item **recent_slot(struct store *store, struct key key)
+static struct recent *recent_slot(struct store *store, struct key key)
 {
     const uint64_t mixer = UINT64_C(0x9e3779b97f4a7c15);
     return &store->recent[(key.hi * mixer + key.lo) * mixer >> (64 - STORE_RECENT_BITS)];
@@ -91,12 +91,12 @@ static struct item **recent_slot(struct store *store, struct key key)
 
 struct item *store_item(struct store *store, struct key key)
 {
-    struct item **slot = recent_slot(store, key);
-    if (*slot && key_equal((*slot)->node.key, key))
-        return *slot;
+    struct recent *slot = recent_slot(store, key);
+    if (slot->item && key_equal(slot->key, key))
+        return slot->item;
     struct item *item = item_of(keymap_find(&store->items, key));
     if (item)
-        *slot = item;
+        *slot = (struct recent){key, item};
     return item;
 }
 
@@ -146,7 +146,7 @@ void store_install(struct store *store, struct segment *segment, struct item *ol
                    struct item *next)
 {
     if (old)
-        *recent_slot(store, old->node.key) = next;
+        *recent_slot(store, old->node.key) = (struct recent){old->node.key, next};
     if (old && next)
         keymap_replace(&store->items, &old->node, &next->node);
     else if (old)
@@ -167,7 +167,7 @@ void store_install(struct store *store, struct segment *segment, struct item *ol
 
 void store_swap(struct store *store, struct item *old, struct item *next)
 {
-    *recent_slot(store, old->node.key) = next;
+    *recent_slot(store, old->node.key) = (struct recent){old->node.key, next};
     keymap_replace(&store->items, &old->node, &next->node);
     store->memory += (uint64_t)item_memory(next) - item_memory(old);
     free(old);
@@ -267,7 +267,7 @@ void store_unload(struct store *store, struct segment *segment)
     struct keymap_node *node = keymap_first_in(&store->items, segment_range(segment));
     while (node && !key_less(segment->node.key, node->key)) {
         struct keymap_node *next = keymap_next(node);
-        *recent_slot(store, node->key) = NULL;
+        recent_slot(store, node->key)->item = NULL;
         keymap_remove(&store->items, node);
         store->memory -= item_memory(item_of(node));
         free(item_of(node));

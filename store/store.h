@@ -90,6 +90,11 @@ struct chain_counts {
     uint64_t positions;
 };
 
+struct recent {
+    struct key key; /* the item's, repeated so that a miss does not touch the item */
+    struct item *item;
+};
+
 struct store {
     struct keymap items;
     struct keymap segments;
@@ -97,7 +102,7 @@ struct store {
     struct segment_list by_use; /* the resident ones, least recently used first */
     struct segment_list changed;
     struct segment *last_found;
-    struct item *recent[STORE_RECENT_ITEMS]; /* by hash: a commit asks for each key several times */
+    struct recent recent[STORE_RECENT_ITEMS]; /* by hash: a commit asks for a key several times */
     struct store_loader loader;
     const struct store_guard *guard; /* may be NULL */
     bool unguarded; /* missing and damaged parts can be used: they are being replaced */
