@@ -63,6 +63,7 @@ static void ask(struct repl *repl)
     if (fetcher->source[0])
         outbox_send_bytes(repl, fetcher->source, 0, MESSAGE_FETCH, body, (size_t)(out.at - body));
     fetcher->waiting = true;
+    fetcher->saw_entries = false;
     fetcher->sent_ns = repl->volume->now_ns;
 }
 

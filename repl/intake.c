@@ -13,7 +13,7 @@
 #include <errno.h>
 
 enum {
-    BUSY_PAUSE_FACTOR = 4,
+    BUSY_PAUSE_FACTOR = 14,
     MISSED_RANGES_MAX = 4096,
     SHED_BLOCKS = 4096
 };
@@ -225,8 +225,10 @@ static void after_intake(struct repl *repl, const struct intake *intake)
     }
     keep_rest(&fetcher->answer, intake);
     fetcher->has_demand = false;
-    /* While the cluster is committing, fetching takes only a share of the sources' time. */
-    if (intake->has_entries && repl->standing.gap_count > 0)
+    /* While the cluster is committing, fetching takes only a share of the sources' time. An answer
+     * with no room for a part means that this member is behind, so no pause follows it. */
+    fetcher->saw_entries |= intake->has_entries;
+    if (intake->has_part && fetcher->saw_entries && repl->standing.gap_count > 0)
         fetcher->pause_ns =
             now + min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
 }
