@@ -4,10 +4,6 @@
 
 #include <errno.h>
 
-enum {
-    IMAGES_PER_STEP = 4, /* so that calls are served in between */
-};
-
 static void on_write(struct transfer *transfer, int result)
 {
     struct ckpt *ckpt = transfer->context;
@@ -37,16 +33,16 @@ static int write_chosen(struct ckpt *ckpt, struct key key)
     return rc < 0 ? rc : image_write(ckpt, segment);
 }
 
+/* One at a time, so that calls are served in between. */
 static int write_images(struct ckpt *ckpt)
 {
     struct round *round = &ckpt->round;
     const size_t count = BUFFER_COUNT(&round->chosen, struct key);
     int rc = 0;
-    for (uint32_t i = 0; rc == 0 && round->written < count; i++) {
-        if (i == IMAGES_PER_STEP)
-            return 0;
+    if (round->written < count) {
         rc = write_chosen(ckpt, BUFFER_ITEMS(&round->chosen, struct key)[round->written]);
-        round->written += rc == 0;
+        if (rc == 0 && ++round->written < count)
+            return 0;
     }
     /* Out of room: ending the round frees the old images, and the next one goes on. */
     const bool starved = rc == -ENOSPC && round->images == 0;
