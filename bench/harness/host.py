@@ -1,5 +1,7 @@
 """What the kernel can say about the machine, a process or a file."""
 
+import contextlib
+import mmap
 import os
 import platform
 import time
@@ -48,6 +50,19 @@ def drop_cache(path: Path) -> None:
     with path.open("rb") as file:
         os.fsync(file.fileno())
         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def warm_memory(size: int) -> None:
+    """Touches this much free memory, and frees it again.
+
+    A hypervisor may take back free memory within seconds, and the first touch of a page then costs
+    more than all that a contender does with it.
+    """
+    with mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE) as memory:
+        with contextlib.suppress(OSError):  # a kernel without huge pages
+            memory.madvise(mmap.MADV_HUGEPAGE)
+        for offset in range(0, size, mmap.PAGESIZE):
+            memory[offset] = 1
 
 
 def sync_file_system(context: Context, path: Path) -> None:

@@ -31,13 +31,13 @@ def _race(
     """Runs the contenders in turn until the stores' logs have wrapped, then checks them all."""
 
     def one_round(records: Records) -> Sample:
-        return records.run(context.seconds(1), clients=clients).rate()
+        return records.run(context.seconds(0.4), clients=clients).rate()
 
     def wrapped() -> bool:
         return context.settings.quick or all(store.log_laps() > 1 for store in stores)
 
     rounds = {name: partial(one_round, records) for name, records in contenders.items()}
-    series = interleave(rounds, UNIT, context.rounds(7), wrapped)
+    series = interleave(rounds, UNIT, context.rounds(21), wrapped)
     laps = min(store.log_laps() for store in stores)
     for store in stores:
         store.remount()

@@ -23,7 +23,7 @@ def cached(context: Context) -> Result:
         load.files(context, "create", path, files=count)
 
     def one_round(command: str, path: Path) -> Sample:
-        ms = load.milliseconds(context.seconds(0.3))
+        ms = load.milliseconds(context.seconds(0.1))
         return load.files(context, command, path, files=count, ms=ms).cost_us()
 
     findings = []
@@ -31,7 +31,7 @@ def cached(context: Context) -> Result:
         rounds = {
             f"{name}, {measure}": partial(one_round, command, path) for name, path in places.items()
         }
-        ours, theirs = interleave(rounds, "µs", context.rounds(7))
+        ours, theirs = interleave(rounds, "µs", context.rounds(25))
         findings.append(Finding(f"{measure} against the host's", ours, theirs, at_most(1.25)))
     return Result(findings)
 
@@ -117,15 +117,17 @@ def stream(context: Context) -> Result:
     mib = context.scaled(2048, 128)
     amplification = Series("lapsefs, device writes", "bytes a byte")
 
-    def write(path: Path) -> Sample:
+    def write(path: Path, warm: bool) -> Sample:
         host.sync_file_system(context, context.settings.scratch)
+        if warm:
+            host.warm_memory(5 * mib * MIB // 2)
         return load.files(context, "write", path, mib=mib).rate()
 
-    def on_lapsefs() -> Sample:
+    def on_lapsefs(warm: bool) -> Sample:
         with context.scope() as inner:
             store = Store(inner, 2 * mib * MIB)
             before = host.written_bytes(store.pid)
-            sample = write(store.path / "file")
+            sample = write(store.path / "file", warm)
             store.checkpoint()
             written = host.written_bytes(store.pid) - before
             if written < mib * MIB:
@@ -135,18 +137,22 @@ def stream(context: Context) -> Result:
             load.files(context, "verify", store.path / "file", mib=mib)
             return sample
 
-    def on_host() -> Sample:
+    def on_host(warm: bool) -> Sample:
         with context.scope() as inner:
             path = inner.directory("host") / "file"
-            sample = write(path)
+            sample = write(path, warm)
             load.files(context, "verify", path, mib=mib)
             return sample
 
-    ours, theirs = interleave({"lapsefs": on_lapsefs, HOST: on_host}, "MiB/s", context.rounds(3))
-    findings = [
-        Finding(f"against the {HOST}", ours, theirs, at_least(0.7)),
-        Finding("device bytes written", amplification, None, at_most(1.2)),
-    ]
+    findings = []
+    for warm, suffix in (False, ", memory not warmed"), (True, ""):
+        rounds = {
+            "lapsefs" + suffix: partial(on_lapsefs, warm),
+            HOST + suffix: partial(on_host, warm),
+        }
+        ours, theirs = interleave(rounds, "MiB/s", context.rounds(5 if warm else 3))
+        findings.append(Finding(f"against the {HOST}{suffix}", ours, theirs, at_least(0.7)))
+    findings.append(Finding("device bytes written", amplification, None, at_most(1.2)))
     return Result(findings, [f"The file has {mib:,} MiB."])
 
 

@@ -73,9 +73,11 @@ def beyond_memory(context: Context) -> Result:
     victim.crash_after(context.seconds(1))
 
     victim.restart()
-    victim.records.check_all()
+    victim.records.read_all()
     load.files(context, "verify", store.path / "large", mib=half_mib)
     peaks["reading back"] = host.peak_resident_bytes(store.pid)
+    victim.records.check()
+    peaks["reading 1,000 scattered files a batch"] = host.peak_resident_bytes(store.pid)
 
     limit = Series.of("memory=", "MiB", limit_mib)
     findings = [

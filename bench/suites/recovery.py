@@ -116,7 +116,7 @@ def restore(context: Context) -> Result:
         return load.files(context, "scan", reference, mib=count * mib).rate()
 
     rounds = {"lapsefs": on_lapsefs, "the device's sequential reads": on_device}
-    ours, device = interleave(rounds, "MiB/s", context.rounds(3))
+    ours, device = interleave(rounds, "MiB/s", context.rounds(5))
     victim.restart()
     for path in paths:
         load.files(context, "verify", path, mib=mib)
@@ -128,7 +128,7 @@ class _Windows:
     """Timed windows on a store, and how many segments it checkpointed during each."""
 
     def __init__(self, context: Context, log_size: int) -> None:
-        self._seconds = context.seconds(2)
+        self._seconds = context.seconds(1)
         self.store = Store(context, 2 * log_size + 512 * MIB, log_size)
         count = context.scaled(100_000, 10_000)
         self.records = Records(context, "batch", self.store.path, count).populate()
@@ -153,7 +153,7 @@ def checkpointing(context: Context) -> Result:
     small, large = context.scaled((16 * MIB, GIB), (2 * MIB, 256 * MIB))
     busy, calm = _Windows(context, small), _Windows(context, large)
     rounds = {"checkpointing": busy.measure_once_wrapped, "not checkpointing": calm.measure}
-    during, without = interleave(rounds, UNIT, context.rounds(5))
+    during, without = interleave(rounds, UNIT, context.rounds(11))
     for windows in busy, calm:
         windows.store.remount()
         windows.records.check_all()

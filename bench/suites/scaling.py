@@ -37,7 +37,7 @@ def _tenfold(context: Context, measure: str, label: str, size: int, set_up: SetU
     for store in stores.values():
         store.checkpoint()
     small, large = interleave(
-        {name: partial(one_round, name) for name in sizes}, "µs", context.rounds(5)
+        {name: partial(one_round, name) for name in sizes}, "µs", context.rounds(9)
     )
     for name, store in stores.items():
         store.remount()

@@ -118,4 +118,8 @@ class Records:
     def check_all(self) -> None:
         """Also fails if any record at all is missing or not whole."""
         self.check()
+        self.read_all()
+
+    def read_all(self) -> None:
+        """Reads every record, in order, and fails if one is missing or not whole."""
         self.context.shell.run(*self._command("check", {"all": 1}), stdin="0")
