@@ -165,8 +165,8 @@ TEST(test_checkpoints_take_the_most_updated_segment_and_leave_older_ones)
 TEST(test_a_long_chain_is_cut_though_its_segment_has_gone_cold)
 {
     make_store(20, LONG_LOG_BLOCKS, 64 * MIB);
-    for (uint32_t i = 0; i < CHAIN_BOUND && segment_of_cell(3)->chain.count < 256; i++)
-        update_durably(3, 1);
+    update_durably(10, 100); /* or a round would be due just as the chain gets long */
+    update_durably(3, 256);
     assert_int_equal(segment_of_cell(3)->chain.count, 256);
     update_durably(10, CHAIN_BOUND);
     assert_int_equal(segment_of_cell(3)->chain.count, 0);
