@@ -17,7 +17,7 @@ $(BENCH_SUITES): packages-build packages-bench
 bench-programs: $(filter-out %/fsck.lapsefs,$(PROGRAMS)) $(BENCH_PROGRAMS)
 
 bench-docs:
-	cp $(BUILD)/bench/*.svg docs/
+	cp $(BUILD)/bench/speed.svg $(BUILD)/bench/crash.svg docs/
 
 $(BUILD)/bench/bin/bench-commit: $(call objects,bench/commit bench/common base/buffer.c) $(CLIENT)
 $(BUILD)/bench/bin/bench-commit: private PACKAGES += rocksdb sqlite3 lmdb hiredis libnghttp2
