@@ -3,7 +3,7 @@
  * Caveats
  * 1. A result is 0 or a negative errno. errno itself means nothing after a call.
  * 2. Only what is reached through lapsefs_txn_dirfd() belongs to a transaction. An absolute path,
- *    or a symbolic link to one, leads out of it.
+ *    a symbolic link to one, or ".." from that directory leads out of it.
  * 3. Flush what your own process buffers (stdio, streams) before you commit. Writes through a
  *    shared mapping need no msync.
  * 4. A commit may meet a conflict. Be ready to run the whole transaction again, and keep effects
@@ -11,8 +11,8 @@
  * 5. After -EIO (the device failed, or the primary lost its role) or -ENOTCONN (the daemon died)
  *    from a commit or a batch, the outcome is unknown: all of it or none. After any other error
  *    nothing has changed.
- * 6. A signal handler interrupts a wait for a lock, or lapsefs_wait(), with -EINTR, SA_RESTART or
- * not.
+ * 6. A signal handler interrupts a wait for a lock, or lapsefs_wait(), with -EINTR, whether or not
+ *    it has SA_RESTART.
  * 7. Any number of threads may share a store, and a forked child may go on using it. They may
  *    share a transaction's directory too, but only one at a time may pass the transaction itself
  *    to this library.
@@ -89,9 +89,11 @@ uint64_t lapsefs_txn_id(const struct lapsefs_txn *txn);
 int lapsefs_txn_error(struct lapsefs_txn *txn);
 
 /* Locks a name, present or absent, and what it names, until the transaction ends. `path` is
- * relative to the transaction's directory. Works in any writable transaction: lock first, in one
- * agreed order, and transactions that do the same neither conflict nor deadlock.
+ * relative to the transaction's directory, and a symbolic link at its end is not followed. Works in
+ * any writable transaction: lock first, in one agreed order, and transactions that do the same
+ * neither conflict nor deadlock.
  *
+ * -EACCES: the caller can change neither the file nor its directory.
  * -ETIMEDOUT, -EINTR: the lock was not taken, and the transaction goes on. -EDEADLK: abort it. */
 int lapsefs_lock(struct lapsefs_txn *txn, const char *path);
 
@@ -127,7 +129,8 @@ int lapsefs_changes(struct lapsefs_txn *txn, struct lapsefs_change **out, size_t
 #define LAPSEFS_OPF_FETCH 0x10000U
 
 /* Start from zeros, which mean the defaults. Only READ, and ADD with LAPSEFS_OPF_FETCH, write to
- * `data`, which must then overlap no path. An operation that takes no data has no `length`. */
+ * `data`, which must then overlap no path. An `offset`, `length` or `target` that the operation has
+ * no use for gets -EINVAL. */
 struct lapsefs_op {
     enum lapsefs_opcode code;
     const char *path; /* relative to the store's directory, which it cannot leave (-EXDEV) */
@@ -141,15 +144,16 @@ struct lapsefs_op {
     uint64_t reserved[3];
 };
 
-/* Runs the operations in order, each seeing those before it, as one transaction of any size. It
- * waits for locks that transactions hold, and never conflicts. `flags` are as for lapsefs_begin.
+/* Runs the operations in order, each seeing those before it, as one transaction. It must fit in
+ * half of the mount's memory= (-ENOMEM). It waits for locks that transactions hold (-ETIMEDOUT,
+ * -EINTR), and never conflicts. `flags` are as for lapsefs_begin.
  *
  * The first operation to fail gives the batch its error: -ECANCELED from COMPARE, EXISTS or
  * ABSENT, and otherwise what the like system call would give. Operations that were not reached
  * have the result -ECANCELED, and READs that were reached have their data. */
 int lapsefs_apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags);
 
-/* As lapsefs_apply, and gives the commit's number. */
+/* As lapsefs_apply, and gives the commit's number: 0 if the batch joined a transaction. */
 int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t count,
                           unsigned flags, struct lapsefs_outcome *out);
 

@@ -7,7 +7,9 @@
  * 3. Requests are never changed or withdrawn. An addition raises LAPSEFS_ABI_VERSION, and a
  *    request that the daemon does not know gets ENOTTY.
  * 4. Every request goes to an open directory of the store (O_RDONLY | O_DIRECTORY), "the handle",
- *    except a batch that changes something: see LAPSEFS_IOC_APPLY.
+ *    except GROW, ORDER and a batch that changes something: see LAPSEFS_IOC_APPLY.
+ * 5. After EIO, or ECONNABORTED or ENOTCONN (the daemon died), from a commit or a batch, the
+ *    outcome is unknown: all of it or none. After any other error nothing has changed.
  */
 #ifndef LAPSEFS_IOCTL_H
 #define LAPSEFS_IOCTL_H
@@ -62,13 +64,13 @@ struct lapsefs_ioc_begin {
 };
 #define LAPSEFS_IOC_BEGIN _IOWR(LAPSEFS_IOC_TYPE, 1, struct lapsefs_ioc_begin)
 
-/* Commits, through any handle of the store. The transaction is over unless the error is EINTR,
- * EINVAL or ESRCH.
+/* Commits. Like LOCK and the report of changes, it goes through the handle that the transaction
+ * lives by: BEGIN's, or with LAPSEFS_HANDOVER the view's. The transaction is over unless the error
+ * is EINTR, EINVAL or ESRCH.
  *
  * EAGAIN: a conflict. EDEADLK, ETIMEDOUT: a wait for a lock failed. ENOSPC, ENOMEM: it does not
  * fit. ESTALE: its snapshot pinned too many old versions. ESRCH: the caller has no such
- * transaction, for example after `lapsefs abort`. After these nothing has changed. After EIO the
- * outcome is unknown. */
+ * transaction, for example after `lapsefs abort`. */
 struct lapsefs_ioc_commit {
     uint64_t id;
     uint64_t commit; /* out: its number in the commit order */
@@ -87,7 +89,7 @@ struct lapsefs_ioc_commit {
  * EDEADLK: waiting would never end; the transaction can only fail. ETIMEDOUT, EINTR: it goes on. */
 struct lapsefs_ioc_lock {
     uint64_t id;
-    char path[4096]; /* relative to the view, NUL-terminated */
+    char path[4096]; /* relative to the view, NUL-terminated; a final link is not followed */
 };
 #define LAPSEFS_IOC_LOCK _IOW(LAPSEFS_IOC_TYPE, 4, struct lapsefs_ioc_lock)
 
@@ -109,13 +111,14 @@ enum lapsefs_opcode {
     LAPSEFS_OP_RENAME = 13, /* `path` to `target` */
 };
 
-/* Flags of one operation. */
+/* Flags of one operation. Those from 0x10000 up are the library's own. */
 #define LAPSEFS_OPF_NOREPLACE 0x1U /* RENAME, PUT: EEXIST if the name exists */
 #define LAPSEFS_OPF_EXCHANGE 0x2U  /* RENAME: swaps the two names */
 #define LAPSEFS_OPF_CREATE 0x4U    /* WRITE, APPEND, ADD: creates the file if it is absent */
 
 /* The `*_at` fields are byte offsets from the start of the batch. Paths end in NUL, are relative
- * to the batch's directory and cannot leave it (EXDEV). */
+ * to the batch's directory and cannot leave it (EXDEV). Leave the fields that an operation has no
+ * use for zero: they are ignored. */
 struct lapsefs_ioc_op {
     uint32_t code;
     uint32_t flags;
@@ -170,7 +173,8 @@ enum lapsefs_report {
     LAPSEFS_REPORT_STATUS = 1,
     /* An array of struct lapsefs_ioc_transaction: the caller's own, or all of them for root. */
     LAPSEFS_REPORT_TRANSACTIONS = 2,
-    /* What transaction `id` would change. Entries: 'A', 'M' or 'D', a path in the view, NUL. */
+    /* What transaction `id` would change, sorted by path, with a deletion before what takes its
+     * place. Entries: 'A', 'M' or 'D', a path in the view, NUL. */
     LAPSEFS_REPORT_CHANGES = 3,
     /* An array of struct lapsefs_ioc_member. Empty for a store that is in no cluster. */
     LAPSEFS_REPORT_MEMBERS = 4,
