@@ -38,10 +38,12 @@ def commits(context: Context) -> Result:
         return records.run(context.seconds(2), clients=CLIENTS).rate()
 
     contenders = _contenders(context)
-    alone = Records(context, "batch", Store(context, SMALL_STORE).path).populate()
+    store = Store(context, SMALL_STORE)
+    alone = Records(context, "batch", store.path).populate()
     contenders["lapsefs, standalone"] = ((), alone)
     rounds = {name: partial(one_round, *contender) for name, contender in contenders.items()}
     ours, etcd, single = interleave(rounds, UNIT, context.rounds(5))
+    store.remount()
     for nodes, records in contenders.values():
         if nodes:
             _fail_over(nodes, records, settle(nodes))

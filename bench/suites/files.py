@@ -40,15 +40,17 @@ def _tree(context: Context) -> Path:
     return Path(context.scaled("/usr/include", "/usr/include/linux"))
 
 
-def _timed_unpack(context: Context, archive: Path, path: Path, work: Callable[[], None]) -> Sample:
+def _timed(context: Context, archive: Path, work: Callable[[], None]) -> Sample:
     host.sync_file_system(context, archive)
     start = time.monotonic()
     work()
-    seconds = time.monotonic() - start
+    return Sample(time.monotonic() - start)
+
+
+def _require_unpacked(context: Context, path: Path) -> None:
     # Not `tar --compare`: bindfs does not keep the times that tar sets.
     tree = _tree(context)
     context.shell.run("diff", "--recursive", "--brief", "--no-dereference", tree, path / tree.name)
-    return Sample(seconds)
 
 
 def _unpack_on_lapsefs(context: Context, archive: Path, in_transaction: bool) -> Sample:
@@ -62,7 +64,10 @@ def _unpack_on_lapsefs(context: Context, archive: Path, in_transaction: bool) ->
                 context.shell.run("tar", "-xf", archive, "-C", store.path)
                 store.sync()
 
-        return _timed_unpack(context, archive, store.path, work)
+        sample = _timed(context, archive, work)
+        store.remount()
+        _require_unpacked(context, store.path)
+        return sample
 
 
 def _bind(context: Context, source: Path) -> Path:
@@ -90,7 +95,9 @@ def _unpack_on_host(context: Context, archive: Path, through_bindfs: bool) -> Sa
             context.shell.run("tar", "-xf", archive, "-C", path)
             host.sync_file_system(context, backing)
 
-        return _timed_unpack(context, archive, path, work)
+        sample = _timed(context, archive, work)
+        _require_unpacked(context, path)
+        return sample
 
 
 def unpack(context: Context) -> Result:
@@ -168,6 +175,7 @@ def idle(context: Context) -> Result:
     time.sleep(seconds)
     cpu_percent = (host.cpu_ns(store.pid) - cpu_ns) / (seconds * 1e9) * 100
     written = host.written_bytes(store.pid) - written
+    store.remount()
     records.check_all()
     findings = [
         Finding("CPU", Series.of("daemon's CPU", "% of a core", cpu_percent), None, at_most(0.01)),
