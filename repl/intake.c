@@ -206,10 +206,29 @@ static bool has_written_on_damage(struct store *store, const struct intake *inta
     return false;
 }
 
-static void after_intake(struct repl *repl, const struct intake *intake)
+/* While the cluster is committing, fetching takes only a share of the sources' time. An answer with
+ * no room for a part means that this member is behind, so no pause follows it. A leap means that
+ * the sources keep less than a pause's worth of entries. It reopens the gaps, so the pauses must
+ * shrink, or the fetch would never end. */
+static void pace(struct repl *repl, const struct intake *intake)
 {
     struct fetcher *fetcher = &repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
+    fetcher->saw_entries |= intake->has_entries;
+    if (repl->standing.gap_count == 0) {
+        fetcher->pause_ns = 0;
+        fetcher->halvings = 0;
+    } else if (intake->leaps && fetcher->pause_ns > 0) {
+        fetcher->halvings += PAUSE_NS_MAX >> fetcher->halvings > 0;
+    } else if (intake->has_part && fetcher->saw_entries) {
+        const uint64_t pause = min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
+        fetcher->pause_ns = now + (pause >> fetcher->halvings);
+    }
+}
+
+static void after_intake(struct repl *repl, const struct intake *intake)
+{
+    struct fetcher *fetcher = &repl->fetcher;
     const uint64_t seq = repl->ckpt->wal->tally.seq;
     if (intake->misses)
         fetcher->missed_seq = seq;
@@ -225,12 +244,7 @@ static void after_intake(struct repl *repl, const struct intake *intake)
     }
     keep_rest(&fetcher->answer, intake);
     fetcher->has_demand = false;
-    /* While the cluster is committing, fetching takes only a share of the sources' time. An answer
-     * with no room for a part means that this member is behind, so no pause follows it. */
-    fetcher->saw_entries |= intake->has_entries;
-    if (intake->has_part && fetcher->saw_entries && repl->standing.gap_count > 0)
-        fetcher->pause_ns =
-            now + min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
+    pace(repl, intake);
 }
 
 static void take_answer(struct repl *repl)

@@ -63,7 +63,8 @@ struct fetcher {
     uint64_t sent_ns;
     uint64_t next_ns;  /* when it may ask again */
     uint64_t pause_ns; /* and when it does, unless somebody waits */
-    bool saw_entries; /* in the answer to the last request */
+    uint32_t halvings; /* of the pause, one for each leap in this fetch */
+    bool saw_entries;  /* in the answer to the last request */
     uint32_t shun_count;
     struct shun shuns[REPL_MEMBERS_MAX];
     uint64_t progress_ns;

@@ -1,15 +1,24 @@
 """Members that come back, or come new: what they fetch, from whom, and when they count."""
 
 import errno
+import itertools
 
 import cluster
+from client import WRITE, Client, Op
 from harness import KIB, MIB
 from surviving import noise
-from transacting import write_at
+from transacting import shared_integers, write_at
 
 FILE_BYTES = MIB
 FILE_COUNT = 48
 STORE_BYTES = FILE_COUNT * FILE_BYTES
+
+
+def _overwrite_in_turn(folder, stop):
+    data = noise(64 * KIB)
+    with Client(folder) as lapsefs:
+        for turn in itertools.takewhile(lambda _: not stop[0], itertools.count()):
+            lapsefs.apply(Op(WRITE, f"file{turn % FILE_COUNT}", data))
 
 
 class Filled(cluster.TestCase):
@@ -112,6 +121,18 @@ class Joining(Filled):
         self.assertCopies(self.primary, joiner)
         for member, before in zip(sources, served):
             self.assertGreater(member.status()["cluster_served_bytes"] - before, STORE_BYTES / 5)
+
+    def test_a_joiner_finishes_under_commits_that_outrun_the_log_within_one_of_its_pauses(self):
+        self.fill(1)
+        stop = shared_integers(1)
+        writer = self.child(_overwrite_in_turn, self.primary.dir, stop)
+        try:
+            joiner = self.start_joining(self.primary, 0)
+            self.await_whole(joiner)
+        finally:
+            stop[0] = 1
+        writer.result()
+        self.assertCopies(self.primary, joiner)
 
     def test_a_partial_copy_says_so_when_it_is_mounted_read_only(self):
         self.fill(1)
