@@ -5,6 +5,7 @@ import math
 import time
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 from bench.harness.context import KIB, MIB, Context, wait_until
 from bench.harness.process import BenchError
@@ -94,6 +95,14 @@ def _filled(context: Context, members: int) -> tuple[list[Member], Records, int]
     return cluster, Records(context, "batch", settle(cluster).path, count, KIB).populate(), size
 
 
+def _require_same_times(paths: list[Path], primary: Member, other: Member) -> None:
+    """For files rewritten with the bytes that they had, in which `diff` sees no change."""
+    for path in paths:
+        copy = other.path / path.relative_to(primary.path)
+        if copy.stat().st_mtime_ns != path.stat().st_mtime_ns:
+            raise BenchError(f"lost data: {copy} is from before it was rewritten")
+
+
 def rejoin(context: Context) -> Result:
     cluster, records, _ = _filled(context, 3)
     primary = settle(cluster)
@@ -109,7 +118,8 @@ def rejoin(context: Context) -> Result:
         away.unmount()
         files = sorted(primary.path.glob("*/*"), key=lambda path: path.stat().st_ino)
         stride = len(files) // changed
-        for path in files[number::stride][:changed]:
+        rewritten = files[number::stride][:changed]
+        for path in rewritten:
             path.write_bytes(path.read_bytes())
         laps = primary.log_laps()
         while primary.log_laps() < laps + 2:
@@ -121,6 +131,7 @@ def rejoin(context: Context) -> Result:
         share.samples.append(Sample(100 * away.number("cluster_received_bytes") / used))
         fetched.samples.append(Sample(100 * away.number("cluster_fetched_bytes") / used))
         context.shell.run("diff", "-r", primary.path, away.path)
+        _require_same_times(rewritten, primary, away)
     records.path = away.path
     records.check_all()
     note = f"The store holds {figure(used / MIB)} MiB; {changed} of its segments were changed."
@@ -151,10 +162,11 @@ def join(context: Context) -> Result:
             rate = sum(one.operations for one in windows) / sum(one.seconds for one in windows)
             joining.samples.append(Sample(rate))
             settle([*cluster, joiner])
-            records.path = joiner.path
+            hot.path = records.path = joiner.path
             records.check_all()
+            hot.check()
+            hot.path = primary.path
             primary.remove(joiner)
-    hot.check()
     return Result(
         [
             Finding("against the rate with no one joining", joining, normal, at_least(0.7)),
