@@ -69,7 +69,8 @@ def measure(arguments: argparse.Namespace, rows: list[Row]) -> bool:
     parent: Path = (arguments.scratch or build / "bench").resolve()
     name = arguments.names[0] if len(arguments.names) == 1 else "rows"
     # Only a whole suite at full size goes where `make bench-docs` looks.
-    whole = not arguments.quick and any(suite.name == name for suite in SUITES)
+    altered = arguments.quick or arguments.rounds or arguments.seconds
+    whole = not altered and any(suite.name == name for suite in SUITES)
     folder = build / "bench" if whole else build / "bench" / "partial"
     parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix="scratch-", dir=parent) as scratch:
