@@ -50,9 +50,10 @@ static bool take_inode(struct object *object, const struct item *item)
 static bool take_xattrs(struct object_check *objects, const struct item *item)
 {
     const uint64_t block = item->node.key.lo;
-    if (item_is_external(item) || block >= XATTR_TOTAL_BYTES_MAX / BLOCK_BYTES ||
-        block * BLOCK_BYTES != objects->xattrs.size)
+    if (item_is_external(item) || block >= XATTR_TOTAL_BYTES_MAX / BLOCK_BYTES)
         return false;
+    if (block * BLOCK_BYTES != objects->xattrs.size)
+        return is_deleted(&objects->object); /* the reaper has taken those before it */
     objects->object.xattr_items++;
     fsck_ok(objects->check, buffer_append(&objects->xattrs, item->bytes, item->size));
     return true;

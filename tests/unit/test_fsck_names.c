@@ -232,6 +232,17 @@ FIXTURE_TEST(test_a_deleted_file_is_no_problem_while_it_is_marked)
     assert_int_equal(fixture_inode(sim, found_at("lost+found", ino, "")).links, 1);
 }
 
+FIXTURE_TEST(test_only_a_deleted_file_may_lack_its_first_attributes)
+{
+    const struct key third = key_make(fixture_inode(sim, "big").ino, KEY_XATTR, 2);
+    put(sim, third, "rest", 4);
+    fixture_assert_mended(sim, FSCK_STRAY, "/big: has a malformed or stray item");
+
+    assert_int_equal(fixture_call_once(sim, unlink_big, NULL), 0);
+    put(sim, third, "rest", 4);
+    fixture_assert_clean(sim);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -251,6 +262,7 @@ int main(void)
         cmocka_unit_test(test_truncated_data_gets_the_mark_that_frees_it),
         cmocka_unit_test(test_the_mark_of_no_inode_is_removed),
         cmocka_unit_test(test_a_deleted_file_is_no_problem_while_it_is_marked),
+        cmocka_unit_test(test_only_a_deleted_file_may_lack_its_first_attributes),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
