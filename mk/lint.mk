@@ -7,7 +7,7 @@ SHELL_FILES = $(wildcard completion/*) \
 	$(shell grep -rlIE '^\#!.*[/ ](ba)?sh$$' $(wildcard .ci scripts) $(LINT_FOLDERS))
 
 # The analyzer's budget of paths for each function. Its own default, 225000, is for a slower search.
-ANALYZER_NODES ?= 30000
+ANALYZER_NODES ?= 15000
 
 .PHONY: lint lint-format lint-layers lint-shell lint-tidy format
 

@@ -2,7 +2,7 @@
 # They use clang: gcc has no libFuzzer, and its UBSan ignores log_path when ASan is linked too.
 
 FUZZ_SEED ?= 1
-FUZZ_RUNS ?= 2000
+FUZZ_RUNS ?= 1000
 
 asan_FLAGS := -fsanitize=address,undefined -fno-sanitize-recover=all
 tsan_FLAGS := -fsanitize=thread

@@ -53,7 +53,7 @@ def run_here(name):
 def run_apart(name, bytecode):
     """Returns a test's verdict, its seconds and its output."""
     start = time.monotonic()
-    python = [sys.executable, "-E", "-u", "-X", "faulthandler", "-X", f"pycache_prefix={bytecode}"]
+    python = [sys.executable, "-ESu", "-X", "faulthandler", "-X", f"pycache_prefix={bytecode}"]
     done = subprocess.run([*python, __file__, "--here", name], stdin=subprocess.DEVNULL,
                           stdout=subprocess.PIPE, stderr=subprocess.STDOUT, errors="replace",
                           check=False)
