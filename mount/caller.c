@@ -3,6 +3,7 @@
 #include "base/textfile.h"
 
 #include <linux/capability.h>
+#include <signal.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <sys/stat.h>
@@ -129,6 +130,11 @@ void caller_init(struct caller *caller, pid_t pid, uint32_t uid)
 void caller_destroy(struct caller *caller)
 {
     numbers_free(&caller->groups);
+}
+
+bool caller_is_daemon(pid_t pid)
+{
+    return pid > 0 && tgkill(getpid(), pid, 0) == 0;
 }
 
 bool caller_is_renaming(pid_t pid)

@@ -23,6 +23,9 @@ struct caller {
 void caller_init(struct caller *caller, pid_t pid, uint32_t uid);
 void caller_destroy(struct caller *caller);
 
+/* Whether it is one of our own threads. */
+bool caller_is_daemon(pid_t pid);
+
 /* What the thread is doing, where the daemon may look; false where it may not. */
 bool caller_is_renaming(pid_t pid);
 bool caller_has_signal(pid_t pid);

@@ -54,7 +54,8 @@ static void inode_reverted(void *context, uint64_t ino)
     if (!nodes_knows(&server->nodes, ino))
         return;
     nodes_mark(&server->nodes, ino, member->was_primary ? NODE_LOST_CHANGES : 0, 0);
-    (void)lane_drop_inode(server, &server->lane, (struct inode_notice){.node = ino});
+    (void)lane_drop_inode(server, &server->lane,
+                          (struct inode_notice){.node = ino, .refresh = true});
 }
 
 static void name_reverted(void *context, struct place place)

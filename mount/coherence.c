@@ -35,6 +35,14 @@ int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name)
     return rc < 0 ? rc : job_add_name(lane->next, dir_node, name);
 }
 
+int lane_drop_name_too(struct lane *lane, uint64_t dir_node, struct name name)
+{
+    assert(lane->running);
+    if (!lane->follow_up)
+        lane->follow_up = job_new(lane);
+    return lane->follow_up ? job_add_name(lane->follow_up, dir_node, name) : -ENOMEM;
+}
+
 int lane_follow_rename(struct lane *lane, struct place from, struct place to)
 {
     if (job_has_name(lane->next, from.dir, from.name) && lane_drop_name(lane, to.dir, to.name) < 0)
@@ -42,9 +50,7 @@ int lane_follow_rename(struct lane *lane, struct place from, struct place to)
     if (!job_has_name(lane->running, from.dir, from.name) &&
         !job_has_name(lane->follow_up, from.dir, from.name))
         return 0;
-    if (!lane->follow_up)
-        lane->follow_up = job_new(lane);
-    return lane->follow_up ? job_add_name(lane->follow_up, to.dir, to.name) : -ENOMEM;
+    return lane_drop_name_too(lane, to.dir, to.name);
 }
 
 bool lane_has_old_name(const struct lane *lane, uint64_t ino)
@@ -59,14 +65,16 @@ void tracker_finish(struct tracker *tracker)
     struct inode_notice notice = {.node = tracker->node,
                                   .size = tracker->grown_to,
                                   .last_byte = tracker->last_byte,
-                                  .offset = -1};
+                                  .offset = -1,
+                                  .refresh = tracker->refresh};
     if (tracker->from < tracker->to && ((flags & NODE_HAS_PAGES) || notice.size > 0)) {
         const bool small = tracker->size <= SMALL_FILE_BYTES;
         notice.offset = small ? 0 : (int64_t)tracker->from;
         notice.length =
             small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
     }
-    if (tracker->node != 0 && (notice.offset >= 0 || notice.size > 0 || (flags & NODE_HAS_ATTRS)))
+    if (tracker->node != 0 &&
+        (notice.offset >= 0 || notice.size > 0 || notice.refresh || (flags & NODE_HAS_ATTRS)))
         queue_inode(tracker->server, tracker->lane, &notice);
     tracker->ino = tracker->node = 0;
 }
@@ -85,6 +93,7 @@ static int turn_to(struct tracker *tracker, uint64_t ino)
     tracker->size = tracker->from = UINT64_MAX;
     tracker->to = tracker->grown_to = 0;
     tracker->last_byte = 0;
+    tracker->refresh = false;
     return 0;
 }
 
@@ -100,8 +109,13 @@ static int on_inode(void *context, const struct inode *before, const struct inod
     if (!before)
         return 0;
     const int rc = turn_to(tracker, before->ino);
-    if (rc < 0 || !after || !S_ISREG(after->mode))
+    if (rc < 0 || !after)
         return rc;
+    tracker->refresh = after->mode != before->mode || after->uid != before->uid ||
+                       after->gid != before->gid || after->links != before->links;
+    if (!S_ISREG(after->mode))
+        return 0;
+    tracker->refresh |= after->size < before->size;
     tracker->size = max_u64(before->size, after->size);
     if (after->size > before->size)
         tracker->grown_to = after->size;

@@ -5,6 +5,8 @@
  *    lane has sent all that was in it by then.
  * 2. So a node's flags can be cleared as its notice is queued, and a file that nobody has looked at
  *    since its last change costs the next commit nothing.
+ * 3. The kernel acts on a mode, an owner, a link count and a size even when it knows them to be
+ *    old. So a change of those is always put in place, and not just announced.
  */
 #ifndef MOUNT_COHERENCE_H
 #define MOUNT_COHERENCE_H
@@ -34,6 +36,7 @@ struct tracker {
     uint64_t size;
     uint64_t grown_to;
     uint8_t last_byte;
+    bool refresh;
     uint64_t from; /* the bytes that changed */
     uint64_t to;
 };
@@ -45,6 +48,8 @@ void tracker_finish(struct tracker *tracker);
 /* With only its node set, a notice drops all the pages and the attributes. */
 int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice);
 int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name);
+/* As part of the job that is running. */
+int lane_drop_name_too(struct lane *lane, uint64_t dir_node, struct name name);
 /* A plain rename has moved whatever the kernel had cached under `from`, stale or not. */
 int lane_follow_rename(struct lane *lane, struct place from, struct place to);
 

@@ -1,6 +1,7 @@
 #include "mount/hidden.h"
 
 #include "lapsefs_ioctl.h"
+#include "mount/refresh.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -52,15 +53,34 @@ static int enter_view(struct request *request, uint64_t id)
         (request->uid != view->uid && request->uid != 0))
         return -ENOENT;
     request->target = (struct target){.view = view, .ino = view->root};
-    view->txn.unnoted = true;
-    const int rc = request_step(request, view, NULL, load_root);
-    view->txn.unnoted = false;
-    return rc;
+    return request_peek(request, load_root);
+}
+
+static int load(struct request *request, const struct fs_call *call)
+{
+    return inode_load(call, request->target.ino, &request->inode);
+}
+
+static int reach_node(struct request *request, const char *number)
+{
+    const struct nodes *nodes = &request->server->nodes;
+    uint64_t node;
+    if (!request_is_refresh(request->req) || !parse_number(number, &node) ||
+        !nodes_knows(nodes, node) || !nodes_resolve(nodes, node, &request->target))
+        return -ENOENT;
+    const int rc = request_peek(request, load);
+    if (rc < 0 || S_ISDIR(request->inode.mode))
+        return rc < 0 ? rc : -EISDIR;
+    /* The name would keep the file alive. */
+    return lane_drop_name_too(request_lane(request), request->node, name_of(request->name));
 }
 
 static int attempt_lookup(struct request *request)
 {
     struct target *target = &request->target;
+    const size_t prefix = strlen(REFRESH_NAME_PREFIX);
+    if (target->kind == NODE_HIDDEN && strncmp(request->name, REFRESH_NAME_PREFIX, prefix) == 0)
+        return reach_node(request, request->name + prefix);
     uint64_t number = 0;
     if (target->kind != NODE_INODE && !parse_number(request->name, &number))
         return -ENOENT;

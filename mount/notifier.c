@@ -1,5 +1,7 @@
 #include "mount/notifier.h"
 
+#include "mount/refresh.h"
+
 #include <errno.h>
 #include <pthread.h>
 #include <stdatomic.h>
@@ -19,6 +21,7 @@ TAILQ_HEAD(job_list, job);
 struct notifier {
     struct fuse_session *session;
     const struct watchdog *watchdog;
+    struct refresher refresher;
     int event_fd;
     uint32_t outstanding; /* the engine thread's own count */
     uint32_t thread_count;
@@ -89,8 +92,9 @@ bool job_has_name(const struct job *job, uint64_t dir_node, struct name name)
     return false;
 }
 
-static void run(struct fuse_session *session, struct job *job)
+static void run(const struct notifier *notifier, struct job *job)
 {
+    struct fuse_session *session = notifier->session;
     if (job->attempts > 1)
         (void)usleep(RETRY_PAUSE_US);
     struct decoder in = decoder_make(job->names.bytes, job->names.size);
@@ -109,6 +113,8 @@ static void run(struct fuse_session *session, struct job *job)
                                              0);
         notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
                                                            notice->length) == -ENOENT;
+        if (notice->refresh && !notice->unknown)
+            refresh_node(&notifier->refresher, notice->node);
     }
 }
 
@@ -125,7 +131,7 @@ static void *thread_main(void *context)
         }
         TAILQ_REMOVE(&notifier->waiting, job, link);
         pthread_mutex_unlock(&notifier->mutex);
-        run(notifier->session, job);
+        run(notifier, job);
 
         pthread_mutex_lock(&notifier->mutex);
         TAILQ_INSERT_TAIL(&notifier->done, job, link);
@@ -146,7 +152,7 @@ static int add_thread(struct notifier *notifier)
     return -rc;
 }
 
-int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog, const char *dir,
                   struct notifier **out)
 {
     struct notifier *notifier = calloc(1, sizeof(*notifier));
@@ -154,6 +160,7 @@ int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
         return -ENOMEM;
     notifier->session = session;
     notifier->watchdog = watchdog;
+    refresher_init(&notifier->refresher, dir);
     pthread_mutex_init(&notifier->mutex, NULL);
     pthread_cond_init(&notifier->work, NULL);
     TAILQ_INIT(&notifier->waiting);

@@ -20,6 +20,7 @@ struct inode_notice {
     uint8_t last_byte; /* of a file of that size */
     int64_t offset;    /* of the pages to drop; negative for the attributes alone */
     int64_t length;    /* 0: to the end */
+    bool refresh;      /* the new attributes are then put in place: see refresh.h */
     bool unknown;      /* out: the kernel did not have the node */
 };
 
@@ -41,7 +42,8 @@ bool job_has_name(const struct job *job, uint64_t dir_node, struct name name);
 
 struct notifier;
 
-int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+/* `dir` is where the session has just been mounted. */
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog, const char *dir,
                   struct notifier **out);
 /* No job may be outstanding. */
 void notifier_close(struct notifier *notifier);

@@ -60,12 +60,18 @@ static int set_attributes(struct request *request, const struct fs_call *call)
     return inode_save(call, inode);
 }
 
+static int attempt_refresh(struct request *request)
+{
+    return request_peek(request, load);
+}
+
 static void on_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int valid,
                        struct fuse_file_info *file)
 {
     (void)file;
     static const struct operation operation = {.body = set_attributes, .reply = reply_with_attr};
-    request_serve(req, &operation,
+    static const struct operation refresh = {.attempt = attempt_refresh, .reply = reply_with_attr};
+    request_serve(req, request_is_refresh(req) ? &refresh : &operation,
                   &(struct request){.node = node, .attr = *attr, .flags = (uint32_t)valid});
 }
 
@@ -99,7 +105,10 @@ static void on_getxattr(fuse_req_t req, fuse_ino_t node, const char *name, size_
 {
     static const struct operation operation = {.attempt = attempt_read_xattrs,
                                                .reply = reply_xattrs};
-    request_serve(req, &operation, &(struct request){.node = node, .name = name, .size = size});
+    if (request_is_refresh(req)) /* or its chown would remove the file's capabilities */
+        (void)fuse_reply_err(req, ENODATA);
+    else
+        request_serve(req, &operation, &(struct request){.node = node, .name = name, .size = size});
 }
 
 static void on_listxattr(fuse_req_t req, fuse_ino_t node, size_t size)

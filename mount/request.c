@@ -77,6 +77,23 @@ int request_run(struct request *request, request_body_fn *body)
     return rc;
 }
 
+int request_peek(struct request *request, request_body_fn *body)
+{
+    struct view *view = request->target.view;
+    if (!view)
+        return request_run(request, body);
+    view->txn.unnoted = true;
+    const int rc = request_step(request, view, NULL, body);
+    view->txn.unnoted = false;
+    return rc;
+}
+
+bool request_is_refresh(fuse_req_t req)
+{
+    const struct server *server = fuse_req_userdata(req);
+    return server->lanes_busy > 0 && caller_is_daemon(fuse_req_ctx(req)->pid);
+}
+
 int request_commit(struct request *request, struct txn *txn, bool sync)
 {
     struct server *server = request->server;

@@ -90,6 +90,12 @@ int request_commit(struct request *request, struct txn *txn, bool sync);
 struct fs_call request_call(const struct request *request, struct txn *txn);
 void request_hold_view(struct request *request, struct view *view);
 
+/* Runs it without noting what it reads, so that in a view it never waits for a lock. */
+int request_peek(struct request *request, request_body_fn *body);
+
+/* Whether a notifier's thread has caused the request: see refresh.h. */
+bool request_is_refresh(fuse_req_t req);
+
 /* The lane of the tree that the request's node is in. */
 static inline struct lane *request_lane(const struct request *request)
 {

@@ -125,7 +125,7 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
                       strerror(-rc));
     rc = fcntl(fd, F_SETFL, O_NONBLOCK) < 0
              ? -errno
-             : notifier_open(server->session, &server->watchdog, &server->notifier);
+             : notifier_open(server->session, &server->watchdog, dir, &server->notifier);
     return rc < 0 ? error_system(error, rc, "cannot serve %s", dir) : 0;
 }
 

@@ -17,6 +17,11 @@
 #include <sys/mount.h>
 #include <unistd.h>
 
+enum {
+    REPLICA_TRIES = 200,
+    RETRY_PAUSE_US = 2000
+};
+
 static const char HELP[] =
     "Usage: umount.lapsefs [-lfnrv] DIR|DEVICE\n"
     "Unmount a lapsefs store, and return once all is durable and its device is free.\n"
@@ -103,14 +108,12 @@ static bool has_sibling(struct libmnt_table *table, struct libmnt_fs *mount)
 
 /* False if changes may have been lost. A mount that is dead has nothing left to sync, and one that
  * does not let us in is synced by its daemon on the way out. */
-static bool sync_store(const char *dir, uint32_t *daemon_pid)
+static bool sync_store(const char *dir, struct lapsefs_ioc_info *info)
 {
     const int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return true;
-    struct lapsefs_ioc_info info = {0};
-    if (ioctl(fd, LAPSEFS_IOC_INFO, &info) == 0)
-        *daemon_pid = info.pid;
+    (void)ioctl(fd, LAPSEFS_IOC_INFO, info);
     const bool synced = TEMP_FAILURE_RETRY(ioctl(fd, LAPSEFS_IOC_SYNC)) == 0 || errno == ENOTCONN;
     if (!synced)
         warn("%s: the latest changes may be lost (the daemon's log says why); cannot sync", dir);
@@ -118,10 +121,12 @@ static bool sync_store(const char *dir, uint32_t *daemon_pid)
     return synced;
 }
 
-static bool unmount_as_user(const char *dir, bool lazy)
+static bool unmount_as_user(const char *dir, bool lazy, bool quiet)
 {
-    const int status =
-        subprocess_run((const char *const[]){"fusermount3", lazy ? "-uz" : "-u", "--", dir, NULL});
+    const char *flags = lazy ? "-uz" : quiet ? "-uq" : "-u";
+    const int status = subprocess_run((const char *const[]){"fusermount3", flags, "--", dir, NULL});
+    if (quiet)
+        return status == 0;
     if (status < 0)
         warnx("cannot run fusermount3: %s; install the fuse3 package", strerror(-status));
     else if (status > 0)
@@ -129,10 +134,11 @@ static bool unmount_as_user(const char *dir, bool lazy)
     return status == 0;
 }
 
-static bool unmount(struct libmnt_context *context, const char *dir)
+static bool try_unmount(struct libmnt_context *context, const char *dir, bool quiet)
 {
     if (geteuid() != 0)
-        return unmount_as_user(dir, mnt_context_is_lazy(context));
+        return unmount_as_user(dir, mnt_context_is_lazy(context), quiet);
+    (void)mnt_context_reset_status(context);
     int result = mnt_context_set_target(context, dir);
     if (result == 0)
         result = mnt_context_disable_canonicalize(context, 1);
@@ -140,6 +146,8 @@ static bool unmount(struct libmnt_context *context, const char *dir)
         result = mnt_context_umount(context);
     if (mnt_context_syscall_called(context) && mnt_context_get_status(context) == 1)
         return true;
+    if (quiet)
+        return false;
     char reason[256] = "";
     (void)mnt_context_get_excode(context, result, reason, sizeof(reason));
     if (mnt_context_get_syscall_errno(context) == EBUSY)
@@ -147,6 +155,17 @@ static bool unmount(struct libmnt_context *context, const char *dir)
     else
         warnx("cannot unmount %s: %s", dir, reason);
     return false;
+}
+
+/* A replica's daemon uses its own mount for a moment at some commits: see refresh.h. */
+static bool unmount(struct libmnt_context *context, const char *dir, bool may_be_replica)
+{
+    for (uint32_t tries = may_be_replica ? REPLICA_TRIES : 1; tries > 1; tries--) {
+        if (try_unmount(context, dir, true))
+            return true;
+        (void)usleep(RETRY_PAUSE_US);
+    }
+    return try_unmount(context, dir, false);
 }
 
 /* Whether -r has left the mount in place. */
@@ -161,12 +180,12 @@ static bool release(struct libmnt_context *context, struct libmnt_table *table,
 {
     const char *dir = mnt_fs_get_target(mount);
     const char *device = mnt_fs_get_source(mount);
-    uint32_t daemon_pid = 0;
-    const bool synced = mnt_context_is_force(context) || sync_store(dir, &daemon_pid);
+    struct lapsefs_ioc_info info = {0};
+    const bool synced = mnt_context_is_force(context) || sync_store(dir, &info);
 
     struct departure departure;
-    departure_watch(&departure, dir, daemon_pid);
-    const bool unmounted = unmount(context, dir);
+    departure_watch(&departure, dir, info.pid);
+    const bool unmounted = unmount(context, dir, info.flags & LAPSEFS_INFO_READ_ONLY);
     if (unmounted && became_read_only(context)) {
         warnx("%s is busy, so it was made read-only instead", dir);
     } else if (unmounted) {

@@ -58,6 +58,23 @@ class Reading(cluster.TestCase):
             self.assertFalse((self.replica / f"name{number - 1}").exists())
             self.assertEqual(sorted(os.listdir(self.replica.dir)), ["file", name])
 
+    def test_replica_can_be_unmounted_while_commits_keep_shrinking_its_files(self):
+        def resize():
+            with Client(self.primary.dir) as lapsefs:
+                while not done[0]:
+                    for size in 2, 1:
+                        lapsefs.apply(*(Op(PUT, name, bytes(size)) for name in names))
+        names = [str(number) for number in range(20)]
+        self.primary.put_all(dict.fromkeys(names, b""))
+        done = shared_integers(1)
+        writer = self.child(resize)
+        for _ in range(8):
+            self.replica.wait_for(self.primary.status()["commit"])
+            self.assertEqual(len(contents(self.replica.dir)), len(names))
+            self.replica.remount()
+        done[0] = True
+        writer.result()
+
     def test_a_wait_lasts_until_its_commit_or_its_timeout(self):
         commit = self.primary.put("file", b"1")
         waiter = self.child(wait, self.replica, commit + 1)

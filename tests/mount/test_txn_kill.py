@@ -38,9 +38,9 @@ def commit_batches(root):
     lapsefs = client.Client(root)
     for number in itertools.count():
         stamp = b"%8d" % number
+        change = Op(WRITE if number % 2 else PUT, "file", b"b" * 2 * BLOCK)  # PUT shrinks it
         yield lapsefs.apply(Op(PUT, "dir/new", stamp), Op(RENAME, "dir/new", target="dir/name"),
-                            Op(WRITE, "file", b"b" * 2 * BLOCK),
-                            Op(WRITE, "twin", stamp, flags=CREATE), flags=NOSYNC)
+                            change, Op(WRITE, "twin", stamp, flags=CREATE), flags=NOSYNC)
 
 
 def commit_mapped_pages(root):

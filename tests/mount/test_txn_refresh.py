@@ -1,0 +1,117 @@
+"""The kernel acts on a commit's modes, owners and sizes, even while it is dropping our answers."""
+
+import errno
+import os
+import struct
+
+import client
+import machine
+import tools
+import transacting
+from client import NOSYNC, PUT, TRUNCATE, UNLINK, WRITE, Op
+from transacting import BLOCK, commit_retrying, opened
+
+ROUNDS = 60
+
+
+def cached(path, field):
+    """What the kernel holds of one attribute, without letting it ask."""
+    return machine.run("stat", "--cached=always", "--format", field, path).stdout.strip()
+
+
+class Racing(transacting.TestCase):
+    files = {"file": bytes(2 * BLOCK)}
+
+    def keep_calling(self, function):
+        def loop():
+            while not stop[0]:
+                function()
+        stop = transacting.shared_integers(1)
+        self.addCleanup(self.child(loop).result)
+        self.addCleanup(stop.__setitem__, 0, True)
+
+    def test_permission_follows_a_commit_while_a_plain_writer_is_busy(self):
+        fd = self.open(self.root / "file", os.O_WRONLY)
+        self.keep_calling(lambda: os.pwrite(fd, b"x", 0))
+        for mode in (0o755, 0o644) * ROUNDS:
+            commit_retrying(self.lapsefs, lambda view: (view / "file").chmod(mode), NOSYNC)
+            self.assertEqual(os.access(self.root / "file", os.X_OK), mode == 0o755)
+
+    def test_end_of_file_follows_a_commit_while_other_commits_write_to_it(self):
+        fd = self.open(self.root / "file")
+        self.keep_calling(lambda: self.apply(Op(WRITE, "file", os.urandom(4)), flags=NOSYNC))
+        for size in (100, 2 * BLOCK) * 10 * ROUNDS:
+            self.apply(Op(TRUNCATE, "file", offset=size), flags=NOSYNC)
+            self.assertEqual(os.lseek(fd, 0, os.SEEK_END), size)
+
+
+class InPlace(transacting.TestCase):
+    files = {"file": b"12345", "dir": None}
+
+    def test_mode_owner_links_and_size_are_in_the_kernel_when_a_commit_returns(self):
+        machine.require(machine.IS_ROOT, "root")
+        changes = [
+            ("file", lambda path: path.chmod(0o604), "%a", "604"),
+            ("file", lambda path: os.chown(path, 7, -1), "%u", "7"),
+            ("file", lambda path: os.chown(path, -1, 8), "%g", "8"),
+            ("file", lambda path: os.link(path, path.with_name("link")), "%h", "2"),
+            ("file", lambda path: os.truncate(path, 2), "%s", "2"),
+            ("dir", lambda path: path.chmod(0o705), "%a", "705"),
+            ("dir", lambda path: (path / "inner").mkdir(), "%h", "3"),
+            (".", lambda path: path.chmod(0o751), "%a", "751"),
+        ]
+        for name, change, field, expected in changes:
+            with self.subTest(name, field=field):
+                commit_retrying(self.lapsefs, lambda view: change(view / name))
+                self.assertEqual(cached(self.root / name, field), expected)
+
+    def test_size_is_in_the_kernel_when_a_joined_batch_returns(self):
+        with self.begin() as transaction:
+            self.assertEqual((transaction / "file").stat().st_size, 5)
+            self.join(transaction).apply(Op(PUT, "file", b"1"))
+            self.assertEqual(cached(transaction / "file", "%s"), "1")
+
+    def test_nothing_else_changes(self):
+        def change(view):
+            (view / "file").chmod(0o6755)
+            os.setxattr(view / "file", "security.capability", capability)
+            times.append((view / "file").stat().st_ctime_ns)
+        machine.require(machine.IS_ROOT, "root")
+        capability, times = struct.pack("<5I", 2 << 24, 1, 0, 0, 0), []
+        commit = commit_retrying(self.lapsefs, change)
+        status = (self.root / "file").stat()
+        self.assertEqual((status.st_mode & 0o7777, status.st_ctime_ns), (0o6755, times[-1]))
+        self.assertEqual(os.getxattr(self.root / "file", "security.capability"), capability)
+        self.assertEqual(self.lapsefs.status()["commit"], commit)
+
+    def test_the_daemons_name_for_a_file_is_its_own_and_keeps_nothing_alive(self):
+        name = self.root / f".lapsefs/node-{(self.root / 'file').stat().st_ino}"
+        self.apply(Op(PUT, "file", b"1"))
+        with self.assertErrno(errno.ENOENT):
+            name.stat()
+        free = os.statvfs(self.root).f_bfree
+        (self.root / "large").write_bytes(bytes(1000 * BLOCK))
+        with opened(self.root / "large"):
+            self.apply(Op(UNLINK, "large"))
+        machine.wait_until(lambda: os.statvfs(self.root).f_bfree > free - 100, "the space")
+
+
+class Elsewhere(tools.ToolTestCase):
+    def shrink(self, root):
+        (root / "file").write_bytes(b"12345")
+        with client.Client(root) as lapsefs:
+            lapsefs.apply(Op(PUT, "file", b"1"))
+
+    def test_size_is_in_the_kernel_on_an_ordinary_users_mount(self):
+        user = self.ordinary_user()
+        self.mount(user=user)
+        self.child(self.shrink, self.dir, user=user).result()
+        self.assertEqual(self.child(cached, self.dir / "file", "%s", user=user).result(), "1")
+
+    def test_commits_go_on_when_the_mount_point_has_been_renamed(self):
+        self.dir = self.tmp / "before/mnt"
+        self.dir.mkdir(parents=True)
+        self.mount()
+        (self.tmp / "before").rename(self.tmp / "after")
+        self.shrink(self.tmp / "after/mnt")
+        self.assertEqual((self.tmp / "after/mnt/file").stat().st_size, 1)
