@@ -95,11 +95,14 @@ struct keeper {
     bool stopped;  /* we have stopped the parent */
 };
 
-/* Ctrl-Z stops the whole group, but an editor or a shell may stop only itself. */
+/* Ctrl-Z reaches the whole group, but an editor or a shell may stop only itself. */
 static void mirror_stop(struct keeper *keeper, bool stopped)
 {
-    if ((stopped || keeper->stopped) && getppid() == keeper->parent)
+    if ((stopped || keeper->stopped) && getppid() == keeper->parent) {
         (void)kill(keeper->parent, stopped ? SIGTSTP : SIGCONT);
+        if (stopped)
+            (void)kill(keeper->parent, KEEPER_STOP_SIGNAL);
+    }
     keeper->stopped = stopped;
 }
 

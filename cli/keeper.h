@@ -4,13 +4,17 @@
  *    them all, even after `lapsefs run` has died of SIGKILL.
  * 2. It blocks every signal, and passes on only those that its parent orders: the command shares
  *    their process group, and gets the terminal's signals directly.
- * 3. It ends as the command ended, and stops and continues its parent as the command does.
+ * 3. It ends as the command ended, and stops and continues its parent as the command does. The
+ *    parent keeps SIGTSTP blocked until KEEPER_STOP_SIGNAL comes: a shell that saw it stop first
+ *    would lose what is typed next to a command that is still reading.
  */
 #ifndef CLI_KEEPER_H
 #define CLI_KEEPER_H
 
 #include <signal.h>
 #include <stdbool.h>
+
+#define KEEPER_STOP_SIGNAL SIGURG /* harmless if it is left pending */
 
 /* What this process inherited, and the command must inherit too. */
 struct inherited_signals {

@@ -18,10 +18,25 @@ static void choose_signals(sigset_t *watched)
     static const int forwarded[] = {SIGHUP, SIGINT, SIGQUIT, SIGTERM, SIGUSR1, SIGUSR2};
     (void)sigemptyset(watched);
     (void)sigaddset(watched, SIGCHLD);
+    (void)sigaddset(watched, KEEPER_STOP_SIGNAL);
     for (size_t i = 0; i < ARRAY_COUNT(forwarded); i++) {
         struct sigaction action;
         if (sigaction(forwarded[i], NULL, &action) == 0 && action.sa_handler != SIG_IGN)
             (void)sigaddset(watched, forwarded[i]);
+    }
+}
+
+/* Obeys or discards a pending SIGTSTP. There is none if a SIGCONT has come since. */
+static void take_stop(bool obey)
+{
+    sigset_t stop;
+    (void)sigemptyset(&stop);
+    (void)sigaddset(&stop, SIGTSTP);
+    if (obey) {
+        (void)sigprocmask(SIG_UNBLOCK, &stop, NULL);
+        (void)sigprocmask(SIG_BLOCK, &stop, NULL);
+    } else {
+        (void)sigtimedwait(&stop, NULL, &(struct timespec){0});
     }
 }
 
@@ -32,7 +47,9 @@ static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
         int number = (int)info.ssi_signo;
         /* The command got Ctrl-C from the terminal as we did, and what it means is up to it. */
         bool typed = info.ssi_code == SI_KERNEL && (number == SIGINT || number == SIGQUIT);
-        if (number == SIGCHLD || typed)
+        if (number == KEEPER_STOP_SIGNAL)
+            take_stop(true);
+        if (number == SIGCHLD || number == KEEPER_STOP_SIGNAL || typed)
             continue;
         if (keeper_is_fatal(number))
             ending->killed_by = number;
@@ -84,11 +101,13 @@ int supervise(char **argv, const struct layout *layout, int view_fd, struct inpu
     pid_t keeper = signal_fd < 0 ? -1 : start_keeper(argv, layout, view_fd, inputs, &inherited);
     int result = keeper < 0 ? error_system(error, -errno, "cannot start %s", argv[0]) : 0;
     if (keeper > 0) {
-        sigset_t blocked; /* no longer all: Ctrl-Z must stop us */
+        sigset_t blocked;
         (void)sigorset(&blocked, &inherited.mask, &watched);
+        (void)sigaddset(&blocked, SIGTSTP);
         (void)sigprocmask(SIG_SETMASK, &blocked, NULL);
         events[0] = (struct pollfd){.fd = signal_fd, .events = POLLIN};
         attend(keeper, events, inputs, ending);
+        take_stop(false); /* the command has ignored it */
     }
 
     if (signal_fd >= 0)

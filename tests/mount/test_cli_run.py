@@ -305,6 +305,18 @@ class Signals(RunTestCase):
         terminal.type("fg; echo status=$?\n", "status=0")
         self.assertEqual((self.store / "n").read_text(), "typed\n")
 
+    def test_a_job_stops_only_once_its_command_has_and_not_if_that_ignores_it(self):
+        terminal = Terminal(self)
+        slow = "trap 'sleep 0.2; echo late$?; kill -STOP $$; exit 0' TSTP; echo go$?; read x"
+        terminal.type(f"lapsefs run sh -c {shlex.quote(slow)}\n", "go0")
+        self.assertIn("late0", terminal.type("\x1a", "Stopped"))
+        terminal.type("fg; echo ended=$?\n", "ended=0")
+        deaf = "trap '' TSTP; echo go$?; read x; echo $x >n"
+        terminal.type(f"lapsefs run sh -c {shlex.quote(deaf)}; echo status=$?\n", "go0")
+        terminal.type("\x1a", "^Z")
+        terminal.type("typed\n", "status=0")
+        self.assertEqual((self.store / "n").read_text(), "typed\n")
+
     def test_an_interactive_shell_can_be_suspended_and_commits_at_its_exit(self):
         terminal = Terminal(self)
         terminal.type("PS1=inner$?: lapsefs run bash --norc\n", "inner0:")
