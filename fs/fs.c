@@ -107,7 +107,7 @@ int fs_wait_call(struct fs *fs, struct fs_call *call,
 static int attempt_flush(void *context)
 {
     struct wal *wal = context;
-    wal_want(wal, wal->tally.seq);
+    wal_want(wal);
     if (wal->volume->failure)
         return -EIO;
     return wal->durable_seq == wal->tally.seq ? 0 : -EINPROGRESS;

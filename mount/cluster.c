@@ -103,7 +103,7 @@ static uint64_t step(struct cluster *cluster)
         repl_wind_down(member->replica.repl);
     }
     if (server->stopping)
-        wal_want(&engine->wal, engine->wal.tally.seq);
+        wal_want(&engine->wal);
     const uint64_t deadline = replica_step(&member->replica);
     check_store(member);
     lane_flush(server, &server->lane);

@@ -92,7 +92,7 @@ static int ioctl_wait(struct request *request)
             (wait->timeout_ms ? wait->timeout_ms : engine->settings.lock_timeout_ms) * NS_PER_MS;
     if (server->stopping || engine->volume.now_ns >= *deadline)
         return server->stopping ? -ENOTCONN : -ETIMEDOUT;
-    wal_want(&engine->wal, engine->wal.tally.seq);
+    wal_want(&engine->wal);
     engine->retry_ns = min_u64(engine->retry_ns, *deadline);
     return -EINPROGRESS;
 }

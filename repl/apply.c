@@ -129,7 +129,7 @@ bool apply_step(struct repl *repl)
     while (count < ENTRIES_PER_STEP && apply_next(repl))
         count++;
     if (count > 0) {
-        wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
+        wal_want(repl->ckpt->wal);
         volume_wake(repl->volume);
     }
     settle(repl);
@@ -151,7 +151,7 @@ int repl_admit(struct repl *repl)
     if (applied - repl->settled.index < min_u64(WINDOW_ENTRIES_MAX, wal->blocks / 32) &&
         repl->unsettled_bytes < min_u64(WINDOW_BYTES_MAX, wal->blocks * BLOCK_BYTES / 16))
         return 0;
-    wal_want(wal, wal->tally.seq);
+    wal_want(wal);
     return -EINPROGRESS;
 }
 

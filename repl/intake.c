@@ -219,7 +219,8 @@ static void pace(struct repl *repl, const struct intake *intake)
         fetcher->pause_ns = 0;
         fetcher->halvings = 0;
     } else if (intake->leaps && fetcher->pause_ns > 0) {
-        fetcher->halvings += PAUSE_NS_MAX >> fetcher->halvings > 0;
+        if ((PAUSE_NS_MAX >> fetcher->halvings) > 0)
+            fetcher->halvings++;
     } else if (intake->has_part && fetcher->saw_entries) {
         const uint64_t pause = min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
         fetcher->pause_ns = now + (pause >> fetcher->halvings);

@@ -246,7 +246,7 @@ void repl_lost(void *context, const char *address)
 static void enter_raft(struct repl *repl)
 {
     struct wal *wal = repl->ckpt->wal;
-    wal_want(wal, wal->tally.seq);
+    wal_want(wal);
     if (wal->durable_seq == wal->tally.seq && !repl->repair.wanted)
         consensus_start(repl);
 }

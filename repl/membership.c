@@ -105,7 +105,7 @@ void membership_hand_over(struct repl *repl, uint64_t to)
         return;
     repl->hand_over_to = to;
     repl->hand_over_until_ns = repl->volume->now_ns + MEMBER_ELECTION_MS * NS_PER_MS;
-    wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
+    wal_want(repl->ckpt->wal);
 }
 
 /* libraft would choose the same one every time, dead or not. */

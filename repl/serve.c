@@ -217,7 +217,7 @@ static void pursue(struct repl *repl, struct errand *errand)
         if (rc < 0 && rc != -EINPROGRESS)
             answer(repl, errand, FETCH_REFUSED, 0);
         errand->built = rc == 0;
-        wal_want(repl->ckpt->wal, repl->ckpt->wal->tally.seq);
+        wal_want(repl->ckpt->wal);
         if (rc == 0)
             pursue(repl, errand);
     } else if (last <= repl->settled.index && (errand->built || last > from)) {

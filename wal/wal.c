@@ -244,9 +244,9 @@ void wal_add_payload(struct wal *wal, struct transfer *transfer)
     transfer_start(transfer, DEV_WRITE, on_payload, group);
 }
 
-void wal_want(struct wal *wal, uint64_t seq)
+void wal_want(struct wal *wal)
 {
-    wal->wanted_seq = max_u64(wal->wanted_seq, seq);
+    wal->wanted_seq = wal->tally.seq;
 }
 
 void wal_await(struct wal *wal, uint64_t seq)

@@ -81,9 +81,10 @@ struct wal_span wal_append(struct wal *wal, const struct record *record);
 void wal_add_payload(struct wal *wal, struct transfer *transfer);
 void wal_commit(struct wal *wal, const struct tally *tally);
 
-/* Asks that this commit be made durable without delay. */
-void wal_want(struct wal *wal, uint64_t seq);
-/* The same for a caller who waits for it, and may be kept a moment to share the write. */
+/* Asks that every commit so far be made durable without delay. */
+void wal_want(struct wal *wal);
+/* The same up to `seq`, for a caller who waits for it and may be kept a moment to share the write.
+ */
 void wal_await(struct wal *wal, uint64_t seq);
 /* Closes the open group, so that `head` is where the next one starts, and hurries it. */
 void wal_cut(struct wal *wal);

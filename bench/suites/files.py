@@ -152,7 +152,7 @@ def stream(context: Context) -> Result:
             return sample
 
     findings = []
-    for warm, suffix in (False, ", memory not warmed"), (True, ""):
+    for warm, suffix in (False, ""), (True, ", memory warmed"):
         rounds = {
             "lapsefs" + suffix: partial(on_lapsefs, warm),
             HOST + suffix: partial(on_host, warm),

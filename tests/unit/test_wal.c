@@ -35,7 +35,7 @@ static void commit(uint32_t values)
 
 static void flush(void)
 {
-    wal_want(&wal, wal.tally.seq);
+    wal_want(&wal);
     while (wal.durable_seq < wal.tally.seq) {
         wal_step(&wal);
         volume_drain(&bare.volume);
@@ -114,7 +114,7 @@ TEST(test_a_write_waits_until_the_last_ones_callers_are_back)
     commit_and_await(1);
     write_lasting(100 * NS_PER_US);
     commit_and_await(1);
-    wal_want(&wal, wal.tally.seq);
+    wal_want(&wal);
     write_lasting(100 * NS_PER_US);
 }
 
