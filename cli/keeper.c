@@ -131,6 +131,22 @@ static void obey(struct keeper *keeper, int signal_number)
     }
 }
 
+/* What a terminal's keys, `fg` and `bg` send to a job's process group. */
+static bool is_job_control(const siginfo_t *info)
+{
+    const int number = info->si_signo;
+    return number == SIGTSTP || number == SIGCONT ||
+           (info->si_code == SI_KERNEL && (number == SIGINT || number == SIGQUIT));
+}
+
+/* A command that has left our group, as timeout(1) does, would not get them. */
+static void pass_to_own_group(const struct keeper *keeper, int signal_number)
+{
+    const pid_t group = getpgid(keeper->command);
+    if (group != getpgrp())
+        (void)kill(group == keeper->command ? -group : keeper->command, signal_number);
+}
+
 void keeper_main(pid_t parent, char **argv, const struct inherited_signals *inherited)
 {
     if (prctl(PR_SET_CHILD_SUBREAPER, 1) < 0 || prctl(PR_SET_PDEATHSIG, SIGCHLD) < 0 ||
@@ -159,8 +175,8 @@ void keeper_main(pid_t parent, char **argv, const struct inherited_signals *inhe
             obey(&keeper, info.si_value.sival_int);
         else if (keeper_is_fatal(signal_number) && info.si_code == SI_USER)
             keeper.sweep = true; /* sent to the group: the command may exit before the order */
-        else if (signal_number == SIGCONT && getpgid(keeper.command) != getpgrp())
-            (void)kill(keeper.command, SIGCONT); /* it has left the group that `fg` woke */
+        else if (signal_number > 0 && is_job_control(&info))
+            pass_to_own_group(&keeper, signal_number);
         else
             reap(&keeper);
     }

@@ -2,8 +2,8 @@
  *
  * 1. Every process that the command starts stays the keeper's descendant, so the keeper can end
  *    them all, even after `lapsefs run` has died of SIGKILL.
- * 2. It blocks every signal, and passes on only those that its parent orders: the command shares
- *    their process group, and gets the terminal's signals directly.
+ * 2. It blocks every signal, and passes on those that its parent orders. The command gets the
+ *    terminal's signals directly, or from the keeper if it has left their process group.
  * 3. It ends as the command ended, and stops and continues its parent as the command does. The
  *    parent keeps SIGTSTP blocked until KEEPER_STOP_SIGNAL comes: a shell that saw it stop first
  *    would lose what is typed next to a command that is still reading.

@@ -35,9 +35,9 @@ class Terminal:
         self.master, slave = pty.openpty()
         test.addCleanup(os.close, self.master)
         self.seen = ""
-        test.spawn("bash", "--norc", "-i", stdin=slave, stdout=slave, stderr=slave,
-                   env={"HISTFILE": "", "TERM": "dumb"}, **test.options_for_run(),
-                   preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0))
+        self.shell = test.spawn("bash", "--norc", "-i", stdin=slave, stdout=slave, stderr=slave,
+                                env={"HISTFILE": "", "TERM": "dumb"}, **test.options_for_run(),
+                                preexec_fn=lambda: fcntl.ioctl(0, termios.TIOCSCTTY, 0))
         os.close(slave)
 
     def type(self, keys, until):
@@ -316,6 +316,17 @@ class Signals(RunTestCase):
         terminal.type("\x1a", "^Z")
         terminal.type("typed\n", "status=0")
         self.assertEqual((self.store / "n").read_text(), "typed\n")
+
+    def test_the_keys_reach_a_command_that_has_made_a_process_group_of_its_own(self):
+        terminal = Terminal(self)
+        script = "echo 1 >n; echo go$?; exec sleep 30"
+        terminal.type(f"lapsefs run timeout 30 sh -c {shlex.quote(script)}\n", "go0")
+        terminal.type("\x1a", "Stopped")
+        terminal.type("fg\n", "sleep 30")
+        wait_until(lambda: os.tcgetpgrp(terminal.master) != terminal.shell.pid, "fg")
+        terminal.type("\x03", "^C")
+        terminal.type("echo status=$?\n", "status=130")
+        self.assertEqual((self.store / "n").read_text(), "0\n")
 
     def test_an_interactive_shell_can_be_suspended_and_commits_at_its_exit(self):
         terminal = Terminal(self)
