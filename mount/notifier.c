@@ -95,7 +95,7 @@ bool job_has_name(const struct job *job, uint64_t dir_node, struct name name)
 static void run(const struct notifier *notifier, struct job *job)
 {
     struct fuse_session *session = notifier->session;
-    if (job->attempts > 1)
+    if (job->attempts > 1 && job->inodes.size > 0) /* names alone are a follow-up, not a retry */
         (void)usleep(RETRY_PAUSE_US);
     struct decoder in = decoder_make(job->names.bytes, job->names.size);
     uint64_t node;
