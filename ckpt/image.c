@@ -72,7 +72,7 @@ static int cut(const struct store *store, const struct run *run, struct piece *p
 {
     const struct key_range range = {run->first->first, run->last->node.key};
     const uint64_t weight = div_round_up(run->cost.weight, count_max);
-    struct keymap_node *node = keymap_seek(&store->items, range.first);
+    struct keymap_node *node = keymap_seek(&store->items.map, range.first);
     for (struct key first = range.first;; first = node->key) {
         struct segment *piece = malloc(sizeof(*piece));
         if (!piece)
@@ -130,7 +130,7 @@ static void write_piece(struct ckpt *ckpt, const struct piece *piece)
 {
     struct segment *segment = piece->segment;
     struct encoder out = encoder_make(piece->transfer->data, segment->image.bytes);
-    struct keymap_node *node = keymap_seek(&ckpt->store->items, segment->first);
+    struct keymap_node *node = keymap_seek(&ckpt->store->items.map, segment->first);
     for (; encoder_room(&out) > 0; node = keymap_next(node)) {
         const struct record record = item_record(item_of(node));
         record_encode(&out, &record);

@@ -96,7 +96,7 @@ static int load_some(struct ckpt *ckpt, struct keymap_node **at, struct key last
 
 static int load_range(struct ckpt *ckpt, struct key_range range, bool background)
 {
-    struct keymap_node *at = keymap_seek(&ckpt->store->items, range.first);
+    struct keymap_node *at = keymap_seek(&ckpt->store->items.map, range.first);
     int rc = 0;
     while (rc == 0 && at && !key_less(range.last, at->key))
         rc = load_some(ckpt, &at, range.last, background);

@@ -27,7 +27,7 @@ uint64_t fs_step(struct fs *fs)
 static void note_orphans(struct fs *fs, const struct txn *txn)
 {
     const struct key last = inode_orphan_key(UINT64_MAX);
-    for (struct keymap_node *node = keymap_seek(&txn->writes, inode_orphan_key(0));
+    for (struct keymap_node *node = keymap_seek(&txn->writes.map, inode_orphan_key(0));
          node && !key_less(last, node->key); node = keymap_next(node))
         reaper_note(&fs->reaper, node->key.lo);
 }

@@ -132,7 +132,7 @@ static int copy_range(struct store *store, struct key_range range, struct buffer
 {
     struct segment *segment;
     int outcome = store_use(store, range.first, &segment);
-    struct keymap_node *node = outcome == 0 ? keymap_seek(&store->items, range.first) : NULL;
+    struct keymap_node *node = outcome == 0 ? keymap_seek(&store->items.map, range.first) : NULL;
     for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
         struct item *item = item_of(node);
         int rc = store_load(store, item);

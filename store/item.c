@@ -178,7 +178,7 @@ uint32_t item_memory(const struct item *item)
     if (!item)
         return 0;
     const size_t bytes = allocation_bytes(item->form, item->size) + MALLOC_OVERHEAD;
-    return (uint32_t)(div_round_up(bytes, MALLOC_UNIT) * MALLOC_UNIT);
+    return (uint32_t)(div_round_up(bytes, MALLOC_UNIT) * MALLOC_UNIT + KEYTABLE_BYTES_PER_NODE);
 }
 
 struct item_cost item_cost(const struct item *item, bool external)

@@ -6,7 +6,7 @@
 #ifndef STORE_ITEM_H
 #define STORE_ITEM_H
 
-#include "base/keymap.h"
+#include "base/keytable.h"
 #include "base/record.h"
 #include "base/util.h"
 
@@ -20,7 +20,7 @@ enum item_form {
 };
 
 struct item {
-    struct keymap_node node;
+    KEYTABLE_MEMBER;
     uint16_t size;
     uint8_t form; /* enum item_form */
     uint8_t bytes[];

@@ -24,7 +24,7 @@ static void free_segment(struct keymap_node *node)
 
 void store_destroy(struct store *store)
 {
-    keymap_clear(&store->items, keymap_free_node);
+    keytable_clear(&store->items, keymap_free_node);
     keymap_clear(&store->segments, free_segment);
 }
 
@@ -83,26 +83,14 @@ int store_use(struct store *store, struct key key, struct segment **segment)
     return 0;
 }
 
-static struct recent *recent_slot(struct store *store, struct key key)
+struct item *store_item(const struct store *store, struct key key)
 {
-    const uint64_t mixer = UINT64_C(0x9e3779b97f4a7c15);
-    return &store->recent[(key.hi * mixer + key.lo) * mixer >> (64 - STORE_RECENT_BITS)];
-}
-
-struct item *store_item(struct store *store, struct key key)
-{
-    struct recent *slot = recent_slot(store, key);
-    if (slot->item && key_equal(slot->key, key))
-        return slot->item;
-    struct item *item = item_of(keymap_find(&store->items, key));
-    if (item)
-        *slot = (struct recent){key, item};
-    return item;
+    return item_of(keytable_find(&store->items, key));
 }
 
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq)
 {
-    *item = item_of(keymap_first_in(&store->items, range));
+    *item = item_of(keymap_first_in(&store->items.map, range));
     /* It is the first only if every segment on the way to it is resident. */
     const struct key last = *item ? (*item)->node.key : range.last;
     for (struct key key = range.first;;) {
@@ -145,14 +133,12 @@ int store_load(struct store *store, struct item *item)
 void store_install(struct store *store, struct segment *segment, struct item *old,
                    struct item *next)
 {
-    if (old)
-        *recent_slot(store, old->node.key) = (struct recent){old->node.key, next};
     if (old && next)
-        keymap_replace(&store->items, &old->node, &next->node);
+        keytable_replace(&store->items, &old->entry, &next->entry);
     else if (old)
-        keymap_remove(&store->items, &old->node);
+        keytable_remove(&store->items, &old->entry);
     else if (next)
-        keymap_insert(&store->items, &next->node);
+        keytable_insert(&store->items, &next->entry);
 
     const struct item_cost less = item_cost(old, false);
     const struct item_cost more = item_cost(next, false);
@@ -167,8 +153,7 @@ void store_install(struct store *store, struct segment *segment, struct item *ol
 
 void store_swap(struct store *store, struct item *old, struct item *next)
 {
-    *recent_slot(store, old->node.key) = (struct recent){old->node.key, next};
-    keymap_replace(&store->items, &old->node, &next->node);
+    keytable_replace(&store->items, &old->entry, &next->entry);
     store->memory += (uint64_t)item_memory(next) - item_memory(old);
     free(old);
 }
@@ -264,11 +249,10 @@ static void set_absent(struct store *store, struct segment *segment)
 
 void store_unload(struct store *store, struct segment *segment)
 {
-    struct keymap_node *node = keymap_first_in(&store->items, segment_range(segment));
+    struct keymap_node *node = keymap_first_in(&store->items.map, segment_range(segment));
     while (node && !key_less(segment->node.key, node->key)) {
         struct keymap_node *next = keymap_next(node);
-        recent_slot(store, node->key)->item = NULL;
-        keymap_remove(&store->items, node);
+        keytable_remove(&store->items, &item_of(node)->entry);
         store->memory -= item_memory(item_of(node));
         free(item_of(node));
         node = next;

@@ -80,29 +80,18 @@ struct store_guard {
     void *context;
 };
 
-enum {
-    STORE_RECENT_BITS = 12,
-    STORE_RECENT_ITEMS = 1 << STORE_RECENT_BITS
-};
-
 struct chain_counts {
     uint64_t chains;
     uint64_t positions;
 };
 
-struct recent {
-    struct key key; /* the item's, repeated so that a miss does not touch the item */
-    struct item *item;
-};
-
 struct store {
-    struct keymap items;
+    struct keytable items;
     struct keymap segments;
     struct keymap dirty;
     struct segment_list by_use; /* the resident ones, least recently used first */
     struct segment_list changed;
     struct segment *last_found;
-    struct recent recent[STORE_RECENT_ITEMS]; /* by hash: a commit asks for a key several times */
     struct store_loader loader;
     const struct store_guard *guard; /* may be NULL */
     bool unguarded; /* missing and damaged parts can be used: they are being replaced */
@@ -138,7 +127,7 @@ static inline struct segment *segment_of(struct keymap_node *node)
 /* The resident segment that holds `key`. Counts as a use. */
 int store_use(struct store *store, struct key key, struct segment **segment);
 /* The item of a key in a resident segment, or NULL. */
-struct item *store_item(struct store *store, struct key key);
+struct item *store_item(const struct store *store, struct key key);
 /* The first item in the range, or NULL. Raises *seq to the last commit of each segment passed. */
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq);
 /* Returns 0 once every segment of the range is resident. Restores many at a time. */

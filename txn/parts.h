@@ -6,7 +6,7 @@
 
 /* One key that a transaction has written. */
 struct txn_write {
-    struct keymap_node node;
+    KEYTABLE_MEMBER;
     struct item *item; /* NULL: deleted */
     struct item *base; /* for `merge`: the committed value that `item` came from */
     uint64_t base_seq; /* the snapshot that `base` is up to date with */
@@ -29,7 +29,7 @@ struct txn_write {
 
 static inline struct txn_write *write_first(const struct txn *txn)
 {
-    return CONTAINER_OF(keymap_first(&txn->writes), struct txn_write, node);
+    return CONTAINER_OF(keymap_first(&txn->writes.map), struct txn_write, node);
 }
 
 static inline struct txn_write *write_next(struct txn_write *write)
@@ -39,7 +39,7 @@ static inline struct txn_write *write_next(struct txn_write *write)
 
 static inline struct txn_write *write_find(const struct txn *txn, struct key key)
 {
-    return CONTAINER_OF(keymap_find(&txn->writes, key), struct txn_write, node);
+    return CONTAINER_OF(keytable_find(&txn->writes, key), struct txn_write, node);
 }
 
 static inline bool txn_may_commit(const struct txn *txn)

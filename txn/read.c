@@ -115,7 +115,7 @@ int txn_peek(struct txn *txn, struct key key, const struct item **item)
 /* Narrows the range to end at the first key that any of the three sources has. */
 static int first_candidate(struct txn *txn, struct key_range *range)
 {
-    const struct keymap_node *own = keymap_first_in(&txn->writes, *range);
+    const struct keymap_node *own = keymap_first_in(&txn->writes.map, *range);
     if (own)
         range->last = own->key;
     if (txn->snapshot.open)

@@ -64,7 +64,7 @@ struct txn {
     uint32_t flags;
     int doom;
     struct snapshot snapshot;
-    struct keymap writes;
+    struct keytable writes;
     struct rangeset reads;
     struct key watched; /* validated as a read is, but never locked; zero: none */
     uint64_t memory;

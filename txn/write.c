@@ -27,7 +27,7 @@ static void free_write(struct keymap_node *node)
 
 void write_drop_all(struct txn *txn)
 {
-    keymap_clear(&txn->writes, free_write);
+    keytable_clear(&txn->writes, free_write);
     txn->step_writes = NULL;
     txn->external_blocks = 0;
 }
@@ -52,7 +52,7 @@ void write_undo_step(struct txn *txn)
         write->loud = write->was_loud;
         if (write->new_in_step) {
             txn_account(txn, -(int64_t)(sizeof(*write) + item_memory(write->base)));
-            keymap_remove(&txn->writes, &write->node);
+            keytable_remove(&txn->writes, &write->entry);
             free_write(&write->node);
         }
     }
@@ -70,7 +70,7 @@ static struct txn_write *add_write(struct txn *txn, struct key key, const struct
         free(write);
         return NULL;
     }
-    keymap_insert(&txn->writes, &write->node);
+    keytable_insert(&txn->writes, &write->entry);
     txn_account(txn, (int64_t)(sizeof(*write) + item_memory(write->base)));
     return write;
 }

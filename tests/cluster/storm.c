@@ -176,7 +176,7 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
     if (segment->chain.count > 0 || segment->generation > engine->ckpt.super.generation)
         return;
     const struct item *item =
-        item_of(keymap_first_in(&engine->store.items, segment_range(segment)));
+        item_of(keymap_first_in(&engine->store.items.map, segment_range(segment)));
     if (item_is_external(item) && item->form != ITEM_RESERVED) {
         (void)numbers_append(blocks, item_extent(item).block);
         return;

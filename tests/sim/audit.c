@@ -15,7 +15,7 @@ static void count_segment(const struct store *store, const struct segment *segme
 {
     const bool resident = segment->state == SEGMENT_RESIDENT;
     struct item_cost cost = {0, 0};
-    for (struct keymap_node *node = keymap_seek(&store->items, segment->first);
+    for (struct keymap_node *node = keymap_seek(&store->items.map, segment->first);
          node && !key_less(segment->node.key, node->key); node = keymap_next(node)) {
         cost.bytes += item_cost(item_of(node), false).bytes;
         cost.weight += item_cost(item_of(node), false).weight;

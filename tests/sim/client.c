@@ -102,7 +102,7 @@ static int attempt_commit(struct client *client)
 {
     struct world *world = client->world;
     struct txn *txn = &client->txn;
-    const bool wrote = keymap_first(&txn->writes) != NULL;
+    const bool wrote = keymap_first(&txn->writes.map) != NULL;
     const int rc = fs_commit(&world->fs, txn, &client->patience, NULL);
     if (rc == -EINPROGRESS)
         return rc;

@@ -1,6 +1,7 @@
 /* The containers of base/, each against a plain array. */
 #include "base/histogram.h"
 #include "base/idmap.h"
+#include "base/keytable.h"
 #include "base/random.h"
 #include "base/rangeset.h"
 #include "base/util.h"
@@ -60,6 +61,39 @@ TEST(test_keymap_keeps_order_through_inserts_removals_and_replacements)
     keymap_clear(&map, mark_released);
     for (uint32_t n = 0; n < KEYS; n++)
         assert_true(!held[n] || key_equal(held[n]->key, KEY_MAX));
+}
+
+TEST(test_keytable_finds_what_it_holds_as_it_grows_and_shrinks)
+{
+    enum {
+        NODES = 3000,
+        PHASE_STEPS = 8 * NODES
+    };
+    static struct keytable_node nodes[NODES][2];
+    static struct keytable_node *held[NODES];
+    struct random random = {2};
+    struct keytable table = {.count = 0};
+    for (uint32_t step = 0; step < 4 * PHASE_STEPS; step++) {
+        const bool filling = step / PHASE_STEPS % 2 == 0;
+        const uint64_t n = random_below(&random, NODES);
+        const struct key key = key_make(n % 50, KEY_DATA, n / 50);
+        assert_ptr_equal(keytable_find(&table, key), held[n]);
+        assert_ptr_equal(keymap_find(&table.map, key), held[n]);
+
+        struct keytable_node *other = &nodes[n][held[n] == nodes[n]];
+        other->node.key = key;
+        if (filling && held[n])
+            keytable_replace(&table, held[n], other);
+        else if (filling)
+            keytable_insert(&table, other);
+        else if (held[n])
+            keytable_remove(&table, held[n]);
+        held[n] = filling ? other : NULL;
+        if (table.count > 512)
+            assert_in_range(table.buckets, table.count, 2 * table.count);
+    }
+    assert_int_equal(table.buckets, 512);
+    keytable_clear(&table, mark_released);
 }
 
 TEST(test_rangeset_holds_what_was_added_in_the_fewest_ranges)
@@ -141,6 +175,7 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_keymap_keeps_order_through_inserts_removals_and_replacements),
+        cmocka_unit_test(test_keytable_finds_what_it_holds_as_it_grows_and_shrinks),
         cmocka_unit_test(test_rangeset_holds_what_was_added_in_the_fewest_ranges),
         cmocka_unit_test(test_rangeset_does_not_wrap_around_the_ends_of_the_keys),
         cmocka_unit_test(test_idmap_finds_what_it_holds_and_shrinks_as_it_empties),
