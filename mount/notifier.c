@@ -92,6 +92,16 @@ bool job_has_name(const struct job *job, uint64_t dir_node, struct name name)
     return false;
 }
 
+/* Page faults and splice never ask for the size, so invalidating it would not reach them. Storing a
+ * byte beyond it does raise it. The page at the old end goes first, or its zeros would be read. */
+static void raise_size(struct fuse_session *session, struct inode_notice *notice)
+{
+    struct fuse_bufvec last = FUSE_BUFVEC_INIT(1);
+    last.buf[0].mem = &notice->last_byte;
+    (void)fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset, notice->length);
+    (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size - 1, &last, 0);
+}
+
 static void run(const struct notifier *notifier, struct job *job)
 {
     struct fuse_session *session = notifier->session;
@@ -104,13 +114,8 @@ static void run(const struct notifier *notifier, struct job *job)
 
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++) {
         struct inode_notice *notice = &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i];
-        /* Page faults and splice never ask for the size, so invalidating it would not reach them.
-         * Storing a byte beyond it does raise it. */
-        struct fuse_bufvec last = FUSE_BUFVEC_INIT(1);
-        last.buf[0].mem = &notice->last_byte;
         if (notice->size > 0)
-            (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size - 1, &last,
-                                             0);
+            raise_size(session, notice);
         notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
                                                            notice->length) == -ENOENT;
         if (notice->refresh && !notice->unknown)

@@ -16,7 +16,7 @@
 
 struct inode_notice {
     uint64_t node;
-    uint64_t size;     /* if not 0, the kernel's idea of the size is raised to this first */
+    uint64_t size;     /* if not 0, the kernel's idea of the size is raised to this */
     uint8_t last_byte; /* of a file of that size */
     int64_t offset;    /* of the pages to drop; negative for the attributes alone */
     int64_t length;    /* 0: to the end */
