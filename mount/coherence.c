@@ -188,6 +188,16 @@ void lane_destroy(struct lane *lane)
     job_free(lane->next);
 }
 
+void coherence_free_pages(struct server *server, uint64_t node, uint64_t offset, uint64_t length)
+{
+    const struct inode_notice notice = {
+        .node = node, .offset = (int64_t)offset, .length = (int64_t)length};
+    if (reserve(&server->thrift) < 0)
+        return;
+    (void)buffer_append(&server->thrift.next->inodes, &notice, sizeof(notice));
+    lane_flush(server, &server->thrift);
+}
+
 /* The kernel does not have a node that it has been told of if it is about to forget it, or if the
  * answer is still on its way in, with attributes from before the change. Those are sent again. */
 static void keep_unknown(const struct server *server, struct job *job)

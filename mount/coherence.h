@@ -66,6 +66,10 @@ static inline bool lane_has_sent(const struct lane *lane, uint64_t ticket)
 
 void lane_destroy(struct lane *lane);
 
+/* Drops pages that are still true, to free their memory. Nothing waits for it, and so it leaves the
+ * node's flags as they are. */
+void coherence_free_pages(struct server *server, uint64_t node, uint64_t offset, uint64_t length);
+
 /* Takes in the jobs that are done. */
 void coherence_collect(struct server *server);
 

@@ -19,6 +19,10 @@ enum {
 
 #define ALLOCATE_STEP_BYTES (64 * MIB)
 
+#define STREAM_WRITE_BYTES (64 * KIB)
+#define STREAM_HEAD_BYTES (64 * MIB)
+#define STREAM_STEP_BYTES (8 * MIB)
+
 static void on_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
     (void)node;
@@ -110,6 +114,21 @@ static int write_bytes(struct request *request, const struct fs_call *call)
     return fs_write(call, inode, offset, request->data, length);
 }
 
+/* The kernel keeps a copy of all that is written, so a large file would take its size twice. Behind
+ * a writer that appends in large calls, that copy is freed a step at a time. The head stays, so
+ * that most files are never affected, and so does the last step, for a reader that follows the
+ * writer. */
+static void free_pages_behind(const struct request *request)
+{
+    const uint64_t end = request->offset + request->size;
+    const uint64_t step = end - end % STREAM_STEP_BYTES;
+    if (request->size < STREAM_WRITE_BYTES || end != request->inode.size ||
+        step <= request->offset || step < STREAM_HEAD_BYTES + 2 * STREAM_STEP_BYTES)
+        return;
+    coherence_free_pages(request->server, request->node, step - 2 * STREAM_STEP_BYTES,
+                         STREAM_STEP_BYTES);
+}
+
 static int attempt_write(struct request *request)
 {
     struct server *server = request->server;
@@ -135,6 +154,8 @@ static int attempt_write(struct request *request)
                                                     .last_byte = last_byte});
         lane_flush(server, lane);
     }
+    if (!view && !request->file.writepage)
+        free_pages_behind(request);
     if (!view && (request->file.flags & O_DSYNC)) /* a direct write gets no fsync after it */
         request->needs_seq = server->fs.engine.own_seq;
     return 0;

@@ -185,6 +185,7 @@ void server_close(struct server *server)
     views_destroy(server);
     nodes_clear(server);
     lane_destroy(&server->lane);
+    lane_destroy(&server->thrift);
     mapped_release(&server->mapped, UINT64_MAX);
     if (server->cluster)
         server->cluster->close(server->cluster);

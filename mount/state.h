@@ -17,7 +17,8 @@ struct server {
     struct fs fs;
     struct nodes nodes;
     struct views views;
-    struct lane lane; /* the real tree's */
+    struct lane lane;   /* the real tree's */
+    struct lane thrift; /* for coherence_free_pages */
     uint32_t lanes_busy;
     struct mapped mapped;
     struct cluster *cluster; /* NULL on a single node */
