@@ -12,6 +12,7 @@ EXAMPLES := $(call programs,examples/*.c)
 SIM_SUPPORT := $(call support,tests/sim,test_%.c soak.c)
 
 $(UNIT_TESTS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/unit,test_%.c) $(UNDER_TEST)
+$(BUILD)/tests/unit/test_heap: $(call objects,mount/heap.c)
 $(SIM_TESTS) $(SOAK): $(BUILD)/%: $(BUILD)/obj/%.o $(SIM_SUPPORT) $(UNDER_TEST)
 $(EXAMPLES): $(BUILD)/%: $(BUILD)/obj/%.o $(CLIENT)
 $(UNIT_TESTS) $(SIM_TESTS) $(SOAK) $(EXAMPLES):
@@ -48,7 +49,7 @@ endif
 # The long programs come first, so that the short ones fill the cores at the end.
 test-sim test-engine: $(SIM_TESTS)
 test-unit test-engine: $(UNIT_TESTS)
-test-threads thread-programs: $(filter %/test_dev_file %/test_tls,$(UNIT_TESTS))
+test-threads thread-programs: $(filter %/test_dev_file %/test_heap %/test_tls,$(UNIT_TESTS))
 test-engine test-unit test-sim test-threads: | check-cluster-tests
 	@scripts/run-each $(TEST_SECONDS) $^
 

@@ -78,7 +78,7 @@ static uint32_t serve_new(struct loop *loop)
 static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
-    heap_follow(&server->heap);
+    heap_follow(&server->heap, engine->volume.now_ns);
     engine->driver_memory = min_u64(OWN_BYTES, engine->settings.memory_bytes / 3) +
                             nodes_memory(&server->nodes) + server->views.buffer_bytes;
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;

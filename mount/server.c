@@ -132,7 +132,7 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
 static int attempt_restore(void *context)
 {
     struct server *server = context;
-    heap_follow(&server->heap);
+    heap_follow(&server->heap, monotonic_ns());
     return ckpt_is_restoring(&server->fs.engine.ckpt) ? -EINPROGRESS : 0;
 }
 
@@ -190,5 +190,6 @@ void server_close(struct server *server)
     if (server->cluster)
         server->cluster->close(server->cluster);
     fs_close(&server->fs);
+    heap_finish(&server->heap);
     free(server);
 }
