@@ -5,11 +5,12 @@ import itertools
 import mmap
 import os
 import random
+import signal
 
 import harness
 import tree
 from client import PUT, Client, Op
-from harness import KIB, MIB
+from harness import GIB, KIB, MIB
 from surviving import fsync, noise
 
 SLACK = 512 * KIB  # what the store's own structures may add to a figure
@@ -152,10 +153,27 @@ class Full(SmallStore):
         with Client(self.store.dir) as lapsefs, lapsefs.begin() as transaction:
             (transaction / "marker").touch()
             with mmap.mmap(self.open(transaction / "sparse", os.O_RDWR), 0) as mapping:
+                self.assertEqual(mapping.find(b"x"), -1)  # no fault after an early write-back
                 mapping[:] = noise(32 * MIB)
                 with self.assertErrno(errno.ENOSPC):
                     transaction.commit()
         self.assertEqual(os.listdir(self.store.dir), ["sparse"])
+
+    def test_a_transaction_whose_write_back_failed_serves_no_more_pages(self):
+        with open(self.store / "sparse", "wb") as file:
+            file.truncate(GIB)
+        with Client(self.store.dir) as lapsefs, lapsefs.begin() as transaction:
+            fd = self.open(transaction / "sparse", os.O_RDWR)
+            with mmap.mmap(fd, 32 * MIB) as head, mmap.mmap(fd, MIB, offset=GIB - MIB) as tail:
+                self.assertEqual(head.find(b"x"), -1)
+                head[:] = noise(32 * MIB)
+                with self.assertErrno(errno.ENOSPC):
+                    head.flush()
+                signal.signal(signal.SIGBUS, signal.SIG_DFL)
+                with self.assertRaisesRegex(AssertionError, f"status {-signal.SIGBUS}"):
+                    self.child(lambda: tail[0]).result()
+                with self.assertErrno(errno.ENOSPC):
+                    transaction.commit()
 
     def test_fallocate_beyond_the_free_space_is_refused(self):
         with open(self.store / "file", "wb") as file, self.assertErrno(errno.ENOSPC):
