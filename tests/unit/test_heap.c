@@ -20,7 +20,7 @@ static uint8_t *grow_twice(uint64_t step_bytes, uint64_t pause_ns, const char *m
     heap_follow(&heap, NS_PER_S);
     uint8_t *step = sbrk((intptr_t)step_bytes);
     assert_int_not_equal((intptr_t)step, -1);
-    memcpy(step + step_bytes / 2, mark, strlen(mark));
+    memcpy(step + step_bytes / 2, mark, strlen(mark) + 1);
     heap_follow(&heap, NS_PER_S + pause_ns);
     heap_finish(&heap);
     return step;
