@@ -14,6 +14,7 @@ struct space_region {
     uint8_t used[SPACE_REGION_BYTES]; /* what the tree is to say */
     uint8_t busy[SPACE_REGION_BYTES]; /* that, and what awaits release or lies outside the data */
     uint32_t ready;                   /* the clear bits of `busy` */
+    uint32_t runs;                    /* its clear bytes */
     bool touched;
     bool unsaved;
 };
@@ -26,6 +27,11 @@ static bool test_bit(const uint8_t *bits, uint64_t block)
 static void flip_bit(uint8_t *bits, uint64_t block)
 {
     bits[block % SPACE_REGION_BLOCKS / 8] ^= (uint8_t)(1U << (block % 8));
+}
+
+static bool is_in_run(const struct space_region *region, uint64_t block)
+{
+    return region->busy[block % SPACE_REGION_BLOCKS / 8] == 0;
 }
 
 static struct btree_key key_of(uint64_t number)
@@ -93,10 +99,15 @@ static void refresh(struct space *space, uint64_t number)
         }
     }
     space->ready -= region->ready;
+    space->runs -= region->runs;
     region->ready = SPACE_REGION_BLOCKS;
-    for (uint32_t i = 0; i < SPACE_REGION_BYTES; i++)
+    region->runs = 0;
+    for (uint32_t i = 0; i < SPACE_REGION_BYTES; i++) {
         region->ready -= (uint32_t)__builtin_popcount(region->busy[i]);
+        region->runs += region->busy[i] == 0;
+    }
     space->ready += region->ready;
+    space->runs += region->runs;
     note_free_blocks_in(space, number);
 }
 
@@ -134,7 +145,10 @@ static struct space_region *flip_used(struct space *space, uint64_t block)
 static void mark_taken(struct space *space, uint64_t block)
 {
     struct space_region *region = flip_used(space, block);
+    const bool breaks_run = is_in_run(region, block);
     flip_bit(region->busy, block);
+    region->runs -= breaks_run;
+    space->runs -= breaks_run;
     region->ready--;
     space->ready--;
 }
@@ -180,8 +194,8 @@ int space_prepare(struct space *space, uint64_t count)
     int rc = mark_claims(space);
     if (rc < 0)
         return rc;
-    /* A region more than is needed keeps long runs at hand. */
-    while (space->scan_left > 0 && space->ready < count + SPACE_REGION_BLOCKS) {
+    /* Single holes do not count here: a write into them costs the device a request for each. */
+    while (space->scan_left > 0 && space->runs * RUN_BLOCKS < count + SPACE_REGION_BLOCKS) {
         rc = load(space, space->scan_at);
         if (rc < 0)
             break;
@@ -199,7 +213,7 @@ static bool find_free(struct space *space, bool long_run, uint64_t *block)
     uint64_t *number = long_run ? &space->first_run : &space->first_free;
     for (; *number < space->region_count; ++*number) {
         const struct space_region *region = space->regions[*number];
-        if (!region || region->ready < (long_run ? RUN_BLOCKS : 1))
+        if (!region || (long_run ? region->runs : region->ready) == 0)
             continue;
         uint32_t at = 0;
         while (at < SPACE_REGION_BYTES &&
@@ -260,6 +274,8 @@ void space_untake(struct space *space, const uint64_t *blocks, uint64_t count)
         struct space_region *region = flip_used(space, blocks[i]);
         flip_bit(region->busy, blocks[i]);
         region->ready++;
+        region->runs += is_in_run(region, blocks[i]);
+        space->runs += is_in_run(region, blocks[i]);
         note_free_blocks_in(space, blocks[i] / SPACE_REGION_BLOCKS);
     }
     space->ready += count;

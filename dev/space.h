@@ -30,6 +30,7 @@ struct space {
     struct space_region **regions; /* NULL where not loaded */
     uint64_t region_count;
     uint64_t ready;         /* the free blocks in loaded regions */
+    uint64_t runs;          /* the aligned runs of 8 among those */
     uint64_t scan_at;       /* the next region to load */
     uint64_t scan_left;     /* regions that the scan has not passed */
     uint64_t first_free;    /* no loaded region below this one has a free block */

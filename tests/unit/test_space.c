@@ -85,6 +85,33 @@ TEST(test_growing_adds_exactly_the_new_blocks)
     assert_int_equal(space_prepare(&space, 1), -ENOSPC);
 }
 
+TEST(test_many_single_holes_do_not_scatter_a_write_while_whole_regions_are_free)
+{
+    const uint64_t size = 16 * (uint64_t)SPACE_REGION_BLOCKS;
+    assert_int_equal(space_prepare_growth(&space, size), 0);
+    space_grow(&space, size);
+    for (uint32_t round = 0; round < 4; round++) {
+        take(DATA_BLOCKS);
+        for (uint64_t i = 0; i < DATA_BLOCKS; i += 2)
+            assert_int_equal(numbers_append(&space.freed, blocks[i]), 0);
+    }
+    assert_int_equal(space_settle(&space), 0);
+    space_release(&space);
+    for (uint32_t round = 0; round < 4; round++) {
+        take(DATA_BLOCKS);
+        assert_int_equal(blocks[DATA_BLOCKS - 1], blocks[0] + DATA_BLOCKS - 1);
+    }
+}
+
+TEST(test_the_two_copies_of_a_node_lie_apart)
+{
+    for (uint32_t node = 0; node < 200; node++) {
+        assert_int_equal(space_prepare(&space, 2), 0);
+        space_take_apart(&space, blocks);
+        assert_in_range(blocks[1], blocks[0] + 64, bare.volume.blocks);
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -97,6 +124,10 @@ int main(void)
             test_freeing_a_free_block_or_claiming_a_used_one_is_an_error, set_up, tear_down),
         cmocka_unit_test_setup_teardown(test_growing_adds_exactly_the_new_blocks, set_up,
                                         tear_down),
+        cmocka_unit_test_setup_teardown(
+            test_many_single_holes_do_not_scatter_a_write_while_whole_regions_are_free, set_up,
+            tear_down),
+        cmocka_unit_test_setup_teardown(test_the_two_copies_of_a_node_lie_apart, set_up, tear_down),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
