@@ -46,6 +46,14 @@ void mapped_keep(struct mapped *mapped, uint64_t ino, uint64_t block, const stru
     mapped->count++;
 }
 
+static void discard(struct mapped *mapped, struct original *original)
+{
+    TAILQ_REMOVE(&mapped->by_ticket, original, link);
+    keymap_remove(&mapped->originals, &original->node);
+    mapped->count--;
+    free(original);
+}
+
 void mapped_release(struct mapped *mapped, uint64_t sent_ticket)
 {
     struct original *original;
@@ -53,10 +61,16 @@ void mapped_release(struct mapped *mapped, uint64_t sent_ticket)
     TAILQ_FOREACH_SAFE(original, &mapped->by_ticket, link, next) {
         if (original->ticket > sent_ticket)
             break;
-        TAILQ_REMOVE(&mapped->by_ticket, original, link);
-        keymap_remove(&mapped->originals, &original->node);
-        mapped->count--;
-        free(original);
+        discard(mapped, original);
+    }
+}
+
+void mapped_forget(struct mapped *mapped, uint64_t ino, uint64_t offset, uint64_t length)
+{
+    for (uint64_t done = 0; mapped->count > 0 && done < length; done += BLOCK_BYTES) {
+        struct original *original = find(mapped, ino, (offset + done) / BLOCK_BYTES);
+        if (original)
+            discard(mapped, original);
     }
 }
 

@@ -56,6 +56,9 @@ static int read_pages(struct request *request, const struct fs_call *call)
             return rc < 0 ? rc : -EAGAIN;
     }
     nodes_mark(&request->server->nodes, request->node, NODE_HAS_PAGES, 0);
+    if (!request->target.view && !(request->file.flags & O_DIRECT))
+        mapped_forget(&request->server->mapped, request->target.ino, request->offset,
+                      request->size);
     return read_bytes(request, call);
 }
 

@@ -228,6 +228,20 @@ class Pages(RacingTestCase):
         pages.flush()
         self.assertHolds(contents(self.root))
 
+    def test_mapping_can_restore_a_byte_while_a_commit_that_grows_the_file_is_under_way(self):
+        def restore():
+            while pages[8:16] != b"batch!!!":
+                os.sched_yield()
+            pages[:8] = stamp(0)
+        os.truncate(self.root / "file", 2048 * BLOCK)
+        pages = self.map(self.root / "file")
+        pages[BLOCK:] = b"x" * (2047 * BLOCK)  # writing these back keeps the commit under way
+        pages[:8] = b"mapped!!"
+        restorer = self.child(restore)
+        self.apply(Op(WRITE, "file", b"batch!!!", offset=8), Op(APPEND, "file", b"more"))
+        restorer.result()
+        self.assertEqual(read_at(self.root / "file", 0, 16), stamp(0) + b"batch!!!")
+
     def test_plain_write_after_a_commit_grew_the_file_does_not_hide_the_growth(self):
         fd = self.open(self.root / "dir/0", os.O_RDWR)
         self.apply(Op(APPEND, "dir/0", b"x" * BLOCK))
