@@ -12,8 +12,7 @@ struct original {
     struct keymap_node node; /* {ino, block} */
     TAILQ_ENTRY(original) link;
     uint64_t ticket;
-    uint32_t size;
-    uint8_t bytes[];
+    uint8_t bytes[BLOCK_BYTES];
 };
 
 static struct original *find(const struct mapped *mapped, uint64_t ino, uint64_t block)
@@ -31,16 +30,15 @@ void mapped_init(struct mapped *mapped)
 void mapped_keep(struct mapped *mapped, uint64_t ino, uint64_t block, const struct item *before,
                  uint64_t ticket)
 {
-    const uint32_t size = before ? before->size : 0;
     if (find(mapped, ino, block) || mapped->count == ORIGINALS_MAX ||
         (before && !item_value(before)))
         return;
-    struct original *original = malloc(sizeof(*original) + size);
+    struct original *original = malloc(sizeof(*original));
     if (!original)
         return;
-    *original = (struct original){.node.key = {ino, block}, .ticket = ticket, .size = size};
+    *original = (struct original){.node.key = {ino, block}, .ticket = ticket};
     if (before)
-        memcpy(original->bytes, item_value(before), size);
+        memcpy(original->bytes, item_value(before), before->size);
     keymap_insert(&mapped->originals, &original->node);
     TAILQ_INSERT_TAIL(&mapped->by_ticket, original, link);
     mapped->count++;
@@ -74,13 +72,26 @@ void mapped_forget(struct mapped *mapped, uint64_t ino, uint64_t offset, uint64_
     }
 }
 
+void mapped_follow(struct mapped *mapped, uint64_t ino, uint64_t offset, const uint8_t *bytes,
+                   uint64_t length)
+{
+    for (uint64_t done = 0; mapped->count > 0 && done < length;) {
+        const uint64_t at = offset + done;
+        const uint64_t part = min_u64(length - done, BLOCK_BYTES - at % BLOCK_BYTES);
+        struct original *original = find(mapped, ino, at / BLOCK_BYTES);
+        if (original)
+            memcpy(original->bytes + at % BLOCK_BYTES, bytes + done, part);
+        done += part;
+    }
+}
+
 static int write_block(const struct original *original, const struct fs_call *call,
                        struct inode *inode, uint64_t offset, const uint8_t *bytes, uint64_t length)
 {
     uint8_t merged[BLOCK_BYTES];
     const int rc = original ? fs_read(call, inode, offset, merged, &length) : 0;
     for (uint32_t i = 0; original && i < length; i++) {
-        if (bytes[i] != (i < original->size ? original->bytes[i] : 0))
+        if (bytes[i] != original->bytes[i])
             merged[i] = bytes[i];
     }
     return rc < 0 ? rc : fs_write(call, inode, offset, original ? merged : bytes, length);

@@ -25,6 +25,9 @@ void mapped_keep(struct mapped *mapped, uint64_t ino, uint64_t block, const stru
 void mapped_release(struct mapped *mapped, uint64_t sent_ticket);
 /* The kernel is reading these pages anew, so their old values no longer apply. */
 void mapped_forget(struct mapped *mapped, uint64_t ino, uint64_t offset, uint64_t length);
+/* These bytes of the kernel's pages have been stored, so write-backs are compared with them. */
+void mapped_follow(struct mapped *mapped, uint64_t ino, uint64_t offset, const uint8_t *bytes,
+                   uint64_t length);
 
 /* fs_write, for whole pages that the kernel writes back. */
 int mapped_write(const struct mapped *mapped, const struct fs_call *call, struct inode *inode,

@@ -157,6 +157,9 @@ static int attempt_write(struct request *request)
                                                     .last_byte = last_byte});
         lane_flush(server, lane);
     }
+    if (!view && (request->file.writepage || !(request->file.flags & O_DIRECT)))
+        mapped_follow(&server->mapped, request->target.ino, request->offset, request->data,
+                      request->size);
     if (!view && !request->file.writepage)
         free_pages_behind(request);
     if (!view && (request->file.flags & O_DSYNC)) /* a direct write gets no fsync after it */

@@ -242,6 +242,23 @@ class Pages(RacingTestCase):
         restorer.result()
         self.assertEqual(read_at(self.root / "file", 0, 16), stamp(0) + b"batch!!!")
 
+    def test_mapping_can_restore_a_byte_that_was_written_back_while_a_commit_is_under_way(self):
+        def restore():
+            while pages[8:16] != b"batch!!!":
+                os.sched_yield()
+            pages.flush(last, BLOCK)
+            pages[last:last + 8] = bytes(8)
+        last = 2047 * BLOCK
+        os.truncate(self.root / "file", last + BLOCK)
+        pages = self.map(self.root / "file")
+        pages[BLOCK:last] = b"x" * (last - BLOCK)  # writing these back keeps the commit under way
+        pages[last:last + 8] = b"mapped!!"
+        restorer = self.child(restore)
+        self.apply(Op(WRITE, "file", b"batch!!!", offset=8),
+                   Op(WRITE, "file", b"batch!!!", offset=last + 8))
+        restorer.result()
+        self.assertEqual(read_at(self.root / "file", last, 16), bytes(8) + b"batch!!!")
+
     def test_plain_write_after_a_commit_grew_the_file_does_not_hide_the_growth(self):
         fd = self.open(self.root / "dir/0", os.O_RDWR)
         self.apply(Op(APPEND, "dir/0", b"x" * BLOCK))
