@@ -8,6 +8,7 @@ enum {
     PAGE_BUCKETS = 512,
     TREE_ALONE_MAX = 32, /* nodes; a tree of so few is as quick, and allocates nothing */
     NEIGHBOUR_BITS = 3,
+    AHEAD_BUCKETS = 4,
 };
 
 struct page {
@@ -88,6 +89,28 @@ static void start_hashing(struct keytable *table)
         chain(table, CONTAINER_OF(node, struct keytable_node, node));
 }
 
+/* Inlined by force, here and below, because gcc drops a call that only prefetches. */
+__attribute__((always_inline)) static inline void prefetch(const struct keytable_node *entry)
+{
+    if (!entry)
+        return;
+    __builtin_prefetch(&entry->node.key);
+    __builtin_prefetch(&entry->next);
+}
+
+/* Buckets are split in order, and their nodes lie anywhere. Each call fetches the first node of a
+ * later bucket, and the second of one whose first has arrived. */
+__attribute__((always_inline)) static inline void prefetch_after(const struct keytable *table,
+                                                                 size_t number)
+{
+    const size_t far = number + 2 * (size_t)AHEAD_BUCKETS;
+    if (far >= table->buckets)
+        return;
+    prefetch(*bucket_at(table, far));
+    const struct keytable_node *near = *bucket_at(table, number + AHEAD_BUCKETS);
+    prefetch(near ? near->next : NULL);
+}
+
 static void add_bucket(struct keytable *table)
 {
     if (table->buckets % PAGE_BUCKETS == 0 && !add_page(table))
@@ -95,6 +118,7 @@ static void add_bucket(struct keytable *table)
     const size_t number = table->buckets++;
     if (number > table->mask)
         table->mask = 2 * table->mask + 1;
+    prefetch_after(table, number & table->mask >> 1);
     rechain(table, number & table->mask >> 1);
 }
 

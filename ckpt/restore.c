@@ -23,6 +23,7 @@ struct restore {
     uint32_t pending; /* reads in flight */
     int error;
     bool damaged;
+    struct key highest; /* of the records replayed so far */
     struct transfer *image;
     struct wal_reader *log;
     struct buffer spills; /* struct spill_read, in the order of the log */
@@ -59,8 +60,12 @@ static void each_record(struct restore *restore, record_fn *visit)
 static int redo(struct restore *restore, const struct record *record)
 {
     struct store *store = restore->ckpt->store;
-    struct item *old = store_item(store, record->key);
+    /* The segment began empty and an image is in order, so most records need no search. */
+    const bool is_new = key_less(restore->highest, record->key);
+    struct item *old = is_new ? NULL : store_item(store, record->key);
     struct item *next;
+    if (is_new)
+        restore->highest = record->key;
     if ((record->type == RECORD_PATCH && !old) ||
         (record->block != 0 && !volume_holds(restore->ckpt->volume, record->block)))
         return -EBADMSG;
