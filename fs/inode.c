@@ -2,19 +2,21 @@
 
 #include <errno.h>
 
-static void encode_time(struct encoder *out, struct timespec time)
+static inline void encode_time(struct encoder *out, struct timespec time)
 {
     encode_u64(out, (uint64_t)time.tv_sec);
     encode_u32(out, (uint32_t)time.tv_nsec);
 }
 
-static struct timespec decode_time(struct decoder *in)
+static inline struct timespec decode_time(struct decoder *in)
 {
     const int64_t seconds = (int64_t)decode_u64(in);
-    const uint32_t nanoseconds = decode_u32(in);
-    if (nanoseconds >= NS_PER_S)
-        decoder_fail(in);
-    return (struct timespec){.tv_sec = seconds, .tv_nsec = (int32_t)nanoseconds};
+    return (struct timespec){.tv_sec = seconds, .tv_nsec = (int32_t)decode_u32(in)};
+}
+
+static bool is_time(struct timespec time)
+{
+    return (uint64_t)time.tv_nsec < NS_PER_S;
 }
 
 void inode_encode(const struct inode *inode, uint8_t *bytes)
@@ -34,9 +36,12 @@ void inode_encode(const struct inode *inode, uint8_t *bytes)
     encode_time(&out, inode->ctime);
 }
 
+/* With the size settled first, the compiler drops the check of each field's bounds. */
 static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
 {
-    struct decoder in = decoder_make(bytes, size);
+    if (size != INODE_BYTES)
+        return false;
+    struct decoder in = decoder_make(bytes, INODE_BYTES);
     inode->mode = decode_u32(&in);
     inode->uid = decode_u32(&in);
     inode->gid = decode_u32(&in);
@@ -49,7 +54,7 @@ static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
     inode->atime = decode_time(&in);
     inode->mtime = decode_time(&in);
     inode->ctime = decode_time(&in);
-    return decoder_done(&in);
+    return is_time(inode->atime) && is_time(inode->mtime) && is_time(inode->ctime);
 }
 
 bool inode_decode(const struct item *item, struct inode *inode)

@@ -1,6 +1,7 @@
-/* The byte encodings: integers, varints and redo records. */
+/* The byte encodings: integers, varints, redo records and inodes. */
 #include "base/record.h"
 #include "base/util.h"
+#include "fs/inode.h"
 #include "store/item.h"
 #include "tests/unit/testing.h"
 
@@ -122,6 +123,29 @@ TEST(test_the_parts_of_a_split_record_have_the_effect_of_the_whole)
     }
 }
 
+static bool inode_decodes(struct inode inode, uint32_t size)
+{
+    uint8_t bytes[INODE_BYTES + 1] = {0};
+    inode_encode(&inode, bytes);
+    struct item *item;
+    const struct record put = {.type = RECORD_PUT, .bytes = bytes, .length = size};
+    assert_int_equal(item_redo(NULL, &put, &item), 0);
+    const bool whole = inode_decode(item, &inode);
+    free(item);
+    return whole;
+}
+
+TEST(test_an_inode_of_another_size_or_with_an_impossible_time_is_refused)
+{
+    const struct inode good = {.atime.tv_nsec = NS_PER_S - 1};
+    assert_true(inode_decodes(good, INODE_BYTES));
+    assert_false(inode_decodes(good, INODE_BYTES - 1));
+    assert_false(inode_decodes(good, INODE_BYTES + 1));
+    assert_false(inode_decodes((struct inode){.atime.tv_nsec = NS_PER_S}, INODE_BYTES));
+    assert_false(inode_decodes((struct inode){.mtime.tv_nsec = NS_PER_S}, INODE_BYTES));
+    assert_false(inode_decodes((struct inode){.ctime.tv_nsec = -1}, INODE_BYTES));
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -131,6 +155,7 @@ int main(void)
         cmocka_unit_test(test_every_record_comes_back_and_no_prefix_of_one_decodes),
         cmocka_unit_test(test_records_that_break_their_bounds_are_refused),
         cmocka_unit_test(test_the_parts_of_a_split_record_have_the_effect_of_the_whole),
+        cmocka_unit_test(test_an_inode_of_another_size_or_with_an_impossible_time_is_refused),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
