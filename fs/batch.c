@@ -18,6 +18,7 @@ enum {
 struct operation {
     const struct fs_call *call;
     uint64_t root;
+    struct shortcut shortcut;
     struct lapsefs_ioc_op op;
     const char *target;
     const uint8_t *data;
@@ -241,8 +242,10 @@ static int run_one(struct operation *o, const struct batch *batch, uint8_t *repl
         return -EROFS;
 
     const bool follows = kind->follows && !(op->flags & LAPSEFS_OPF_NOREPLACE);
-    const int rc =
-        fs_resolve(o->call, o->root, (const char *)batch->bytes + op->path_at, follows, &o->at);
+    const char *path = (const char *)batch->bytes + op->path_at;
+    const int rc = fs_resolve_next(o->call, o->root, &o->shortcut, path, follows, &o->at);
+    if (op->code == LAPSEFS_OP_RENAME || op->code == LAPSEFS_OP_RMDIR)
+        o->shortcut.length = 0;
     if (kind->run == run_exists && (rc == -ENOENT || rc == -ENOTDIR))
         o->at.inode.ino = 0;
     else if (rc < 0)
@@ -255,6 +258,7 @@ int batch_run(const struct fs_call *call, uint64_t root, const struct batch *bat
     struct operation o;
     o.call = call;
     o.root = root;
+    o.shortcut.length = 0;
     int outcome = 0;
     for (uint32_t i = 0; i < batch->count; i++) {
         memcpy(&o.op, batch->bytes + op_offset(i), sizeof(o.op));

@@ -40,7 +40,7 @@ bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t 
 static int drop_privileges(const struct fs_call *call, struct inode *inode)
 {
     inode->mode = access_mode_after_write(call, inode);
-    const int rc = fs_remove_xattr(call, inode, "security.capability");
+    const int rc = inode->xattr_bytes > 0 ? fs_remove_xattr(call, inode, "security.capability") : 0;
     return rc == -ENODATA ? 0 : rc;
 }
 

@@ -58,9 +58,11 @@ static int step_name(struct walk *walk, struct name name, bool last, bool follow
         return -ENAMETOOLONG;
     memcpy(resolved->name, name.bytes, name.length);
     resolved->place = (struct place){walk->dir.ino, {resolved->name, name.length}};
-    const int rc = fs_lookup(walk->call, resolved->place, &resolved->inode);
+    const int rc = fs_find_in(walk->call, &walk->dir, name, &resolved->inode);
     if (rc < 0)
-        return rc == -ENOENT && last && walk->dir.links > 0 ? 0 : rc;
+        return rc;
+    if (resolved->inode.ino == 0)
+        return last ? 0 : -ENOENT;
     if (S_ISLNK(resolved->inode.mode) && (follow || !last))
         return follow_link(walk, &resolved->inode);
     if (!S_ISDIR(resolved->inode.mode))
@@ -70,29 +72,46 @@ static int step_name(struct walk *walk, struct name name, bool last, bool follow
     return 0;
 }
 
-int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
-               struct resolved *resolved)
+static bool leads_to(const struct shortcut *shortcut, const char *path)
+{
+    return shortcut->length > 0 && strncmp(path, shortcut->prefix, shortcut->length) == 0 &&
+           path[shortcut->length] != '\0' && path[shortcut->length] != '/';
+}
+
+int fs_resolve_next(const struct fs_call *call, uint64_t root, struct shortcut *shortcut,
+                    const char *path, bool follow, struct resolved *resolved)
 {
     if (*path == '\0' || *path == '/')
         return *path ? -EXDEV : -ENOENT;
     if (strnlen(path, PATH_BYTES_MAX) == PATH_BYTES_MAX)
         return -ENAMETOOLONG;
+    const struct shortcut start =
+        leads_to(shortcut, path) ? *shortcut : (struct shortcut){.dir = root};
     struct walk walk;
     walk.call = call;
-    walk.rest = path;
-    walk.depth = 0;
+    walk.rest = path + start.length;
+    walk.depth = start.depth;
     walk.links = 0;
-    int rc = inode_load(call, root, &walk.dir);
+    int rc = inode_load(call, start.dir, &walk.dir);
     while (rc == 0 && *(walk.rest += strspn(walk.rest, "/")) != '\0') {
         const struct name name = take_name(&walk);
         const bool last = walk.rest[strspn(walk.rest, "/")] == '\0';
         resolved->wants_dir = *walk.rest == '/';
+        if (last && walk.links == 0)
+            *shortcut =
+                (struct shortcut){path, (size_t)(name.bytes - path), walk.dir.ino, walk.depth};
         if (name_equal(name, name_of(".")) || name_equal(name, name_of("..")))
             rc = step_dots(&walk, name.length == 2, resolved);
         else
             rc = step_name(&walk, name, last, follow, resolved);
     }
     return rc;
+}
+
+int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
+               struct resolved *resolved)
+{
+    return fs_resolve_next(call, root, &(struct shortcut){.length = 0}, path, follow, resolved);
 }
 
 /* Others must not be held up by someone who could not change the thing anyway. */

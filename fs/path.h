@@ -22,6 +22,20 @@ struct resolved {
 int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
                struct resolved *resolved);
 
+/* The way to the directory of the last path, which the next one often shares. It starts zeroed, and
+ * holds within one step until a directory is moved, removed or has its mode or owner changed. It
+ * never passes through a symbolic link. */
+struct shortcut {
+    const char *prefix; /* points into that path */
+    size_t length;
+    uint64_t dir;
+    uint64_t depth;
+};
+
+/* fs_resolve for one of several paths from the same root. */
+int fs_resolve_next(const struct fs_call *call, uint64_t root, struct shortcut *shortcut,
+                    const char *path, bool follow, struct resolved *resolved);
+
 /* Locks the name, present or absent, and the inode that it names, even if that is a link. */
 int fs_lock(const struct fs_call *call, uint64_t root, const char *path);
 

@@ -14,24 +14,29 @@ struct site {
     struct inode inode; /* ino 0: nothing */
 };
 
+int fs_find_in(const struct fs_call *call, const struct inode *dir, struct name name,
+               struct inode *inode)
+{
+    *inode = (struct inode){.ino = 0};
+    if (!S_ISDIR(dir->mode))
+        return -ENOTDIR;
+    if (dir->links == 0)
+        return -ENOENT;
+    struct dir_entry entry = {.ino = 0};
+    int rc = access_check(call, dir, ACCESS_SEARCH);
+    if (rc == 0)
+        rc = dir_find(call, dir->ino, name, &entry);
+    if (rc < 0 || entry.ino == 0)
+        return rc;
+    rc = inode_load(call, entry.ino, inode);
+    return rc == -ESTALE && !call->txn->doom ? -EIO : rc;
+}
+
 static int survey(const struct fs_call *call, struct place place, struct site *site)
 {
     *site = (struct site){.place = place};
-    int rc = inode_load(call, place.dir, &site->dir);
-    if (rc < 0)
-        return rc;
-    if (!S_ISDIR(site->dir.mode))
-        return -ENOTDIR;
-    if (site->dir.links == 0)
-        return -ENOENT;
-    struct dir_entry entry = {.ino = 0};
-    rc = access_check(call, &site->dir, ACCESS_SEARCH);
-    if (rc == 0)
-        rc = dir_find(call, place.dir, place.name, &entry);
-    if (rc < 0 || entry.ino == 0)
-        return rc;
-    rc = inode_load(call, entry.ino, &site->inode);
-    return rc == -ESTALE && !call->txn->doom ? -EIO : rc;
+    const int rc = inode_load(call, place.dir, &site->dir);
+    return rc < 0 ? rc : fs_find_in(call, &site->dir, place.name, &site->inode);
 }
 
 static int survey_existing(const struct fs_call *call, struct place place, struct site *site)

@@ -25,6 +25,9 @@ struct fs_new {
 };
 
 int fs_lookup(const struct fs_call *call, struct place place, struct inode *inode);
+/* The same in a directory that is already loaded. An absent name is no error, and gives ino 0. */
+int fs_find_in(const struct fs_call *call, const struct inode *dir, struct name name,
+               struct inode *inode);
 int fs_make(const struct fs_call *call, struct place place, const struct fs_new *new,
             struct inode *inode);
 int fs_link(const struct fs_call *call, struct place place, struct inode *inode);

@@ -158,6 +158,13 @@ class Operations(transacting.TestCase):
                          Op(PUT, "file/new"))
         self.assertFails(ENAMETOOLONG, Op(PUT, "n" * 256), Op(READ, "./" * 2048 + "file"))
 
+    def test_a_path_is_followed_afresh_once_its_directory_has_gone(self):
+        os.symlink(".", self.root / "here")
+        self.apply(Op(EXISTS, "dir/inner"), Op(RENAME, "here/dir", target="moved"),
+                   Op(ABSENT, "dir/inner"))
+        self.apply(Op(RMDIR, "empty/../empty"), Op(ABSENT, "empty/../file"), Op(UNLINK, "here"))
+        self.assertHolds({"file": b"0123456789", "moved/inner": b"inner"})
+
     def test_names_are_bytes_and_paths_need_not_be_normal(self):
         name = os.fsdecode(b"\xff\n" + b"n" * 253)
         self.apply(Op(PUT, f"./dir//../empty/../{name}", b"x"))

@@ -58,6 +58,28 @@ TEST(test_bad_paths_get_the_errors_of_posix)
     assert_int_equal(resolve(name, true), -ENAMETOOLONG);
 }
 
+static int64_t resolve_after(const char *earlier, const char *path)
+{
+    struct actor *actor = stage_begin(0, STAGE_PLAIN);
+    struct shortcut shortcut = {.length = 0};
+    struct resolved at = {.inode.ino = 0};
+    (void)STEP(actor, fs_resolve_next(&actor->call, top, &shortcut, earlier, true, &at));
+    return STEP(actor, fs_resolve_next(&actor->call, top, &shortcut, path, true, &at))
+               ?: (int64_t)at.inode.ino;
+}
+
+TEST(test_a_path_leads_to_the_same_place_whichever_came_before_it)
+{
+    static const char *const paths[] = {
+        "d",    "d/",      "d//",     "d/f",      "d//f",     "d/f/",    "d/f/g",    "d/.",
+        "d/..", "d/../..", "d/../d",  "d/../d/f", "d/absent", "d/round", "d/out",    "d/out/top",
+        "down", "down/f",  "down/..", "./d",      "./..",     "absent/", "absent/f", "loop"};
+    for (size_t i = 0; i < ARRAY_COUNT(paths); i++) {
+        for (size_t j = 0; j < ARRAY_COUNT(paths); j++)
+            assert_int_equal(resolve_after(paths[i], paths[j]), resolve(paths[j], true));
+    }
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -67,6 +89,8 @@ int main(void)
         cmocka_unit_test_setup_teardown(test_no_path_leaves_the_directory, set_up, stage_tear_down),
         cmocka_unit_test_setup_teardown(test_bad_paths_get_the_errors_of_posix, set_up,
                                         stage_tear_down),
+        cmocka_unit_test_setup_teardown(
+            test_a_path_leads_to_the_same_place_whichever_came_before_it, set_up, stage_tear_down),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
