@@ -5,6 +5,10 @@
 #include <sys/uio.h>
 #include <unistd.h>
 
+enum {
+    SMALL_REPLY_BYTES = 1024
+};
+
 static ssize_t read_request(int fd, void *bytes, size_t size, void *context)
 {
     struct server *server = context;
@@ -20,6 +24,16 @@ static ssize_t read_request(int fd, void *bytes, size_t size, void *context)
     return count;
 }
 
+/* The kernel pins each part's page by itself, which for a small reply costs more than a copy. */
+static ssize_t write_joined(int fd, const struct iovec *parts, int count)
+{
+    _Alignas(SMALL_REPLY_BYTES) uint8_t bytes[SMALL_REPLY_BYTES]; /* so in one page */
+    struct encoder out = encoder_make(bytes, sizeof(bytes));
+    for (int i = 0; i < count; i++)
+        encode_bytes(&out, parts[i].iov_base, parts[i].iov_len);
+    return write(fd, bytes, sizeof(bytes) - encoder_room(&out));
+}
+
 /* Makes the promise of setid.h. libfuse before 3.17 has no way to ask for the flag, so it is added
  * to the outgoing reply. */
 static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context)
@@ -28,7 +42,8 @@ static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context
     const struct fuse_out_header *header = parts[0].iov_base;
     if (header->unique != 0 && header->unique == server->init_unique && count > 1)
         ((struct fuse_init_out *)parts[1].iov_base)->flags |= FUSE_HANDLE_KILLPRIV_V2;
-    return writev(fd, parts, count);
+    return header->len <= SMALL_REPLY_BYTES ? write_joined(fd, parts, count)
+                                            : writev(fd, parts, count);
 }
 
 int channel_take_over(struct server *server)
