@@ -2,9 +2,9 @@
 #include "mount/request.h"
 
 #include "base/monotonic.h"
+#include "mount/sleeper.h"
 
 #include <errno.h>
-#include <poll.h>
 #include <sched.h>
 #include <signal.h>
 #include <stdlib.h>
@@ -35,7 +35,8 @@ enum source {
 struct loop {
     struct server *server;
     struct fuse_buf buffer;
-    struct pollfd sources[SOURCES];
+    struct sleeper sleeper;
+    bool disconnected;
     int error;
     bool can_spin;      /* it would not be keeping the caller off the only processor */
     uint64_t served_ns; /* when it last served a request */
@@ -60,7 +61,7 @@ static uint32_t serve_new(struct loop *loop)
 {
     struct server *server = loop->server;
     uint32_t count = 0;
-    for (; count < REQUESTS_PER_TURN && loop->sources[SOURCE_FUSE].fd >= 0; count++) {
+    while (count < REQUESTS_PER_TURN && !loop->disconnected) {
         const int size = fuse_session_receive_buf(server->session, &loop->buffer);
         if (size == -EAGAIN || size == -EINTR)
             break;
@@ -68,9 +69,13 @@ static uint32_t serve_new(struct loop *loop)
             fuse_session_process_buf(server->session, &loop->buffer);
         if (size <= 0 || fuse_session_exited(server->session)) {
             loop->error = size < 0 ? size : 0;
-            loop->sources[SOURCE_FUSE].fd = -1;
+            loop->disconnected = true;
+            sleeper_ignore(&loop->sleeper, fuse_session_fd(server->session));
             stop(server);
         }
+        count++;
+        if (wal_has_gathered(&server->fs.engine.wal))
+            break;
     }
     return count;
 }
@@ -92,17 +97,14 @@ static uint64_t step(struct server *server)
 
 static void wait_until(struct loop *loop, uint64_t deadline_ns)
 {
-    const uint64_t left = excess_u64(deadline_ns, monotonic_ns());
-    const struct timespec timeout = {(time_t)(left / NS_PER_S), (int32_t)(left % NS_PER_S)};
-    if (ppoll(loop->sources, SOURCES, deadline_ns == UINT64_MAX ? NULL : &timeout, NULL) <= 0)
-        return;
+    struct server *server = loop->server;
+    const uint32_t readable = sleeper_wait(&loop->sleeper, deadline_ns);
     eventfd_t count;
-    if (loop->sources[SOURCE_NOTIFIER].revents)
-        (void)eventfd_read(loop->sources[SOURCE_NOTIFIER].fd, &count);
+    if (readable >> SOURCE_NOTIFIER & 1)
+        (void)eventfd_read(notifier_event_fd(server->notifier), &count);
     struct signalfd_siginfo signal;
-    if (loop->sources[SOURCE_SIGNALS].revents &&
-        read(loop->sources[SOURCE_SIGNALS].fd, &signal, sizeof(signal)) > 0)
-        stop(loop->server);
+    if ((readable >> SOURCE_SIGNALS & 1) && read(server->signal_fd, &signal, sizeof(signal)) > 0)
+        stop(server);
 }
 
 /* Returns when the next turn is due. */
@@ -140,16 +142,17 @@ static bool has_several_processors(void)
 
 int server_loop(struct server *server, void (*ready)(void *context), void *context)
 {
-    struct loop loop = {
-        .server = server,
-        .can_spin = has_several_processors(),
-        .sources = {
-            [SOURCE_FUSE] = {fuse_session_fd(server->session), POLLIN, 0},
-            [SOURCE_DEVICE] = {server->fs.engine.volume.dev->event_fd, POLLIN, 0},
-            [SOURCE_NOTIFIER] = {notifier_event_fd(server->notifier), POLLIN, 0},
-            [SOURCE_SIGNALS] = {server->signal_fd, POLLIN, 0},
-            [SOURCE_NETWORK] = {server->cluster ? server->cluster->event_fd : -1, POLLIN, 0},
-        }};
+    const int sources[SOURCES] = {
+        [SOURCE_FUSE] = fuse_session_fd(server->session),
+        [SOURCE_DEVICE] = server->fs.engine.volume.dev->event_fd,
+        [SOURCE_NOTIFIER] = notifier_event_fd(server->notifier),
+        [SOURCE_SIGNALS] = server->signal_fd,
+        [SOURCE_NETWORK] = server->cluster ? server->cluster->event_fd : -1,
+    };
+    struct loop loop = {.server = server, .can_spin = has_several_processors()};
+    const int rc = sleeper_open(&loop.sleeper, sources, SOURCES);
+    if (rc < 0)
+        return rc;
     for (uint64_t turns = 1; !has_stopped(server); turns++) {
         const uint64_t deadline = turn(&loop);
         if (ready && server->greeted && !server->stopping) {
@@ -160,6 +163,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
             (deadline > server->fs.engine.volume.now_ns || turns % TURNS_PER_LOOK == 0))
             wait_until(&loop, deadline);
     }
+    sleeper_close(&loop.sleeper);
     free(loop.buffer.mem);
     return loop.error;
 }

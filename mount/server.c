@@ -168,7 +168,7 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
         return error_set(error, -EIO, "%s", fs->engine.volume.failure_reason.text);
     if (rc < 0 || served < 0)
         return error_system(error, rc < 0 ? rc : served, "cannot %s",
-                            rc < 0 ? "write the last checkpoint" : "read from the kernel");
+                            rc < 0 ? "write the last checkpoint" : "wait for and read requests");
     return server->greeted
                ? 0
                : error_set(error, -EPROTO, "the kernel's FUSE did not start, or is too old");
