@@ -16,9 +16,6 @@ enum {
     /* Few enough that the log is written while the rest are served. */
     REQUESTS_PER_TURN = 16,
     TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
-    /* A RAM disk's write is over before the next read. Without this limit no group would then have
-     * a second caller, however many were queued. */
-    EARLY_WRITES_MAX = 4,
 };
 
 /* Set aside from memory= for the program, its buffers and its transfers. */
@@ -41,10 +38,9 @@ struct loop {
     struct sleeper sleeper;
     bool disconnected;
     int error;
-    uint32_t early_writes; /* started ahead of a read, since a read last found nothing */
-    bool can_spin;         /* it would not be keeping the caller off the only processor */
-    uint64_t served_ns;    /* when it last served a request */
-    bool in_a_row;         /* that one came within SPIN_NS of the one before */
+    bool can_spin;      /* it would not be keeping the caller off the only processor */
+    uint64_t served_ns; /* when it last served a request */
+    bool in_a_row;      /* that one came within SPIN_NS of the one before */
 };
 
 static void stop(struct server *server)
@@ -65,12 +61,10 @@ static uint32_t serve_new(struct loop *loop)
 {
     struct server *server = loop->server;
     uint32_t count = 0;
-    while (count < REQUESTS_PER_TURN && !loop->disconnected) {
+    for (; count < REQUESTS_PER_TURN && !loop->disconnected; count++) {
         const int size = fuse_session_receive_buf(server->session, &loop->buffer);
-        if (size == -EAGAIN || size == -EINTR) {
-            loop->early_writes = 0;
+        if (size == -EAGAIN || size == -EINTR)
             break;
-        }
         if (size > 0)
             fuse_session_process_buf(server->session, &loop->buffer);
         if (size <= 0 || fuse_session_exited(server->session)) {
@@ -78,11 +72,6 @@ static uint32_t serve_new(struct loop *loop)
             loop->disconnected = true;
             sleeper_ignore(&loop->sleeper, fuse_session_fd(server->session));
             stop(server);
-        }
-        count++;
-        if (loop->early_writes < EARLY_WRITES_MAX && wal_has_gathered(&server->fs.engine.wal)) {
-            loop->early_writes++;
-            break;
         }
     }
     return count;

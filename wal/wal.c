@@ -360,13 +360,6 @@ static uint64_t closing_ns(const struct wal *wal, const struct wal_group *group)
                                                   : 0;
 }
 
-bool wal_has_gathered(const struct wal *wal)
-{
-    const struct wal_group *group = TAILQ_FIRST(&wal->groups);
-    return group && group->state == GROUP_OPEN && group->waiters > 0 &&
-           group->waiters >= wal->expected_waiters && !wal->volume->failure;
-}
-
 uint64_t wal_step(struct wal *wal)
 {
     struct wal_group *group = TAILQ_FIRST(&wal->groups);

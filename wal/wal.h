@@ -89,8 +89,6 @@ void wal_await(struct wal *wal, uint64_t seq);
 /* Closes the open group, so that `head` is where the next one starts, and hurries it. */
 void wal_cut(struct wal *wal);
 
-/* Whether all the callers that the next write waits for are there, so that it can start. */
-bool wal_has_gathered(const struct wal *wal);
 /* Starts what is due. Returns when it must be called again at the latest, or UINT64_MAX. */
 uint64_t wal_step(struct wal *wal);
 

@@ -3,20 +3,16 @@
 import concurrent.futures
 import errno
 import os
-import signal
 import struct
-from unittest import mock
 
 import client
-import harness
 import ioctls
-import machine
 import transacting
 from client import (ABSENT, ADD, APPEND, COMPARE, EXISTS, FETCH, LOCKING, MKDIR, NOSYNC, PUT, READ,
                     READ_ONLY, RENAME, TRUNCATE, UNLINK, WRITE, Op)
 from harness import MIB
 from surviving import noise
-from transacting import BLOCK, contents, process_status
+from transacting import BLOCK, contents
 
 
 class BatchTestCase(transacting.TestCase):
@@ -188,48 +184,3 @@ class JoinedBatches(BatchTestCase):
         batch.result()
         transaction.commit()
         self.assertHolds({**self.files, "file": b"old!", "counter": struct.pack("<q", 2)})
-
-
-class Groups(harness.TestCase):
-    def store_on_instant_device(self):
-        """Like a RAM disk: the engine does not run between a write's start and its end."""
-        machine.require_root()
-        memory = self.tmp / "memory"
-        memory.mkdir()
-        machine.run("mount", "-t", "tmpfs", "none", memory)
-        self.addCleanup(machine.run, "umount", memory)
-        machine.run("truncate", "-s", "64M", memory / "image")
-        with mock.patch.dict(os.environ, LAPSEFS_IO="threads"):
-            store = self.new_store(device=memory / "image").mount()
-        for thread in map(int, os.listdir(f"/proc/{store.pid}/task")):
-            os.sched_setaffinity(thread, [min(os.sched_getaffinity(0))])
-            try:
-                if thread != store.pid:
-                    os.sched_setscheduler(thread, os.SCHED_FIFO, os.sched_param(1))
-            except PermissionError:
-                self.skipTest("needs real-time scheduling")
-        return store
-
-    def test_queued_commits_share_writes_even_if_a_write_takes_no_time(self):
-        store, callers = self.store_on_instant_device(), 48
-        lapsefs = self.enter(client.Client(store.dir))
-
-        def commit():
-            lapsefs.apply(Op(ADD, "counter", 1, flags=client.CREATE))
-
-        def is_in(state, pid):
-            return lambda: process_status(pid, "State") in state
-        for _ in range(3):  # so that the log expects a lone caller
-            commit()
-        before = lapsefs.status()["groups"]
-        os.kill(store.pid, signal.SIGSTOP)
-        try:
-            harness.wait_until(is_in("T", store.pid), "the daemon to stop")
-            children = [self.child(commit) for _ in range(callers)]
-            for child in children:
-                harness.wait_until(is_in("SD", child.pid), "a commit to queue")
-        finally:
-            os.kill(store.pid, signal.SIGCONT)
-        for child in children:
-            child.result()
-        self.assertLess(lapsefs.status()["groups"] - before, callers / 3)

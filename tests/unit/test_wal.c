@@ -110,10 +110,8 @@ TEST(test_a_write_waits_until_the_last_ones_callers_are_back)
     commit_and_await(3);
     write_lasting(100 * NS_PER_US);
     commit_and_await(2);
-    assert_false(wal_has_gathered(&wal));
     assert_int_equal(wal_step(&wal), 200 * NS_PER_US);
     commit_and_await(1);
-    assert_true(wal_has_gathered(&wal));
     write_lasting(100 * NS_PER_US);
     commit_and_await(1);
     wal_want(&wal);
