@@ -110,7 +110,7 @@ def unpack(context: Context) -> Result:
         "bindfs": partial(_unpack_on_host, context, archive, True),
         HOST: partial(_unpack_on_host, context, archive, False),
     }
-    plain, transaction, bindfs, native = interleave(rounds, "s", context.rounds(3))
+    plain, transaction, bindfs, native = interleave(rounds, "s", context.rounds(7))
     findings = [
         Finding("against bindfs", plain, bindfs, at_most(0.5)),
         Finding("one transaction against plain calls", transaction, plain, at_most(1.25)),
