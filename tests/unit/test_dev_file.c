@@ -3,17 +3,15 @@
 #include "dev/backend.h"
 #include "dev/file.h"
 #include "tests/unit/dev_io.h"
+#include "tests/unit/filter.h"
 
 #include <errno.h>
 #include <fcntl.h>
-#include <linux/filter.h>
-#include <linux/seccomp.h>
 #include <poll.h>
 #include <setjmp.h>
 #include <signal.h>
 #include <stdarg.h>
 #include <stdio.h>
-#include <sys/prctl.h>
 #include <sys/stat.h>
 #include <sys/syscall.h>
 #include <sys/time.h>
@@ -70,20 +68,6 @@ static int status_of_child(bool (*body)(void))
     int status = -1;
     assert_int_equal(waitpid(pid, &status, 0), pid);
     return status;
-}
-
-/* From now on, system call `number` meets `action` and all others `otherwise`. */
-static bool filter_system_calls(uint32_t number, uint32_t action, uint32_t otherwise)
-{
-    struct sock_filter code[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, action),
-        BPF_STMT(BPF_RET | BPF_K, otherwise),
-    };
-    const struct sock_fprog program = {ARRAY_COUNT(code), code};
-    return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) == 0 &&
-           prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &program) == 0;
 }
 
 static void test_writes_reach_their_place_in_the_image(void **state)

@@ -4,12 +4,10 @@
 #include "base/monotonic.h"
 #include "base/util.h"
 #include "mount/sleeper.h"
+#include "tests/unit/filter.h"
 
 #include <errno.h>
-#include <linux/filter.h>
-#include <linux/seccomp.h>
 #include <sys/eventfd.h>
-#include <sys/prctl.h>
 #include <sys/syscall.h>
 #include <sys/timerfd.h>
 #include <unistd.h>
@@ -43,15 +41,7 @@ static int tear_down(void **state)
 static int refuse_pwait2(void **state)
 {
     (void)state;
-    struct sock_filter rules[] = {
-        BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-        BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_epoll_pwait2, 0, 1),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | ENOSYS),
-        BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
-    };
-    const struct sock_fprog filter = {ARRAY_COUNT(rules), rules};
-    return prctl(PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0) |
-           prctl(PR_SET_SECCOMP, SECCOMP_MODE_FILTER, &filter);
+    return !filter_system_calls(SYS_epoll_pwait2, SECCOMP_RET_ERRNO | ENOSYS, SECCOMP_RET_ALLOW);
 }
 
 static void start_timer(void)
