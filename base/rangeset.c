@@ -71,6 +71,18 @@ bool rangeset_first_gap(const struct rangeset *set, struct key_range range, stru
     return !starts_inside || key_less(span->node.key, range.last);
 }
 
+bool rangeset_first_missing(const struct rangeset *set, struct key_range range,
+                            struct key_range *missing)
+{
+    *missing = range;
+    if (!rangeset_first_gap(set, range, &missing->first))
+        return false;
+    const struct span *next = span_of(keymap_seek(&set->spans, missing->first));
+    if (next && !key_less(range.last, next->first))
+        missing->last = key_before(next->first);
+    return true;
+}
+
 bool rangeset_any(const struct rangeset *set, bool (*visit)(void *context, struct key_range range),
                   void *context)
 {

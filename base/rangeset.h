@@ -18,6 +18,9 @@ bool rangeset_overlaps(const struct rangeset *set, struct key_range range);
 bool rangeset_covers(const struct rangeset *set, struct key_range range);
 /* Finds the first key of the range that the set lacks. */
 bool rangeset_first_gap(const struct rangeset *set, struct key_range range, struct key *key);
+/* Finds the first run of keys in the range that the set lacks. */
+bool rangeset_first_missing(const struct rangeset *set, struct key_range range,
+                            struct key_range *missing);
 /* Visits the ranges in order, until `visit` returns true. Returns whether it did. */
 bool rangeset_any(const struct rangeset *set, bool (*visit)(void *context, struct key_range range),
                   void *context);
