@@ -4,6 +4,7 @@
 #include <stdlib.h>
 
 struct step {
+    struct step *first; /* NULL: this one */
     uint64_t dir;
     uint8_t length;
     char name[];
@@ -13,6 +14,12 @@ static const struct step *step_to(const struct trail *trail, uint64_t ino)
 {
     const struct idmap_slot *slot = idmap_find(&trail->steps, ino);
     return slot ? slot->pointer : NULL;
+}
+
+static const struct step *first_step_to(const struct trail *trail, uint64_t ino)
+{
+    const struct step *step = step_to(trail, ino);
+    return step && step->first ? step->first : step;
 }
 
 int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name)
@@ -30,25 +37,33 @@ int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name
     step->dir = dir;
     step->length = (uint8_t)name.length;
     memcpy(step->name, name.bytes, name.length);
-    free(slot->pointer);
+    struct step *last = slot->pointer;
+    step->first = last && last->first ? last->first : last;
+    if (step->first != last)
+        free(last);
     slot->pointer = step;
     return 0;
 }
 
 void trail_free(struct trail *trail)
 {
-    for (struct idmap_slot *slot = NULL; (slot = idmap_next(&trail->steps, slot));)
-        free(slot->pointer);
+    for (struct idmap_slot *slot = NULL; (slot = idmap_next(&trail->steps, slot));) {
+        struct step *step = slot->pointer;
+        free(step->first);
+        free(step);
+    }
     idmap_free(&trail->steps);
 }
 
-int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct buffer *out)
+static int follow(const struct trail *trail,
+                  const struct step *(*find)(const struct trail *trail, uint64_t ino), uint64_t ino,
+                  struct name name, struct buffer *out)
 {
     /* A rename that was undone can leave a cycle, which the count of steps cuts short. */
     size_t depth = 0;
     size_t size = name.length > 0 ? name.length + 1 : 0;
-    for (const struct step *step = step_to(trail, ino); step && depth < trail->steps.count;
-         step = step_to(trail, step->dir), depth++)
+    for (const struct step *step = find(trail, ino); step && depth < trail->steps.count;
+         step = find(trail, step->dir), depth++)
         size += (size_t)step->length + 1;
     if (size == 0)
         return buffer_append(out, ".", 2);
@@ -59,7 +74,7 @@ int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct
     uint8_t *at = out->bytes + out->size;
     for (uint8_t after = '\0'; name.length > 0 || depth > 0; after = '/', name.length = 0) {
         if (name.length == 0) {
-            const struct step *step = step_to(trail, ino);
+            const struct step *step = find(trail, ino);
             name = (struct name){step->name, step->length};
             ino = step->dir;
             depth--;
@@ -69,4 +84,14 @@ int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct
         memcpy(at, name.bytes, name.length);
     }
     return 0;
+}
+
+int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct buffer *out)
+{
+    return follow(trail, step_to, ino, name, out);
+}
+
+int trail_first_path(const struct trail *trail, uint64_t ino, struct buffer *out)
+{
+    return follow(trail, first_step_to, ino, name_of(""), out);
 }

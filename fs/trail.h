@@ -1,5 +1,5 @@
-/* The name by which a transaction last reached each inode. Keys hold no paths, so this is how a
- * conflict or a change is told to a person. Zeroed memory is an empty trail. */
+/* The names by which a transaction first and last reached each inode. Keys hold no paths, so this
+ * is how a conflict or a change is told to a person. Zeroed memory is an empty trail. */
 #ifndef FS_TRAIL_H
 #define FS_TRAIL_H
 
@@ -17,5 +17,7 @@ void trail_free(struct trail *trail);
 /* Appends the inode's path, then the name unless it is empty, then NUL. The path starts at the
  * first directory that has no name in the trail, which by itself is ".". */
 int trail_path(const struct trail *trail, uint64_t ino, struct name name, struct buffer *out);
+/* The same by the names with which it first reached them, and so as they were before it. */
+int trail_first_path(const struct trail *trail, uint64_t ino, struct buffer *out);
 
 #endif

@@ -107,6 +107,16 @@ bool history_conflict(const struct history *history, struct key_range range, uin
     return false;
 }
 
+int history_each_since(const struct history *history, uint64_t seq,
+                       int (*visit)(void *context, struct key key, bool conflicts), void *context)
+{
+    int rc = 0;
+    for (const struct past *past = TAILQ_LAST(&history->by_change, past_list);
+         rc == 0 && past && past->changed_seq > seq; past = TAILQ_PREV(past, past_list, link))
+        rc = visit(context, past->node.key, past->loud_seq > seq);
+    return rc;
+}
+
 static const struct snapshot *newest_other(const struct history *history,
                                            const struct snapshot *own)
 {

@@ -22,8 +22,8 @@ TAILQ_HEAD(snapshot_list, snapshot);
 
 struct history {
     struct keymap pasts;
-    TAILQ_HEAD(, past) by_change;   /* least recently changed first */
-    struct snapshot_list snapshots; /* oldest first */
+    TAILQ_HEAD(past_list, past) by_change; /* least recently changed first */
+    struct snapshot_list snapshots;        /* oldest first */
     uint64_t memory;
 };
 
@@ -41,6 +41,10 @@ bool history_first_in(const struct history *history, struct key_range range, str
 /* True if a key in the range has had a conflicting change since `seq`; *key is then that key. */
 bool history_conflict(const struct history *history, struct key_range range, uint64_t seq,
                       struct key *key);
+
+/* Visits each key that has changed since `seq`, until `visit` returns other than 0. */
+int history_each_since(const struct history *history, uint64_t seq,
+                       int (*visit)(void *context, struct key key, bool conflicts), void *context);
 
 /* Whether a snapshot other than `own` is open, and whether one sees the key's latest item. */
 bool history_is_kept(const struct history *history, const struct snapshot *own);

@@ -3,6 +3,11 @@
 
 #include <errno.h>
 
+/* A read-only transaction notes its reads only so that it can move on, and only this many. */
+enum {
+    READ_ONLY_RANGES_MAX = 1024
+};
+
 static bool range_changed(void *context, struct key_range range)
 {
     struct txn *txn = context;
@@ -24,15 +29,81 @@ void txn_advance(struct txn *txn)
         history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.tally.seq);
 }
 
+struct catch_up {
+    struct txn *txn;
+    struct key excused;
+    int (*changed)(void *context, struct key key, bool was_excused);
+    void *context;
+};
+
+static int check_change(void *context, struct key key, bool conflicts)
+{
+    const struct catch_up *catch_up = context;
+    struct txn *txn = catch_up->txn;
+    if (!conflicts || key_equal(key, catch_up->excused) ||
+        !(txn->stale || key_equal(key, txn->watched) || txn_has_read(txn, key_range_of(key))))
+        return 0;
+    txn->conflict = key;
+    return -EAGAIN;
+}
+
+static int report_change(void *context, struct key key, bool conflicts)
+{
+    const struct catch_up *catch_up = context;
+    return catch_up->changed(catch_up->context, key,
+                             conflicts && key_equal(key, catch_up->excused));
+}
+
+/* It goes by what has changed and not by what was read, since it may be called at every lock. */
+int txn_catch_up(struct txn *txn, struct key excused,
+                 int (*changed)(void *context, struct key key, bool was_excused), void *context)
+{
+    assert(!(txn->flags & TXN_INSTANT) && !txn->plan.prepared);
+    struct history *history = &txn->engine->history;
+    struct catch_up catch_up = {txn, excused, changed, context};
+    if (txn->doom || (txn->stale && read_is_outdated(txn)))
+        return txn->doom ? txn->doom : -EAGAIN;
+    int rc = history_each_since(history, txn->snapshot.seq, check_change, &catch_up);
+    if (rc == 0)
+        rc = history_each_since(history, txn->snapshot.seq, report_change, &catch_up);
+    if (rc == 0)
+        history_open(history, &txn->snapshot, txn->engine->wal.tally.seq);
+    return rc;
+}
+
+bool txn_has_read(const struct txn *txn, struct key_range range)
+{
+    return rangeset_overlaps(&txn->reads, range);
+}
+
+bool txn_read_has_changed(struct txn *txn, struct key key)
+{
+    return range_changed(txn, key_range_of(key)) && txn_has_read(txn, key_range_of(key));
+}
+
 static bool notes_reads(const struct txn *txn)
 {
-    return !(txn->flags & (TXN_INSTANT | TXN_READ_ONLY)) && !txn->unnoted;
+    return !(txn->flags & TXN_INSTANT) && !txn->unnoted;
+}
+
+/* Beyond its bound, it is as if it had read everything. */
+static void note_in_read_only(struct txn *txn, struct key_range range)
+{
+    if (txn->stale)
+        return;
+    txn->stale = txn->reads.count == READ_ONLY_RANGES_MAX || rangeset_add(&txn->reads, range) < 0;
+    if (txn->stale)
+        rangeset_clear(&txn->reads);
 }
 
 static int note_read(struct txn *txn, struct key_range range)
 {
     if (!notes_reads(txn) || rangeset_covers(&txn->reads, range))
         return 0;
+    if (txn->flags & TXN_READ_ONLY) {
+        note_in_read_only(txn, range);
+        return 0;
+    }
     const bool locking = txn->flags & TXN_LOCKING;
     int rc = locking ? lock_wait(txn, range, false, true) : 0;
     if (rc < 0)
@@ -105,6 +176,11 @@ static int read_key(struct txn *txn, struct key key, bool with_value, const stru
 int txn_get(struct txn *txn, struct key key, const struct item **item)
 {
     return read_key(txn, key, true, item);
+}
+
+int txn_get_committed(struct txn *txn, struct key key, const struct item **item)
+{
+    return txn->doom ? txn->doom : read_committed(txn, key, true, item);
 }
 
 int txn_peek(struct txn *txn, struct key key, const struct item **item)

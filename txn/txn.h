@@ -115,6 +115,8 @@ void txn_abandon(struct txn *txn, const struct patience *patience);
 /* The key's item, or NULL. txn_peek may give one whose value is not in memory. */
 int txn_get(struct txn *txn, struct key key, const struct item **item);
 int txn_peek(struct txn *txn, struct key key, const struct item **item);
+/* The item in the snapshot, whatever the transaction has written. It does not count as a read. */
+int txn_get_committed(struct txn *txn, struct key key, const struct item **item);
 /* Peeks at the first item in the range. */
 int txn_first_in(struct txn *txn, struct key_range range, const struct item **item);
 
@@ -129,6 +131,19 @@ int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
 int txn_lock(struct txn *txn, struct key key);
 /* Moves the snapshot to the present, if all that the transaction has read is unchanged. */
 void txn_advance(struct txn *txn);
+/* The same, but a change to `excused` does not stand in the way, and failure is -EAGAIN with
+ * txn->conflict set. `changed` first hears of each key that has changed; its error is returned. */
+int txn_catch_up(struct txn *txn, struct key excused,
+                 int (*changed)(void *context, struct key key, bool was_excused), void *context);
+
+bool txn_has_read(const struct txn *txn, struct key_range range);
+bool txn_has_written(const struct txn *txn, struct key_range range);
+bool txn_step_has_written(const struct txn *txn);
+/* Visits the keys that it has written, in order, until the visitor's first error. */
+int txn_each_written(const struct txn *txn, int (*visit)(void *context, struct key key),
+                     void *context);
+/* Whether it has read this key, and a commit has changed it since. Sets txn->conflict if so. */
+bool txn_read_has_changed(struct txn *txn, struct key key);
 
 /* Commit comes in two parts: all that can fail or wait, then the rest. After -EINPROGRESS from
  * txn_prepare the transaction is as it was; after any other error it can only be ended. Between

@@ -133,6 +133,25 @@ int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
     return apply(txn, record, loud, merge);
 }
 
+bool txn_has_written(const struct txn *txn, struct key_range range)
+{
+    return keymap_first_in(&txn->writes.map, range) != NULL;
+}
+
+bool txn_step_has_written(const struct txn *txn)
+{
+    return txn->step_writes != NULL;
+}
+
+int txn_each_written(const struct txn *txn, int (*visit)(void *context, struct key key),
+                     void *context)
+{
+    int rc = 0;
+    for (struct txn_write *write = write_first(txn); write && rc == 0; write = write_next(write))
+        rc = visit(context, write->node.key);
+    return rc;
+}
+
 static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_span span,
                        int (*visit)(void *context, const struct txn_change *change), void *context)
 {
