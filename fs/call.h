@@ -6,6 +6,7 @@
 #ifndef FS_CALL_H
 #define FS_CALL_H
 
+#include "base/idmap.h"
 #include "txn/txn.h"
 
 #include <time.h>
@@ -38,6 +39,12 @@ struct fs_call {
     uint32_t gid;
     const struct fs_identity *identity; /* NULL: the kernel has checked the permissions */
     struct trail *trail;                /* may be NULL */
+    const struct idmap *mount_points;   /* by inode; NULL: none, or the kernel has checked */
 };
+
+static inline bool fs_is_mount_point(const struct fs_call *call, uint64_t ino)
+{
+    return call->mount_points && idmap_find(call->mount_points, ino);
+}
 
 #endif

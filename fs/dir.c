@@ -121,6 +121,8 @@ int fs_list(const struct fs_call *call, const struct inode *dir, uint64_t place,
                                                    {name_of(".."), dir->place, S_IFDIR}};
     if (!S_ISDIR(dir->mode))
         return -ENOTDIR;
+    if (fs_is_mount_point(call, dir->ino))
+        return -EXDEV;
     for (; place < DIR_FIRST_HASH; place++) {
         if (!emit(context, &dots[place], place + 1))
             return 0;

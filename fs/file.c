@@ -12,17 +12,20 @@ enum {
     TRUNCATE_AT_ONCE_BLOCKS = 64
 };
 
-static int check_range(const struct inode *inode, uint64_t offset, uint64_t length)
+static int check_range(const struct fs_call *call, const struct inode *inode, uint64_t offset,
+                       uint64_t length)
 {
     if (!S_ISREG(inode->mode))
         return S_ISDIR(inode->mode) ? -EISDIR : -EINVAL;
+    if (fs_is_mount_point(call, inode->ino))
+        return -EXDEV;
     return offset > STREAM_BYTES_MAX || length > STREAM_BYTES_MAX - offset ? -EFBIG : 0;
 }
 
 int fs_read(const struct fs_call *call, struct inode *inode, uint64_t offset, void *bytes,
             uint64_t *length)
 {
-    const int rc = S_ISLNK(inode->mode) ? 0 : check_range(inode, 0, inode->size);
+    const int rc = S_ISLNK(inode->mode) ? 0 : check_range(call, inode, 0, inode->size);
     *length = min_u64(*length, excess_u64(inode->size, offset));
     return rc < 0 ? rc : stream_read(stream_of_data(call, inode), offset, bytes, *length);
 }
@@ -54,7 +57,7 @@ static int finish_change(const struct fs_call *call, struct inode *inode)
 int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, const void *bytes,
              uint64_t length)
 {
-    int rc = check_range(inode, offset, length);
+    int rc = check_range(call, inode, offset, length);
     if (rc < 0 || length == 0)
         return rc;
     rc = stream_write(stream_of_data(call, inode), offset, bytes, length);
@@ -64,7 +67,7 @@ int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, c
 
 int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
 {
-    int rc = check_range(inode, size, 0);
+    int rc = check_range(call, inode, size, 0);
     if (rc < 0)
         return rc;
     if (size == 0 && inode->blocks > TRUNCATE_AT_ONCE_BLOCKS) {
@@ -86,7 +89,7 @@ int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, 
     const uint32_t action = mode & ~(uint32_t)FALLOC_FL_KEEP_SIZE;
     if (action != 0 && action != FALLOC_FL_PUNCH_HOLE && action != FALLOC_FL_ZERO_RANGE)
         return -EOPNOTSUPP;
-    int rc = check_range(inode, offset, length);
+    int rc = check_range(call, inode, offset, length);
     if (rc == 0 && action != 0)
         rc = stream_clear(stream_of_data(call, inode), offset, offset + length);
     if (rc == 0 && action != FALLOC_FL_PUNCH_HOLE)

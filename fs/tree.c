@@ -22,6 +22,8 @@ int fs_find_in(const struct fs_call *call, const struct inode *dir, struct name 
         return -ENOTDIR;
     if (dir->links == 0)
         return -ENOENT;
+    if (fs_is_mount_point(call, dir->ino))
+        return -EXDEV;
     struct dir_entry entry = {.ino = 0};
     int rc = access_check(call, dir, ACCESS_SEARCH);
     if (rc == 0)
@@ -163,6 +165,8 @@ static int check_removal(const struct fs_call *call, const struct site *site, bo
         return rc;
     if (S_ISDIR(site->inode.mode) != directory)
         return directory ? -ENOTDIR : -EISDIR;
+    if (fs_is_mount_point(call, site->inode.ino))
+        return -EBUSY;
     return directory ? dir_check_empty(call, site->inode.ino) : 0;
 }
 
@@ -182,6 +186,8 @@ int fs_remove(const struct fs_call *call, struct place place, bool directory)
 static int check_move(const struct fs_call *call, const struct site *site, const struct inode *dir)
 {
     int rc = access_check_removal(call, &site->dir, &site->inode);
+    if (rc == 0 && fs_is_mount_point(call, site->inode.ino))
+        rc = -EBUSY;
     if (rc < 0 || !S_ISDIR(site->inode.mode) || site->dir.ino == dir->ino)
         return rc;
     struct inode above = *dir;

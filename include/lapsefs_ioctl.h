@@ -7,7 +7,7 @@
  * 3. Requests are never changed or withdrawn. An addition raises LAPSEFS_ABI_VERSION, and a
  *    request that the daemon does not know gets ENOTTY.
  * 4. Every request goes to an open directory of the store (O_RDONLY | O_DIRECTORY), "the handle",
- *    except GROW, ORDER and a batch that changes something: see LAPSEFS_IOC_APPLY.
+ *    except ORIGIN, and GROW, ORDER and a batch that changes something: see LAPSEFS_IOC_APPLY.
  * 5. After EIO, or ECONNABORTED or ENOTCONN (the daemon died), from a commit or a batch, the
  *    outcome is unknown: all of it or none. After any other error nothing has changed.
  */
@@ -17,7 +17,7 @@
 #include <linux/ioctl.h>
 #include <stdint.h>
 
-#define LAPSEFS_ABI_VERSION 1
+#define LAPSEFS_ABI_VERSION 2
 #define LAPSEFS_IOC_TYPE 0xB6
 #define LAPSEFS_IOC_SIZE_MAX 16376 /* the largest multiple of 8 that an ioctl carries */
 
@@ -92,6 +92,41 @@ struct lapsefs_ioc_lock {
     char path[4096]; /* relative to the view, NUL-terminated; a final link is not followed */
 };
 #define LAPSEFS_IOC_LOCK _IOW(LAPSEFS_IOC_TYPE, 4, struct lapsefs_ioc_lock)
+
+/* ---- File locks in a transaction ----
+ *
+ * The kernel keeps a view's file locks apart from those on the real files. These two requests, new
+ * in version 2, let the transaction's owner join them, as `lapsefs run` does: take the same lock on
+ * the real file, catch up, and keep that lock until the commit has returned. */
+
+#define LAPSEFS_ORIGIN_NEW 0x1U    /* the transaction made it, so there is no real file */
+#define LAPSEFS_ORIGIN_MAPPED 0x2U /* the transaction has changed it through a shared mapping */
+
+/* Finds the real file behind an open file or directory of a view. It is sent to that descriptor.
+ *
+ * ESRCH: the transaction is another user's. ESTALE: it is over. */
+struct lapsefs_ioc_origin {
+    uint64_t id;    /* of the transaction; 0: the descriptor is in none */
+    uint32_t flags; /* LAPSEFS_ORIGIN_* */
+    uint32_t reserved;
+    char path[4096]; /* before the transaction moved it, relative to the view; "" if not known */
+};
+#define LAPSEFS_IOC_ORIGIN _IOR(LAPSEFS_IOC_TYPE, 15, struct lapsefs_ioc_origin)
+
+/* Moves the transaction to the latest state. It also tells the daemon that the owner takes the real
+ * locks from now on, which the commit would otherwise try to do. It goes where COMMIT does.
+ *
+ * EAGAIN: something that the transaction has read has changed. It goes on, at its old snapshot. */
+struct lapsefs_ioc_catch_up {
+    uint64_t id;
+    /* The file that has just been locked for the first time, or 0. If the thread `pid` has only
+     * opened it so far, a change of its size is no conflict. */
+    uint64_t ino;
+    uint32_t pid;
+    uint32_t reserved;
+    char conflict[1000]; /* out, with EAGAIN: as for COMMIT; "" in a read-only transaction */
+};
+#define LAPSEFS_IOC_CATCH_UP _IOWR(LAPSEFS_IOC_TYPE, 16, struct lapsefs_ioc_catch_up)
 
 /* ---- Batches ---- */
 

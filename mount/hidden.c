@@ -66,13 +66,18 @@ static int reach_node(struct request *request, const char *number)
     const struct nodes *nodes = &request->server->nodes;
     uint64_t node;
     if (!request_is_refresh(request->req) || !parse_number(number, &node) ||
-        !nodes_knows(nodes, node) || !nodes_resolve(nodes, node, &request->target))
+        !nodes_resolve(nodes, node, &request->target))
         return -ENOENT;
     const int rc = request_peek(request, load);
     if (rc < 0 || S_ISDIR(request->inode.mode))
         return rc < 0 ? rc : -EISDIR;
     /* The name would keep the file alive. */
-    return lane_drop_name_too(request_lane(request), request->node, name_of(request->name));
+    struct lane *lane = request_lane(request);
+    if (lane->running)
+        return lane_drop_name_too(lane, request->node, name_of(request->name));
+    const int queued = lane_drop_name(lane, request->node, name_of(request->name));
+    lane_flush(request->server, lane);
+    return queued;
 }
 
 static int attempt_lookup(struct request *request)

@@ -168,6 +168,8 @@ static const struct command {
     {LAPSEFS_IOC_GROW, false, ioctl_grow},
     {LAPSEFS_IOC_WAIT, false, ioctl_wait},
     {LAPSEFS_IOC_ORDER, false, ioctl_order},
+    {LAPSEFS_IOC_ORIGIN, false, ioctl_origin},
+    {LAPSEFS_IOC_CATCH_UP, false, ioctl_catch_up},
 };
 
 static const struct command *command_for(uint32_t number)
@@ -184,7 +186,8 @@ static int attempt(struct request *request)
     const uint32_t number = request->flags;
     const struct command *command = command_for(number);
     const bool through_directory = request->target.kind == NODE_INODE && ioctl_handle(request);
-    if (!command || (!through_directory && request->target.kind != NODE_WRITER))
+    if (!command ||
+        (!through_directory && request->target.kind != NODE_WRITER && command->run != ioctl_origin))
         return -ENOTTY;
     const size_t size = _IOC_SIZE(number);
     const size_t least = _IOC_SIZE(command->request);

@@ -11,8 +11,7 @@ static int run_joined(struct request *request, struct fs_call *call, const struc
     struct view *view = request->target.view;
     if (!view->open)
         return -ESTALE;
-    call->txn = &view->txn;
-    call->trail = view_trail(view);
+    view_fill_call(view, call);
     request_hold_view(request, view);
 
     struct tracker tracker;
@@ -31,11 +30,15 @@ static int run_alone(struct request *request, struct fs_call *call, const struct
                      uint8_t *reply)
 {
     const bool sync = !(batch->flags & LAPSEFS_NOSYNC);
+    struct server *server = request->server;
+    int rc = mounts_covered(&server->mounts, &server->fs, request->pid, &call->mount_points);
+    if (rc < 0)
+        return rc;
     struct txn txn;
     call->txn = &txn;
-    txn_begin(&txn, &request->server->fs.engine, TXN_INSTANT);
+    txn_begin(&txn, &server->fs.engine, TXN_INSTANT);
     txn_step_begin(&txn, &request->patience);
-    int rc = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
+    rc = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
     if (rc == 0)
         rc = request_commit(request, &txn, sync);
     else if (rc != -EINPROGRESS && sync)

@@ -11,8 +11,7 @@ enum {
     BEGIN_FLAGS = LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC | LAPSEFS_HANDOVER
 };
 
-/* To anyone but its owner, through the handle that holds it, a transaction does not exist. */
-static struct view *own_view(struct request *request, uint64_t id)
+struct view *ioctl_own_view(struct request *request, uint64_t id)
 {
     struct view *view = view_find(request->server, id);
     if (!view || view->uid != request->uid || view->handle != ioctl_handle(request))
@@ -37,9 +36,15 @@ int ioctl_begin(struct request *request)
         return -EBUSY;
 
     struct view *view;
-    const struct view_request wanted = {begin->flags, request->uid, (uint32_t)request->pid,
-                                        request->target.ino};
-    const int rc = view_begin(request->server, handle, &wanted, &view);
+    struct server *server = request->server;
+    struct view_request wanted = {begin->flags, request->uid, (uint32_t)request->pid,
+                                  .root = request->target.ino};
+    /* A snapshot shows the store's own tree, as a backup of one file system does. */
+    int rc = begin->flags & LAPSEFS_READ_ONLY
+                 ? 0
+                 : mounts_covered(&server->mounts, &server->fs, request->pid, &wanted.mount_points);
+    if (rc == 0)
+        rc = view_begin(server, handle, &wanted, &view);
     if (rc < 0)
         return rc;
     if (begin->lock_timeout_ms != 0)
@@ -52,21 +57,14 @@ int ioctl_begin(struct request *request)
     return 0;
 }
 
-static void name_conflict(const struct request *request, struct view *view,
-                          struct lapsefs_ioc_commit *commit)
+void ioctl_name_conflict(const struct request *request, struct view *view,
+                         char conflict[VIEW_CONFLICT_BYTES])
 {
-    struct caller caller;
-    caller_init(&caller, request->pid, request->uid);
-    struct fs_call call = request_call(request, &view->txn);
-    call.identity = &caller.identity;
-    call.trail = &view->trail;
-    struct buffer path = {0};
-    if (changes_conflict_for(&call, &path) == 0) {
-        const size_t size = (size_t)min_u64(path.size, sizeof(commit->conflict));
-        memcpy(commit->conflict, path.bytes + path.size - size, size);
-    }
-    buffer_free(&path);
-    caller_destroy(&caller);
+    if (!view->txn.doom)
+        request_note_conflict(request, view);
+    const size_t size = (size_t)min_u64(view->conflict.size, VIEW_CONFLICT_BYTES);
+    if (size > 0)
+        memcpy(conflict, view->conflict.bytes + view->conflict.size - size, size);
 }
 
 /* The reply waits until the view's descriptors have stopped working. */
@@ -92,7 +90,7 @@ int ioctl_commit(struct request *request)
     if ((commit->flags & ~LAPSEFS_NOSYNC) || commit->reserved != 0)
         return -EINVAL;
     commit->conflict[0] = '\0';
-    struct view *view = own_view(request, commit->id);
+    struct view *view = ioctl_own_view(request, commit->id);
     if (!view)
         return -ESRCH;
 
@@ -101,8 +99,8 @@ int ioctl_commit(struct request *request)
         rc = request_commit(request, &view->txn, !((commit->flags | view->flags) & LAPSEFS_NOSYNC));
     if (rc == -EINPROGRESS)
         return rc;
-    if (rc == -EAGAIN)
-        name_conflict(request, view, commit);
+    if (rc == -EAGAIN || rc == -ETXTBSY || rc == -EBUSY || rc == -ENOLCK)
+        ioctl_name_conflict(request, view, commit->conflict);
     commit->commit = rc == 0 ? engine_number_of(view->txn.engine, view->txn.seq) : 0;
     end(request, view);
     return rc;
@@ -129,7 +127,7 @@ int ioctl_lock(struct request *request)
     const struct lapsefs_ioc_lock *argument = IOCTL_ARGUMENT(request, struct lapsefs_ioc_lock);
     if (!memchr(argument->path, '\0', sizeof(argument->path)))
         return -EINVAL;
-    struct view *view = own_view(request, argument->id);
+    struct view *view = ioctl_own_view(request, argument->id);
     if (!view)
         return -ESRCH;
     struct caller caller;
@@ -141,7 +139,7 @@ int ioctl_lock(struct request *request)
 
 int ioctl_list_changes(struct request *request, uint64_t id, struct buffer *out)
 {
-    struct view *view = own_view(request, id);
+    struct view *view = ioctl_own_view(request, id);
     if (!view)
         return -ESRCH;
     int rc = ioctl_gather(request, view);

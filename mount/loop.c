@@ -118,6 +118,7 @@ static uint64_t turn(struct loop *loop)
     struct volume *volume = &server->fs.engine.volume;
     volume->now_ns = monotonic_ns();
     coherence_collect(server);
+    holds_collect(server);
     if (server->cluster)
         server->cluster->poll(server->cluster);
     if (dev_poll(volume->dev, false) > 0)

@@ -17,6 +17,8 @@ static int attempt_opendir(struct request *request)
         return -ESTALE;
     const bool is_root =
         view && request->target.kind == NODE_INODE && request->target.ino == view->root;
+    if (view && !(is_root && view->awaits_handover))
+        view_locks_note_directory(&view->locks);
     const struct handle *handle = handle_open(request->server, is_root ? view : NULL, request->uid);
     request->file =
         (struct fuse_file_info){.fh = handle ? handle->id : 0, .keep_cache = 1, .cache_readdir = 1};

@@ -7,6 +7,10 @@
 #include <errno.h>
 #include <stdio.h>
 
+enum {
+    FUTILE_LOOKUPS_MAX = 8
+};
+
 static struct place place_of(const struct request *request)
 {
     return (struct place){request->target.ino, name_of(request->name)};
@@ -29,9 +33,37 @@ static bool is_for_rename(const struct request *request)
     return caller_is_renaming(request->pid);
 }
 
+/* A command that waits for a lock file to go, by trying to create it, would wait for ever in its
+ * snapshot. Each try is a lookup, and the transaction could no longer commit a change anyway. */
+static int check_futility(struct request *request, struct view *view)
+{
+    struct txn *txn = &view->txn;
+    const struct key key =
+        dir_key(txn->engine->volume.name_seed, request->target.ino, name_of(request->name));
+    if ((txn->flags & TXN_READ_ONLY) || !txn_read_has_changed(txn, key) ||
+        txn_has_written(txn, key_range_of(key)) || ++view->futile_lookups < FUTILE_LOOKUPS_MAX)
+        return 0;
+    request_note_conflict(request, view);
+    txn->engine->conflicts++;
+    txn_doom(txn, -EAGAIN);
+    return -EAGAIN;
+}
+
+static int lookup_in_view(struct request *request, const struct fs_call *call, struct view *view)
+{
+    int rc = check_futility(request, view);
+    if (rc == 0)
+        rc = fs_lookup(call, place_of(request), &request->inode);
+    if (rc == 0 && S_ISREG(request->inode.mode))
+        rc = view_locks_note_file(request->server, &view->locks, request->inode.ino, request->pid);
+    return rc;
+}
+
 static int lookup(struct request *request, const struct fs_call *call)
 {
-    const int rc = fs_lookup(call, place_of(request), &request->inode);
+    struct view *view = request->target.view;
+    const int rc = view ? lookup_in_view(request, call, view)
+                        : fs_lookup(call, place_of(request), &request->inode);
     return rc == -ENOENT ? 0 : rc;
 }
 

@@ -1,5 +1,7 @@
 #include "mount/request.h"
 
+#include "mount/in_use.h"
+
 #include <errno.h>
 #include <stdlib.h>
 
@@ -27,10 +29,26 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
         return -ESTALE;
     struct fs_call call = request_call(request, &view->txn);
     call.identity = identity;
-    call.trail = view_trail(view);
+    view_fill_call(view, &call);
     request_hold_view(request, view);
-    const int rc = txn_step_begin(&view->txn, &request->patience);
-    return txn_step_end(&view->txn, rc < 0 ? rc : body(request, &call));
+    int rc = txn_step_begin(&view->txn, &request->patience);
+    if (rc == 0)
+        rc = body(request, &call);
+    if (rc == 0 && !view->txn.unnoted)
+        rc = in_use_check_step(request, view);
+    return txn_step_end(&view->txn, rc);
+}
+
+void request_note_conflict(const struct request *request, struct view *view)
+{
+    struct caller caller;
+    caller_init(&caller, request->pid, request->uid);
+    struct fs_call call = request_call(request, &view->txn);
+    call.identity = &caller.identity;
+    call.trail = &view->trail;
+    view->conflict.size = 0;
+    (void)changes_conflict_for(&call, &view->conflict);
+    caller_destroy(&caller);
 }
 
 static int run_in_view(struct request *request, struct view *view, request_body_fn *body)
@@ -97,9 +115,12 @@ bool request_is_refresh(fuse_req_t req)
 int request_commit(struct request *request, struct txn *txn, bool sync)
 {
     struct server *server = request->server;
+    int rc = in_use_check_commit(request, txn);
+    if (rc < 0)
+        return rc;
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
-    const int rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
+    rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = lane_flush(server, &server->lane);
     if (rc == 0) {
@@ -145,7 +166,8 @@ static bool advance(struct request *request)
     const int durable = engine_await(&server->fs.engine, request->needs_seq);
     if (durable == -EIO)
         request->result = durable;
-    return durable != -EINPROGRESS && lane_has_sent(&server->lane, request->tree_ticket) &&
+    return lane_has_sent(&server->lane, request->tree_ticket) && hold_release(&request->hold) &&
+           durable != -EINPROGRESS &&
            (!request->view || lane_has_sent(&request->view->lane, request->view_ticket));
 }
 
@@ -162,6 +184,7 @@ static void answer(struct request *request)
     if (request->view)
         txn_abandon(&request->view->txn, &request->patience);
     view_release(request->view);
+    hold_abandon(&request->hold);
     buffer_free(&request->out);
 }
 

@@ -61,6 +61,7 @@ struct request {
     bool hasty; /* it must not wait for locks */
     uint64_t signal_check_ns;
     struct view *view; /* held until the reply */
+    struct hold *hold; /* see in_use.h */
 
     /* The outcome, and what its reply waits for. */
     bool done;
@@ -89,6 +90,9 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
 int request_commit(struct request *request, struct txn *txn, bool sync);
 struct fs_call request_call(const struct request *request, struct txn *txn);
 void request_hold_view(struct request *request, struct view *view);
+
+/* Keeps the path of txn.conflict in the view, as far as the caller may know it. */
+void request_note_conflict(const struct request *request, struct view *view);
 
 /* Runs it without noting what it reads, so that in a view it never waits for a lock. */
 int request_peek(struct request *request, request_body_fn *body);

@@ -115,6 +115,8 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
     if (start_session(server, fuse_options) < 0 || fuse_session_mount(server->session, dir) != 0)
         return error_set(error, -EPERM, "cannot mount it on %s", dir);
     server->mounted = true;
+    own_mount_init(&server->own_mount, dir);
+    mounts_open(&server->mounts, server->own_mount.device);
 
     (void)channel_take_over(server); /* without it the kernel clears set-id bits too, slowly */
     const int fd = fuse_session_fd(server->session);
@@ -182,6 +184,7 @@ void server_close(struct server *server)
         fuse_session_destroy(server->session);
     if (server->signal_fd >= 0)
         (void)close(server->signal_fd);
+    mounts_close(&server->mounts);
     views_destroy(server);
     nodes_clear(server);
     lane_destroy(&server->lane);

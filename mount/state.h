@@ -6,8 +6,11 @@
 #include "fs/fs.h"
 #include "mount/cluster.h"
 #include "mount/heap.h"
+#include "mount/holds.h"
 #include "mount/mapped.h"
+#include "mount/mounts.h"
 #include "mount/nodes.h"
+#include "mount/own_mount.h"
 #include "mount/server.h"
 #include "mount/views.h"
 
@@ -17,15 +20,18 @@ struct server {
     struct fs fs;
     struct nodes nodes;
     struct views views;
-    struct lane lane;   /* the real tree's */
-    struct lane thrift; /* for coherence_free_pages */
-    uint32_t lanes_busy;
+    struct lane lane;    /* the real tree's */
+    struct lane thrift;  /* for coherence_free_pages */
+    uint32_t lanes_busy; /* holds count too */
     struct mapped mapped;
+    struct mounts mounts;
+    struct hold_list holds;
     struct cluster *cluster; /* NULL on a single node */
     bool lost_changes;       /* a primary has taken some back, which a sync reports */
 
     struct fuse_session *session;
     struct watchdog watchdog;
+    struct own_mount own_mount;
     struct notifier *notifier;
     int signal_fd;
     uint64_t init_unique; /* of the handshake, if it offers what setid.h wants */

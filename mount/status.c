@@ -112,6 +112,7 @@ int status_report(const struct server *server, struct buffer *out)
         {'g', "commit_latency_p50_us", histogram_percentile(&server->commit_ns, 50) / NS_PER_US},
         {'g', "commit_latency_p99_us", histogram_percentile(&server->commit_ns, 99) / NS_PER_US},
         {'g', "transactions_open", server->views.open.count},
+        {'g', "lock_timeout_ms", engine->settings.lock_timeout_ms},
         {'g', "kernel_nodes", server->nodes.plain.count + server->nodes.special.count},
         {'c', "blocks_repaired", engine->volume.blocks_repaired},
         {'c', "damage_found", engine->volume.damage_found},

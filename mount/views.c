@@ -26,6 +26,15 @@ static void count_down(struct views *views, uint32_t uid)
         idmap_remove(&views->per_user, count->id);
 }
 
+static int copy_mount_points(struct view *view, const struct idmap *points)
+{
+    for (const struct idmap_slot *slot = NULL; points && (slot = idmap_next(points, slot));) {
+        if (!idmap_ensure(&view->mount_points, slot->id))
+            return -ENOMEM;
+    }
+    return 0;
+}
+
 int view_begin(struct server *server, struct handle *handle, const struct view_request *request,
                struct view **out)
 {
@@ -62,7 +71,10 @@ int view_begin(struct server *server, struct handle *handle, const struct view_r
               request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking);
     view->lock_timeout_ns = view->txn.lock_timeout_ns;
     *out = view;
-    return 0;
+    const int rc = copy_mount_points(view, request->mount_points);
+    if (rc < 0)
+        view_end(server, view);
+    return rc;
 }
 
 struct view *view_find(const struct server *server, uint64_t id)
@@ -103,6 +115,9 @@ void view_end(struct server *server, struct view *view)
     uint64_t ticket;
     txn_end(&view->txn);
     trail_free(&view->trail);
+    buffer_free(&view->conflict);
+    idmap_free(&view->mount_points);
+    view_locks_free(&view->locks);
     view->open = false;
     LIST_REMOVE(view, by_handle);
     idmap_remove(&server->views.open, view->id);

@@ -3,9 +3,11 @@
 #define MOUNT_VIEWS_H
 
 #include "mount/coherence.h"
+#include "mount/view_locks.h"
 
 enum {
-    VIEW_NAME_BYTES = 24
+    VIEW_NAME_BYTES = 24,
+    VIEW_CONFLICT_BYTES = 1000 /* as the ioctls have it */
 };
 
 /* An open directory. */
@@ -32,6 +34,11 @@ struct view {
     LIST_ENTRY(view) by_handle;
     struct txn txn;
     struct trail trail;
+    struct buffer conflict; /* a path, once there is one */
+    struct view_locks locks;
+    struct idmap mount_points; /* of its owner's namespace, when it began */
+    uint64_t idle_program;     /* the last that it changed, and that was not running */
+    uint32_t futile_lookups;   /* of names that have changed since it read them */
     struct keymap nodes;
     struct lane lane;
 };
@@ -53,6 +60,7 @@ struct view_request {
     uint32_t uid;
     uint32_t pid;
     uint64_t root;
+    const struct idmap *mount_points; /* may be NULL */
 };
 
 int view_begin(struct server *server, struct handle *handle, const struct view_request *request,
@@ -66,6 +74,14 @@ struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES]);
 static inline struct trail *view_trail(struct view *view)
 {
     return view->txn.flags & TXN_READ_ONLY ? NULL : &view->trail;
+}
+
+/* Makes the call one in its transaction. */
+static inline void view_fill_call(struct view *view, struct fs_call *call)
+{
+    call->txn = &view->txn;
+    call->trail = view_trail(view);
+    call->mount_points = view->mount_points.count > 0 ? &view->mount_points : NULL;
 }
 
 /* Has the kernel write back and drop the view's pages. Returns its lane's ticket for that. */

@@ -1,0 +1,132 @@
+#include "mount/in_use.h"
+
+#include "fs/stream.h"
+
+#include <elf.h>
+#include <errno.h>
+#include <stdlib.h>
+
+/* Whether the transaction changes the content of a committed file that the kernel may be executing.
+ * A script is not among those: its interpreter only reads it. */
+static int changes_program(const struct server *server, struct txn *txn, uint64_t ino,
+                           bool *changes)
+{
+    const struct item *item = NULL;
+    struct inode before;
+    struct inode after;
+    *changes = false;
+    int rc = nodes_knows(&server->nodes, ino) ? txn_get_committed(txn, inode_key(ino), &item) : 0;
+    if (rc < 0 || !item || !inode_decode(item, &before) || !S_ISREG(before.mode) ||
+        !(before.mode & (S_IXUSR | S_IXGRP | S_IXOTH)) ||
+        !txn_has_written(txn, key_range_of(inode_key(ino))))
+        return rc;
+    const struct key first = stream_of_data(&(struct fs_call){.txn = txn}, &before).base;
+    rc = txn_peek(txn, inode_key(ino), &item);
+    if (rc < 0 || !item || !inode_decode(item, &after) ||
+        (after.size == before.size && after.generation == before.generation &&
+         !txn_has_written(txn, (struct key_range){first, key_make(ino, KEY_DATA, UINT64_MAX)})))
+        return rc;
+    rc = txn_get_committed(txn, first, &item);
+    *changes =
+        rc == 0 && item && item->size >= SELFMAG && memcmp(item_value(item), ELFMAG, SELFMAG) == 0;
+    return rc == -EIO ? 0 : rc; /* a damaged file can still be overwritten */
+}
+
+struct survey {
+    const struct server *server;
+    struct txn *txn;
+    const struct idmap *covered;
+    struct buffer claims;
+    bool waits;
+};
+
+static int survey_key(void *context, struct key key)
+{
+    struct survey *survey = context;
+    const uint64_t ino = key_object(key);
+    if (key_kind(key) != KEY_INODE)
+        return 0;
+    if (survey->covered && idmap_find(survey->covered, ino)) {
+        survey->txn->conflict = key;
+        return -EBUSY;
+    }
+    bool changes;
+    const int rc = changes_program(survey->server, survey->txn, ino, &changes);
+    survey->waits |= rc == -EINPROGRESS; /* going on starts the other restores too */
+    if (rc < 0 || !changes)
+        return rc == -EINPROGRESS ? 0 : rc;
+    return buffer_append(&survey->claims, &(struct claim){.ino = ino}, sizeof(struct claim));
+}
+
+static int compare_claims(const void *left, const void *right)
+{
+    const struct claim *a = left;
+    const struct claim *b = right;
+    if (a->ino != b->ino)
+        return a->ino < b->ino ? -1 : 1;
+    if (a->lock.mode != b->lock.mode)
+        return a->lock.mode < b->lock.mode ? -1 : 1;
+    return key_less(a->lock.range.first, b->lock.range.first)
+               ? -1
+               : key_less(b->lock.range.first, a->lock.range.first);
+}
+
+static int survey_view(struct request *request, struct view *view, struct survey *survey)
+{
+    struct server *server = request->server;
+    int rc = mounts_covered(&server->mounts, &server->fs, request->pid, &survey->covered);
+    if (rc == 0 && !request->hold)
+        rc = view_locks_note_use(server, view, 0, request->pid);
+    return rc < 0 ? rc : view_locks_claim(server, view, &survey->claims);
+}
+
+/* A batch has met the mount points as it ran, and can hold no file lock. */
+int in_use_check_commit(struct request *request, struct txn *txn)
+{
+    struct survey survey = {request->server, txn, .covered = NULL};
+    if (txn->doom || !txn_has_written(txn, KEY_RANGE_ALL))
+        return 0;
+    int rc = txn->flags & TXN_INSTANT ? 0 : survey_view(request, request->view, &survey);
+    if (rc == 0)
+        rc = txn_each_written(txn, survey_key, &survey);
+    if (rc == 0 && survey.waits)
+        rc = -EINPROGRESS;
+    if (rc == 0 && survey.claims.size > 0) {
+        uint64_t ino = 0;
+        qsort(survey.claims.bytes, BUFFER_COUNT(&survey.claims, struct claim), sizeof(struct claim),
+              compare_claims);
+        rc = hold_acquire(request->server, request->pid, &request->hold, &survey.claims, &ino);
+        txn->conflict = inode_key(ino);
+    }
+    buffer_free(&survey.claims);
+    return rc;
+}
+
+static int check_program(struct request *request, struct view *view, uint64_t ino)
+{
+    bool changes = false;
+    int rc =
+        ino == view->idle_program ? 0 : changes_program(request->server, &view->txn, ino, &changes);
+    if (rc < 0 || !changes)
+        return rc;
+    struct claim claim = {.ino = ino};
+    const struct buffer claims = {(uint8_t *)&claim, sizeof(claim), sizeof(claim)};
+    rc = hold_acquire(request->server, request->pid, &request->hold, &claims, &ino);
+    if (rc == 0)
+        view->idle_program = ino;
+    return rc;
+}
+
+int in_use_check_step(struct request *request, struct view *view)
+{
+    const struct server *server = request->server;
+    const struct inode *inode = &request->inode;
+    const bool is_file = inode->ino == request->target.ino && S_ISREG(inode->mode);
+    const bool writes = txn_step_has_written(&view->txn);
+    if (request->file.writepage)
+        return view_locks_note_mapped(&view->locks, request->target.ino);
+    int rc = is_file && writes ? check_program(request, view, inode->ino) : 0;
+    if (rc == 0 && (is_file || writes))
+        rc = view_locks_note_use(server, view, is_file ? inode->ino : 0, request->pid);
+    return rc;
+}

@@ -1,0 +1,93 @@
+/* The ioctls with which a transaction's owner joins its file locks to the real ones. */
+#include "mount/ioctl.h"
+
+#include "fs/stream.h"
+
+#include <errno.h>
+
+static int find_origin(struct request *request, const struct fs_call *call)
+{
+    struct lapsefs_ioc_origin *origin = IOCTL_ARGUMENT(request, struct lapsefs_ioc_origin);
+    struct view *view = request->target.view;
+    const uint64_t ino = request->target.ino;
+    const struct item *committed;
+    int rc = txn_get_committed(call->txn, inode_key(ino), &committed);
+    if (rc < 0)
+        return rc;
+    origin->id = view->id;
+    origin->flags = (committed ? 0 : LAPSEFS_ORIGIN_NEW) |
+                    (view_locks_was_mapped(&view->locks, ino) ? LAPSEFS_ORIGIN_MAPPED : 0);
+    struct buffer path = {0};
+    if (committed && call->trail)
+        rc = trail_first_path(call->trail, ino, &path);
+    if (path.size > 0 && path.size <= sizeof(origin->path))
+        memcpy(origin->path, path.bytes, path.size);
+    buffer_free(&path);
+    return rc;
+}
+
+int ioctl_origin(struct request *request)
+{
+    const struct view *view = request->target.view;
+    if (!view || request->target.kind != NODE_INODE)
+        return 0;
+    if (request->uid != view->uid && request->uid != 0)
+        return -ESRCH;
+    return request_peek(request, find_origin);
+}
+
+/* The kernel reads a file's size when it opens the file, and so before any lock on it. A program
+ * that then takes the lock expects the size to have changed while it waited. */
+static bool is_only_resized(struct view *view, uint64_t ino)
+{
+    const struct key_range content = {key_make(ino, KEY_DATA, 0),
+                                      key_make(ino, KEY_DATA, UINT64_MAX)};
+    const struct item *latest = store_item(&view->txn.engine->store, inode_key(ino));
+    const struct item *read;
+    struct inode before;
+    struct inode after;
+    return !txn_has_read(&view->txn, content) &&
+           !txn_has_written(&view->txn, key_range_of(inode_key(ino))) &&
+           txn_get_committed(&view->txn, inode_key(ino), &read) == 0 && read && latest &&
+           inode_decode(read, &before) && inode_decode(latest, &after) && S_ISREG(after.mode) &&
+           after.mode == before.mode && after.uid == before.uid && after.gid == before.gid &&
+           after.links == before.links && after.xattr_bytes == before.xattr_bytes;
+}
+
+/* All that the kernel has of the view was read, so only the attributes that commute, and a size
+ * that is excused, can be out of date. */
+static int drop_attributes(void *context, struct key key, bool was_excused)
+{
+    struct request *request = context;
+    struct server *server = request->server;
+    const struct target target = {.view = request->view, .ino = key_object(key)};
+    const uint64_t node = key_kind(key) == KEY_INODE ? nodes_find(&server->nodes, &target) : 0;
+    const struct inode_notice notice = {
+        .node = node, .offset = was_excused ? 0 : -1, .refresh = was_excused};
+    return node == 0 ? 0 : lane_drop_inode(server, &request->view->lane, notice);
+}
+
+int ioctl_catch_up(struct request *request)
+{
+    struct server *server = request->server;
+    struct lapsefs_ioc_catch_up *argument = IOCTL_ARGUMENT(request, struct lapsefs_ioc_catch_up);
+    if (argument->reserved != 0)
+        return -EINVAL;
+    argument->conflict[0] = '\0';
+    struct view *view = ioctl_own_view(request, argument->id);
+    if (!view)
+        return -ESRCH;
+    view_locks_hand_to_owner(&view->locks);
+    if (server->cluster && !server->cluster->whole)
+        return -EAGAIN; /* its latest state is no snapshot */
+
+    const bool excused = view->txn.doom == 0 &&
+                         view_locks_was_opened_by(&view->locks, argument->ino, argument->pid) &&
+                         is_only_resized(view, argument->ino);
+    const int rc = txn_catch_up(&view->txn, excused ? inode_key(argument->ino) : KEY_MIN,
+                                drop_attributes, request);
+    request->view_ticket = lane_flush(server, &view->lane);
+    if (rc == -EAGAIN && view_trail(view))
+        ioctl_name_conflict(request, view, argument->conflict);
+    return rc;
+}

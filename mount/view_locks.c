@@ -1,0 +1,213 @@
+#include "mount/view_locks.h"
+
+#include "mount/holds.h"
+#include "mount/own_mount.h"
+#include "mount/state.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+enum {
+    PROC_PATH_BYTES = 64
+};
+
+struct file_locks {
+    struct rangeset shared;
+    struct rangeset exclusive;
+};
+
+static void forget_files(struct view_locks *locks)
+{
+    for (struct idmap_slot *slot = NULL; (slot = idmap_next(&locks->files, slot));) {
+        struct file_locks *file = slot->pointer;
+        rangeset_clear(&file->shared);
+        rangeset_clear(&file->exclusive);
+        free(file);
+    }
+    idmap_free(&locks->files);
+    numbers_free(&locks->reached);
+    locks->unsearched = 0;
+}
+
+void view_locks_free(struct view_locks *locks)
+{
+    forget_files(locks);
+    idmap_free(&locks->mapped);
+}
+
+void view_locks_hand_to_owner(struct view_locks *locks)
+{
+    locks->by_owner = true;
+    forget_files(locks);
+}
+
+int view_locks_note_file(const struct server *server, struct view_locks *locks, uint64_t ino,
+                         pid_t pid)
+{
+    const uint32_t at = locks->lookups++ % VIEW_LOCKS_RECENT;
+    locks->opened[at].ino = ino;
+    locks->opened[at].pid = pid;
+    if (locks->by_owner)
+        return 0;
+    locks->searched_ino = 0;
+    locks->searching |= nodes_knows(&server->nodes, ino);
+    const int rc = numbers_append(&locks->reached, ino);
+    if (!locks->searching)
+        locks->unsearched = locks->reached.count;
+    return rc;
+}
+
+void view_locks_note_directory(struct view_locks *locks)
+{
+    locks->searched_ino = 0;
+    locks->searching = true;
+}
+
+int view_locks_note_mapped(struct view_locks *locks, uint64_t ino)
+{
+    return idmap_ensure(&locks->mapped, ino) ? 0 : -ENOMEM;
+}
+
+bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino)
+{
+    return idmap_find(&locks->mapped, ino) != NULL;
+}
+
+bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint32_t pid)
+{
+    for (uint32_t i = 0; ino != 0 && pid != 0 && i < VIEW_LOCKS_RECENT; i++) {
+        if (locks->opened[i].ino == ino && locks->opened[i].pid == (pid_t)pid)
+            return true;
+    }
+    return false;
+}
+
+static int add_lock(struct view_locks *locks, uint64_t ino, struct filelock lock)
+{
+    struct idmap_slot *slot = idmap_ensure(&locks->files, ino);
+    if (slot && !slot->pointer && !(slot->pointer = calloc(1, sizeof(struct file_locks)))) {
+        idmap_remove(&locks->files, ino);
+        slot = NULL;
+    }
+    if (!slot)
+        return -ENOMEM;
+    struct file_locks *file = slot->pointer;
+    return rangeset_add(lock.mode == FILELOCK_SHARED ? &file->shared : &file->exclusive,
+                        lock.range);
+}
+
+static int search_descriptor(struct view_locks *locks, uint64_t ino, pid_t pid, const char *number)
+{
+    static const char prefix[] = "lock:";
+    char path[PROC_PATH_BYTES];
+    (void)snprintf(path, sizeof(path), "/proc/%d/fdinfo/%.16s", pid, number);
+    FILE *info = fopen(path, "re");
+    if (!info)
+        return 0; /* another thread has closed it */
+    int rc = 0;
+    char *line = NULL;
+    for (size_t capacity = 0; rc == 0 && getline(&line, &capacity, info) > 0;) {
+        struct filelock_record record;
+        if (strncmp(line, prefix, strlen(prefix)) == 0 &&
+            filelock_parse(line + strlen(prefix), &record) && record.ino == ino)
+            rc = add_lock(locks, ino, record.lock);
+    }
+    free(line);
+    (void)fclose(info);
+    return rc;
+}
+
+/* None of this sends a request, so the engine's own thread can do it. */
+static int search(const struct server *server, struct view *view, pid_t pid)
+{
+    char path[PROC_PATH_BYTES];
+    (void)snprintf(path, sizeof(path), "/proc/%d/fd", pid);
+    DIR *descriptors = opendir(path);
+    if (!descriptors) {
+        view->locks.blind = true;
+        return 0;
+    }
+    const struct own_mount *mount = &server->own_mount;
+    int rc = 0;
+    for (const struct dirent *entry; rc == 0 && (entry = readdir(descriptors));) {
+        const uint64_t node = entry->d_type == DT_LNK
+                                  ? own_mount_node_at(mount, dirfd(descriptors), entry->d_name)
+                                  : 0;
+        struct target target;
+        if (node != 0 && nodes_resolve(&server->nodes, node, &target) && target.view == view &&
+            target.kind == NODE_INODE)
+            rc = search_descriptor(&view->locks, target.ino, pid, entry->d_name);
+    }
+    (void)closedir(descriptors);
+    return rc;
+}
+
+int view_locks_note_use(const struct server *server, struct view *view, uint64_t ino, pid_t pid)
+{
+    struct view_locks *locks = &view->locks;
+    if (!locks->searching || locks->by_owner || (view->txn.flags & TXN_READ_ONLY) ||
+        (ino != 0 && ino == locks->searched_ino))
+        return 0;
+    locks->searched_ino = ino;
+    return search(server, view, pid);
+}
+
+struct claiming {
+    struct buffer *claims;
+    struct claim claim;
+};
+
+static bool fails_to_claim(void *context, struct key_range range)
+{
+    struct claiming *claiming = context;
+    claiming->claim.lock.range = range;
+    return buffer_append(claiming->claims, &claiming->claim, sizeof(claiming->claim)) < 0;
+}
+
+/* The shared locks come first, since the exclusive ones must replace them. A mapping can be shared
+ * with nobody, for the reason in cli/locks/locks.h. */
+static int claim_file(struct view *view, uint64_t ino, const struct file_locks *file,
+                      struct buffer *claims)
+{
+    const struct item *committed;
+    const int rc = txn_get_committed(&view->txn, inode_key(ino), &committed);
+    if (rc < 0 || !committed)
+        return rc;
+    struct claiming shared = {claims, {ino, .lock.mode = FILELOCK_SHARED}};
+    struct claiming exclusive = {claims, {ino, .lock.mode = FILELOCK_EXCLUSIVE}};
+    const bool whole = view_locks_was_mapped(&view->locks, ino) &&
+                       rangeset_overlaps(&file->shared, FILELOCK_ALL_BYTES);
+    return rangeset_any(&file->shared, fails_to_claim, &shared) ||
+                   rangeset_any(&file->exclusive, fails_to_claim, &exclusive) ||
+                   (whole && fails_to_claim(&exclusive, FILELOCK_ALL_BYTES))
+               ? -ENOMEM
+               : 0;
+}
+
+/* On bytes the lock is a shared one, which needs no right to write. */
+static int assume_locked(const struct view_locks *locks, uint64_t ino, struct buffer *claims)
+{
+    const bool mapped = view_locks_was_mapped(locks, ino);
+    const struct claim assumed[] = {
+        {ino, {FILELOCK_ALL_BYTES, mapped ? FILELOCK_EXCLUSIVE : FILELOCK_SHARED}, true},
+        {ino, {FILELOCK_FLOCK, FILELOCK_EXCLUSIVE}, true},
+    };
+    return idmap_find(&locks->files, ino) ? 0 : buffer_append(claims, assumed, sizeof(assumed));
+}
+
+int view_locks_claim(const struct server *server, struct view *view, struct buffer *claims)
+{
+    const struct view_locks *locks = &view->locks;
+    const size_t unsearched = locks->blind ? locks->reached.count : locks->unsearched;
+    int rc = 0;
+    for (size_t i = 0; rc == 0 && i < unsearched; i++) {
+        if (nodes_knows(&server->nodes, locks->reached.items[i]))
+            rc = assume_locked(locks, locks->reached.items[i], claims);
+    }
+    for (struct idmap_slot *slot = NULL; rc == 0 && (slot = idmap_next(&locks->files, slot));)
+        rc = claim_file(view, slot->id, slot->pointer, claims);
+    return rc;
+}
