@@ -11,7 +11,7 @@
 #include <string.h>
 #include <sys/wait.h>
 
-static const char *cause_of(int code)
+static const char *cause_of(int code, bool begun)
 {
     switch (code) {
     case -EAGAIN:
@@ -33,7 +33,12 @@ static const char *cause_of(int code)
     case -EROFS:
         return "the store is read-only (use --read-only)";
     case -EBUSY:
-        return "this replica is still fetching segments (try later, or use another member)";
+        return begun ? "something has been mounted on it"
+                     : "this replica is still fetching segments (try later, or use another member)";
+    case -ETXTBSY:
+        return "a running program cannot be overwritten (replace it by renaming)";
+    case -ENOLCK:
+        return "the daemon cannot take the command's lock on the real file";
     case -ENOTCONN:
         return "the store's daemon died (mount the store again)";
     default:
@@ -42,7 +47,7 @@ static const char *cause_of(int code)
 }
 
 /* In a cluster, EROFS and EIO are most often about who the primary is. */
-static void print_cause(FILE *out, const struct run *run, int code)
+static void print_cause(FILE *out, const struct run *run, int code, bool begun)
 {
     struct status status = {0};
     struct error ignored;
@@ -53,7 +58,7 @@ static void print_cause(FILE *out, const struct run *run, int code)
                                strcmp(status_text(&status, "role"), "primary") != 0;
     const char *primary = status_text(&status, "primary");
     if (!about_cluster)
-        (void)fputs(cause_of(code), out);
+        (void)fputs(cause_of(code, begun), out);
     else if (code == -EIO)
         (void)fputs("this member is no longer the primary (look on the next one)", out);
     else if (*primary)
@@ -75,7 +80,7 @@ static struct verdict own_error(const struct error *error)
 /* The verdict on a transaction that the store failed with `code`, over `path` if that is known. */
 static struct verdict failed(const struct run *run, int code, const char *path, const char *outcome)
 {
-    bool transient = code == -EAGAIN || code == -EDEADLK || code == -ETIMEDOUT;
+    bool transient = code == -EAGAIN || code == -EDEADLK || code == -ETIMEDOUT || code == -ETXTBSY;
     struct verdict verdict = {W_EXITCODE(transient ? RUN_EXIT_CONFLICT : RUN_EXIT_ERROR, 0),
                               .worth_retrying = transient};
     size_t size;
@@ -86,7 +91,7 @@ static struct verdict failed(const struct run *run, int code, const char *path, 
         quote_for_people(message, path);
         (void)fputs(": ", message);
     }
-    print_cause(message, run, code);
+    print_cause(message, run, code, *path != '/'); /* only the store's own path is absolute */
     (void)fprintf(message, "; %s", outcome);
     (void)fclose(message);
     return verdict;
@@ -124,7 +129,7 @@ static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
         return failed(run, result, "", "it is unknown whether the transaction committed");
     if (caught_signal)
         return (struct verdict){.wait_status = W_EXITCODE(0, caught_signal)};
-    return failed(run, result, result == -EAGAIN ? outcome.conflict : "", "nothing was committed");
+    return failed(run, result, outcome.conflict, "nothing was committed");
 }
 
 /* Each step returns true to go on, and otherwise has set the verdict. */
@@ -139,6 +144,19 @@ static bool take_locks(const struct run *run, struct lapsefs_txn *txn, struct ve
         }
     }
     return true;
+}
+
+static bool kept_file_locks(const struct run *run, struct verdict *verdict)
+{
+    bool transient;
+    const char *failure = locks_failure(run->file_locks, &transient);
+    if (!failure)
+        return true;
+    *verdict = (struct verdict){W_EXITCODE(transient ? RUN_EXIT_CONFLICT : RUN_EXIT_ERROR, 0),
+                                .worth_retrying = transient};
+    if (asprintf(&verdict->message, "%s; nothing was committed", failure) < 0)
+        verdict->message = NULL;
+    return false;
 }
 
 static struct verdict judge_failure(const struct run *run, struct lapsefs_txn *txn, int wait_status)
@@ -159,13 +177,14 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
     struct ending ending = {0};
     int result = inputs_start(&run->inputs, &error);
     if (result == 0)
-        result = supervise(run->argv, &run->layout, lapsefs_txn_dirfd(txn), &run->inputs, &ending,
-                           &error);
+        result = supervise(run, txn, &ending, &error);
     if (inputs_stop(&run->inputs, &error) < 0 || result < 0) {
         *verdict = own_error(&error);
     } else if (ending.killed_by) {
         bool chose_status = WIFEXITED(ending.wait_status) && ending.wait_status != 0;
         verdict->wait_status = chose_status ? ending.wait_status : W_EXITCODE(0, ending.killed_by);
+    } else if (!kept_file_locks(run, verdict)) {
+        return false;
     } else if (ending.wait_status != 0) {
         *verdict = judge_failure(run, txn, ending.wait_status);
     } else {
@@ -202,7 +221,8 @@ struct verdict run_attempt(struct run *run)
 
     struct verdict verdict = {0};
     if (take_locks(run, txn, &verdict) && run_command(run, txn, &verdict) &&
-        review(run, txn, &verdict))
+        review(run, txn, &verdict) &&
+        (locks_confirm(run->file_locks) || kept_file_locks(run, &verdict)))
         return commit(run, txn);
     lapsefs_abort(txn);
     return verdict;

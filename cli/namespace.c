@@ -153,7 +153,8 @@ static int enter_directory(const char *cwd, struct error *error)
     return result < 0 ? error_system(error, result, "cannot enter %s in the transaction", cwd) : 0;
 }
 
-int namespace_enter(const struct layout *layout, int view_fd, struct error *error)
+int namespace_enter(const struct layout *layout, int view_fd, const struct interceptor *interceptor,
+                    struct error *error)
 {
     struct privileges privileges;
     int result = save_privileges(&privileges);
@@ -171,6 +172,7 @@ int namespace_enter(const struct layout *layout, int view_fd, struct error *erro
     if (result < 0)
         return result;
 
+    interceptor_install(interceptor);
     result = as_user ? restore_privileges(&privileges) : 0;
     if (result < 0)
         return error_system(error, result, "cannot give up the user namespace's capabilities");

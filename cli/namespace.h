@@ -3,11 +3,13 @@
 #define CLI_NAMESPACE_H
 
 #include "base/error.h"
+#include "cli/intercept.h"
 #include "cli/layout.h"
 
 /* Moves the calling process to a mount namespace of its own, where the view covers every mount of
  * the store, and back into its working directory. It gains no capability. After a failure the
  * process is fit only to exit. */
-int namespace_enter(const struct layout *layout, int view_fd, struct error *error);
+int namespace_enter(const struct layout *layout, int view_fd, const struct interceptor *interceptor,
+                    struct error *error);
 
 #endif

@@ -104,6 +104,14 @@ static int compare_names(const void *left, const void *right)
     return strcmp(*(char *const *)left, *(char *const *)right);
 }
 
+static int open_file_locks(struct run *run, struct error *error)
+{
+    const struct locks_options options = {run->store, run->layout.base->target,
+                                          run->flags & LAPSEFS_READ_ONLY, run->lock_timeout_ms};
+    const int result = locks_open(&options, &run->file_locks);
+    return result < 0 ? command_store_error(error, result, "open", options.root) : 0;
+}
+
 static int prepare(struct run *run, struct error *error)
 {
     int result = enter_store(run->directory, error);
@@ -116,6 +124,8 @@ static int prepare(struct run *run, struct error *error)
     /* Runs that take their locks in one order cannot deadlock on them. */
     qsort(run->lock_names, run->lock_count, sizeof(char *), compare_names);
     result = command_open_store(run->layout.base->target, &run->store, error);
+    if (result == 0)
+        result = open_file_locks(run, error);
     return result == 0 && run->retries > 0 ? inputs_capture(&run->inputs, error) : result;
 }
 
@@ -131,7 +141,9 @@ static void back_off(uint32_t retry)
 static int attempt_until_done(struct run *run)
 {
     for (uint32_t retry = 0;; retry++) {
+        locks_prepare(run->file_locks);
         struct verdict verdict = run_attempt(run);
+        locks_release(run->file_locks);
         bool again = verdict.worth_retrying && retry < run->retries;
         if (verdict.message && again)
             command_say("%s; retry %" PRIu32 " of %" PRIu32, verdict.message, retry + 1,
@@ -150,6 +162,7 @@ static int attempt_until_done(struct run *run)
 static void release(struct run *run)
 {
     inputs_free(&run->inputs);
+    locks_close(run->file_locks);
     lapsefs_close(run->store);
     layout_free(&run->layout);
     for (size_t i = 0; i < run->lock_count; i++)

@@ -8,6 +8,7 @@
 
 #include "cli/input.h"
 #include "cli/layout.h"
+#include "cli/locks/locks.h"
 #include "include/lapsefs.h"
 
 #include <stdbool.h>
@@ -35,6 +36,7 @@ struct run {
     struct layout layout;
     struct lapsefs *store; /* the layout's base */
     struct inputs inputs;
+    struct locks *file_locks;
 };
 
 struct verdict {

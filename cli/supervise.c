@@ -68,8 +68,8 @@ static void attend(pid_t keeper, struct pollfd *events, struct inputs *inputs,
     } while (waitpid(keeper, &ending->wait_status, WNOHANG) == 0);
 }
 
-static pid_t start_keeper(char **argv, const struct layout *layout, int view_fd,
-                          const struct inputs *inputs, const struct inherited_signals *inherited)
+static pid_t start_keeper(const struct run *run, int view_fd, const struct interceptor *interceptor,
+                          const struct inherited_signals *inherited)
 {
     pid_t parent = getpid();
     pid_t keeper = fork();
@@ -77,16 +77,30 @@ static pid_t start_keeper(char **argv, const struct layout *layout, int view_fd,
         return keeper;
 
     struct error error;
-    if (inputs_install(inputs, &error) < 0 || namespace_enter(layout, view_fd, &error) < 0) {
+    if (inputs_install(&run->inputs, &error) < 0 ||
+        namespace_enter(&run->layout, view_fd, interceptor, &error) < 0) {
         command_say("%s", error.text);
         _exit(RUN_EXIT_ERROR);
     }
-    keeper_main(parent, argv, inherited);
+    keeper_main(parent, run->argv, inherited);
 }
 
-int supervise(char **argv, const struct layout *layout, int view_fd, struct inputs *inputs,
-              struct ending *ending, struct error *error)
+/* A command whose calls nobody would answer is ended. */
+static int start_intercepting(const struct run *run, struct lapsefs_txn *txn, pid_t keeper,
+                              struct interceptor *interceptor, struct error *error)
 {
+    locks_attach(run->file_locks, txn, keeper);
+    const int result = interceptor_start(interceptor);
+    if (result == 0)
+        return 0;
+    keeper_forward(keeper, SIGKILL);
+    return error_system(error, result, "cannot start %s", run->argv[0]);
+}
+
+static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct interceptor *interceptor,
+                      struct ending *ending, struct error *error)
+{
+    struct inputs *inputs = &run->inputs;
     sigset_t watched;
     sigset_t all;
     struct inherited_signals inherited;
@@ -98,15 +112,19 @@ int supervise(char **argv, const struct layout *layout, int view_fd, struct inpu
     *ending = (struct ending){.wait_status = W_EXITCODE(RUN_EXIT_ERROR, 0)};
     struct pollfd *events = calloc(inputs->count + 1, sizeof(*events));
     int signal_fd = events ? signalfd(-1, &watched, SFD_NONBLOCK | SFD_CLOEXEC) : -1;
-    pid_t keeper = signal_fd < 0 ? -1 : start_keeper(argv, layout, view_fd, inputs, &inherited);
-    int result = keeper < 0 ? error_system(error, -errno, "cannot start %s", argv[0]) : 0;
+    pid_t keeper =
+        signal_fd < 0 ? -1 : start_keeper(run, lapsefs_txn_dirfd(txn), interceptor, &inherited);
+    int result = keeper < 0 ? error_system(error, -errno, "cannot start %s", run->argv[0]) : 0;
     if (keeper > 0) {
+        result = start_intercepting(run, txn, keeper, interceptor, error);
         sigset_t blocked;
         (void)sigorset(&blocked, &inherited.mask, &watched);
         (void)sigaddset(&blocked, SIGTSTP);
         (void)sigprocmask(SIG_SETMASK, &blocked, NULL);
         events[0] = (struct pollfd){.fd = signal_fd, .events = POLLIN};
         attend(keeper, events, inputs, ending);
+        interceptor_stop(interceptor);
+        locks_detach(run->file_locks);
         take_stop(false); /* the command has ignored it */
     }
 
@@ -115,5 +133,17 @@ int supervise(char **argv, const struct layout *layout, int view_fd, struct inpu
     free(events);
     (void)sigaction(SIGCHLD, &inherited.child_action, NULL);
     (void)sigprocmask(SIG_SETMASK, &inherited.mask, NULL);
+    return result;
+}
+
+int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error)
+{
+    const struct intercept_table tables[] = {locks_table(run->file_locks)};
+    struct interceptor *interceptor;
+    int result = interceptor_open(tables, ARRAY_COUNT(tables), &interceptor);
+    if (result < 0)
+        return error_system(error, result, "cannot start %s", run->argv[0]);
+    result = run_keeper(run, txn, interceptor, ending, error);
+    interceptor_close(interceptor);
     return result;
 }

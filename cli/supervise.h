@@ -3,15 +3,13 @@
 #define CLI_SUPERVISE_H
 
 #include "base/error.h"
-#include "cli/input.h"
-#include "cli/layout.h"
+#include "cli/run.h"
 
 struct ending {
     int wait_status; /* the command's, as from wait(2) */
     int killed_by;   /* the signal with which someone tried to end the run, or 0 */
 };
 
-int supervise(char **argv, const struct layout *layout, int view_fd, struct inputs *inputs,
-              struct ending *ending, struct error *error);
+int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error);
 
 #endif

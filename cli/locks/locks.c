@@ -1,0 +1,200 @@
+/* The locks through an attempt's life: before its command, and between that and its commit. */
+#include "cli/locks/state.h"
+
+#include "base/monotonic.h"
+#include "txn/settings.h"
+
+#include <errno.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+enum {
+    POLL_US = 500
+};
+
+int locks_open(const struct locks_options *options, struct locks **out)
+{
+    struct stat root;
+    if (stat(options->root, &root) < 0)
+        return -errno;
+    struct locks *locks = calloc(1, sizeof(*locks));
+    if (!locks)
+        return -ENOMEM;
+    locks->options = *options;
+    locks->timeout_ms = options->timeout_ms;
+    locks->files = (struct locked_files){
+        .root = options->root, .device = root.st_dev, .read_only = options->read_only};
+    pthread_mutex_init(&locks->mutex, NULL);
+    *out = locks;
+    return 0;
+}
+
+void locks_close(struct locks *locks)
+{
+    if (!locks)
+        return;
+    locked_files_free(&locks->files);
+    pthread_mutex_destroy(&locks->mutex);
+    free(locks->failure);
+    free(locks);
+}
+
+static uint32_t timeout_of_mount(struct lapsefs *store)
+{
+    uint32_t timeout_ms = SETTINGS_LOCK_TIMEOUT_MS;
+    struct lapsefs_stat *stats;
+    size_t count;
+    if (lapsefs_status(store, &stats, &count) < 0)
+        return timeout_ms;
+    for (size_t i = 0; i < count; i++) {
+        if (strcmp(stats[i].key, "lock_timeout_ms") == 0)
+            timeout_ms = (uint32_t)strtoul(stats[i].value, NULL, 10);
+    }
+    free(stats);
+    return timeout_ms;
+}
+
+uint64_t locks_timeout_ns(struct locks *locks)
+{
+    if (locks->timeout_ms == 0)
+        locks->timeout_ms = timeout_of_mount(locks->options.store);
+    return locks->timeout_ms * NS_PER_MS;
+}
+
+/* One pass over the locks of one mode, up to the first that cannot be had. */
+struct pass {
+    enum filelock_mode mode;
+    struct locked_file *file;
+    struct filelock missing;
+    int result;
+};
+
+static bool fails_to_take(void *context, struct key_range range)
+{
+    struct pass *pass = context;
+    pass->result =
+        real_file_try(&pass->file->real, (struct filelock){range, pass->mode}, &pass->missing);
+    return pass->result < 0;
+}
+
+static int take_all(const struct locks *locks, struct pass *pass)
+{
+    struct idmap_slot *cursor = NULL;
+    while ((pass->file = locked_files_next(&locks->files, &cursor))) {
+        const struct locked_file *file = pass->file;
+        if (rangeset_any(pass->mode == FILELOCK_SHARED ? &file->was_shared : &file->asked,
+                         fails_to_take, pass))
+            return pass->result;
+    }
+    return 0;
+}
+
+/* Gives up what the pass took, so that nobody waits for us while we wait. */
+static void undo_all(const struct locks *locks, const struct pass *pass)
+{
+    struct idmap_slot *cursor = NULL;
+    for (struct locked_file *file; (file = locked_files_next(&locks->files, &cursor));) {
+        if (pass->mode == FILELOCK_SHARED)
+            real_file_release_shared(&file->real, NULL, NULL);
+        else
+            real_file_release_all(&file->real);
+    }
+}
+
+/* Takes all of them or none, within the timeout. */
+static int take_all_in_time(struct locks *locks, struct pass *pass)
+{
+    const uint64_t began_ns = monotonic_ns();
+    for (;;) {
+        const int rc = take_all(locks, pass);
+        if (rc == 0)
+            return 0;
+        undo_all(locks, pass);
+        if (rc != -EAGAIN || monotonic_ns() - began_ns >= locks_timeout_ns(locks))
+            return rc;
+        (void)usleep(POLL_US);
+    }
+}
+
+void locks_prepare(struct locks *locks)
+{
+    free(locks->failure);
+    locks->failure = NULL;
+    locks->loss = LOSS_NONE;
+    /* If they cannot be had, the command can still ask for them itself. */
+    (void)take_all_in_time(locks, &(struct pass){.mode = FILELOCK_EXCLUSIVE});
+}
+
+void locks_attach(struct locks *locks, struct lapsefs_txn *txn, pid_t keeper)
+{
+    locks->txn = txn;
+    locks->files.txn_id = lapsefs_txn_id(txn);
+    locks->keeper = keeper;
+    locks->check_ns = monotonic_ns();
+    waiters_take_signal(locks);
+    /* The command may close the files that it has locked, but we keep them all open. */
+    if (getrlimit(RLIMIT_NOFILE, &locks->open_files) == 0) {
+        const rlim_t most = locks->open_files.rlim_max;
+        (void)setrlimit(RLIMIT_NOFILE, &(struct rlimit){most, most});
+    }
+}
+
+void locks_detach(struct locks *locks)
+{
+    pthread_mutex_lock(&locks->mutex);
+    locks->keeper = 0;
+    while (waiters_tend(locks, true)) {
+        pthread_mutex_unlock(&locks->mutex);
+        (void)usleep(POLL_US);
+        pthread_mutex_lock(&locks->mutex);
+    }
+    pthread_mutex_unlock(&locks->mutex);
+    waiters_restore_signal(locks);
+}
+
+static bool has_changes(struct lapsefs_txn *txn)
+{
+    struct lapsefs_change *changes;
+    size_t count;
+    if (lapsefs_changes(txn, &changes, &count) < 0)
+        return true;
+    free(changes);
+    return count > 0;
+}
+
+/* This finds the mappings that /proc did not show while the command ran. */
+static void check_mapping(struct locks *locks, const struct locked_file *file)
+{
+    const struct filelock any = {FILELOCK_ALL_BYTES, FILELOCK_EXCLUSIVE};
+    struct flock found;
+    if (file->was_shared.count > 0 && filelock_find_conflict(file->real.fd, any, 0, &found) == 0 &&
+        found.l_type == F_RDLCK && locked_file_was_mapped(file))
+        locks_lose(locks, (struct loss){LOSS_MAPPED, .file = file, .lock = any});
+}
+
+bool locks_confirm(struct locks *locks)
+{
+    if (locks->options.read_only)
+        return true;
+    struct pass pass = {.mode = FILELOCK_SHARED};
+    const int rc =
+        take_all(locks, &pass) < 0 && has_changes(locks->txn) ? take_all_in_time(locks, &pass) : 0;
+    if (rc < 0)
+        locks_lose(locks, (struct loss){rc == -EAGAIN ? LOSS_TIMEOUT : LOSS_ERROR, pass.file,
+                                        pass.missing, .error = rc});
+    struct idmap_slot *cursor = NULL;
+    for (const struct locked_file *file; (file = locked_files_next(&locks->files, &cursor));)
+        check_mapping(locks, file);
+    return locks->loss == LOSS_NONE;
+}
+
+void locks_release(struct locks *locks)
+{
+    locked_files_reset(&locks->files);
+    if (locks->txn)
+        (void)setrlimit(RLIMIT_NOFILE, &locks->open_files);
+    locks->txn = NULL;
+    locks->release_ns = 0;
+}
