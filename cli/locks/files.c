@@ -1,6 +1,7 @@
 #include "cli/locks/files.h"
 
 #include "base/textfile.h"
+#include "base/util.h"
 #include "include/lapsefs_ioctl.h"
 
 #include <errno.h>
@@ -70,7 +71,7 @@ static int add_file(struct locked_files *files, const struct descriptor *descrip
     struct locked_file *file = malloc(sizeof(*file));
     int rc = -ENOMEM;
     if (file) {
-        *file = (struct locked_file){.ino = ino, .view_fd = -1};
+        *file = (struct locked_file){.ino = ino, .view_fd = -1, .asked.first.lo = INT64_MAX};
         rc = open_real(files, descriptor, origin, &file->real);
     }
     if (rc == 0) {
@@ -153,6 +154,18 @@ int locked_files_find(struct locked_files *files, const struct intercepted *call
     return rc;
 }
 
+void locked_files_note_request(struct locked_files *files, struct locked_file *file,
+                               struct filelock lock)
+{
+    if (!filelock_is_flock(lock.range))
+        file->asked = filelock_bytes(min_u64(file->asked.first.lo, lock.range.first.lo),
+                                     max_u64(file->asked.last.lo, lock.range.last.lo));
+    if (lock.mode == FILELOCK_EXCLUSIVE && !files->outermost) {
+        files->outermost = file;
+        files->outermost_by_flock = filelock_is_flock(lock.range);
+    }
+}
+
 struct locked_file *locked_files_next(const struct locked_files *files, struct idmap_slot **cursor)
 {
     while ((*cursor = idmap_next(&files->by_ino, *cursor))) {
@@ -160,13 +173,6 @@ struct locked_file *locked_files_next(const struct locked_files *files, struct i
             return (*cursor)->pointer;
     }
     return NULL;
-}
-
-static void free_file(struct locked_file *file)
-{
-    real_file_close(&file->real);
-    rangeset_clear(&file->asked);
-    free(file);
 }
 
 void locked_files_reset(struct locked_files *files)
@@ -179,14 +185,18 @@ void locked_files_reset(struct locked_files *files)
         if (file->view_fd >= 0)
             (void)close(file->view_fd);
         *file = (struct locked_file){file->ino, file->real, .view_fd = -1, .asked = file->asked};
-        struct idmap_slot *slot = file->asked.count > 0 ? idmap_ensure(&kept, file->ino) : NULL;
-        if (slot)
+        struct idmap_slot *slot = file == files->outermost ? idmap_ensure(&kept, file->ino) : NULL;
+        if (slot) {
             slot->pointer = file;
-        else
-            free_file(file);
+            continue;
+        }
+        real_file_close(&file->real);
+        free(file);
     }
     idmap_free(&files->by_ino);
     files->by_ino = kept;
+    if (kept.count == 0)
+        files->outermost = NULL;
     for (cursor = NULL; (cursor = idmap_next(&files->foreign_mounts, cursor));)
         (void)close((int)cursor->number);
     idmap_free(&files->foreign_mounts);
@@ -195,11 +205,8 @@ void locked_files_reset(struct locked_files *files)
 
 void locked_files_free(struct locked_files *files)
 {
+    files->outermost = NULL;
     locked_files_reset(files);
-    struct idmap_slot *cursor = NULL;
-    for (struct locked_file *file; (file = locked_files_next(files, &cursor));)
-        free_file(file);
-    idmap_free(&files->by_ino);
 }
 
 bool locked_file_is_in_use(void *file, struct key_range range)

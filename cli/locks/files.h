@@ -11,9 +11,10 @@ struct locked_file {
     struct real_file real;
     int view_fd;                /* our own, of the view's copy; -1 until this attempt locks it */
     struct rangeset was_shared; /* every shared lock that this attempt has been given */
-    struct rangeset asked;      /* every exclusive lock that any attempt has asked for */
+    struct key_range asked;     /* spans the bytes that it has asked for, in either mode */
     uint64_t granted_ns;        /* when it was last given one */
-    bool contended;             /* it has met another's lock, and not caught up since */
+    uint32_t refusals;          /* by others' locks, since it last caught up */
+    uint64_t refused_ns;        /* the first of those */
 };
 
 struct locked_files {
@@ -21,6 +22,8 @@ struct locked_files {
     dev_t device;
     uint64_t txn_id;
     bool read_only;
+    struct locked_file *outermost; /* the first that the command asked to lock exclusively */
+    bool outermost_by_flock;
     struct idmap by_ino;         /* struct locked_file, or NULL where there is no real file */
     struct idmap view_mounts;    /* the ids of mounts that show the transaction */
     struct idmap foreign_mounts; /* of those that do not, each with a descriptor that stays open */
@@ -31,10 +34,13 @@ struct locked_files {
 int locked_files_find(struct locked_files *files, const struct intercepted *call, uint64_t *size,
                       struct locked_file **out);
 
+void locked_files_note_request(struct locked_files *files, struct locked_file *file,
+                               struct filelock lock);
+
 /* The next file, or NULL. *cursor starts as NULL. */
 struct locked_file *locked_files_next(const struct locked_files *files, struct idmap_slot **cursor);
 
-/* Releases every lock, and forgets all but what was `asked`. */
+/* Releases every lock, and forgets every file but the outermost. */
 void locked_files_reset(struct locked_files *files);
 void locked_files_free(struct locked_files *files);
 

@@ -14,6 +14,10 @@
 #define GRANT_NS (10 * NS_PER_MS)
 #define CHECK_NS (500 * NS_PER_MS)
 
+enum {
+    POLLING_REFUSALS = 16 /* after which the command counts as waiting for the lock */
+};
+
 bool locks_just_granted(const struct locked_file *file)
 {
     return monotonic_ns() < file->granted_ns + GRANT_NS;
@@ -32,8 +36,8 @@ static int catch_up(struct locks *locks, struct locked_file *file, pid_t thread)
                                            .pid = (uint32_t)thread};
     (void)syncfs(file->real.fd); /* for what the last holder stored through a mapping */
     const int rc = ask_to_catch_up(locks, &request);
-    const bool contended = file->contended;
-    file->contended = false;
+    const bool contended = file->refusals > 0;
+    file->refusals = 0;
     if (rc == -EAGAIN && locks->options.read_only && !contended)
         return 0;
     if (rc == -EAGAIN)
@@ -57,14 +61,15 @@ int locks_grant(struct locks *locks, struct locked_file *file, const struct lock
 {
     const bool held = real_file_holds(&file->real, call->lock);
     int rc = real_file_try(&file->real, call->lock, missing);
-    file->contended |= rc == -EAGAIN;
+    if (rc == -EAGAIN && file->refusals++ == 0)
+        file->refused_ns = monotonic_ns();
     if (rc == -EAGAIN)
         return rc;
     if (rc == 0 && call->lock.mode == FILELOCK_SHARED)
         rc = rangeset_add(&file->was_shared, call->lock.range);
     if (rc < 0)
         locks_lose(locks, (struct loss){LOSS_ERROR, file, .error = rc});
-    else if (!held || file->contended)
+    else if (!held || file->refusals > 0)
         rc = catch_up(locks, file, call->call.thread);
     file->granted_ns = monotonic_ns();
     locks->release_ns = file->granted_ns + GRANT_NS;
@@ -94,14 +99,19 @@ static int serve(struct locks *locks, struct locked_file *file, const struct loc
 {
     if (call->action == LOCK_LEASE)
         return refuse_lease(locks);
+    if (call->action != LOCK_TEST)
+        locked_files_note_request(&locks->files, file, call->lock);
     if (!filelock_is_flock(call->lock.range) && shares_a_mapping(locks, file, call->call.thread))
         return INTERCEPT_LATER;
     if (call->action == LOCK_TEST)
         return test(file, call);
-    if (call->lock.mode == FILELOCK_EXCLUSIVE)
-        (void)rangeset_add(&file->asked, call->lock.range); /* it only helps a retry */
     struct filelock missing;
     const int answer = locks_grant(locks, file, call, &missing);
+    if (answer == -EAGAIN && file->refusals >= POLLING_REFUSALS &&
+        locks_is_overdue(locks, file->refused_ns)) {
+        locks_lose(locks, (struct loss){LOSS_TIMEOUT, .file = file, .lock = missing});
+        return INTERCEPT_LATER;
+    }
     if (answer != -EAGAIN || call->action == LOCK_TRY)
         return answer;
     const int rc = waiter_start(locks, file, call, missing);

@@ -63,59 +63,56 @@ uint64_t locks_timeout_ns(struct locks *locks)
     return locks->timeout_ms * NS_PER_MS;
 }
 
-/* One pass over the locks of one mode, up to the first that cannot be had. */
-struct pass {
-    enum filelock_mode mode;
+/* Where a try for some locks has stopped. */
+struct obstacle {
     struct locked_file *file;
     struct filelock missing;
-    int result;
+    int error;
 };
 
-static bool fails_to_take(void *context, struct key_range range)
+static bool fails_to_share(void *context, struct key_range range)
 {
-    struct pass *pass = context;
-    pass->result =
-        real_file_try(&pass->file->real, (struct filelock){range, pass->mode}, &pass->missing);
-    return pass->result < 0;
+    struct obstacle *obstacle = context;
+    obstacle->error = real_file_try(&obstacle->file->real,
+                                    (struct filelock){range, FILELOCK_SHARED}, &obstacle->missing);
+    return obstacle->error < 0;
 }
 
-static int take_all(const struct locks *locks, struct pass *pass)
-{
-    struct idmap_slot *cursor = NULL;
-    while ((pass->file = locked_files_next(&locks->files, &cursor))) {
-        const struct locked_file *file = pass->file;
-        if (rangeset_any(pass->mode == FILELOCK_SHARED ? &file->was_shared : &file->asked,
-                         fails_to_take, pass))
-            return pass->result;
-    }
-    return 0;
-}
-
-/* Gives up what the pass took, so that nobody waits for us while we wait. */
-static void undo_all(const struct locks *locks, const struct pass *pass)
+/* Takes all of them or none, so that nobody waits for us while we wait. */
+static int try_shared(const struct locked_files *files, struct obstacle *obstacle)
 {
     struct idmap_slot *cursor = NULL;
-    for (struct locked_file *file; (file = locked_files_next(&locks->files, &cursor));) {
-        if (pass->mode == FILELOCK_SHARED)
-            real_file_release_shared(&file->real, NULL, NULL);
-        else
-            real_file_release_all(&file->real);
+    while ((obstacle->file = locked_files_next(files, &cursor))) {
+        if (rangeset_any(&obstacle->file->was_shared, fails_to_share, obstacle))
+            break;
     }
+    if (!obstacle->file)
+        return 0;
+    cursor = NULL;
+    for (struct locked_file *file; (file = locked_files_next(files, &cursor));)
+        real_file_release_shared(&file->real, NULL, NULL);
+    return obstacle->error;
 }
 
-/* Takes all of them or none, within the timeout. */
-static int take_all_in_time(struct locks *locks, struct pass *pass)
+static int try_outermost(const struct locked_files *files, struct obstacle *obstacle)
+{
+    struct locked_file *file = files->outermost;
+    const struct filelock lock = {files->outermost_by_flock ? FILELOCK_FLOCK : file->asked,
+                                  FILELOCK_EXCLUSIVE};
+    return real_file_try(&file->real, lock, &obstacle->missing);
+}
+
+static int try_until_timeout(struct locks *locks,
+                             int (*try)(const struct locked_files *files,
+                                        struct obstacle *obstacle),
+                             struct obstacle *obstacle)
 {
     const uint64_t began_ns = monotonic_ns();
-    for (;;) {
-        const int rc = take_all(locks, pass);
-        if (rc == 0)
-            return 0;
-        undo_all(locks, pass);
-        if (rc != -EAGAIN || monotonic_ns() - began_ns >= locks_timeout_ns(locks))
-            return rc;
+    int rc;
+    while ((rc = try(&locks->files, obstacle)) == -EAGAIN &&
+           monotonic_ns() - began_ns < locks_timeout_ns(locks))
         (void)usleep(POLL_US);
-    }
+    return rc;
 }
 
 void locks_prepare(struct locks *locks)
@@ -123,8 +120,8 @@ void locks_prepare(struct locks *locks)
     free(locks->failure);
     locks->failure = NULL;
     locks->loss = LOSS_NONE;
-    /* If they cannot be had, the command can still ask for them itself. */
-    (void)take_all_in_time(locks, &(struct pass){.mode = FILELOCK_EXCLUSIVE});
+    if (locks->files.outermost) /* if it cannot be had, the command can still ask for it */
+        (void)try_until_timeout(locks, try_outermost, &(struct obstacle){.file = NULL});
 }
 
 void locks_attach(struct locks *locks, struct lapsefs_txn *txn, pid_t keeper)
@@ -178,12 +175,13 @@ bool locks_confirm(struct locks *locks)
 {
     if (locks->options.read_only)
         return true;
-    struct pass pass = {.mode = FILELOCK_SHARED};
-    const int rc =
-        take_all(locks, &pass) < 0 && has_changes(locks->txn) ? take_all_in_time(locks, &pass) : 0;
+    struct obstacle obstacle;
+    const int rc = try_shared(&locks->files, &obstacle) < 0 && has_changes(locks->txn)
+                       ? try_until_timeout(locks, try_shared, &obstacle)
+                       : 0;
     if (rc < 0)
-        locks_lose(locks, (struct loss){rc == -EAGAIN ? LOSS_TIMEOUT : LOSS_ERROR, pass.file,
-                                        pass.missing, .error = rc});
+        locks_lose(locks, (struct loss){rc == -EAGAIN ? LOSS_TIMEOUT : LOSS_ERROR, obstacle.file,
+                                        obstacle.missing, .error = rc});
     struct idmap_slot *cursor = NULL;
     for (const struct locked_file *file; (file = locked_files_next(&locks->files, &cursor));)
         check_mapping(locks, file);

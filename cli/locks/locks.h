@@ -10,7 +10,8 @@
  * 3. A shared lock is released soon after the run has released it, and taken again for the commit.
  * 4. A transaction has its own copy of every page. So a lock that is shared with a process outside
  *    cannot go with a shared, writable mapping of the file, as it does for SQLite's WAL index.
- * 5. A retry first takes the exclusive locks that earlier attempts asked for.
+ * 5. A retry begins with the first exclusive lock that the command asked for, so that it gets its
+ *    turn before it reads. Taking more could invert the order that the command keeps.
  */
 #ifndef CLI_LOCKS_LOCKS_H
 #define CLI_LOCKS_LOCKS_H

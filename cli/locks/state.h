@@ -72,6 +72,8 @@ int waiter_start(struct locks *locks, struct locked_file *file, const struct loc
 /* Ends the waits that are abandoned or overdue, or with `all` every one. False once none is left.
  */
 bool waiters_tend(struct locks *locks, bool all);
+/* Whether a wait that began then must end the attempt. */
+bool locks_is_overdue(struct locks *locks, uint64_t began_ns);
 void waiters_take_signal(struct locks *locks);
 void waiters_restore_signal(const struct locks *locks);
 

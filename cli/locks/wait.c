@@ -112,9 +112,9 @@ static bool retains_a_lock(const struct locks *locks)
     return false;
 }
 
-static bool is_overdue(struct locks *locks, const struct waiter *waiter)
+bool locks_is_overdue(struct locks *locks, uint64_t began_ns)
 {
-    return monotonic_ns() - waiter->began_ns >= locks_timeout_ns(locks) &&
+    return monotonic_ns() - began_ns >= locks_timeout_ns(locks) &&
            (locks->options.timeout_ms != 0 || retains_a_lock(locks));
 }
 
@@ -130,7 +130,7 @@ bool waiters_tend(struct locks *locks, bool all)
             continue;
         }
         waiter->cancelled |= all || !intercepted_is_waiting(&waiter->call.call);
-        if (!waiter->cancelled && is_overdue(locks, waiter))
+        if (!waiter->cancelled && locks_is_overdue(locks, waiter->began_ns))
             locks_lose(locks,
                        (struct loss){LOSS_TIMEOUT, .file = waiter->file, .lock = waiter->missing});
         /* Again at each turn: the first signal may come just before the wait. */

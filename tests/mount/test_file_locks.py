@@ -256,11 +256,11 @@ class Waits(Base):
         self.finish(process)
 
     def test_deadlock_over_a_lock_that_only_the_run_still_holds_ends(self):
-        with self.holding("lock"):
-            process = self.start("sh", "-c", "flock dir true; flock lock true")
-            self.await_waiter(self.root / "lock")
-            with self.holding("dir"):
-                self.assertRegex(self.finish(process, 75), "lock: timed out")
+        for wait in "flock lock true", "until flock -n lock true; do :; done":
+            with self.subTest(wait), self.holding("lock"):
+                process = self.paused(self.start("sh", "-c", f"flock dir echo paused; {wait}"))
+                with self.holding("dir"):
+                    self.assertRegex(self.finish(process, 75), "lock: timed out")
 
     def test_signal_ends_a_run_that_waits(self):
         with self.holding("lock"):
