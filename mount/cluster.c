@@ -1,6 +1,7 @@
 #include "mount/request.h"
 
 #include "fs/replica.h"
+#include "mount/durability.h"
 #include "mount/memory_limit.h"
 #include "mount/status.h"
 #include "repl/tls.h"
@@ -42,7 +43,7 @@ static void end_commit(void *context)
 static void taking_back(void *context, uint64_t seq)
 {
     struct member *member = context;
-    request_fail_waiters(member->server, seq);
+    durability_fail_waiters(member->server, seq);
     member->server->lost_changes |= member->was_primary;
 }
 

@@ -64,39 +64,6 @@ static int ioctl_report(struct request *request)
     return rc;
 }
 
-static int ioctl_sync(struct request *request)
-{
-    struct server *server = request->server;
-    const bool lost = server->lost_changes;
-    server->lost_changes = lost && server->fs.engine.is_replica; /* as for fsync */
-    request->needs_seq = server->fs.engine.own_seq;
-    return lost ? -EIO : 0;
-}
-
-static int ioctl_wait(struct request *request)
-{
-    struct server *server = request->server;
-    struct engine *engine = &server->fs.engine;
-    const struct lapsefs_ioc_wait *wait = IOCTL_ARGUMENT(request, struct lapsefs_ioc_wait);
-    if (wait->reserved != 0)
-        return -EINVAL;
-    if (engine_durable_number(engine) >= wait->commit &&
-        (!server->cluster || server->cluster->whole)) {
-        request->tree_ticket = lane_flush(server, &server->lane);
-        return 0;
-    }
-    uint64_t *deadline = &request->patience.lock_deadline_ns; /* which makes it interruptible */
-    if (*deadline == 0)
-        *deadline =
-            engine->volume.now_ns +
-            (wait->timeout_ms ? wait->timeout_ms : engine->settings.lock_timeout_ms) * NS_PER_MS;
-    if (server->stopping || engine->volume.now_ns >= *deadline)
-        return server->stopping ? -ENOTCONN : -ETIMEDOUT;
-    wal_want(&engine->wal);
-    engine->retry_ns = min_u64(engine->retry_ns, *deadline);
-    return -EINPROGRESS;
-}
-
 static int check_administrator(const struct request *request)
 {
     if (!ioctl_may_write(request))

@@ -24,6 +24,10 @@ int ioctl_lock(struct request *request);
 int ioctl_gather(struct request *request, struct view *view);
 int ioctl_list_changes(struct request *request, uint64_t id, struct buffer *out);
 
+/* durability.c */
+int ioctl_sync(struct request *request);
+int ioctl_wait(struct request *request);
+
 /* ioctl_batch.c */
 int ioctl_apply(struct request *request);
 int ioctl_apply_buffer(struct request *request);

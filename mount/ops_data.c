@@ -182,29 +182,6 @@ static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t 
             .node = node, .data = bytes, .size = size, .offset = (uint64_t)offset, .file = *file});
 }
 
-/* In a view there is nothing to do: durability comes with the commit. */
-static int attempt_fsync(struct request *request)
-{
-    const struct view *view = request->target.view;
-    if (view)
-        return view->open ? view->txn.doom : -ESTALE;
-    struct nodes *nodes = &request->server->nodes;
-    const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
-    /* Files have no handles to tell callers apart by, so all are told while it is a replica. */
-    if (!request->server->fs.engine.is_replica)
-        nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
-    request->needs_seq = request->server->fs.engine.own_seq;
-    return lost ? -EIO : 0;
-}
-
-static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)
-{
-    (void)data_only;
-    (void)file;
-    static const struct operation operation = {.attempt = attempt_fsync};
-    request_serve(req, &operation, &(struct request){.node = node});
-}
-
 /* A large plain allocation is made in steps, to bound the memory that it takes. */
 static uint64_t allocation_step(const struct request *request)
 {
@@ -283,8 +260,6 @@ void ops_add_data(struct fuse_lowlevel_ops *ops)
     ops->read = on_read;
     ops->readlink = on_readlink;
     ops->write = on_write;
-    ops->fsync = on_fsync;
-    ops->fsyncdir = on_fsync;
     ops->fallocate = on_fallocate;
     ops->lseek = on_lseek;
 }

@@ -254,14 +254,3 @@ void request_retry_all(struct server *server)
         free(request);
     }
 }
-
-void request_fail_waiters(struct server *server, uint64_t seq)
-{
-    struct request *request;
-    TAILQ_FOREACH(request, &server->parked, link) {
-        if (request->done && request->needs_seq >= seq) {
-            request->result = -EIO;
-            request->needs_seq = 0;
-        }
-    }
-}

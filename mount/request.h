@@ -77,9 +77,6 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
 /* Attempts the parked requests, if anything has happened since the last time. */
 void request_retry_all(struct server *server);
 
-/* Those that wait for this commit, or a later one, to be durable will get EIO. */
-void request_fail_waiters(struct server *server, uint64_t seq);
-
 /* Runs `body` as `operation.body` would be run. */
 int request_run(struct request *request, request_body_fn *body);
 /* Runs it as one step of a view's transaction. */
@@ -119,6 +116,7 @@ void reply_with_bytes(struct request *request);
 void ops_add_names(struct fuse_lowlevel_ops *ops);
 void ops_add_attributes(struct fuse_lowlevel_ops *ops);
 void ops_add_data(struct fuse_lowlevel_ops *ops);
+void ops_add_durability(struct fuse_lowlevel_ops *ops);
 void ops_add_listings(struct fuse_lowlevel_ops *ops);
 void ops_add_ioctl(struct fuse_lowlevel_ops *ops);
 

@@ -96,6 +96,7 @@ static int start_session(struct server *server, const char *fuse_options)
     ops_add_names(&ops);
     ops_add_attributes(&ops);
     ops_add_data(&ops);
+    ops_add_durability(&ops);
     ops_add_listings(&ops);
     ops_add_ioctl(&ops);
     struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
