@@ -26,6 +26,7 @@ enum txn_flag {
     TXN_RECLAIM = 1 << 4, /* it is what frees space, so it does not wait for that */
     TXN_UNSEEN = 1 << 5,  /* no snapshot can reach the keys that it changes */
     TXN_REPLICA = 1 << 6, /* it comes from the cluster */
+    TXN_NOSYNC = 1 << 7,  /* its caller is told its number before it is durable */
 };
 
 /* What one call remembers from one try to the next. It starts zeroed. */
