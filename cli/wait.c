@@ -17,6 +17,11 @@ static int await_commit(const char *dir, uint64_t commit, uint32_t timeout_ms, s
                          "commit %" PRIu64 " did not reach %s in time; see 'lapsefs status', or "
                          "raise --timeout",
                          commit, dir);
+    if (result == -ESTALE)
+        return error_set(error, result,
+                         "commit %" PRIu64 " was taken back when the cluster changed its primary; "
+                         "look there for its changes, and make them again if they are missing",
+                         commit);
     return result < 0 ? command_store_error(error, result, "wait on", dir) : 0;
 }
 
@@ -41,7 +46,8 @@ const struct command command_wait = {
     .synopsis = "[--timeout MS] DIR COMMIT",
     .summary = "Wait until a commit is durable and can be read here",
     .details = "To read your own writes on a replica, pass it the durable_commit that 'lapsefs\n"
-               "status --json' gives on the primary after them. Exits with 75 on a timeout.\n\n"
+               "status --json' gives on the primary after them. Exits with 75 on a timeout,\n"
+               "and with 1 if a fail-over took that commit back.\n\n"
                "      --timeout MS      limit the wait (default: the mount's lock_timeout=)\n",
     .main = wait_main,
 };

@@ -22,6 +22,7 @@ static void follow_role(struct replica *replica)
     const bool was_replica = engine->is_replica;
     engine->is_replica = status.role != REPL_PRIMARY;
     engine->is_adrift = status.adrift;
+    engine->is_leaderless = status.leaderless;
     engine->seq_over_index = engine->wal.tally.seq - status.index;
     engine->replica_memory = status.memory;
     if (!engine->is_replica && status.term < TERM_MAX)
@@ -33,7 +34,7 @@ static void follow_role(struct replica *replica)
 static int admit(void *context, const struct txn *txn)
 {
     struct replica *replica = context;
-    const int rc = repl_admit(replica->repl);
+    const int rc = repl_admit(replica->repl, txn->flags & TXN_NOSYNC);
     if (rc == 0)
         repl_expect(replica->repl, txn->memory);
     return rc;
@@ -54,10 +55,10 @@ static int describe(void *context, struct txn *txn)
     return rc < 0 ? rc : txn_each_change(txn, TXN_PREPARED, add_change, replica->repl);
 }
 
-static void installed(void *context)
+static void installed(void *context, const struct txn *txn)
 {
     const struct replica *replica = context;
-    repl_finish(replica->repl);
+    repl_finish(replica->repl, txn->flags & TXN_NOSYNC);
 }
 
 /* One that must wait runs on for nothing, so that all its restores start at once. */
@@ -182,12 +183,13 @@ static void attach(struct replica *replica)
     replica->fs->engine.replicator = &replica->hooks;
 }
 
-static int reopen(struct replica *replica)
+static int reopen(struct replica *replica, uint64_t own_seq)
 {
     struct fs *fs = replica->fs;
     const struct volume volume = fs->engine.volume;
     const struct settings settings = fs->engine.settings;
     const struct reaper reaper = fs->reaper;
+    const uint64_t seq_over_index = fs->engine.seq_over_index;
     replica->nonce = checksum(&replica->nonce, sizeof(replica->nonce), 0);
     fs_close(fs);
     const int rc = fs_open(fs, volume.dev, &settings,
@@ -196,6 +198,8 @@ static int reopen(struct replica *replica)
     if (rc < 0)
         return rc;
     fs->engine.volume.wakeups += volume.wakeups + 1;
+    fs->engine.own_seq = own_seq;
+    fs->engine.seq_over_index = seq_over_index; /* calls may be served before the next step */
     replica->patience = (struct patience){0};
     fs->reaper.in_use = reaper.in_use;
     fs->reaper.context = reaper.context;
@@ -207,13 +211,15 @@ static int take_back(void *context, struct void_span span)
 {
     struct replica *replica = context;
     struct engine *engine = &replica->fs->engine;
+    /* Its callers' earlier commits stay, but may not have settled: a sync still waits for them. */
+    const uint64_t own_seq = min_u64(engine->own_seq, span.seq - 1);
     txn_doom_all(engine, -ESTALE);
     if (replica->watcher.taking_back)
         replica->watcher.taking_back(replica->watcher.context, span.seq);
     const int rc = write_void(replica->fs, span);
     if (rc < 0)
         volume_fail(&engine->volume, rc, "taking back commits");
-    return rc < 0 ? rc : reopen(replica);
+    return rc < 0 ? rc : reopen(replica, own_seq);
 }
 
 struct copying {

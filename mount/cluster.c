@@ -1,7 +1,6 @@
 #include "mount/request.h"
 
 #include "fs/replica.h"
-#include "mount/durability.h"
 #include "mount/memory_limit.h"
 #include "mount/status.h"
 #include "repl/tls.h"
@@ -42,9 +41,7 @@ static void end_commit(void *context)
 
 static void taking_back(void *context, uint64_t seq)
 {
-    struct member *member = context;
-    durability_fail_waiters(member->server, seq);
-    member->server->lost_changes |= member->was_primary;
+    durability_take_back(((struct member *)context)->server, seq);
 }
 
 /* If memory runs out here the kernel keeps something stale, and there is nobody to tell. */
@@ -174,11 +171,17 @@ static int order(struct cluster *cluster, const struct lapsefs_ioc_order *given,
                       given->address, deadline_ns);
 }
 
+static bool is_void(struct cluster *cluster, uint64_t commit)
+{
+    return repl_number_is_void(member_of(cluster)->replica.repl, commit);
+}
+
 static void leave(struct cluster *cluster)
 {
     struct member *member = member_of(cluster);
     member->server->fs.engine.is_replica = true;
     member->server->fs.engine.is_adrift = true;
+    member->server->fs.engine.is_leaderless = true;
     if (member->tls)
         tls_close(member->tls);
     member->tls = NULL;
@@ -238,6 +241,7 @@ int cluster_open(struct server *server, struct cluster **out, struct error *erro
                                        .report = report,
                                        .list_members = list_members,
                                        .order = order,
+                                       .is_void = is_void,
                                        .leave = leave,
                                        .close = close_member};
     const int rc = start(member, error);

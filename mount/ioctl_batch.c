@@ -5,6 +5,10 @@
 
 #include <errno.h>
 
+enum {
+    PHASE_ON_PRIMARY = 1 /* of a batch outside any view */
+};
+
 static int run_joined(struct request *request, struct fs_call *call, const struct batch *batch,
                       uint8_t *reply)
 {
@@ -27,21 +31,46 @@ static int run_joined(struct request *request, struct fs_call *call, const struc
     return txn_step_end(&view->txn, rc);
 }
 
+/* A batch that only reads can be served by a replica. One that came to the primary stays the
+ * primary's, so that it fails rather than be served old data after a wait. */
+static bool is_a_read(struct request *request, const struct batch *batch)
+{
+    if (!request->server->fs.engine.is_replica)
+        request->phase = PHASE_ON_PRIMARY;
+    return (batch->flags & LAPSEFS_READ_ONLY) ||
+           (!batch->changes && request->phase != PHASE_ON_PRIMARY);
+}
+
+/* Its tests are not run: here they would judge a state that may be old. */
+static int refuse(const struct batch *batch, uint8_t *reply)
+{
+    const int64_t result = -EROFS;
+    if (batch->count > 0)
+        memcpy(reply + sizeof(struct lapsefs_ioc_batch) + offsetof(struct lapsefs_ioc_op, result),
+               &result, sizeof(result));
+    return -EROFS;
+}
+
 static int run_alone(struct request *request, struct fs_call *call, const struct batch *batch,
                      uint8_t *reply)
 {
-    const bool sync = !(batch->flags & LAPSEFS_NOSYNC);
+    struct engine *engine = &request->server->fs.engine;
+    const bool reads = is_a_read(request, batch);
+    if (!reads && engine->is_replica)
+        return refuse(batch, reply);
     struct txn txn;
     call->txn = &txn;
-    txn_begin(&txn, &request->server->fs.engine, TXN_INSTANT);
+    txn_begin(&txn, engine, TXN_INSTANT | (reads ? TXN_READ_ONLY : 0));
     txn_step_begin(&txn, &request->patience);
-    int rc = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
+    const int outcome = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
+    /* A failure tells of what it read, too. So it is committed, though it has left no write. */
+    int rc = outcome == -EINPROGRESS
+                 ? outcome
+                 : request_commit(request, &txn, !(batch->flags & LAPSEFS_NOSYNC));
     if (rc == 0)
-        rc = request_commit(request, &txn, sync);
-    else if (rc != -EINPROGRESS && sync)
-        request->needs_seq = txn.needs_seq; /* a failure tells of what it read, too */
+        rc = outcome;
 
-    const uint64_t commit = engine_number_of(txn.engine, rc == 0 ? txn.seq : txn.snapshot.seq);
+    const uint64_t commit = engine_number_of(engine, rc == 0 ? txn.seq : txn.snapshot.seq);
     memcpy(reply + offsetof(struct lapsefs_ioc_batch, commit), &commit, sizeof(commit));
     txn_end(&txn);
     call->txn = NULL;

@@ -78,6 +78,7 @@ static void settle(struct repl *repl)
            repl->settled.index < min_u64(repl->committed, repl->standing.mark.index)) {
         const struct entry *entry = entries_at(&repl->entries, repl->settled.index + 1);
         advance(&repl->settled, entry);
+        numbers_settle(repl, repl->settled.index);
         repl->unsettled_bytes -= entry->data.size;
         if (entry->kind == ENTRY_ROSTER && repl->in_raft)
             tell_roster_settled(repl);
@@ -139,16 +140,17 @@ bool apply_step(struct repl *repl)
 }
 
 /* The unsettled entries are few, so that they fit in the part of the log that a member keeps. */
-int repl_admit(struct repl *repl)
+int repl_admit(struct repl *repl, bool nosync)
 {
     struct wal *wal = repl->ckpt->wal;
     const uint64_t applied = repl->standing.mark.index;
     if (!member_leads(repl))
         return -EROFS;
-    if (repl->hand_over_to || raft_transferee(&repl->raft) ||
+    if (repl->must_skip || repl->hand_over_to || raft_transferee(&repl->raft) ||
         applied + 1 < entries_end(&repl->entries))
         return -EINPROGRESS;
-    if (applied - repl->settled.index < min_u64(WINDOW_ENTRIES_MAX, wal->blocks / 32) &&
+    const uint64_t window = nosync ? MEMBER_NOSYNC_ENTRIES : WINDOW_ENTRIES_MAX;
+    if (applied - repl->settled.index < min_u64(window, wal->blocks / 32) &&
         repl->unsettled_bytes < min_u64(WINDOW_BYTES_MAX, wal->blocks * BLOCK_BYTES / 16))
         return 0;
     wal_want(wal);
@@ -170,8 +172,9 @@ int repl_add(struct repl *repl, const struct record *record)
     return entry_add(&repl->draft.data, record);
 }
 
-void repl_finish(struct repl *repl)
+void repl_finish(struct repl *repl, bool nosync)
 {
+    repl->draft.nosync = nosync;
     note_applied(repl, &repl->draft);
     (void)entries_append(&repl->entries, &repl->draft);
 }

@@ -62,7 +62,7 @@ static void follow_role(struct repl *repl)
     const bool leads = member_leads(repl);
     if (leads == repl->was_leader)
         return;
-    repl->was_leader = leads;
+    repl->was_leader = repl->must_skip = leads;
     repl->hand_over_to = 0;
     volume_report(repl->volume, leads ? "this member is now the primary"
                                       : "this member is no longer the primary");
@@ -203,6 +203,9 @@ void consensus_stop(struct repl *repl)
 
 void consensus_submit(struct repl *repl)
 {
+    if (member_leads(repl) && repl->must_skip && numbers_skip(repl) < 0)
+        member_fail(repl, -ENOMEM, "replication");
+    repl->must_skip = false;
     if (!member_leads(repl))
         return;
     const uint64_t first = raft_last_index(&repl->raft) + 1;

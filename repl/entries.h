@@ -12,7 +12,8 @@
 
 struct entry {
     enum entry_kind kind;
-    bool lost; /* a part of it could not be read back from the device, so it is never sent */
+    bool lost;   /* a part of it could not be read back from the device, so it is never sent */
+    bool nosync; /* this member made it, and told its number at once */
     uint64_t term;
     uint64_t seq;     /* of the commit that applied it; 0 until then */
     uint64_t objects; /* the tally's before that */

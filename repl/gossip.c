@@ -45,6 +45,7 @@ void gossip_send(struct repl *repl)
     encode_lags(repl, &out);
     encode_hot(repl, &out);
     outbox_send_all(repl, MESSAGE_GOSSIP, body, (size_t)(out.at - body));
+    numbers_send(repl, NULL);
 }
 
 void gossip_receive(struct repl *repl, struct decoder *in)

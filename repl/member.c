@@ -33,6 +33,8 @@ static int member_load(struct repl *repl)
     repl->volume->name_seed = repl->standing.name_seed;
     guard_init(repl);
     repl->committed = max_u64(repl->committed, repl->settled.index);
+    for (uint64_t index = max_u64(repl->entries.first, 1); index <= repl->settled.index; index++)
+        numbers_settle(repl, index);
     repl->parked_wakeups = repl->unapplied_bytes = repl->unsettled_bytes = 0;
     for (uint64_t index = repl->settled.index + 1; index < entries_end(&repl->entries); index++)
         repl->unsettled_bytes += entries_at(&repl->entries, index)->data.size;
@@ -61,6 +63,8 @@ static void take_back(struct repl *repl, uint64_t index)
     serve_drop_all(repl);
     outbox_sync(repl);
     int rc = repl->dead ? -EIO : list_keys(repl, index, &keys);
+    if (rc == 0)
+        rc = numbers_drop_from(repl, index);
     if (rc == 0) {
         repl->host.reverting(repl->host.context, &keys);
         rc = repl->host.take_back(repl->host.context, span);
@@ -146,6 +150,7 @@ void repl_close(struct repl *repl)
     consensus_stop(repl);
     serve_drop_all(repl);
     fetch_close(repl);
+    numbers_close(repl);
     entries_reset(&repl->entries, 0);
     buffer_free(&repl->draft.data);
     buffer_free(&repl->held);
@@ -222,7 +227,11 @@ void repl_receive(void *context, const uint8_t *bytes, size_t size)
         gossip_receive(repl, &in);
         break;
     case MESSAGE_FETCH:
+        numbers_send(repl, &envelope); /* it may never see the entries that skipped them */
         serve_receive(repl, &envelope, &in);
+        break;
+    case MESSAGE_SKIPPED:
+        numbers_receive(repl, &in);
         break;
     case MESSAGE_FETCHED:
         fetch_receive(repl, &envelope, &in);
@@ -317,6 +326,7 @@ struct repl_status repl_status(const struct repl *repl)
         .whole = member_is_whole(repl),
         .adrift = repl->dead || (member_is_whole(repl) && !member_is_quiet(repl) &&
                                  repl->volume->now_ns > repl->led_ns + MEMBER_PATIENCE_NS),
+        .leaderless = !consensus_leader(repl),
         .term = repl->ballot.term,
         .index = repl->standing.mark.index,
         .settled = repl->settled.index,

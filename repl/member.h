@@ -2,6 +2,7 @@
 #ifndef REPL_MEMBER_H
 #define REPL_MEMBER_H
 
+#include "base/idmap.h"
 #include "base/random.h"
 #include "base/rangeset.h"
 #include "repl/entries.h"
@@ -12,7 +13,10 @@
 
 enum {
     MEMBER_ELECTION_MS = 1000,
-    MEMBER_HEARTBEAT_MS = 100
+    MEMBER_HEARTBEAT_MS = 100,
+    /* How far beyond the settled entries a number may be told. A later release may skip more
+     * numbers than this, but never tell more: see numbers.c. */
+    MEMBER_NOSYNC_ENTRIES = 128
 };
 
 #define MEMBER_PATIENCE_NS (5 * NS_PER_S) /* for the cluster to do anything that is asked of it */
@@ -109,6 +113,12 @@ struct lag {
     uint64_t entries;
 };
 
+/* Commit numbers that must not be waited for. */
+struct void_numbers {
+    struct rangeset skipped; /* by new primaries; an index is the low half of a key */
+    struct idmap dropped;    /* index: term, of the NOSYNC commits that this member took back */
+};
+
 struct repl {
     struct ckpt *ckpt;
     struct volume *volume;
@@ -140,6 +150,7 @@ struct repl {
     struct raft raft;
     bool in_raft;
     bool was_leader;
+    bool must_skip;    /* it has become the primary, and has yet to make its first entries */
     uint64_t led_from; /* the first index of its own term as primary */
     uint64_t persisted;
     uint64_t snapshot_index;
@@ -161,6 +172,7 @@ struct repl {
     struct lag lags[REPL_MEMBERS_MAX];
     struct order_state order;
 
+    struct void_numbers void_numbers;
     struct fetcher fetcher;
     struct errand errands[REPL_MEMBERS_MAX];
     uint64_t served_wakeups;
@@ -248,6 +260,18 @@ bool consensus_tell(struct repl *repl, struct raft_event *event);
 void consensus_submit(struct repl *repl);
 /* The member that it takes for the primary, or NULL. */
 const struct raft_server *consensus_leader(const struct repl *repl);
+
+/* numbers.c */
+/* Appends a new primary's first entries. */
+int numbers_skip(struct repl *repl);
+/* The entry has settled. */
+void numbers_settle(struct repl *repl, uint64_t index);
+/* The entries from this one on are about to be taken back. */
+int numbers_drop_from(struct repl *repl, uint64_t index);
+/* Tells a member, or with NULL all of them, which numbers were skipped. */
+void numbers_send(struct repl *repl, const struct envelope *to);
+void numbers_receive(struct repl *repl, struct decoder *in);
+void numbers_close(struct repl *repl);
 
 /* screen.c: makes a message fit for libraft. False if it must not be given it. */
 bool screen_message(struct repl *repl, struct raft_message *message);

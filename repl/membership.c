@@ -14,15 +14,14 @@ enum {
 
 #define CHORES_NS (100 * NS_PER_MS)
 
-static void append(struct repl *repl, enum entry_kind kind, const struct roster *roster)
+static void append_roster(struct repl *repl, const struct roster *roster)
 {
-    struct entry entry = {.kind = kind, .term = repl->ballot.term};
-    const size_t size = roster ? roster->length : 0;
+    struct entry entry = {.kind = ENTRY_ROSTER, .term = repl->ballot.term};
     consensus_submit(repl);
-    if (!member_leads(repl) || (roster && buffer_append(&entry.data, roster->bytes, size) < 0) ||
+    if (!member_leads(repl) || buffer_append(&entry.data, roster->bytes, roster->length) < 0 ||
         entries_append(&repl->entries, &entry) < 0)
         return;
-    repl->unapplied_bytes += size;
+    repl->unapplied_bytes += roster->length;
     consensus_submit(repl);
 }
 
@@ -30,12 +29,9 @@ static void append(struct repl *repl, enum entry_kind kind, const struct roster 
  * changes could each find a majority. */
 static bool may_change(struct repl *repl)
 {
-    if (repl->raft.configuration_uncommitted_index != 0 || repl->hand_over_to ||
-        raft_transferee(&repl->raft))
-        return false;
-    if (repl->settled.term != repl->ballot.term && member_is_quiet(repl))
-        append(repl, ENTRY_BARRIER, NULL);
-    return member_leads(repl) && repl->settled.term == repl->ballot.term;
+    return member_leads(repl) && repl->raft.configuration_uncommitted_index == 0 &&
+           !repl->hand_over_to && !raft_transferee(&repl->raft) &&
+           repl->settled.term == repl->ballot.term;
 }
 
 /* Adds the member, changes its role or, with NO_ROLE, removes it. */
@@ -57,7 +53,7 @@ static void change(struct repl *repl, uint64_t id, const char *address, int role
         rc = raft_configuration_add(&next, id, address, role);
     struct roster roster;
     if (rc == 0 && roster_make(&next, &roster) == 0)
-        append(repl, ENTRY_ROSTER, &roster);
+        append_roster(repl, &roster);
     raft_configuration_close(&next);
 }
 

@@ -21,6 +21,7 @@
  *       entries    count, then entries as in APPEND; has_part:u8
  *                  with a part: first:key  last:key  same:u8  next_id  objects, then its records
  *  14 REFER        address                      of the primary, in answer to JOIN
+ *  15 SKIPPED      pairs of: first  last        commit numbers that new primaries left unused
  *
  * Members are upgraded one at a time, so a type's body never changes. A type that a member does not
  * know is ignored: a later release adds one, and relies on it only with members who have used it.
@@ -52,6 +53,7 @@ enum message_type {
     MESSAGE_FETCH,
     MESSAGE_FETCHED,
     MESSAGE_REFER,
+    MESSAGE_SKIPPED,
 };
 
 struct envelope {

@@ -86,8 +86,9 @@ int repl_enrol(struct volume *volume, struct super *super, const struct enrolmen
 
 /* ---- The primary's own commits ---- */
 
-/* 0, -EINPROGRESS, or -EROFS if this member is not the primary. */
-int repl_admit(struct repl *repl);
+/* 0, -EINPROGRESS, or -EROFS if this member is not the primary. `nosync`: the commit's caller will
+ * be told its number before it has settled. */
+int repl_admit(struct repl *repl, bool nosync);
 /* Warns the others that a commit of this size will keep everyone busy for a while. */
 void repl_expect(struct repl *repl, uint64_t bytes);
 /* Starts an entry, in place of any that was not finished. Its records follow, through repl_add. The
@@ -95,7 +96,7 @@ void repl_expect(struct repl *repl, uint64_t bytes);
 int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note, uint32_t *note_length);
 int repl_add(struct repl *repl, const struct record *record);
 /* The commit has been installed. */
-void repl_finish(struct repl *repl);
+void repl_finish(struct repl *repl, bool nosync);
 
 /* ---- For people and programs ---- */
 
@@ -110,8 +111,9 @@ struct repl_member {
 
 struct repl_status {
     enum repl_role role;
-    bool whole;  /* it is not fetching segments */
-    bool adrift; /* it has known no primary for some seconds */
+    bool whole;      /* it is not fetching segments */
+    bool adrift;     /* it has known no primary for some seconds */
+    bool leaderless; /* it knows of none now */
     uint64_t term;
     uint64_t index;   /* the last entry applied */
     uint64_t settled; /* the last that is also settled */
@@ -119,6 +121,9 @@ struct repl_status {
 };
 
 struct repl_status repl_status(const struct repl *repl);
+/* For an index that is settled: whether a commit that was told this number has been taken back, or
+ * the number was skipped in case one had. */
+bool repl_number_is_void(const struct repl *repl, uint64_t index);
 uint32_t repl_members(const struct repl *repl, struct repl_member members[REPL_MEMBERS_MAX]);
 
 struct repl_traffic {

@@ -42,7 +42,8 @@ static int note_entry(struct replay *replay, const struct note *note, const stru
     if (note->kind == ENTRY_NONE)
         return 0;
 
-    struct entry entry = {note->kind, false, note->term, replay->seq, note->objects, {0}};
+    struct entry entry = {
+        .kind = note->kind, .term = note->term, .seq = replay->seq, .objects = note->objects};
     int rc = 0;
     if (note->kind == ENTRY_ROSTER)
         rc = buffer_append(&entry.data, roster->bytes, roster->length);

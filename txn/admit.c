@@ -57,7 +57,8 @@ int admit_demand(struct txn *txn, const struct demand *demand)
     const bool grows =
         demand->growth_bytes > (int64_t)txn->space_credit && !(txn->flags & TXN_REPLICA);
     uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
-    uint64_t for_index = ckpt_index_debt(ckpt, demand->segments);
+    /* An entry that changes nothing takes only log, so a full store accepts it. */
+    uint64_t for_index = demand->segments > 0 ? ckpt_index_debt(ckpt, demand->segments) : 0;
     /* As with the log: the round that would free space may be waiting for this very commit. */
     if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt)) {
         kept = ckpt->reserve / 8;

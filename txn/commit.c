@@ -210,9 +210,25 @@ static int take_resources(struct txn *txn, const struct survey *survey)
     return rc == 0 && txn->plan.spills ? spill_prepare(txn) : rc;
 }
 
+/* A primary may have been deposed without knowing it, and then has read an old state. So whatever
+ * could have changed something makes an entry even if it has not: the entry settles only if a
+ * majority still follows this primary. */
+static bool confirms_leadership(const struct txn *txn)
+{
+    return txn_replicator(txn) && !(txn->flags & (TXN_PLAIN | TXN_READ_ONLY));
+}
+
+/* With no writes, a transaction takes its place at its snapshot. But another primary's commit may
+ * have been acknowledged before that snapshot was taken, though it came here later. */
+static bool has_conflict(struct txn *txn)
+{
+    return (write_first(txn) || txn->snapshot.seq < txn->engine->foreign_seq) &&
+           read_is_outdated(txn);
+}
+
 static int prepare_writes(struct txn *txn)
 {
-    if (read_is_outdated(txn)) {
+    if (has_conflict(txn)) {
         txn->engine->conflicts++;
         return -EAGAIN;
     }
@@ -229,7 +245,7 @@ static int prepare_writes(struct txn *txn)
     struct survey survey = {.log_bytes = 0};
     choose_external(txn);
     rc = survey_writes(txn, &survey);
-    if (rc < 0 || (txn->plan.changes == 0 && !txn->note))
+    if (rc < 0 || (txn->plan.changes == 0 && !txn->note && !confirms_leadership(txn)))
         return rc;
     /* A note is never split, so it can cost the rest of a block as well. */
     survey.demand.ring_bytes += 2 * (uint64_t)txn->note_length;
@@ -247,7 +263,7 @@ int txn_prepare(struct txn *txn, struct patience *patience)
     int rc = txn_step_begin(txn, patience);
     if (txn->flags & TXN_INSTANT)
         txn->engine->store.tick--; /* still the call that made the writes */
-    if (rc == 0 && (write_first(txn) || txn->note))
+    if (rc == 0 && (write_first(txn) || txn->note || confirms_leadership(txn)))
         rc = prepare_writes(txn);
     return txn_step_end(txn, rc);
 }
@@ -292,7 +308,9 @@ static void install_writes(struct txn *txn)
     tally.objects += (uint64_t)txn->plan.objects;
     if (txn->objects_total != 0)
         tally.objects = txn->objects_total;
-    if (!(txn->flags & TXN_REPLICA))
+    if ((txn->flags & TXN_REPLICA) && txn->plan.changes > 0)
+        engine->foreign_seq = txn->seq;
+    if (!(txn->flags & TXN_REPLICA) && (txn->plan.changes > 0 || (txn->flags & TXN_NOSYNC)))
         engine->own_seq = txn->seq;
     tally.charged += txn->plan.charged;
 
@@ -310,18 +328,22 @@ static void install_writes(struct txn *txn)
             &(struct record){.type = RECORD_NOTE, .bytes = txn->note, .length = txn->note_length});
     wal_commit(&engine->wal, &tally);
     if (txn_replicator(txn))
-        engine->replicator->installed(engine->replicator->context);
+        engine->replicator->installed(engine->replicator->context, txn);
     txn->plan.prepared = false;
     txn_expire_snapshots(engine, NULL, txn_pin_limit(engine));
 }
 
 void txn_install(struct txn *txn)
 {
+    const struct wal *wal = &txn->engine->wal;
     const bool wrote = write_first(txn) != NULL;
-    txn->seq = wrote ? txn->engine->wal.tally.seq : txn->snapshot.seq;
-    if (txn->plan.prepared)
+    const bool is_logged = txn->plan.prepared;
+    if (is_logged)
         install_writes(txn);
-    if (wrote)
-        txn->needs_seq = txn->seq;
+    if (wrote || is_logged)
+        txn->needs_seq = wal->tally.seq;
+    /* One that read the latest state stands at the end of the order, as a writer does. */
+    const bool is_last = wrote || (txn->flags & TXN_INSTANT);
+    txn->seq = is_last ? wal->tally.seq : txn->snapshot.seq;
     txn_end(txn);
 }

@@ -97,6 +97,16 @@ int engine_await(struct engine *engine, uint64_t seq)
     return engine->volume.failure || engine->is_adrift ? -EIO : -EINPROGRESS;
 }
 
+int engine_await_read(struct engine *engine, uint64_t seq)
+{
+    if (!engine->is_leaderless)
+        return engine_await(engine, seq);
+    if (seq <= engine->wal.durable_seq)
+        return 0;
+    wal_await(&engine->wal, seq);
+    return engine->volume.failure ? -EIO : -EINPROGRESS;
+}
+
 int engine_checkpoint(struct engine *engine, uint64_t *goal)
 {
     if (engine->volume.failure)

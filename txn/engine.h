@@ -16,7 +16,7 @@ struct txn;
 struct engine_replicator {
     int (*admit)(void *context, const struct txn *txn);
     int (*describe)(void *context, struct txn *txn); /* once prepared; sets txn->note */
-    void (*installed)(void *context);
+    void (*installed)(void *context, const struct txn *txn);
     void *context;
 };
 
@@ -30,6 +30,7 @@ struct engine {
 
     uint64_t next_id;
     uint64_t own_seq;        /* the last commit that its own callers made: what a sync waits for */
+    uint64_t foreign_seq;    /* the last commit that changed something and came from the cluster */
     uint64_t private_memory; /* of the open interactive transactions */
     uint64_t driver_memory;  /* counts against the limit; set by the driver */
     uint64_t replica_memory; /* likewise, by replication */
@@ -38,6 +39,7 @@ struct engine {
     const struct engine_replicator *replicator; /* NULL outside a cluster */
     bool is_replica;                            /* only the cluster's commits are taken */
     bool is_adrift;          /* nothing will settle soon, so nobody is made to wait for it */
+    bool is_leaderless;      /* it knows of no primary, so no reader is made to wait for one */
     uint64_t seq_over_index; /* a commit's seq less the number that programs know it by */
 
     TAILQ_HEAD(, txn) lockers;
@@ -79,6 +81,9 @@ uint64_t engine_durable_number(const struct engine *engine);
 /* Returns 0 once this commit is durable, on a majority in a cluster, and -EIO if it may
  * never be. */
 int engine_await(struct engine *engine, uint64_t seq);
+/* The same for a reader of this commit, who waits for no election: on a member that knows of no
+ * primary it is enough that the commit is on this device. */
+int engine_await_read(struct engine *engine, uint64_t seq);
 /* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
 int engine_checkpoint(struct engine *engine, uint64_t *goal);
 

@@ -50,11 +50,44 @@ static int attempt_await(struct caller *caller)
     const int rc = engine_await(&caller->node->fs.engine, caller->awaited_seq);
     if (rc == -EINPROGRESS)
         return rc;
-    if (rc == 0)
+    if (rc == 0 && caller->confirms)
+        watch_confirmation(caller);
+    else if (rc == 0)
         watch_acknowledgement(caller);
     caller->node->trial->seen->in_doubt += rc < 0;
     caller->awaited_seq = 0;
     return rc;
+}
+
+static int attempt_await_read(struct caller *caller)
+{
+    struct node *node = caller->node;
+    struct engine *engine = &node->fs.engine;
+    const int rc = engine_await_read(engine, caller->awaited_seq);
+    REQUIRE(rc != -EIO, "a reader on %s is told that its outcome is unknown", node->address);
+    REQUIRE(rc == 0 || !engine->is_leaderless || caller->awaited_seq > engine->wal.durable_seq,
+            "a reader on %s waits for an election", node->address);
+    if (rc == -EINPROGRESS)
+        return rc;
+    node->trial->seen->leaderless_reads += caller->awaited_seq > engine->ckpt.settled_seq;
+    caller->awaited_seq = 0;
+    return rc;
+}
+
+static int await(struct caller *caller, const struct txn *txn, int (*attempt)(struct caller *))
+{
+    caller->awaited = node_point(caller->node);
+    caller->awaited_seq = txn->needs_seq;
+    caller->attempt = attempt;
+    return attempt(caller);
+}
+
+static int committed_nothing(struct caller *caller, const struct txn *txn)
+{
+    if (txn->flags & (TXN_PLAIN | TXN_NOSYNC))
+        return 0;
+    caller->confirms = !(txn->flags & TXN_READ_ONLY);
+    return await(caller, txn, caller->confirms ? attempt_await : attempt_await_read);
 }
 
 /* Takes over the model of what the transaction has left. */
@@ -64,20 +97,17 @@ static int committed(struct caller *caller, const struct txn *txn, struct model 
     const struct point point = node_point(node);
     if (txn->plan.changes == 0) {
         model_release(model);
-        return 0;
+        return committed_nothing(caller, txn);
     }
     REQUIRE(member_leads(node->replica.repl), "%s commits and is not the primary", node->address);
     REQUIRE(engine_number_of(txn->engine, txn->seq) == point.index,
             "commit %" PRIu64 " is reported under another number", point.index);
-    ledger_commit(&node->trial->ledger, point, model);
+    ledger_commit(&node->trial->ledger, point, model, txn->flags & TXN_NOSYNC);
     node->trial->seen->spills += txn->plan.spills;
-    if (node->trial->storming && trial_chance(node->trial, 4))
+    if (txn->flags & TXN_NOSYNC)
         return 0;
-    caller->awaited = point;
-    caller->awaited_seq = txn->needs_seq;
     caller->voters = roster_voters(&node->replica.repl->raft.configuration);
-    caller->attempt = attempt_await;
-    return attempt_await(caller);
+    return await(caller, txn, attempt_await);
 }
 
 static int attempt_instant(struct caller *caller)
@@ -85,13 +115,16 @@ static int attempt_instant(struct caller *caller)
     struct node *node = caller->node;
     struct model *before = model_here(node);
     struct txn txn;
-    txn_begin(&txn, &node->fs.engine, TXN_INSTANT | TXN_PLAIN);
+    txn_begin(&txn, &node->fs.engine, TXN_INSTANT | caller->flags);
     struct outcome got = perform_request(&txn, NULL, &caller->patience, &caller->request);
-    if (got.rc == 0)
-        got.rc = fs_commit(&node->fs, &txn, &caller->patience, NULL);
+    const bool is_answer = got.rc != -EINPROGRESS && !is_excused(node, &txn, got.rc);
+    /* As with a batch, a failure is committed too. */
+    const int rc = is_answer ? fs_commit(&node->fs, &txn, &caller->patience, NULL) : got.rc;
     txn_end(&txn);
-    if (got.rc == -EINPROGRESS || is_excused(node, &txn, got.rc))
-        return got.rc;
+    if (rc == -EINPROGRESS || is_excused(node, &txn, rc))
+        return rc;
+    if (rc < 0)
+        got.rc = rc;
     struct model *model = model_share(before);
     compare(caller, &caller->request, got, &model, "a call");
     return committed(caller, &txn, model);
@@ -139,7 +172,9 @@ static int attempt_commit(struct caller *caller)
                               ? replay(caller, before, "a step, in the commit order,")
                               : NULL;
     end_txn(caller);
-    return model ? committed(caller, txn, model) : rc;
+    if (rc < 0)
+        return rc;
+    return model ? committed(caller, txn, model) : committed_nothing(caller, txn);
 }
 
 static void choose_request(struct caller *caller, bool writes, int (*attempt)(struct caller *))
@@ -160,17 +195,23 @@ void caller_act(struct caller *caller)
     struct node *node = caller->node;
     struct trial *trial = node->trial;
     const bool writes = member_leads(node->replica.repl) != trial_chance(trial, 10);
+    const uint32_t nosync = trial->storming && trial_chance(trial, 4) ? TXN_NOSYNC : 0;
     caller->patience = (struct patience){0};
+    caller->confirms = false;
+    if (!caller->in_txn)
+        caller->known = trial->ledger.settled;
     if (caller->in_txn && (caller->step_count == CALLER_STEPS_MAX || trial_chance(trial, 3))) {
         caller->attempt = attempt_commit;
     } else if (caller->in_txn) {
         choose_request(caller, writes && !(caller->txn.flags & TXN_READ_ONLY), attempt_step);
     } else if (trial_chance(trial, 5)) {
-        txn_begin(&caller->txn, &node->fs.engine, writes ? 0 : TXN_READ_ONLY);
+        txn_begin(&caller->txn, &node->fs.engine, writes ? nosync : TXN_READ_ONLY);
         caller->in_txn = true;
         caller->view = model_share(model_here(node));
         caller->step_count = 0;
     } else {
+        const uint32_t batch = writes ? nosync : TXN_READ_ONLY;
+        caller->flags = trial_chance(trial, 2) ? TXN_PLAIN | nosync : batch;
         choose_request(caller, writes, attempt_instant);
     }
     caller_retry(caller);
@@ -189,7 +230,9 @@ void caller_retry(struct caller *caller)
 
 void caller_interrupt(struct caller *caller)
 {
-    caller->node->trial->seen->in_doubt += caller->awaited_seq != 0;
+    struct coverage *seen = caller->node->trial->seen;
+    seen->in_doubt += caller->awaited_seq != 0 && caller->attempt == attempt_await;
+    seen->unconfirmed += caller->awaited_seq != 0 && caller->confirms;
     caller->awaited_seq = 0;
     caller->attempt = NULL;
     end_txn(caller);

@@ -15,7 +15,7 @@ void ledger_init(struct ledger *ledger, struct point origin, struct model *model
 {
     *ledger = (struct ledger){.settled = origin};
     ledger_crown(ledger, origin.term, 0, (struct point){0, 0});
-    ledger_commit(ledger, origin, model);
+    ledger_commit(ledger, origin, model, false);
 }
 
 void ledger_destroy(struct ledger *ledger)
@@ -57,13 +57,13 @@ void ledger_crown(struct ledger *ledger, uint64_t term, uint64_t primary, struct
     *reign = (struct reign){.term = term, .primary = primary, .base = base};
 }
 
-void ledger_commit(struct ledger *ledger, struct point point, struct model *model)
+void ledger_commit(struct ledger *ledger, struct point point, struct model *model, bool nosync)
 {
     struct reign *reign = reign_of(ledger, point);
     REQUIRE(reign->count == 0 || reign->commits[reign->count - 1].index < point.index,
             "commit %" PRIu64 " was made twice in one term", point.index);
     reign->commits = sim_reallocate(reign->commits, ++reign->count * sizeof(*reign->commits));
-    reign->commits[reign->count - 1] = (struct ledger_commit){point.index, model};
+    reign->commits[reign->count - 1] = (struct ledger_commit){point.index, model, nosync};
 }
 
 struct model *ledger_model(const struct ledger *ledger, struct point point)
@@ -78,7 +78,7 @@ struct model *ledger_model(const struct ledger *ledger, struct point point)
     }
 }
 
-static bool leads_to(const struct ledger *ledger, struct point early, struct point late)
+bool ledger_leads_to(const struct ledger *ledger, struct point early, struct point late)
 {
     while (late.term > early.term)
         late = reign_of(ledger, late)->base;
@@ -89,7 +89,8 @@ void ledger_settle(struct ledger *ledger, struct point point, const char *what)
 {
     const struct point known = ledger->settled;
     const bool later = point.index > known.index;
-    REQUIRE(point.index == 0 || leads_to(ledger, later ? known : point, later ? point : known),
+    REQUIRE(point.index == 0 ||
+                ledger_leads_to(ledger, later ? known : point, later ? point : known),
             "commit %" PRIu64 " of term %" PRIu64 " is %s, but settled commit %" PRIu64
             " of term %" PRIu64 " is of another history",
             point.index, point.term, what, known.index, known.term);

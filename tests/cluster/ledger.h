@@ -21,6 +21,7 @@ struct point {
 struct ledger_commit {
     uint64_t index;
     struct model *model;
+    bool nosync; /* its caller was told its number at once */
 };
 
 struct reign {
@@ -46,8 +47,10 @@ void ledger_destroy(struct ledger *ledger);
 struct reign *ledger_reign(const struct ledger *ledger, uint64_t term);
 void ledger_crown(struct ledger *ledger, uint64_t term, uint64_t primary, struct point base);
 /* Takes over the model. */
-void ledger_commit(struct ledger *ledger, struct point point, struct model *model);
+void ledger_commit(struct ledger *ledger, struct point point, struct model *model, bool nosync);
 struct model *ledger_model(const struct ledger *ledger, struct point point);
+/* Whether the history that leads to `late` has the point `early`. */
+bool ledger_leads_to(const struct ledger *ledger, struct point early, struct point late);
 /* Somebody relies on this point never being taken back; `what` says how. */
 void ledger_settle(struct ledger *ledger, struct point point, const char *what);
 

@@ -26,8 +26,11 @@ struct caller {
 
     uint64_t awaited_seq; /* 0: it awaits no commit */
     struct point awaited;
-    uint32_t voters; /* when that commit was made */
+    struct point known; /* the latest point that anybody knew to be settled when the call began */
+    bool confirms;      /* the awaited commit changed nothing */
+    uint32_t voters;    /* when that commit was made */
 
+    uint32_t flags; /* of an instant transaction */
     bool in_txn;
     struct txn txn;
     struct model *view; /* the snapshot, with the steps applied */
@@ -80,11 +83,13 @@ struct node {
     const char *order_address;
     uint64_t order_deadline_ns;
 
-    uint64_t reigning; /* the term, as last seen */
+    uint64_t reigning;  /* the term, as last seen */
+    struct point stood; /* likewise */
     bool was_whole;
     struct point promised; /* the most that it has said it holds, and in which term */
     uint64_t vote_term;
     uint64_t vote;
+    uint64_t checked_index; /* the numbers up to this one have been checked for being void */
 };
 
 /* In thousandths, but for the times. */
@@ -177,6 +182,8 @@ void caller_interrupt(struct caller *caller);
 void watch_node(struct node *node);
 void watch_message(struct node *node, const uint8_t *bytes, size_t size);
 void watch_acknowledgement(const struct caller *caller);
+/* A transaction that could write has been told that it committed, having changed nothing. */
+void watch_confirmation(const struct caller *caller);
 
 /* storm.c */
 void storm_run(struct trial *trial);

@@ -26,6 +26,12 @@ static bool has_changed_members(const struct coverage *seen)
     return has_failed_over(seen) && seen->wipes > 0 && seen->orders > 0;
 }
 
+static bool has_outlived_a_primary(const struct coverage *seen)
+{
+    return seen->confirmed > 0 && seen->unconfirmed > 0 && seen->voided > 0 &&
+           seen->leaderless_reads > 0;
+}
+
 static bool has_fetched(const struct coverage *seen)
 {
     return seen->fetches > 0 && seen->crashes_in_fetch > 0 && seen->partial_reads > 0 &&
@@ -60,6 +66,11 @@ TEST(test_five_members_lose_no_acknowledged_commit_through_crashes_and_changes_o
 TEST(test_a_primary_that_is_cut_off_acknowledges_nothing_and_takes_its_commits_back)
 {
     run("network", 12, has_failed_over);
+}
+
+TEST(test_a_deposed_primary_confirms_no_read_and_its_numbers_go_to_no_other_commit)
+{
+    run("three", 1, has_outlived_a_primary);
 }
 
 TEST(test_a_member_that_fetches_serves_whole_commits_and_survives_crashes)
@@ -107,6 +118,8 @@ int main(void)
             test_five_members_lose_no_acknowledged_commit_through_crashes_and_changes_of_members),
         cmocka_unit_test(
             test_a_primary_that_is_cut_off_acknowledges_nothing_and_takes_its_commits_back),
+        cmocka_unit_test(
+            test_a_deposed_primary_confirms_no_read_and_its_numbers_go_to_no_other_commit),
         cmocka_unit_test(test_a_member_that_fetches_serves_whole_commits_and_survives_crashes),
         cmocka_unit_test(test_spilled_commits_are_replicated_and_taken_back_whole),
         cmocka_unit_test(test_commits_larger_than_a_message_get_through),

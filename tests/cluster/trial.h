@@ -33,6 +33,10 @@ struct coverage {
     uint64_t trials;
     uint64_t acknowledged;
     uint64_t in_doubt;
+    uint64_t confirmed;        /* commits that changed nothing, acknowledged */
+    uint64_t unconfirmed;      /* and those that a deposed primary made */
+    uint64_t voided;           /* numbers of NOSYNC commits that were taken back */
+    uint64_t leaderless_reads; /* of commits that had not settled */
     uint64_t spills;
     uint64_t refusals_for_space;
     uint64_t replica_reads;

@@ -15,6 +15,41 @@ static void watch_checkpoint(struct node *node)
     ledger_settle(&node->trial->ledger, point_of(&standing.mark), "checkpointed");
 }
 
+/* A wait for a number succeeds only for the commit that was told it. One that lasted is refused
+ * only by the member that once took it back. */
+static void watch_number(struct node *node, const struct reign *reign,
+                         const struct ledger_commit *commit)
+{
+    const struct repl *repl = node->replica.repl;
+    const struct point point = {commit->index, reign->term};
+    const bool lasted = ledger_leads_to(&node->trial->ledger, point, point_of(&repl->settled));
+    const bool is_void = repl_number_is_void(repl, point.index);
+    REQUIRE(!lasted || !is_void || idmap_find(&repl->void_numbers.dropped, point.index),
+            "%s takes commit %" PRIu64 " for void", node->address, point.index);
+    REQUIRE(lasted || is_void || !commit->nosync,
+            "%s has given the number of NOSYNC commit %" PRIu64 " to another", node->address,
+            point.index);
+    node->trial->seen->voided += !lasted && commit->nosync;
+}
+
+/* Checks the numbers that have settled since the last time, but for the last, which may be the
+ * first of several that are skipped. */
+static void watch_numbers(struct node *node)
+{
+    const struct repl *repl = node->replica.repl;
+    const struct ledger *ledger = &node->trial->ledger;
+    const uint64_t first = max_u64(node->checked_index + 1, repl->entries.first);
+    const uint64_t end = repl->settled.index;
+    for (const struct reign *reign = ledger->reigns;
+         first < end && reign < ledger->reigns + ledger->count; reign++) {
+        for (size_t i = reign->count; i-- > 0 && reign->commits[i].index >= first;) {
+            if (reign->commits[i].index < end)
+                watch_number(node, reign, &reign->commits[i]);
+        }
+    }
+    node->checked_index = excess_u64(end, 1);
+}
+
 void watch_node(struct node *node)
 {
     struct trial *trial = node->trial;
@@ -25,10 +60,14 @@ void watch_node(struct node *node)
             volume->failure_reason.text);
     if (member_leads(repl) && node->reigning != repl->ballot.term) {
         node->reigning = repl->ballot.term;
-        NOTE(node, "leads term %" PRIu64 " from %" PRIu64, node->reigning, node_point(node).index);
-        ledger_crown(&trial->ledger, node->reigning, node->id, node_point(node));
+        /* An only voter makes its first entries in the step that elects it. */
+        const struct point base =
+            node_point(node).term < node->reigning ? node_point(node) : node->stood;
+        NOTE(node, "leads term %" PRIu64 " from %" PRIu64, node->reigning, base.index);
+        ledger_crown(&trial->ledger, node->reigning, node->id, base);
         trial->seen->reigns++;
     }
+    node->stood = node_point(node);
     if (node->corpse)
         return;
 
@@ -49,6 +88,7 @@ void watch_node(struct node *node)
             node->promised.index);
     ledger_settle(&trial->ledger, point_of(&repl->settled), "taken for settled");
     watch_checkpoint(node);
+    watch_numbers(node);
 }
 
 static void watch_vote(struct node *node, uint64_t term, uint64_t vote)
@@ -105,4 +145,15 @@ void watch_acknowledgement(const struct caller *caller)
     REQUIRE(holders > min_u64(caller->voters, roster_voters(&repl->raft.configuration)) / 2,
             "%s acknowledges commit %" PRIu64 ", which no majority holds", node->address,
             caller->awaited.index);
+}
+
+/* The member stood at `awaited` when it committed. That must be no older than what any member had
+ * acknowledged before the transaction began. */
+void watch_confirmation(const struct caller *caller)
+{
+    struct trial *trial = caller->node->trial;
+    REQUIRE(ledger_leads_to(&trial->ledger, caller->known, caller->awaited),
+            "%s acknowledges a transaction that missed commit %" PRIu64, caller->node->address,
+            caller->known.index);
+    trial->seen->confirmed++;
 }
