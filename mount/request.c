@@ -73,6 +73,8 @@ int request_run(struct request *request, request_body_fn *body)
     int rc = txn_step_end(&txn, body(request, &call));
     if (rc == 0)
         rc = fs_commit(fs, &txn, &request->patience, NULL);
+    if (rc == 0)
+        durability_committed(request, &txn);
     txn_end(&txn);
     return rc;
 }
@@ -99,13 +101,14 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
     struct server *server = request->server;
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
+    txn->flags = sync ? txn->flags & ~(uint32_t)TXN_NOSYNC : txn->flags | TXN_NOSYNC;
     const int rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = lane_flush(server, &server->lane);
     if (rc == 0) {
         request->is_commit = txn->plan.changes > 0;
         request->tree_ticket = ticket;
-        request->needs_seq = sync ? txn->needs_seq : 0;
+        durability_committed(request, txn);
     }
     return rc;
 }
@@ -142,10 +145,7 @@ static bool advance(struct request *request)
     }
     if (!request->done)
         return false;
-    const int durable = engine_await(&server->fs.engine, request->needs_seq);
-    if (durable == -EIO)
-        request->result = durable;
-    return durable != -EINPROGRESS && lane_has_sent(&server->lane, request->tree_ticket) &&
+    return durability_is_decided(request) && lane_has_sent(&server->lane, request->tree_ticket) &&
            (!request->view || lane_has_sent(&request->view->lane, request->view_ticket));
 }
 

@@ -68,6 +68,7 @@ struct request {
     struct inode inode;
     struct buffer out;
     uint64_t needs_seq;
+    enum awaiting awaiting;
     uint64_t tree_ticket;
     uint64_t view_ticket;
     bool is_commit;

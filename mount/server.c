@@ -190,6 +190,7 @@ void server_close(struct server *server)
     mapped_release(&server->mapped, UINT64_MAX);
     if (server->cluster)
         server->cluster->close(server->cluster);
+    durability_destroy(&server->durability);
     fs_close(&server->fs);
     heap_finish(&server->heap);
     free(server);

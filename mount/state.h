@@ -5,6 +5,7 @@
 #include "base/histogram.h"
 #include "fs/fs.h"
 #include "mount/cluster.h"
+#include "mount/durability.h"
 #include "mount/heap.h"
 #include "mount/mapped.h"
 #include "mount/nodes.h"
@@ -22,7 +23,7 @@ struct server {
     uint32_t lanes_busy;
     struct mapped mapped;
     struct cluster *cluster; /* NULL on a single node */
-    bool lost_changes;       /* a primary has taken some back, which a sync reports */
+    struct durability durability;
 
     struct fuse_session *session;
     struct watchdog watchdog;
