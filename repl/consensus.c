@@ -111,10 +111,11 @@ bool consensus_tell(struct repl *repl, struct raft_event *event)
         handle(repl, event, &update);
     else if (event->type != RAFT_TRANSFER)
         member_fail(repl, rc == RAFT_NOMEM ? -ENOMEM : -EPROTO, "replication");
+    ownership_release(repl->raft_copies, event, &update, rc);
     return rc == 0 && repl->in_raft;
 }
 
-/* Entries as libraft wants them. It frees them only if it cannot start. */
+/* Entries as libraft wants them. */
 static struct raft_entry *list_entries(const struct repl *repl, uint64_t first, uint32_t count)
 {
     struct raft_entry *list = raft_calloc(count, sizeof(*list));
@@ -189,8 +190,7 @@ void consensus_start(struct repl *repl)
     event.start.start_index = repl->entries.first;
     event.start.entries = list;
     event.start.n_entries = count;
-    if (consensus_tell(repl, &event))
-        free_list(list);
+    consensus_tell(repl, &event);
 }
 
 void consensus_stop(struct repl *repl)

@@ -133,7 +133,9 @@ int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
     repl->ballot_durable = ballot->serial;
     repl->fetcher.serial = random_next(&repl->random) >> 1; /* unlike any of an earlier mount */
     repl->clock.read_ns = repl->led_ns = repl->fetcher.progress_ns = repl->volume->now_ns;
-    const int rc = member_load(repl);
+    int rc = ownership_probe(&repl->raft_copies);
+    if (rc == 0)
+        rc = member_load(repl);
     if (rc < 0) {
         repl_close(repl);
         return error_system(error, rc, "cannot read the cluster's log");

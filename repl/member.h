@@ -148,6 +148,7 @@ struct repl {
     uint8_t note[SUPER_NOTE_BYTES_MAX];
 
     struct raft raft;
+    bool raft_copies; /* see ownership.c */
     bool in_raft;
     bool was_leader;
     bool must_skip;    /* it has become the primary, and has yet to make its first entries */
@@ -254,12 +255,20 @@ void consensus_stop(struct repl *repl);
 void consensus_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in);
 /* Returns when it is next due. */
 uint64_t consensus_step(struct repl *repl);
-/* Gives Raft an event. False if it was refused. */
+/* Gives Raft an event. False if it was refused. A configuration in the event is taken over,
+ * and so are the entries of RAFT_START. */
 bool consensus_tell(struct repl *repl, struct raft_event *event);
 /* Gives Raft the entries that the primary has made since the last time. */
 void consensus_submit(struct repl *repl);
 /* The member that it takes for the primary, or NULL. */
 const struct raft_server *consensus_leader(const struct repl *repl);
+
+/* ownership.c */
+/* Finds whether libraft copies what it is given. */
+int ownership_probe(bool *copies);
+/* Frees what is the caller's of an event and its update, after raft_step has returned `result`. */
+void ownership_release(bool copies, struct raft_event *event, struct raft_update *update,
+                       int result);
 
 /* numbers.c */
 /* Appends a new primary's first entries. */

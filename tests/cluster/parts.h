@@ -185,6 +185,9 @@ void watch_acknowledgement(const struct caller *caller);
 /* A transaction that could write has been told that it committed, having changed nothing. */
 void watch_confirmation(const struct caller *caller);
 
+/* raft_heap.c: how many allocations libraft has made since the first call, and not freed. */
+int64_t raft_heap_count(void);
+
 /* storm.c */
 void storm_run(struct trial *trial);
 /* What an operator would do: has machines join that have not, or that were removed. */

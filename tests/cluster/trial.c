@@ -49,6 +49,7 @@ void trial_run(const struct shape *shape, uint64_t seed, struct coverage *seen)
 {
     verdict_context("to see it again: tests/cluster/soak %s %" PRIu64, shape->profile.name, seed);
     const int64_t live = heap.live;
+    const int64_t raft_live = raft_heap_count();
     struct trial *trial = heap_zeroed(sizeof(*trial));
     trial->shape = shape;
     trial->seen = seen;
@@ -68,5 +69,7 @@ void trial_run(const struct shape *shape, uint64_t seed, struct coverage *seen)
     ledger_destroy(&trial->ledger);
     sim_free(trial);
     REQUIRE(heap.live == live, "%" PRId64 " allocations were never freed", heap.live - live);
+    REQUIRE(raft_heap_count() == raft_live, "%" PRId64 " of libraft's allocations were never freed",
+            raft_heap_count() - raft_live);
     seen->trials++;
 }
