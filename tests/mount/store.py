@@ -14,6 +14,8 @@ class Store:
     The daemon runs in the foreground as our child, so that its exit status and messages are seen.
     """
 
+    bin = BIN  # the folder of the programs that work on it
+
     def __init__(self, folder, size="64M", mkfs=(), device=None):
         """Formats a new image of `size`, or all of `device`. `mkfs` holds further arguments."""
         self.folder = folder
@@ -23,7 +25,7 @@ class Store:
         self.daemon = None
         self.check_at_end = True  # a test that damages the device clears this
         self.dir.mkdir(parents=True)
-        run(BIN / "mkfs.lapsefs", *([] if device else ["-s", size]), *mkfs, self.device)
+        run(self.bin / "mkfs.lapsefs", *([] if device else ["-s", size]), *mkfs, self.device)
 
     def __truediv__(self, name):
         return self.dir / name
@@ -48,7 +50,7 @@ class Store:
             self.options = options
         every = ",".join(filter(None, ["foreground", IS_ROOT and "allow_other", self.options]))
         with open(self.folder / "daemon.log", "ab") as log:
-            self.daemon = spawn(BIN / "mount.lapsefs", self.device, self.dir, "-o", every,
+            self.daemon = spawn(self.bin / "mount.lapsefs", self.device, self.dir, "-o", every,
                                 stdin=subprocess.DEVNULL, stdout=log, stderr=log, cwd="/")
         wait_until(lambda: self.daemon.poll() is not None or self._in_service(), "the mount")
         if self.daemon.poll() is not None:
@@ -64,7 +66,7 @@ class Store:
         return self.is_mounted()  # asked last, so that it cannot mean the dead mount
 
     def umount(self):
-        run(BIN / "umount.lapsefs", self.dir)
+        run(self.bin / "umount.lapsefs", self.dir)
         self.wait_for_exit()
 
     def wait_for_exit(self, status=0):
@@ -91,7 +93,7 @@ class Store:
 
     def lapsefs(self, *arguments, **options):
         """Runs the lapsefs program, with the options of machine.run."""
-        return run(BIN / "lapsefs", *arguments, **options)
+        return run(self.bin / "lapsefs", *arguments, **options)
 
     def run(self, *command, flags=(), **options):
         """`lapsefs run FLAGS -- COMMAND`, in the store's root unless `cwd` is given."""
@@ -109,7 +111,7 @@ class Store:
 
     def fsck(self, *flags, status=0):
         """Runs fsck.lapsefs (by default with -n -f), which must exit with `status`."""
-        return run(BIN / "fsck.lapsefs", *(flags or ["-n", "-f"]), self.device, status=status)
+        return run(self.bin / "fsck.lapsefs", *(flags or ["-n", "-f"]), self.device, status=status)
 
     def close(self):
         """Unmounts, and fails if the daemon has crashed or fsck finds fault with the device."""
