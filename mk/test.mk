@@ -25,18 +25,39 @@ $(UNIT_TESTS) $(SIM_TESTS) $(SOAK): private PACKAGES += cmocka
 $(SIM_TESTS) $(SOAK): private ALL_LDLIBS += \
 	-Wl,--wrap=malloc,--wrap=calloc,--wrap=realloc,--wrap=aligned_alloc,--wrap=free
 
+# The programs of past releases, each built from the commit that its folder in tests/compat names.
+# Builds in a subfolder, as the sanitizers' are, inherit the place and so share them.
+export LAPSEFS_RELEASES := $(or $(LAPSEFS_RELEASES),$(abspath $(BUILD))/releases)
+RELEASES := $(patsubst tests/compat/%/commit,$(LAPSEFS_RELEASES)/%/cluster-$(CLUSTER).stamp,\
+	$(wildcard tests/compat/*/commit))
+
+define build_release
+$(RM) -r $(@D)
+mkdir -p $(@D)
+git archive $(file <$<) | tar -x -C $(@D)
++$(MAKE) --silent -C $(@D) BUILD=build CLUSTER=$(CLUSTER) CFLAGS=-O0 LDFLAGS= WARNINGS=-w
+touch $@
+endef
+
+skip_release = @echo 'SKIPPED: the tests with the programs of $*, because this copy lacks commit \
+	$(file <$<); use a full clone, or git fetch --unshallow' >&2; [ -z "$$CI" ]
+
+$(RELEASES): $(LAPSEFS_RELEASES)/%/cluster-$(CLUSTER).stamp: tests/compat/%/commit
+	$(if $(shell git cat-file -e $(file <$<) && echo yes),$(build_release),$(skip_release))
+
 MOUNT_PYTHON = LAPSEFS_BUILD='$(abspath $(BUILD))' python3
 
 .PHONY: test test-engine test-unit test-sim test-threads test-mount test-programs mount-programs \
-	thread-programs soak demo demo-cluster single-node check-cluster-tests
+	release-programs thread-programs soak demo demo-cluster single-node check-cluster-tests
 
 test: packages-build packages-cluster packages-test
-	$(SUBMAKE) test-programs
+	$(SUBMAKE) test-programs release-programs
 	$(MAKE) -j1 --keep-going test-engine test-mount
 
 # The soak is built with the rest, so that it cannot rot between its rare runs.
 test-programs: $(UNIT_TESTS) $(SIM_TESTS) $(call programs,tests/sim/soak.c) mount-programs
 mount-programs: all $(EXAMPLES)
+release-programs: $(RELEASES)
 
 # Shows that a build without libraft still compiles and links, its tests included.
 single-node:
@@ -54,7 +75,7 @@ test-threads thread-programs: $(filter %/test_dev_file %/test_heap %/test_tls,$(
 test-engine test-unit test-sim test-threads: | check-cluster-tests
 	@scripts/run-each $(TEST_SECONDS) $^
 
-test-mount: mount-programs
+test-mount: mount-programs release-programs
 	$(MOUNT_PYTHON) tests/mount/run.py $(TESTS)
 
 soak: packages-build packages-cluster packages-test

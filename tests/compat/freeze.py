@@ -140,6 +140,8 @@ def freeze_store(folder):
         finally:
             store.kill()
         (folder / "store.img.xz").write_bytes(lzma.compress(store.device.read_bytes()))
+        store.mount().umount()
+        (folder / "clean.img.xz").write_bytes(lzma.compress(store.device.read_bytes()))
     return manifest
 
 
@@ -188,21 +190,33 @@ def format_manifest(manifest):
                             for name, entries in manifest.items()) + "}\n"
 
 
+def freeze_stores(folder):
+    (folder / "manifest.json").write_text(format_manifest(freeze_store(folder)))
+    freeze_cluster(folder)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replace", action="store_true", help="for a release that is not yet out")
+    parser.add_argument("--stores", metavar="NAME", help="only add stores, in this new subfolder")
     arguments = parser.parse_args()
     if not IS_ROOT:
         parser.error("the store holds devices and other users' files; run this as root")
     folder = COMPAT / run(BIN / "lapsefs", "--version").stdout.split()[-1]
+    if arguments.stores:
+        (folder / arguments.stores).mkdir()
+        freeze_stores(folder / arguments.stores)
+        return
     if not folder.exists():
-        shutil.copytree(releases()[-1], folder)
+        last = releases()[-1]
+        folder.mkdir()
+        for name in ("program.c", ".clang-format"):
+            shutil.copy(last / name, folder)
     elif not arguments.replace:
         parser.error(f"{folder} exists; raise the version, or use --replace if it is not yet out")
     for header in HEADERS:
         shutil.copy(SOURCE / "include" / header, folder)
-    (folder / "manifest.json").write_text(format_manifest(freeze_store(folder)))
-    freeze_cluster(folder)
+    freeze_stores(folder)
 
 
 if __name__ == "__main__":

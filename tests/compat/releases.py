@@ -1,10 +1,12 @@
 """What freeze.py records of a release, and test_compat.py compares with it."""
 
 import json
+import os
+from pathlib import Path
 
 import tree
 from client import Client
-from harness import BUILD, SOURCE, libc, run
+from harness import BUILD, SOURCE, libc, require, run
 
 COMPAT = SOURCE / "tests" / "compat"
 HEADERS = ("lapsefs.h", "lapsefs_ioctl.h")
@@ -17,6 +19,24 @@ CLONE_NEWNET = 1 << 30
 def releases():
     """Their folders, oldest first."""
     return sorted(COMPAT.glob("[0-9]*"), key=lambda path: [int(n) for n in path.name.split(".")])
+
+
+def store_folders():
+    """Each release's, and its subfolders that hold the stores of one commit."""
+    return [path.parent for release in releases()
+            for path in sorted(release.glob("**/store.img.xz"))]
+
+
+def class_name(kind, folder):
+    return "_".join([kind, *folder.relative_to(COMPAT).parts]).replace(".", "_")
+
+
+def build_of(release):
+    """The folder with its bin/ and lib/."""
+    build = Path(os.environ.get("LAPSEFS_RELEASES", BUILD / "releases")) / release.name / "build"
+    require((build / "bin/mount.lapsefs").exists(),
+            f"the programs of {release.name}, from make release-programs")
+    return build
 
 
 def isolate_network():

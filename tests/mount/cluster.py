@@ -53,9 +53,9 @@ class Member(Store):
     def voters(self):
         return {address for address, member in self.roster().items() if member["flags"] & VOTER}
 
-    def put(self, name, content):
+    def put(self, name, content, flags=0):
         """Commits one file, and returns the commit's number."""
-        with Client(self.dir) as lapsefs, lapsefs.begin() as transaction:
+        with Client(self.dir) as lapsefs, lapsefs.begin(flags) as transaction:
             (transaction / name).write_bytes(content)
             return transaction.commit()
 
@@ -116,10 +116,11 @@ class TestCase(harness.TestCase):
         self.addCleanup(member.thaw)
         return member
 
-    def form(self, count=3, first=None):
+    def form(self, count=3, first=None, kind=Member):
         """A cluster of voters, its primary first."""
-        first = (first or self.new_member()).found(self.key).mount()
-        others = [self.new_member().join(self.key, first).mount() for _ in range(count - 1)]
+        first = (first or self.new_member(kind=kind)).found(self.key).mount()
+        others = [self.new_member(kind=kind).join(self.key, first).mount()
+                  for _ in range(count - 1)]
         self.await_voters(first, *others)
         primary = self.await_primary(first, *others)
         return [primary, *(member for member in (first, *others) if member is not primary)]

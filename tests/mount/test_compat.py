@@ -8,11 +8,13 @@ import sys
 
 import harness
 import tree
-from harness import BUILD, SOURCE, run
+from harness import BIN, BUILD, SOURCE, run
 
 sys.path.append(str(SOURCE / "tests" / "compat"))
 
-from releases import describe, exported_symbols, releases, status_types
+from freeze import write_every_kind
+from releases import (build_of, class_name, describe, exported_symbols, releases, status_types,
+                      store_folders)
 
 
 def without_comments(path):
@@ -34,26 +36,33 @@ def abi_expressions(release):
     return found
 
 
-class Release:
-    """The tests of the release in `folder`."""
+class Frozen:
+    """The base of the tests of what is in `folder`."""
 
     def manifest(self, section):
         return json.loads((self.folder / "manifest.json").read_text())[section]
-
-    def old_store(self):
-        harness.require_root()
-        store = self.new_store()
-        with lzma.open(self.folder / "store.img.xz") as old, open(store.device, "wb") as new:
-            shutil.copyfileobj(old, new)
-        return store
-
-    def assert_whole(self, store, when):
-        tree.assert_same(self.manifest("files"), describe(store.dir), when)
 
     def compile(self, source, *flags):
         harness.require_programs("cc")
         run("cc", "-o", self.tmp / "program", source, *flags)
         return self.tmp / "program"
+
+    def run_program(self, build, store):
+        """The release's program.c, on the library of `build`."""
+        run(self.compile(self.folder / "program.c", f"-L{build}/lib", "-llapsefs",
+                         f"-Wl,-rpath,{build}/lib"), store.dir)
+
+
+class Stores(Frozen):
+    def old_store(self, name="store.img.xz"):
+        harness.require_root()
+        store = self.new_store()
+        with lzma.open(self.folder / name) as old, open(store.device, "wb") as new:
+            shutil.copyfileobj(old, new)
+        return store
+
+    def assert_whole(self, store, when):
+        tree.assert_same(self.manifest("files"), describe(store.dir), when)
 
     def test_fsck_finds_its_killed_store_sound(self):
         self.old_store().fsck()
@@ -79,10 +88,17 @@ class Release:
         changed = describe(store.dir)
         tree.assert_same(changed, describe(store.crash().dir), "after a kill")
 
+
+class CleanStores(Stores):
+    def test_its_unmounted_store_is_sound_and_has_every_file(self):
+        store = self.old_store("clean.img.xz")
+        store.fsck()
+        self.assert_whole(store.mount(), "after an unmount")
+
+
+class Release(Frozen):
     def test_its_program_runs_on_this_library_and_daemon(self):
-        program = self.compile(self.folder / "program.c", f"-L{BUILD}/lib", "-llapsefs",
-                               f"-Wl,-rpath,{BUILD}/lib")
-        run(program, self.new_store("64M").mount().dir)
+        self.run_program(BUILD, self.new_store("64M").mount())
 
     def test_its_program_uses_every_function_request_and_opcode(self):
         names = re.findall(r"\w+", without_comments(self.folder / "program.c"))
@@ -109,6 +125,62 @@ class Release:
         self.assertEqual(self.manifest("status").items() - now.items(), set())
 
 
+class Programs(Frozen):
+    """The release's own programs, beside this build's."""
+
+    def setUp(self):
+        super().setUp()
+        self.old = build_of(self.folder)
+
+    def use_commands(self, store):
+        store.run("sh", "-ec", "mkdir made; echo one > made/f; ln made/f g", flags=["--lock", "g"])
+        store.run("sh", "-c", "rm g; exit 3", status=3)
+        store.run("sh", "-c", "echo two >> g", flags=["--locking"])
+        self.assertEqual(store.run("rm", "g", flags=["--dry-run"]).stdout, "D g\n")
+        self.assertEqual(store.run("cat", "made/f", flags=["--read-only"]).stdout, "one\ntwo\n")
+        store.sync()
+        store.checkpoint()
+        store.lapsefs("wait", store.dir, store.status()["durable_commit"])
+        store.lapsefs("status", store.dir)
+        self.assertEqual((store / "g").read_text(), "one\ntwo\n")
+
+    def use_clients(self, clients, daemon):
+        store = self.new_store()
+        store.bin = daemon / "bin"
+        store.mount().bin = clients / "bin"
+        self.run_program(clients, store)
+        self.use_commands(store)
+        store.umount()
+
+    def test_its_command_and_library_work_on_this_daemon(self):
+        self.use_clients(self.old, daemon=BUILD)
+
+    def test_this_command_and_library_work_on_its_daemon(self):
+        self.use_clients(BUILD, daemon=self.old)
+
+    def test_it_opens_a_store_that_this_build_wrote_and_unmounted_or_was_killed_on(self):
+        harness.require_root()
+        store = self.new_store()
+        for stop in store.umount, store.kill:
+            store.bin = BIN
+            write_every_kind(store.mount() / stop.__name__)
+            store.run("cp", "-a", stop.__name__, f"{stop.__name__} copied")
+            files = describe(store.dir)
+            stop()
+            store.bin = self.old / "bin"
+            store.fsck()
+            tree.assert_same(files, describe(store.mount().dir), f"after {stop.__name__}")
+            store.umount()
+
+
+def _add(tests, folder):
+    name = class_name(tests.__name__, folder)
+    globals()[name] = type(name, (tests, harness.TestCase), {"folder": folder})
+
+
+for _folder in store_folders():
+    _add(CleanStores if (_folder / "clean.img.xz").exists() else Stores, _folder)
 for _folder in releases():
-    _name = "Release_" + _folder.name.replace(".", "_")
-    globals()[_name] = type(_name, (Release, harness.TestCase), {"folder": _folder})
+    _add(Release, _folder)
+    if (_folder / "commit").exists():
+        _add(Programs, _folder)
