@@ -126,14 +126,14 @@ static bool take_loser(struct idmap *losers, pid_t thread)
     return true;
 }
 
-static int sync_store(struct request *request)
+static int sync_store(struct request *request, uint64_t seq)
 {
     const struct engine *engine = &request->server->fs.engine;
     struct durability *durability = &request->server->durability;
     const bool lost = take_loser(&durability->losers, request->pid) || durability->lost;
     durability->lost = durability->lost && engine->is_replica;
     if (!lost)
-        request->needs_seq = engine->own_seq;
+        request->needs_seq = seq;
     return lost ? -EIO : 0;
 }
 
@@ -145,9 +145,12 @@ static int attempt_fsync(struct request *request)
         return view->open ? view->txn.doom : -ESTALE;
     struct nodes *nodes = &request->server->nodes;
     const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
-    if (!request->server->fs.engine.is_replica)
+    const struct engine *engine = &request->server->fs.engine;
+    if (!engine->is_replica)
         nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
-    const int rc = sync_store(request);
+    /* What the caller has read of the file must last too, though another member made it. */
+    const int rc =
+        sync_store(request, request->server->cluster ? engine->wal.tally.seq : engine->own_seq);
     return lost ? -EIO : rc;
 }
 
@@ -167,7 +170,7 @@ void ops_add_durability(struct fuse_lowlevel_ops *ops)
 
 int ioctl_sync(struct request *request)
 {
-    return sync_store(request);
+    return sync_store(request, request->server->fs.engine.own_seq);
 }
 
 int ioctl_wait(struct request *request)

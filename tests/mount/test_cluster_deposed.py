@@ -18,13 +18,6 @@ def errno_of(function, *arguments, **options):
     return "success"
 
 
-def put_unsynced(member, name):
-    """Returns the number of a commit that did not wait for a majority."""
-    with Client(member.dir) as lapsefs, lapsefs.begin(NOSYNC) as transaction:
-        (transaction / name).touch()
-        return transaction.commit()
-
-
 class Deposed(cluster.TestCase):
     def replace(self, primary, *replicas):
         """Returns the successor of a primary that is left stopped, with no news in its sockets."""
@@ -77,20 +70,25 @@ class Deposed(cluster.TestCase):
         lapsefs.begin().commit()
 
     def test_the_number_of_a_commit_that_was_taken_back_is_void_on_every_member(self):
+        self.mkfs = ("-l", "32M")  # which lets more commits be unsettled than a primary skips
         primary, *replicas = self.form()
-        kept = put_unsynced(primary, "kept")
+        kept = primary.put("kept", b"", NOSYNC)
         primary.wait_for(kept)
         for replica in replicas:
             replica.kill()
-        lost = [put_unsynced(primary, name) for name in "abc"]
+        lost = []
+        with self.assertErrno(errno.EROFS, errno.ESTALE):
+            while True:
+                lost.append(primary.put(f"lost{len(lost)}", b"", NOSYNC))
         heir = self.replace(primary, *replicas)
-        later = [heir.put("later", b"%d" % count) for count in range(5)]
+        first = heir.put("first", b"")
+        heir.put_all({f"later{count}": b"" for count in range(len(lost))})
         primary.thaw()
         newcomer = self.new_member().join(self.key, heir).mount()
         for member in primary, *replicas, newcomer:
-            for commit in kept, *later, heir.status()["durable_commit"]:
+            for commit in kept, first, heir.status()["durable_commit"]:
                 member.wait_for(commit)
-            for commit in lost:
+            for commit in lost[0], lost[-1]:
                 refusal = member.lapsefs("wait", member.dir, commit, status=1).stderr
                 self.assertIn(f"commit {commit} was taken back", refusal)
         primary.kill()
@@ -153,23 +151,28 @@ class Dropped(cluster.TestCase):
 
 
 class Leaderless(cluster.TestCase):
+    def assertServesOnlyReaders(self, replica):
+        with Client(replica.dir) as lapsefs:
+            for ops in [Op(PUT, "file")], [Op(ABSENT, "file"), Op(PUT, "file")]:
+                self.assertEqual(errno_of(lapsefs.apply, *ops), "EROFS")
+            for flags in 0, READ_ONLY:
+                (read,) = lapsefs.apply(Op(READ, "file", length=9), flags=flags)
+                self.assertEqual(read.data, b"1")
+            self.assertEqual(errno_of(lapsefs.apply, Op(ABSENT, "file")), "ECANCELED")
+        self.assertEqual(replica.run("cat", "file", flags=["--read-only"]).stdout, "1")
+
     def test_a_replica_with_unsettled_commits_refuses_writers_and_serves_readers(self):
         primary, replica, *others = self.form(4)
         replica.wait_for(primary.put("file", b"1"))
         for other in others:
             other.kill()
-        commit = put_unsynced(primary, "unsettled")
+        commit = primary.put("unsettled", b"", NOSYNC)
         self.await_(lambda: replica.status()["commit"] >= commit, "the commit to arrive")
         primary.kill()
+        syncer = self.child(errno_of, os.fsync, self.open(replica / "unsettled"))
         self.await_(lambda: not replica.status()["primary"], "the primary to be missed")
-        for when in "at first", "after a crash":
-            with self.subTest(when), Client(replica.dir) as lapsefs:
-                self.assertLess(replica.status()["settled_commit"], commit)
-                for ops in [Op(PUT, "file")], [Op(ABSENT, "file"), Op(PUT, "file")]:
-                    self.assertEqual(errno_of(lapsefs.apply, *ops), "EROFS")
-                for flags in 0, READ_ONLY:
-                    (read,) = lapsefs.apply(Op(READ, "file", length=9), flags=flags)
-                    self.assertEqual(read.data, b"1")
-                self.assertEqual(errno_of(lapsefs.apply, Op(ABSENT, "file")), "ECANCELED")
-                self.assertEqual(replica.run("cat", "file", flags=["--read-only"]).stdout, "1")
-            replica.crash()
+        self.assertServesOnlyReaders(replica)
+        replica.kill()
+        self.assertNotEqual(syncer.result(), "success", "fsync of a file that may be taken back")
+        self.assertServesOnlyReaders(replica.mount())
+        self.assertLess(replica.status()["settled_commit"], commit)
