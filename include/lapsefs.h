@@ -192,7 +192,8 @@ int lapsefs_transactions(struct lapsefs *store, struct lapsefs_ioc_transaction *
 /* Returns once the commit with this number is durable and every call on this mount sees it. To read
  * your own writes on a replica, pass the number from the outcome that the primary gave.
  *
- * -ETIMEDOUT after `timeout_ms` (0: the mount's lock_timeout=). -EINTR. */
+ * -ETIMEDOUT after `timeout_ms` (0: the mount's lock_timeout=). -EINTR. -ESTALE: it was a
+ * LAPSEFS_NOSYNC commit, and a fail-over took it back. */
 int lapsefs_wait(struct lapsefs *store, uint64_t commit, uint32_t timeout_ms);
 
 /* The members that this one knows of: none outside a cluster. While there is a primary, it has
