@@ -31,5 +31,5 @@ def build(folder):
 
 
 def mount(store, folder):
-    with mock.patch("store.BIN", build(folder)):
+    with mock.patch.object(store, "bin", build(folder)):
         store.mount()
