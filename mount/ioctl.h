@@ -33,6 +33,10 @@ int ioctl_list_changes(struct request *request, uint64_t id, struct buffer *out)
 int ioctl_origin(struct request *request);
 int ioctl_catch_up(struct request *request);
 
+/* durability.c */
+int ioctl_sync(struct request *request);
+int ioctl_wait(struct request *request);
+
 /* ioctl_batch.c */
 int ioctl_apply(struct request *request);
 int ioctl_apply_buffer(struct request *request);

@@ -91,6 +91,8 @@ int request_run(struct request *request, request_body_fn *body)
     int rc = txn_step_end(&txn, body(request, &call));
     if (rc == 0)
         rc = fs_commit(fs, &txn, &request->patience, NULL);
+    if (rc == 0)
+        durability_committed(request, &txn);
     txn_end(&txn);
     return rc;
 }
@@ -120,13 +122,14 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
         return rc;
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
+    txn->flags = sync ? txn->flags & ~(uint32_t)TXN_NOSYNC : txn->flags | TXN_NOSYNC;
     rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = lane_flush(server, &server->lane);
     if (rc == 0) {
         request->is_commit = txn->plan.changes > 0;
         request->tree_ticket = ticket;
-        request->needs_seq = sync ? txn->needs_seq : 0;
+        durability_committed(request, txn);
     }
     return rc;
 }
@@ -163,11 +166,9 @@ static bool advance(struct request *request)
     }
     if (!request->done)
         return false;
-    const int durable = engine_await(&server->fs.engine, request->needs_seq);
-    if (durable == -EIO)
-        request->result = durable;
-    return lane_has_sent(&server->lane, request->tree_ticket) && hold_release(&request->hold) &&
-           durable != -EINPROGRESS &&
+    const bool is_visible = lane_has_sent(&server->lane, request->tree_ticket);
+    const bool is_released = is_visible && hold_release(&request->hold);
+    return durability_is_decided(request) && is_released &&
            (!request->view || lane_has_sent(&request->view->lane, request->view_ticket));
 }
 
@@ -275,16 +276,5 @@ void request_retry_all(struct server *server)
         TAILQ_REMOVE(&server->parked, request, link);
         answer(request);
         free(request);
-    }
-}
-
-void request_fail_waiters(struct server *server, uint64_t seq)
-{
-    struct request *request;
-    TAILQ_FOREACH(request, &server->parked, link) {
-        if (request->done && request->needs_seq >= seq) {
-            request->result = -EIO;
-            request->needs_seq = 0;
-        }
     }
 }

@@ -62,7 +62,7 @@ static void follow_role(struct repl *repl)
     const bool leads = member_leads(repl);
     if (leads == repl->was_leader)
         return;
-    repl->was_leader = leads;
+    repl->was_leader = repl->must_skip = leads;
     repl->hand_over_to = 0;
     volume_report(repl->volume, leads ? "this member is now the primary"
                                       : "this member is no longer the primary");
@@ -111,10 +111,11 @@ bool consensus_tell(struct repl *repl, struct raft_event *event)
         handle(repl, event, &update);
     else if (event->type != RAFT_TRANSFER)
         member_fail(repl, rc == RAFT_NOMEM ? -ENOMEM : -EPROTO, "replication");
+    ownership_release(repl->raft_copies, event, &update, rc);
     return rc == 0 && repl->in_raft;
 }
 
-/* Entries as libraft wants them. It frees them only if it cannot start. */
+/* Entries as libraft wants them. */
 static struct raft_entry *list_entries(const struct repl *repl, uint64_t first, uint32_t count)
 {
     struct raft_entry *list = raft_calloc(count, sizeof(*list));
@@ -189,8 +190,7 @@ void consensus_start(struct repl *repl)
     event.start.start_index = repl->entries.first;
     event.start.entries = list;
     event.start.n_entries = count;
-    if (consensus_tell(repl, &event))
-        free_list(list);
+    consensus_tell(repl, &event);
 }
 
 void consensus_stop(struct repl *repl)
@@ -203,6 +203,9 @@ void consensus_stop(struct repl *repl)
 
 void consensus_submit(struct repl *repl)
 {
+    if (member_leads(repl) && repl->must_skip && numbers_skip(repl) < 0)
+        member_fail(repl, -ENOMEM, "replication");
+    repl->must_skip = false;
     if (!member_leads(repl))
         return;
     const uint64_t first = raft_last_index(&repl->raft) + 1;
