@@ -3,6 +3,8 @@
 #include "base/util.h"
 
 #include <errno.h>
+#include <sys/uio.h>
+#include <unistd.h>
 
 /* Linux cuts a longer transfer short, and a count must fit in io_uring's signed 32 bits. */
 #define TRANSFER_BYTES_MAX GIB
@@ -37,6 +39,26 @@ bool backend_advance(const struct backend *backend, struct dev_request *request,
         result = -EIO; /* the image was cut short under us */
     request->progress = result < 0 ? result : request->progress + result;
     return result < 0 || bytes_left(request) == 0;
+}
+
+static int64_t system_call(int fd, const struct dev_request *request)
+{
+    if (request->opcode == DEV_FLUSH)
+        return fdatasync(fd) < 0 ? -errno : 0;
+    const struct transfer transfer = backend_next_transfer(request);
+    const struct iovec vector = {transfer.data, transfer.bytes};
+    const off_t offset = (off_t)transfer.offset;
+    const ssize_t count =
+        request->opcode == DEV_READ
+            ? preadv(fd, &vector, 1, offset)
+            : pwritev2(fd, &vector, 1, offset, request->opcode == DEV_WRITE_SYNC ? RWF_DSYNC : 0);
+    return count < 0 ? -errno : count;
+}
+
+void backend_run_blocking(const struct backend *backend, struct dev_request *request)
+{
+    for (bool over = request->progress < 0; !over;)
+        over = backend_advance(backend, request, system_call(backend->fd, request));
 }
 
 void backend_complete(struct dev_request *request)

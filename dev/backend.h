@@ -61,6 +61,9 @@ struct transfer backend_next_transfer(const struct dev_request *request);
 /* Accounts for a system call that gave a count or a negative errno. True if the request is over. */
 bool backend_advance(const struct backend *backend, struct dev_request *request, int64_t result);
 
+/* Does what is left of a request on the calling thread, after which it is over. */
+void backend_run_blocking(const struct backend *backend, struct dev_request *request);
+
 /* Hands a request that is over back to its owner. */
 void backend_complete(struct dev_request *request);
 

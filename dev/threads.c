@@ -16,7 +16,6 @@
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 enum {
@@ -38,27 +37,12 @@ struct pool {
     bool closing;
 };
 
-static int64_t system_call(int fd, const struct dev_request *request)
-{
-    if (request->opcode == DEV_FLUSH)
-        return fdatasync(fd) < 0 ? -errno : 0;
-    const struct transfer transfer = backend_next_transfer(request);
-    const struct iovec vector = {transfer.data, transfer.bytes};
-    const off_t offset = (off_t)transfer.offset;
-    const ssize_t count =
-        request->opcode == DEV_READ
-            ? preadv(fd, &vector, 1, offset)
-            : pwritev2(fd, &vector, 1, offset, request->opcode == DEV_WRITE_SYNC ? RWF_DSYNC : 0);
-    return count < 0 ? -errno : count;
-}
-
 /* Runs the first runnable request. The lock is held on entry and on return, but not meanwhile. */
 static void run_one(struct pool *pool)
 {
     struct dev_request *request = request_queue_pop(&pool->runnable);
     pthread_mutex_unlock(&pool->lock);
-    for (bool over = request->progress < 0; !over;)
-        over = backend_advance(&pool->backend, request, system_call(pool->backend.fd, request));
+    backend_run_blocking(&pool->backend, request);
     pthread_mutex_lock(&pool->lock);
 
     pool->unfinished--;

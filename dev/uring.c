@@ -5,7 +5,7 @@
  * 2. No file or buffer is registered. The kernel tears a ring down long after its process has died,
  *    and a registered file would keep the device locked until then.
  * 3. The ring's own descriptor is the event descriptor: it is readable while a completion is
- * queued.
+ *    queued.
  */
 #include "dev/backend.h"
 
@@ -70,6 +70,16 @@ static void start(struct uring *uring, bool wait)
     }
 }
 
+/* Nothing here cancels a request. The kernel does, if the request needs a worker thread and the
+ * host allows no more threads. Blocking is then better than failing. */
+static bool advance(const struct backend *backend, struct dev_request *request, int result)
+{
+    if (result != -ECANCELED)
+        return backend_advance(backend, request, result);
+    backend_run_blocking(backend, request);
+    return true;
+}
+
 /* Takes no more than was there at first, so that a fast device cannot hold the caller for ever. */
 static uint32_t reap(struct uring *uring)
 {
@@ -81,7 +91,7 @@ static uint32_t reap(struct uring *uring)
         const int result = entry->res;
         io_uring_cqe_seen(&uring->ring, entry);
         uring->in_ring--;
-        if (backend_advance(&uring->backend, request, result)) {
+        if (advance(&uring->backend, request, result)) {
             backend_complete(request);
             completed++;
         } else {
