@@ -30,8 +30,22 @@ static int lock(int fd, int kind)
 static int lock_backing_file(struct claim *claim)
 {
     bool whole = false;
-    claim->backing_fd = loop_open_backing_file(claim->fd, &whole);
-    return claim->backing_fd < 0 ? 0 : lock(claim->backing_fd, whole ? LOCK_EX : LOCK_SH);
+    const int fd = loop_open_backing_file(claim->fd, &whole);
+    if (fd < 0)
+        return fd == -EBUSY ? fd : 0;
+    claim->backing_fd = fd;
+    struct stat status;
+    return lock(fd,
+                whole && fstat(fd, &status) == 0 && S_ISREG(status.st_mode) ? LOCK_EX : LOCK_SH);
+}
+
+/* O_EXCL has already kept other owners out. udev puts off a disk's events for as long as anyone has
+ * an exclusive lock on it, while a shared one still keeps partitioning tools away. */
+static int lock_block_device(struct claim *claim)
+{
+    char loop[PATH_MAX];
+    const int result = loop_find_busy(claim->fd, loop) ? -EBUSY : lock(claim->fd, LOCK_SH);
+    return result < 0 ? result : lock_backing_file(claim);
 }
 
 /* In a program started with its standard error closed, a message must not land in the store. */
@@ -56,9 +70,7 @@ static int try_claim(const char *path, bool shared, struct claim *claim)
     claim->fd = fd;
     if (shared)
         return 0;
-    int result = lock(claim->fd, LOCK_EX);
-    if (result == 0 && claim->block_device)
-        result = lock_backing_file(claim);
+    int result = claim->block_device ? lock_block_device(claim) : lock(claim->fd, LOCK_EX);
     /* A write-protected block device opens for writing, and fails only at the first write. */
     int protected = 0;
     if (result == 0 && claim->block_device && !claim->read_only &&

@@ -1,9 +1,10 @@
 /* Opening an image or a block device so that nobody else uses it meanwhile.
  *
- * The claim is an exclusive flock, and for a block device also O_EXCL, which keeps the kernel's own
- * file systems out. Claiming a loop device locks its backing file too. All of it ends with the
- * descriptors, so a killed owner leaves nothing stale, and its writes in flight keep the lock until
- * they are over. A child that outlives its parent must close the descriptors.
+ * The claim on an image is an exclusive flock. On a block device it is O_EXCL, which keeps the
+ * kernel's own file systems out too, and a shared flock. Claiming a loop device locks its backing
+ * file as well. All of it ends with the descriptors, so a killed owner leaves nothing stale, and
+ * its writes in flight keep the claim until they are over. A child that outlives its parent must
+ * close the descriptors.
  */
 #ifndef DEV_CLAIM_H
 #define DEV_CLAIM_H

@@ -6,11 +6,12 @@
 #include <limits.h>
 #include <stdbool.h>
 
-/* A read-only descriptor of the file behind the block device `fd`, or -1. `whole` tells whether the
- * device covers all of that file. */
+/* A read-only descriptor of the file behind the block device `fd`, or a negative errno. `whole`
+ * tells whether the device covers all of that file. If the file is a block device too, -EBUSY means
+ * that it is held, and a descriptor of the whole holds it. */
 int loop_open_backing_file(int fd, bool *whole);
 
-/* Finds a loop device over the image `fd` that is mounted or otherwise held. */
+/* Finds a loop device over the file `fd` that is mounted or otherwise held. */
 bool loop_find_busy(int fd, char device[PATH_MAX]);
 
 #endif
