@@ -1,6 +1,9 @@
 #include "base/units.h"
 #include "cli/command.h"
+#include "cli/status.h"
+#include "dev/host.h"
 
+#include <err.h>
 #include <errno.h>
 #include <stdio.h>
 
@@ -19,6 +22,15 @@ static int explain(struct error *error, int code, const char *dir, uint64_t byte
     return command_store_error(error, code, "grow", dir);
 }
 
+static void warn_if_unreserved(const char *dir)
+{
+    struct status status;
+    struct error ignored;
+    if (status_read(dir, &status, &ignored) == 0 && *status_text(&status, "unreserved"))
+        warnx("warning: %s: " HOST_ROOM_WARNING, dir, status_text(&status, "unreserved"));
+    status_free(&status);
+}
+
 static int grow(const char *dir, uint64_t wanted_bytes, struct error *error)
 {
     struct lapsefs *store;
@@ -32,6 +44,7 @@ static int grow(const char *dir, uint64_t wanted_bytes, struct error *error)
         return explain(error, result, dir, wanted_bytes);
     char size[UNITS_TEXT_MAX];
     (void)printf("%s: the store's size is %s\n", dir, units_format_bytes(bytes, size));
+    warn_if_unreserved(dir);
     return 0;
 }
 

@@ -2,6 +2,7 @@
 
 #include "base/util.h"
 #include "dev/backend.h"
+#include "dev/host.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -19,6 +20,7 @@ struct file_dev {
     struct dev dev;
     struct claim claim;
     struct backend *backend;
+    enum host_room room;
     char mode[32];
     char fallback[256];
 };
@@ -65,7 +67,8 @@ static int extend_image(int fd, uint64_t old_bytes, uint64_t blocks)
 
 static int file_resize(struct dev *dev, uint64_t blocks)
 {
-    const struct claim *claim = &file_of(dev)->claim;
+    struct file_dev *file = file_of(dev);
+    const struct claim *claim = &file->claim;
     uint64_t bytes = 0;
     int result = claim_bytes(claim, &bytes);
     if (result < 0)
@@ -79,6 +82,7 @@ static int file_resize(struct dev *dev, uint64_t blocks)
         if (result < 0)
             return result;
         present = max_u64(present, blocks);
+        file->room = host_room_of(claim->fd);
     }
     dev->blocks = max_u64(dev->blocks, present);
     return dev->blocks < blocks ? -ENOSPC : 0;
@@ -129,6 +133,15 @@ static bool enable_direct(struct file_dev *file)
     return !obstacle;
 }
 
+/* After a failed write-back the host keeps the page as if it were on the disk. A mount that read it
+ * would put new commits behind a hole in the log. An error here is that of such a write, which was
+ * never acknowledged. */
+static void drop_cached_pages(int fd)
+{
+    (void)fdatasync(fd);
+    (void)posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
+}
+
 static int start_backend(struct file_dev *file, const char *path, struct error *error)
 {
     const char *choice = getenv("LAPSEFS_IO");
@@ -171,8 +184,12 @@ int dev_file_adopt(struct claim *claim, const char *path, struct dev **out, stru
     }
     file->backend->fd = claim->fd;
     file->backend->read_only = claim->read_only;
+    file->room = claim->block_device || claim->read_only ? HOST_RESERVED : host_room_of(claim->fd);
+    const bool direct = enable_direct(file);
+    if (!direct)
+        drop_cached_pages(claim->fd);
     (void)snprintf(file->mode, sizeof(file->mode), "%s, %s", file->backend->name,
-                   enable_direct(file) ? "direct" : "buffered");
+                   direct ? "direct" : "buffered");
     file->dev = (struct dev){&FILE_OPS, bytes / BLOCK_BYTES, file->backend->event_fd, file->mode};
     claim->fd = claim->backing_fd = -1;
     *out = &file->dev;
@@ -193,4 +210,9 @@ const char *dev_file_fallback(const struct dev *dev)
 {
     const struct file_dev *file = (const struct file_dev *)dev;
     return file->fallback[0] ? file->fallback : NULL;
+}
+
+const char *dev_file_unreserved(const struct dev *dev)
+{
+    return host_room_cause(((const struct file_dev *)dev)->room);
 }

@@ -24,4 +24,8 @@ int dev_file_adopt(struct claim *claim, const char *path, struct dev **out, stru
 /* Why `mode` is not "io_uring, direct", for people; NULL if it is. */
 const char *dev_file_fallback(const struct dev *dev);
 
+/* Why a write may fail for want of room on the host, for people; NULL if none can. It is as of
+ * the opening or the last dev_resize. */
+const char *dev_file_unreserved(const struct dev *dev);
+
 #endif

@@ -2,13 +2,13 @@
 
 #include "base/units.h"
 #include "base/util.h"
+#include "dev/host.h"
 
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -56,6 +56,20 @@ static int reserve(int fd, uint64_t bytes)
     return result;
 }
 
+bool image_must_be_remade(int fd)
+{
+    const enum host_room room = host_room_of(fd);
+    return room == HOST_COPIES_IMAGE || room == HOST_SHARED;
+}
+
+int image_empty(int fd, const char *path, struct error *error)
+{
+    if (ftruncate(fd, 0) < 0)
+        return error_system(error, -errno, "cannot empty %s", path);
+    host_ask_in_place(fd);
+    return 0;
+}
+
 int image_resize(int fd, const char *path, uint64_t bytes, struct error *error)
 {
     char size[UNITS_TEXT_MAX];
@@ -63,13 +77,18 @@ int image_resize(int fd, const char *path, uint64_t bytes, struct error *error)
     if (ftruncate(fd, (off_t)bytes) < 0)
         return error_system(error, -errno, "cannot make %s %s long", path, size);
     const int result = reserve(fd, bytes);
-    if (result == -ENOSPC || result == -EDQUOT || result == -EOPNOTSUPP)
-        warnx("warning: cannot reserve %s for %s (%s), so the image is sparse; the store will fail "
-              "if the host's disk fills up",
-              size, path, strerror(-result));
-    else if (result < 0)
+    if (result < 0 && result != -ENOSPC && result != -EDQUOT && result != -EOPNOTSUPP)
         return error_system(error, result, "cannot reserve %s for %s", size, path);
+    if (result < 0)
+        warnx("warning: cannot reserve %s for %s: %s", size, path, strerror(-result));
     return 0;
+}
+
+void image_warn_if_unreserved(int fd, const char *path)
+{
+    const char *cause = host_room_cause(host_room_of(fd));
+    if (cause)
+        warnx("warning: %s: " HOST_ROOM_WARNING, path, cause);
 }
 
 int image_sync(int fd, const char *path, struct error *error)

@@ -57,6 +57,22 @@ static int check_device(const struct arguments *arguments, const struct claim *c
     return arguments->force ? 0 : signature_check_blank(claim, path, device_bytes, error);
 }
 
+/* `old_bytes` becomes the length of what is left of the old content. */
+static int prepare_image(const struct arguments *arguments, int fd, uint64_t bytes,
+                         uint64_t *old_bytes, struct error *error)
+{
+    const char *path = arguments->device;
+    const bool remake = *old_bytes == 0 || image_must_be_remade(fd);
+    int result = remake ? image_empty(fd, path, error) : 0;
+    if (result == 0 && (remake || arguments->bytes))
+        result = image_resize(fd, path, bytes, error);
+    if (result < 0)
+        return result;
+    *old_bytes = remake ? 0 : min_u64(*old_bytes, bytes);
+    image_warn_if_unreserved(fd, path);
+    return image_sync(fd, path, error);
+}
+
 /* Leaves the claimed device ready for the store that `options` describe. */
 static int prepare(const struct arguments *arguments, const struct claim *claim,
                    struct format_options *options, struct error *error)
@@ -71,12 +87,8 @@ static int prepare(const struct arguments *arguments, const struct claim *claim,
     if (result == 0)
         result = plan(arguments, bytes, options, error);
 
-    if (result == 0 && !claim->block_device && arguments->bytes) {
-        result = image_resize(claim->fd, path, bytes, error);
-        old_bytes = min_u64(old_bytes, bytes);
-    }
     if (result == 0 && !claim->block_device)
-        result = image_sync(claim->fd, path, error);
+        result = prepare_image(arguments, claim->fd, bytes, &old_bytes, error);
     if (result == 0 && arguments->force)
         result = signature_wipe(claim, path, old_bytes, error);
     return result;

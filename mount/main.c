@@ -1,5 +1,6 @@
 /* mount.lapsefs: claims the device, clears the mount point, and serves until it is unmounted. */
 #include "dev/file.h"
+#include "dev/host.h"
 #include "mount/arguments.h"
 #include "mount/daemon.h"
 #include "mount/helper.h"
@@ -34,6 +35,9 @@ static void on_ready(void *context)
     const struct service *service = context;
     const struct arguments *arguments = &service->arguments;
     const bool background = !arguments->options.foreground;
+    const char *unreserved = dev_file_unreserved(service->dev);
+    if (unreserved)
+        logging_print(LOG_WARNING, "%s: " HOST_ROOM_WARNING, service->device, unreserved);
     /* Whoever ran the command hears what comes before daemon_ready. */
     if (background && !arguments->verbose)
         daemon_ready();
