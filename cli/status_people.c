@@ -3,6 +3,7 @@
 #include "base/units.h"
 #include "base/util.h"
 #include "cli/status.h"
+#include "dev/host.h"
 
 #include <inttypes.h>
 #include <stdlib.h>
@@ -42,6 +43,19 @@ static struct words duration_words(uint64_t us)
     return words;
 }
 
+static struct words count_words(uint64_t count, const char *noun)
+{
+    struct words words;
+    (void)snprintf(words.text, sizeof(words.text), "%" PRIu64 " %s%s", count, noun,
+                   count == 1 ? "" : "s");
+    return words;
+}
+
+static struct words counted(const struct status *status, const char *key, const char *noun)
+{
+    return count_words(number(status, key), noun);
+}
+
 /* Rounded down, so that 100 means all. */
 static unsigned percent(uint64_t part, uint64_t whole)
 {
@@ -74,8 +88,11 @@ static void print_identity(const struct status *status)
         (void)putchar('\n');
     }
     if (number(status, "damage_found") || number(status, "blocks_repaired"))
-        (void)printf("Damage:       %s found, %s blocks repaired; unmount and run fsck.lapsefs\n",
-                     status_text(status, "damage_found"), status_text(status, "blocks_repaired"));
+        (void)printf("Damage:       %s found, %s repaired; unmount and run fsck.lapsefs\n",
+                     status_text(status, "damage_found"),
+                     counted(status, "blocks_repaired", "block").text);
+    if (*status_text(status, "unreserved"))
+        (void)printf("Warning:      " HOST_ROOM_WARNING "\n", status_text(status, "unreserved"));
 }
 
 static void print_capacity(const struct status *status)
@@ -83,8 +100,8 @@ static void print_capacity(const struct status *status)
     uint64_t capacity_bytes = number(status, "capacity_bytes");
     uint64_t free_bytes = number(status, "free_bytes");
     print_use("Space:", excess_u64(capacity_bytes, free_bytes), capacity_bytes);
-    (void)printf(", %s free, %s files\n", bytes_words(free_bytes).text,
-                 status_text(status, "files"));
+    const uint64_t files = excess_u64(number(status, "files"), 1); /* but for the root */
+    (void)printf(", %s free, %s\n", bytes_words(free_bytes).text, count_words(files, "file").text);
     print_use("Memory:", number(status, "memory_bytes"), number(status, "memory_limit_bytes"));
     (void)printf(", %s pinned by snapshots\n", bytes_words(number(status, "pinned_bytes")).text);
     print_use("Log:", number(status, "log_used_bytes"), number(status, "log_bytes"));
@@ -103,17 +120,18 @@ static void print_segments(const struct status *status)
     (void)printf("Segments:     %s restored, %s evicted, %s dirty\n",
                  status_text(status, "segments_restored"), status_text(status, "segments_evicted"),
                  status_text(status, "segments_dirty"));
-    (void)printf("Checkpoints:  %s rounds, %s segments\n", status_text(status, "checkpoint_rounds"),
-                 status_text(status, "segments_checkpointed"));
+    (void)printf("Checkpoints:  %s, %s\n", counted(status, "checkpoint_rounds", "round").text,
+                 counted(status, "segments_checkpointed", "segment").text);
 }
 
 static void print_commits(const struct status *status)
 {
-    (void)printf("Commits:      %s since mount, %s conflicts; at %s, durable to %s\n",
-                 status_text(status, "commits"), status_text(status, "conflicts"),
+    (void)printf("Commits:      %s since mount, %s; at %s, durable to %s\n",
+                 status_text(status, "commits"), counted(status, "conflicts", "conflict").text,
                  status_text(status, "commit"), status_text(status, "durable_commit"));
-    (void)printf("Groups:       %s written, of %s commits on average and %s at most\n",
-                 status_text(status, "groups"), status_text(status, "group_commits_mean"),
+    (void)printf("Groups:       %s written, of %s on average and %s at most\n",
+                 status_text(status, "groups"),
+                 counted(status, "group_commits_mean", "commit").text,
                  status_text(status, "group_commits_max"));
     (void)printf("Latency:      %s median, %s at the 99th percentile\n",
                  duration_words(number(status, "commit_latency_p50_us")).text,
@@ -125,11 +143,11 @@ static void print_cluster(const struct status *status)
     const char *primary = status_text(status, "primary");
     (void)printf("Primary:      %s, in term %s\n", *primary ? primary : "none known",
                  status_text(status, "term"));
-    (void)printf("Replication:  %s; %s sent, %s received, %s commits taken back\n",
+    (void)printf("Replication:  %s; %s sent, %s received, %s taken back\n",
                  number(status, "whole") ? "has every segment" : "still fetching segments",
                  bytes_words(number(status, "cluster_sent_bytes")).text,
                  bytes_words(number(status, "cluster_received_bytes")).text,
-                 status_text(status, "commits_taken_back"));
+                 counted(status, "commits_taken_back", "commit").text);
     if (status->members.count == 0)
         return;
     (void)putchar('\n');

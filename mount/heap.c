@@ -9,6 +9,7 @@
 #define HUGE_PAGE_BYTES (2 * MIB)
 #define SMALL_HEAP_BYTES (8 * MIB) /* a small store keeps small pages */
 #define GROWTH_BYTES_MAX (32 * MIB)
+#define OWN_BYTES (12 * MIB) /* the program, its buffers and its transfers */
 
 /* A step that is filled is resident before it is used. So a small memory= gets none. */
 #define FILL_BYTES_MIN (16 * MIB)
@@ -24,6 +25,11 @@ void heap_init(struct heap *heap, uint64_t memory_limit)
     (void)mallopt(M_ARENA_MAX, 1);
     *heap = (struct heap){.start = sbrk(0)};
     heap->end = heap->start;
+}
+
+uint64_t heap_set_aside(uint64_t memory_limit)
+{
+    return min_u64(OWN_BYTES + memory_limit / 16, memory_limit / 3);
 }
 
 static uint8_t *round_down(uint8_t *at, uint64_t unit)

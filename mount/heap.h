@@ -23,6 +23,10 @@ struct heap {
 
 void heap_init(struct heap *heap, uint64_t memory_limit);
 
+/* The part of the limit that is to hold no data. A sixteenth is for the holes that eviction leaves
+ * in the heap, which values of another size cannot use. */
+uint64_t heap_set_aside(uint64_t memory_limit);
+
 /* Prepares what the heap has grown by. Costs no system call if it has not. */
 void heap_follow(struct heap *heap, uint64_t now_ns);
 

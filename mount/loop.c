@@ -18,8 +18,6 @@ enum {
     TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
 };
 
-/* The program, its buffers and its transfers. */
-#define OWN_BYTES (12 * MIB)
 /* A caller that makes one call after another is quicker to wait for than to be woken by. */
 #define SPIN_NS (40 * NS_PER_US)
 
@@ -77,18 +75,11 @@ static uint32_t serve_new(struct loop *loop)
     return count;
 }
 
-/* The part of memory= that holds no data. A sixteenth is for the holes that eviction leaves in the
- * heap, which values of another size cannot use. */
-static uint64_t set_aside(uint64_t memory_bytes)
-{
-    return min_u64(OWN_BYTES + memory_bytes / 16, memory_bytes / 3);
-}
-
 static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
     heap_follow(&server->heap, engine->volume.now_ns);
-    engine->driver_memory = set_aside(engine->settings.memory_bytes) +
+    engine->driver_memory = heap_set_aside(engine->settings.memory_bytes) +
                             nodes_memory(&server->nodes) + server->views.buffer_bytes;
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
     const uint64_t seq = engine->wal.tally.seq;

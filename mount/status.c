@@ -1,6 +1,7 @@
 /* The status reports. Keys are never renamed or withdrawn; lapsefs(1) describes them. */
 #include "mount/status.h"
 
+#include "dev/file.h"
 #include "mount/options.h"
 #include "mount/state.h"
 
@@ -57,6 +58,7 @@ static int add_strings(const struct server *server, struct buffer *out)
     const struct engine *engine = &server->fs.engine;
     char uuid[UUID_TEXT_BYTES];
     format_uuid(engine->ckpt.super.uuid, uuid);
+    const char *unreserved = dev_file_unreserved(engine->volume.dev);
     const char *const strings[][2] = {
         {"state", state_of(&engine->volume)},
         {"failure", engine->volume.failure_reason.text},
@@ -64,6 +66,7 @@ static int add_strings(const struct server *server, struct buffer *out)
         {"label", engine->ckpt.super.label},
         {"uuid", uuid},
         {"io", engine->volume.dev->mode},
+        {"unreserved", unreserved ? unreserved : ""},
         {"recovery", options_recovery_name(engine->settings.recovery)},
     };
     int rc = server->cluster ? server->cluster->report(server->cluster, out)
@@ -88,7 +91,8 @@ int status_report(const struct server *server, struct buffer *out)
         {'g', "device_bytes", engine->volume.blocks * BLOCK_BYTES},
         {'g', "capacity_bytes", ckpt_capacity_blocks(ckpt) * BLOCK_BYTES},
         {'g', "free_bytes", ckpt_available_blocks(ckpt) * BLOCK_BYTES},
-        {'g', "memory_bytes", ckpt_memory(ckpt)},
+        {'g', "memory_bytes",
+         excess_u64(ckpt_memory(ckpt), heap_set_aside(engine->settings.memory_bytes))},
         {'g', "memory_limit_bytes", ckpt->memory_limit},
         {'g', "pinned_bytes", engine->history.memory},
         {'g', "segments_total", ckpt->segments},
