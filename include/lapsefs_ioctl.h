@@ -19,11 +19,13 @@
 
 #define LAPSEFS_ABI_VERSION 1
 #define LAPSEFS_IOC_TYPE 0xB6
-#define LAPSEFS_IOC_SIZE_MAX 16376 /* the largest multiple of 8 that an ioctl carries */
+/* The largest multiple of 8 that an ioctl carries: 16376, or 8184 on PowerPC, MIPS and SPARC. */
+#define LAPSEFS_IOC_SIZE_MAX ((1 << _IOC_SIZEBITS) - 8)
 
 /* Resolves in every directory, is listed in none, and cannot be created. */
 #define LAPSEFS_HIDDEN_NAME ".lapsefs"
 #define LAPSEFS_WRITER_NAME "writer"
+#define LAPSEFS_WRITER_NO_UMASK 01000 /* in the mode that it is created with: see APPLY */
 
 /* Flags of a transaction or a batch. */
 #define LAPSEFS_READ_ONLY 0x1U /* one snapshot and no conflict; changes get EROFS */
@@ -147,7 +149,11 @@ struct lapsefs_ioc_batch {
  * The kernel does not check ioctls against read-only mounts, so a batch that changes something
  * must come through a descriptor that proves write access (EBADF otherwise):
  *     openat(handle, "<info.control>/writer", O_CREAT | O_RDWR, 0600)
- * That descriptor stands for the handle's directory and serves any number of batches. */
+ * That descriptor stands for the handle's directory and serves any number of batches.
+ *
+ * If the daemon cannot see the caller, as from another pid namespace, the umask that counts is the
+ * one that the descriptor was opened under. With LAPSEFS_WRITER_NO_UMASK the batch gets ENODATA
+ * instead, and can be sent again through a new descriptor. */
 #define LAPSEFS_IOC_APPLY(size) _IOC(_IOC_READ | _IOC_WRITE, LAPSEFS_IOC_TYPE, 5, (size))
 
 /* ---- Buffers: what does not fit in one ioctl ---- */
