@@ -48,6 +48,12 @@ int access_check_follow(const struct fs_call *call, const struct inode *dir,
                                                                                        : 0;
 }
 
+int access_check_size(const struct fs_call *call, uint64_t bytes)
+{
+    return call->identity && bytes > call->identity->size_limit(call->identity->context) ? -EFBIG
+                                                                                         : 0;
+}
+
 bool access_keeps_setgid(const struct fs_call *call, uint32_t gid)
 {
     return !call->identity || membership(call, gid) == FS_IN_GROUP ||

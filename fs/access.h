@@ -19,6 +19,9 @@ int access_check_removal(const struct fs_call *call, const struct inode *dir,
 int access_check_follow(const struct fs_call *call, const struct inode *dir,
                         const struct inode *link);
 
+/* -EFBIG if the caller may not write a file up to this size, or extend one to it. */
+int access_check_size(const struct fs_call *call, uint64_t bytes);
+
 /* Whether the caller may have the set-group-id bit on a file of this group. */
 bool access_keeps_setgid(const struct fs_call *call, uint32_t gid);
 /* The mode after the caller changes the file's owner, and after it writes to the file. */

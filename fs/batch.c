@@ -39,9 +39,10 @@ static int open_existing(struct operation *o, uint32_t access)
 static int make(struct operation *o, uint32_t type, uint32_t usual_mode)
 {
     const struct fs_identity *identity = o->call->identity;
-    uint32_t mode = o->op.mode;
-    if (mode == 0)
-        mode = usual_mode & ~(identity ? identity->umask(identity->context) : 0);
+    const int mask = o->op.mode == 0 && identity ? identity->umask(identity->context) : 0;
+    if (mask < 0)
+        return mask;
+    const uint32_t mode = o->op.mode ? o->op.mode : usual_mode & ~(uint32_t)mask;
     return fs_make(o->call, o->at.place, &(struct fs_new){.mode = type | mode}, &o->at.inode);
 }
 
@@ -52,10 +53,11 @@ static int open_for_writing(struct operation *o, bool create, uint32_t access)
     return o->op.flags & LAPSEFS_OPF_NOREPLACE ? -EEXIST : open_existing(o, access | ACCESS_WRITE);
 }
 
-static int write_at(struct operation *o, uint64_t offset)
+static int write_at(struct operation *o, uint64_t offset, const void *data)
 {
+    const int rc = o->op.length > 0 ? access_check_size(o->call, offset + o->op.length) : 0;
     o->result = (int64_t)o->op.length;
-    return fs_write(o->call, &o->at.inode, offset, o->data, o->op.length);
+    return rc < 0 ? rc : fs_write(o->call, &o->at.inode, offset, data, o->op.length);
 }
 
 static int run_read(struct operation *o)
@@ -92,7 +94,7 @@ static int run_write(struct operation *o)
     const int rc = open_for_writing(o, o->op.flags & LAPSEFS_OPF_CREATE, 0);
     if (rc < 0)
         return rc;
-    return write_at(o, o->op.code == LAPSEFS_OP_APPEND ? o->at.inode.size : o->op.offset);
+    return write_at(o, o->op.code == LAPSEFS_OP_APPEND ? o->at.inode.size : o->op.offset, o->data);
 }
 
 static int run_put(struct operation *o)
@@ -101,7 +103,7 @@ static int run_put(struct operation *o)
     int rc = open_for_writing(o, true, 0);
     if (rc == 0 && existed)
         rc = fs_truncate(o->call, &o->at.inode, 0);
-    return rc < 0 ? rc : write_at(o, 0);
+    return rc < 0 ? rc : write_at(o, 0, o->data);
 }
 
 static int run_add(struct operation *o)
@@ -120,13 +122,14 @@ static int run_add(struct operation *o)
         return -EOVERFLOW;
     memcpy(o->data_out, &sum, sizeof(sum));
     little = htole64((uint64_t)sum);
-    o->result = sizeof(little);
-    return fs_write(o->call, &o->at.inode, o->op.offset, &little, sizeof(little));
+    return write_at(o, o->op.offset, &little);
 }
 
 static int run_truncate(struct operation *o)
 {
-    const int rc = open_existing(o, ACCESS_WRITE);
+    int rc = open_existing(o, ACCESS_WRITE);
+    if (rc == 0 && o->op.offset > o->at.inode.size)
+        rc = access_check_size(o->call, o->op.offset);
     return rc < 0 ? rc : fs_truncate(o->call, &o->at.inode, o->op.offset);
 }
 

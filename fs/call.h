@@ -27,7 +27,8 @@ enum fs_membership {
 struct fs_identity {
     enum fs_membership (*in_group)(void *context, uint32_t gid);
     bool (*has_power)(void *context, enum fs_power power);
-    uint32_t (*umask)(void *context);
+    int (*umask)(void *context);           /* -ENODATA if it is unknown */
+    uint64_t (*size_limit)(void *context); /* RLIMIT_FSIZE; UINT64_MAX if there is none */
     void *context;
 };
 

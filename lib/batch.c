@@ -94,12 +94,17 @@ static int check_op(const struct lapsefs_op *op, unsigned flags)
     return (flags & LAPSEFS_READ_ONLY) && op_changes(op) ? -EROFS : 0;
 }
 
+static void cancel_all(struct lapsefs_op *ops, size_t count)
+{
+    for (size_t i = 0; i < count; i++)
+        ops[i].result = -ECANCELED;
+}
+
 /* Checks and measures the batch. Returns the descriptor that it must go through. */
 static int prepare(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
                    uint64_t *size)
 {
-    for (size_t i = 0; i < count; i++)
-        ops[i].result = -ECANCELED;
+    cancel_all(ops, count);
     if ((flags & ~HANDLE_FLAGS) || (uint32_t)count != count)
         return -EINVAL;
 
@@ -248,18 +253,14 @@ static int apply_buffered(int fd, struct window *window, struct lapsefs_op *ops,
     return result == 0 && window->error < 0 ? -EIO : result;
 }
 
-static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
-                 struct window *window)
+static int apply_through(struct lapsefs *store, int fd, struct lapsefs_op *ops, size_t count,
+                         unsigned flags, struct window *window)
 {
     window->buffer_fd = -1;
     window->error = 0;
     window->commit = 0;
     window->start = 0;
     window->used = 0;
-
-    int fd = prepare(store, ops, count, flags, &window->size);
-    if (fd < 0)
-        return fd;
     if (window->size <= sizeof(window->whole))
         return apply_whole(fd, window, ops, count, flags);
 
@@ -269,6 +270,24 @@ static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, un
         return window->buffer_fd;
     int result = apply_buffered(fd, window, ops, count, flags);
     (void)close(window->buffer_fd);
+    return result;
+}
+
+static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
+                 struct window *window)
+{
+    int fd = prepare(store, ops, count, flags, &window->size);
+    int result = fd < 0 ? fd : apply_through(store, fd, ops, count, flags, window);
+    if (result != -ENODATA)
+        return result;
+
+    /* The daemon cannot see this process's umask. Opening a writer has the kernel tell it. */
+    cancel_all(ops, count);
+    fd = handle_open_writer(store, 0);
+    if (fd < 0)
+        return fd;
+    result = apply_through(store, fd, ops, count, flags, window);
+    (void)close(fd);
     return result;
 }
 

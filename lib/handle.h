@@ -46,13 +46,9 @@ static inline int handle_call(int fd, unsigned long request, void *argument)
     return ioctl(fd, request, argument) < 0 ? handle_error() : 0;
 }
 
-/* The descriptor that proves write access, which the store keeps. */
-static inline int handle_writer(struct lapsefs *store)
+/* A new descriptor that proves write access. */
+static inline int handle_open_writer(struct lapsefs *store, mode_t options)
 {
-    int kept = atomic_load(&store->writer_fd);
-    if (kept >= 0)
-        return kept;
-
     /* Asked now and not at open, because the caller may have changed user since. */
     struct lapsefs_ioc_info info;
     int result = lapsefs_info(store, &info);
@@ -61,10 +57,18 @@ static inline int handle_writer(struct lapsefs *store)
     char path[sizeof(info.control) + sizeof("/" LAPSEFS_WRITER_NAME)];
     (void)snprintf(path, sizeof(path), "%.*s/" LAPSEFS_WRITER_NAME, (int)sizeof(info.control),
                    info.control);
-    int fd = openat(store->fd, path, O_CREAT | O_RDWR | O_CLOEXEC, 0600);
-    if (fd < 0)
-        return handle_error();
-    if (atomic_compare_exchange_strong(&store->writer_fd, &kept, fd))
+    int fd = openat(store->fd, path, O_CREAT | O_RDWR | O_CLOEXEC, 0600 | options);
+    return fd < 0 ? handle_error() : fd;
+}
+
+/* The one that the store keeps, and that so may outlast a umask. */
+static inline int handle_writer(struct lapsefs *store)
+{
+    int kept = atomic_load(&store->writer_fd);
+    if (kept >= 0)
+        return kept;
+    int fd = handle_open_writer(store, LAPSEFS_WRITER_NO_UMASK);
+    if (fd < 0 || atomic_compare_exchange_strong(&store->writer_fd, &kept, fd))
         return fd;
     (void)close(fd);
     return kept;

@@ -1,5 +1,9 @@
-/* The credentials that a FUSE request does not carry, read from /proc when they are first needed.
- * The caller is blocked in its request meanwhile, so they cannot change. */
+/* What a FUSE request does not say of its caller, read from /proc when it is first needed. The
+ * caller is blocked in its request meanwhile, so its credentials cannot change.
+ *
+ * The daemon cannot see a caller that is outside its pid namespace or that /proc hides. Such a
+ * caller has no capability, its groups and umask are unknown, and the log says why.
+ */
 #ifndef MOUNT_CALLER_H
 #define MOUNT_CALLER_H
 
@@ -11,12 +15,21 @@ struct caller {
     struct fs_identity identity;
     pid_t pid; /* 0 if it is outside the daemon's pid namespace */
     uint32_t uid;
+    int stated_umask; /* counts if it cannot be seen; negative if there is none */
     bool tried;
     bool known;
     bool placed; /* its user namespace has been checked */
-    uint32_t umask;
+    bool limit_known;
+    int umask;
     uint64_t capabilities;
+    uint64_t size_limit;
     struct numbers groups;
+};
+
+enum caller_answer {
+    CALLER_NO,
+    CALLER_YES,
+    CALLER_UNKNOWN
 };
 
 /* `caller` must stay where it is until caller_destroy. */
@@ -26,8 +39,11 @@ void caller_destroy(struct caller *caller);
 /* Whether it is one of our own threads. */
 bool caller_is_daemon(pid_t pid);
 
-/* What the thread is doing, where the daemon may look; false where it may not. */
-bool caller_is_renaming(pid_t pid);
+/* Knowing takes the right to trace the thread. Yama leaves an ordinary user's daemon that right
+ * only over the user namespaces that the same user has made, as `lapsefs run` does. */
+enum caller_answer caller_is_renaming(pid_t pid);
+
+/* False if it cannot be seen, so that its wait just lasts longer. */
 bool caller_has_signal(pid_t pid);
 
 #endif

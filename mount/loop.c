@@ -32,7 +32,7 @@ enum source {
 
 struct loop {
     struct server *server;
-    struct fuse_buf buffer;
+    void *buffer; /* of one request */
     struct sleeper sleeper;
     bool disconnected;
     int error;
@@ -60,13 +60,11 @@ static uint32_t serve_new(struct loop *loop)
     struct server *server = loop->server;
     uint32_t count = 0;
     for (; count < REQUESTS_PER_TURN && !loop->disconnected; count++) {
-        const int size = fuse_session_receive_buf(server->session, &loop->buffer);
-        if (size == -EAGAIN || size == -EINTR)
+        const int rc = channel_serve_next(server, loop->buffer);
+        if (rc == -EAGAIN)
             break;
-        if (size > 0)
-            fuse_session_process_buf(server->session, &loop->buffer);
-        if (size <= 0 || fuse_session_exited(server->session)) {
-            loop->error = size < 0 ? size : 0;
+        if (rc < 0) {
+            loop->error = rc == -ENODEV ? 0 : rc;
             loop->disconnected = true;
             sleeper_ignore(&loop->sleeper, fuse_session_fd(server->session));
             stop(server);
@@ -145,9 +143,12 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
         [SOURCE_NETWORK] = server->cluster ? server->cluster->event_fd : -1,
     };
     struct loop loop = {.server = server, .can_spin = has_several_processors()};
-    const int rc = sleeper_open(&loop.sleeper, sources, SOURCES);
-    if (rc < 0)
+    loop.buffer = malloc(CHANNEL_REQUEST_BYTES_MAX);
+    const int rc = loop.buffer ? sleeper_open(&loop.sleeper, sources, SOURCES) : -ENOMEM;
+    if (rc < 0) {
+        free(loop.buffer);
         return rc;
+    }
     for (uint64_t turns = 1; !has_stopped(server); turns++) {
         const uint64_t deadline = turn(&loop);
         if (ready && server->greeted && !server->stopping) {
@@ -159,6 +160,6 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
             wait_until(&loop, deadline);
     }
     sleeper_close(&loop.sleeper);
-    free(loop.buffer.mem);
+    free(loop.buffer);
     return loop.error;
 }

@@ -9,13 +9,16 @@ bool setid_clear(struct request *request, const struct fs_call *call, enum setid
     if (!(before & (S_ISUID | S_ISGID)) || S_ISDIR(before) || request->file.writepage)
         return false;
 
+    if (cause == SETID_CONTENT && request->fsetid == CHANNEL_FSETID_HELD)
+        return false;
+
     struct caller caller;
     caller_init(&caller, request->pid, request->uid);
     struct fs_call checked = *call;
     checked.identity = &caller.identity;
-    if (cause == SETID_CONTENT)
+    if (cause == SETID_CONTENT && request->fsetid == CHANNEL_FSETID_UNSAID)
         inode->mode = access_mode_after_write(&checked, inode);
-    else if (cause == SETID_OWNER || request->uid == inode->uid ||
+    else if (cause != SETID_EMPTY || request->uid == inode->uid ||
              access_check(&checked, inode, ACCESS_WRITE) == 0)
         inode->mode = access_mode_after_chown(&checked, inode);
     caller_destroy(&caller);

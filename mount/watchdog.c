@@ -1,6 +1,7 @@
 #include "mount/watchdog.h"
 
 #include "base/util.h"
+#include "mount/channel.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -14,8 +15,6 @@
 #include <sys/prctl.h>
 #include <sys/wait.h>
 #include <unistd.h>
-
-#define REQUEST_BYTES_MAX (2 * MIB)
 
 static void close_between(uint32_t first, uint32_t last)
 {
@@ -45,10 +44,10 @@ static void close_all_but(int *kept, size_t count)
 
 static void fail_requests(int clone_fd, int threads_fd)
 {
-    struct fuse_in_header *request = malloc(REQUEST_BYTES_MAX);
+    struct fuse_in_header *request = malloc(CHANNEL_REQUEST_BYTES_MAX);
     struct pollfd fds[] = {{threads_fd, POLLIN, 0}, {clone_fd, POLLIN, 0}};
     while (request && poll(fds, ARRAY_COUNT(fds), -1) > 0 && fds[0].revents == 0) {
-        const ssize_t size = read(clone_fd, request, REQUEST_BYTES_MAX);
+        const ssize_t size = read(clone_fd, request, CHANNEL_REQUEST_BYTES_MAX);
         if (size < 0 && errno != EAGAIN && errno != ENOENT)
             break;
         const struct fuse_out_header reply = {sizeof(reply), -ENOTCONN,
