@@ -114,7 +114,10 @@ static int attempt_create(struct request *request)
 
 static void reply_create(struct request *request)
 {
-    reply_entry(request, &request->target, 0, &(struct fuse_file_info){.fh = HIDDEN_WRITER_HANDLE});
+    struct fuse_file_info file = {.fh = HIDDEN_WRITER_HANDLE};
+    if (!(request->mode & LAPSEFS_WRITER_NO_UMASK))
+        file.fh |= HIDDEN_WRITER_HAS_UMASK | (fuse_req_ctx(request->req)->umask & ACCESSPERMS);
+    reply_entry(request, &request->target, 0, &file);
 }
 
 const struct operation hidden_create = {.attempt = attempt_create, .reply = reply_create};

@@ -12,7 +12,10 @@
 
 #include "mount/request.h"
 
-#define HIDDEN_WRITER_HANDLE UINT64_MAX /* the file handle that only creating a writer gives */
+/* A writer's file handle, which only creating it gives, is the first of these. If the writer stands
+ * for its creator's umask, the handle has the second too, and that umask. */
+#define HIDDEN_WRITER_HANDLE (UINT64_C(1) << 63)
+#define HIDDEN_WRITER_HAS_UMASK 01000U
 
 /* Whether a lookup or a create of this name in this node belongs here. */
 bool hidden_claims(fuse_req_t req, uint64_t node, const char *name);

@@ -16,7 +16,7 @@ struct handle *ioctl_handle(const struct request *request)
 
 bool ioctl_may_write(const struct request *request)
 {
-    return request->target.kind == NODE_WRITER && request->file.fh == HIDDEN_WRITER_HANDLE;
+    return request->target.kind == NODE_WRITER && (request->file.fh & HIDDEN_WRITER_HANDLE);
 }
 
 static int ioctl_info(struct request *request)

@@ -71,6 +71,8 @@ static int apply(struct request *request, const uint8_t *bytes, size_t size, uin
 
     struct caller caller;
     caller_init(&caller, request->pid, request->uid);
+    if (ioctl_may_write(request) && (request->file.fh & HIDDEN_WRITER_HAS_UMASK))
+        caller.stated_umask = (int)(request->file.fh & ACCESSPERMS);
     struct fs_call call = request_call(request, NULL);
     call.identity = &caller.identity;
     rc = (request->target.view ? run_joined : run_alone)(request, &call, &batch, reply);

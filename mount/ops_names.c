@@ -24,7 +24,7 @@ static int other_ino(const struct request *request, uint64_t *ino)
     return other.view == request->target.view ? 0 : -EXDEV;
 }
 
-static bool is_for_rename(const struct request *request)
+static enum caller_answer is_for_rename(const struct request *request)
 {
     return caller_is_renaming(request->pid);
 }
@@ -35,15 +35,9 @@ static int lookup(struct request *request, const struct fs_call *call)
     return rc == -ENOENT ? 0 : rc;
 }
 
-/* The kernel does nothing for a rename between two names of one node, though one of them may be
- * stale. So while an inode could have such a name, a rename gets a twin node for it. */
 static void reply_lookup(struct request *request)
 {
-    const struct target twin = {
-        .view = request->target.view, .ino = request->inode.ino, .twin = true};
-    if (lane_has_old_name(request_lane(request), twin.ino) && is_for_rename(request))
-        reply_entry(request, &twin, 0, NULL);
-    else
+    if (!twin_reply(request))
         reply_with_entry(request);
 }
 
@@ -113,6 +107,8 @@ static int open_existing(struct request *request, const struct fs_call *unchecke
     call.identity = &caller.identity;
     rc = access_check(&call, &request->inode,
                       access[request->file.flags & O_ACCMODE] | (truncates ? ACCESS_WRITE : 0));
+    if (rc == -EACCES && !caller.known)
+        rc = -ESTALE; /* the kernel knows the caller's groups */
     if (rc == 0 && truncates)
         rc = fs_truncate(&call, &request->inode, 0);
     caller_destroy(&caller);
@@ -187,9 +183,9 @@ static int rename_name(struct request *request, const struct fs_call *call)
     return rc == 0 && (request->flags & RENAME_EXCHANGE) ? lane_follow_rename(lane, to, from) : rc;
 }
 
-static bool crosses_directories(const struct request *request)
+static enum caller_answer crosses_directories(const struct request *request)
 {
-    return request->node != request->other_node;
+    return request->node != request->other_node ? CALLER_YES : CALLER_NO;
 }
 
 static void on_rename(fuse_req_t req, fuse_ino_t parent, const char *name, fuse_ino_t new_parent,

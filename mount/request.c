@@ -33,20 +33,34 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
     return txn_step_end(&view->txn, rc < 0 ? rc : body(request, &call));
 }
 
+/* Waiting for a lock with the kernel's lock on renames held would make plain renames wait for a
+ * transaction. A caller that may hold it waits only for a moment. */
+static bool is_hasty(struct request *request)
+{
+    static const uint64_t waits_ns[] = {[CALLER_YES] = 0, [CALLER_UNKNOWN] = 250 * NS_PER_MS};
+    struct engine *engine = &request->server->fs.engine;
+    if (request->hasty_ns == 0) {
+        const struct operation *operation = request->operation;
+        const enum caller_answer holds =
+            operation->holds_renames ? operation->holds_renames(request) : CALLER_NO;
+        request->hasty_ns =
+            holds == CALLER_NO ? UINT64_MAX : engine->volume.now_ns + waits_ns[holds];
+    }
+    if (engine->volume.now_ns >= request->hasty_ns)
+        return true;
+    engine->retry_ns = min_u64(engine->retry_ns, request->hasty_ns);
+    return false;
+}
+
 static int run_in_view(struct request *request, struct view *view, request_body_fn *body)
 {
-    const struct operation *operation = request->operation;
     /* A system call waits with kernel locks held, so only the mount's owner may wait longer. */
     if (view->uid != 0 && view->uid != request->server->uid)
         view->txn.lock_timeout_ns = min_u64(
             view->lock_timeout_ns, request->server->options.settings.lock_timeout_ms * NS_PER_MS);
     int rc = request_step(request, view, NULL, body);
     view->txn.lock_timeout_ns = view->lock_timeout_ns;
-    /* Waiting for a lock with that one held would make plain renames wait for a transaction. */
-    if (rc == -EINPROGRESS && view->txn.wish.call == &request->patience &&
-        !request->interruptible && operation->holds_renames && operation->holds_renames(request))
-        request->hasty = true;
-    if (rc == -EINPROGRESS && request->hasty) {
+    if (rc == -EINPROGRESS && view->txn.wish.call == &request->patience && is_hasty(request)) {
         view->txn.hasty = true;
         rc = request_step(request, view, NULL, body);
         view->txn.hasty = false;
@@ -127,6 +141,8 @@ static int attempt(struct request *request)
     const struct operation *operation = request->operation;
     if (!nodes_resolve(&request->server->nodes, request->node, &request->target))
         return -ESTALE;
+    if (request->target.twin)
+        return twin_refuse(request);
     if (request->interruptible && is_interrupted(request))
         return -EINTR;
     return operation->attempt ? operation->attempt(request) : request_run(request, operation->body);
@@ -220,6 +236,7 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
     request->uid = context->uid;
     request->gid = context->gid;
     request->pid = context->pid;
+    request->fsetid = server->fsetid;
 
     if (server->stopping) {
         request->result = -ENOTCONN;

@@ -25,7 +25,7 @@ struct operation {
     void (*reply)(struct request *request);
     bool replies_to_errors;
     /* Whether the caller holds the kernel's lock on all renames between directories. NULL: no. */
-    bool (*holds_renames)(const struct request *request);
+    enum caller_answer (*holds_renames)(const struct request *request);
     bool in_background; /* the kernel may not tell of a signal */
 };
 
@@ -38,6 +38,7 @@ struct request {
     uint32_t uid;
     uint32_t gid;
     pid_t pid;
+    enum channel_fsetid fsetid;
 
     /* Arguments, as each operation needs them. */
     uint64_t node;
@@ -58,7 +59,7 @@ struct request {
     struct patience patience;
     uint32_t phase;
     bool interruptible;
-    bool hasty; /* it must not wait for locks */
+    uint64_t hasty_ns; /* from when it must not wait for locks; 0: not yet known */
     uint64_t signal_check_ns;
     struct view *view; /* held until the reply */
 

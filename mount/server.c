@@ -72,6 +72,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
                             FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS;
     connection->want = connection->capable & wanted;
     connection->max_background = BACKGROUND_REQUESTS_MAX;
+    connection->max_write = CHANNEL_WRITE_BYTES_MAX;
     connection->time_gran = 1;
     server->greeted = (connection->capable & needed) == needed;
     if (!server->greeted)

@@ -4,11 +4,13 @@
 
 #include "base/histogram.h"
 #include "fs/fs.h"
+#include "mount/channel.h"
 #include "mount/cluster.h"
 #include "mount/heap.h"
 #include "mount/mapped.h"
 #include "mount/nodes.h"
 #include "mount/server.h"
+#include "mount/twin.h"
 #include "mount/views.h"
 
 struct server {
@@ -21,6 +23,7 @@ struct server {
     struct lane thrift; /* for coherence_free_pages */
     uint32_t lanes_busy;
     struct mapped mapped;
+    struct twin_restarts twin_restarts;
     struct cluster *cluster; /* NULL on a single node */
     bool lost_changes;       /* a primary has taken some back, which a sync reports */
 
@@ -29,6 +32,9 @@ struct server {
     struct notifier *notifier;
     int signal_fd;
     uint64_t init_unique; /* of the handshake, if it offers what setid.h wants */
+    bool clears_setid;    /* the handshake has made that promise */
+
+    enum channel_fsetid fsetid; /* of the request that was read last */
     struct heap heap;
     bool mounted;
     bool greeted;  /* the kernel's handshake has come */

@@ -57,9 +57,14 @@ static bool has_power(void *context, enum fs_power power)
     return *(const uint8_t *)context >> power & 1;
 }
 
-static uint32_t get_umask(void *context)
+static int get_umask(void *context)
 {
     return *(const uint8_t *)context;
+}
+
+static uint64_t get_size_limit(void *context)
+{
+    return *(const uint8_t *)context & 8 ? MIB : UINT64_MAX;
 }
 
 static int check_inside(void *context, const struct txn_change *change)
@@ -84,7 +89,7 @@ static int run(const struct fs_call *call, void *context)
 static void apply(struct trial *trial, uint8_t caller)
 {
     const struct specimen specimen = specimen_take();
-    const struct fs_identity identity = {in_group, has_power, get_umask, &caller};
+    const struct fs_identity identity = {in_group, has_power, get_umask, get_size_limit, &caller};
     struct fs_call call = {.uid = caller / 128, .gid = caller / 128, .identity = &identity};
     struct error error;
     struct fs fs;
