@@ -2,7 +2,8 @@
 # Archives DIR, a directory in a lapsefs store, as it was at one instant, while writers carry on.
 #
 # The archive holds every transaction whole or not at all. ARCHIVE is replaced only by a complete,
-# durable one, and belongs on another device.
+# durable one, and belongs on another device. Restore it with
+#     tar -C DIR --xattrs --xattrs-include='*' -xpf ARCHIVE
 set -eu
 
 if [ $# -ne 2 ]; then

@@ -2,9 +2,10 @@
 
 import ctypes
 import os
+import resource
 import stat
 import struct
-from errno import EACCES, EBADF, ECANCELED, ELOOP, ENOENT, ENOTTY, EPERM, EROFS, EXDEV
+from errno import EACCES, EBADF, ECANCELED, EFBIG, ELOOP, ENOENT, ENOTTY, EPERM, EROFS, EXDEV
 
 import client
 import harness
@@ -186,6 +187,17 @@ class Modes(PermissionsTestCase):
         self.send(*reads("top"), *writes("top"))
         self.prepare = drop_capabilities
         self.assertRefused(EACCES, *reads("top"), *writes("top"))
+
+    def test_file_cannot_pass_the_callers_limit_on_sizes(self):
+        limit = 10_000
+        self.prepare = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+        self.set("top", 0o666)
+        for self.user in (ALICE, None):
+            (self.root / "top").write_bytes(bytes(3 * limit))
+            self.send(Op(TRUNCATE, "top", offset=2 * limit), Op(WRITE, "top", b"x", offset=limit - 1))
+            self.assertRefused(EFBIG, Op(WRITE, "top", b"x", offset=limit), Op(APPEND, "top", b"x"),
+                               Op(ADD, "top", 1, offset=limit - 7), Op(PUT, "top", bytes(limit + 1)),
+                               Op(TRUNCATE, "top", offset=2 * limit + 1))
 
     def test_capabilities_in_a_user_namespace_give_nothing(self):
         self.set("top", 0o600)
