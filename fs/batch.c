@@ -12,7 +12,7 @@
 #define SHARED_BYTES_MAX (64 * MIB)
 
 enum {
-    KNOWN_FLAGS = LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC
+    KNOWN_FLAGS = LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC | LAPSEFS_NOFOLLOW
 };
 
 struct operation {
@@ -258,8 +258,10 @@ static int run_one(struct operation *o, const struct batch *batch, uint8_t *repl
 
 int batch_run(const struct fs_call *call, uint64_t root, const struct batch *batch, uint8_t *reply)
 {
+    struct fs_call own = *call;
+    own.follows_no_links = batch->flags & LAPSEFS_NOFOLLOW;
     struct operation o;
-    o.call = call;
+    o.call = &own;
     o.root = root;
     o.shortcut.length = 0;
     int outcome = 0;

@@ -38,6 +38,7 @@ struct fs_call {
     uint32_t uid;
     uint32_t gid;
     const struct fs_identity *identity; /* NULL: the kernel has checked the permissions */
+    bool follows_no_links;              /* as on a mount with nosymfollow */
     struct trail *trail;                /* may be NULL */
 };
 

@@ -29,7 +29,7 @@ static int follow_link(struct walk *walk, struct inode *link)
 {
     const size_t rest_size = strlen(walk->rest) + 1;
     uint64_t length = link->size;
-    if (++walk->links > LINKS_FOLLOWED_MAX)
+    if (++walk->links > LINKS_FOLLOWED_MAX || walk->call->follows_no_links)
         return -ELOOP;
     if (length > sizeof(walk->spliced) - rest_size)
         return -ENAMETOOLONG;

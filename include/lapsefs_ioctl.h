@@ -33,6 +33,8 @@
 #define LAPSEFS_NOSYNC 0x4U    /* atomic, but durable only as a plain call is */
 /* BEGIN only: the first handle that opens the view takes over the transaction's life. */
 #define LAPSEFS_HANDOVER 0x100U
+/* APPLY only: following a symbolic link is ELOOP. The daemon cannot see a mount's nosymfollow. */
+#define LAPSEFS_NOFOLLOW 0x200U
 
 /* ---- Identity ---- */
 

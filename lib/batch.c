@@ -7,6 +7,9 @@
 
 #include <stdbool.h>
 #include <string.h>
+#include <sys/vfs.h>
+
+#define MOUNT_NOSYMFOLLOW 0x2000 /* in statfs's f_flags; not every libc has a name for it */
 
 struct window {
     int buffer_fd;   /* -1: the whole batch is in `whole` */
@@ -273,11 +276,28 @@ static int apply_through(struct lapsefs *store, int fd, struct lapsefs_op *ops, 
     return result;
 }
 
+/* Asking about the mount costs a request, so it waits until a batch has met a symbolic link. The
+ * first release's daemon does not know the flag, and says EINVAL. */
+static int apply_as_mounted(struct lapsefs *store, int fd, struct lapsefs_op *ops, size_t count,
+                            unsigned flags, struct window *window)
+{
+    if (!atomic_load(&store->follows)) {
+        int result = apply_through(store, fd, ops, count, flags | LAPSEFS_NOFOLLOW, window);
+        struct statfs mount;
+        if ((result != -ELOOP && result != -EINVAL) || fstatfs(store->fd, &mount) < 0 ||
+            (mount.f_flags & MOUNT_NOSYMFOLLOW))
+            return result;
+        atomic_store(&store->follows, true);
+        cancel_all(ops, count);
+    }
+    return apply_through(store, fd, ops, count, flags, window);
+}
+
 static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
                  struct window *window)
 {
     int fd = prepare(store, ops, count, flags, &window->size);
-    int result = fd < 0 ? fd : apply_through(store, fd, ops, count, flags, window);
+    int result = fd < 0 ? fd : apply_as_mounted(store, fd, ops, count, flags, window);
     if (result != -ENODATA)
         return result;
 
@@ -286,7 +306,7 @@ static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, un
     fd = handle_open_writer(store, 0);
     if (fd < 0)
         return fd;
-    result = apply_through(store, fd, ops, count, flags, window);
+    result = apply_as_mounted(store, fd, ops, count, flags, window);
     (void)close(fd);
     return result;
 }

@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <stdatomic.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <sys/ioctl.h>
 #include <unistd.h>
@@ -16,6 +17,7 @@
 struct lapsefs {
     int fd;
     atomic_int writer_fd; /* -1 until something needs it; then it never changes */
+    atomic_bool follows;  /* the mount has been seen to allow symbolic links */
 };
 
 struct lapsefs_txn {

@@ -32,6 +32,7 @@ int lapsefs_openat(int dirfd, const char *dir, struct lapsefs **out)
     }
     store->fd = fd;
     atomic_init(&store->writer_fd, -1);
+    atomic_init(&store->follows, false);
 
     int result = identify(store);
     if (result < 0)

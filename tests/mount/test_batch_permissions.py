@@ -245,6 +245,17 @@ class Confinement(PermissionsTestCase):
         self.send(Op(PUT, "dangling", b"new"))
         self.assertEqual((self.folder / "created").read_bytes(), b"new")
 
+    def test_symbolic_links_are_not_followed_on_a_mount_that_forbids_it(self):
+        harness.require_root()
+        (self.folder / "link").symlink_to("file")
+        (self.folder / "here").symlink_to(".")
+        self.folder = self.tmp / "no-links"
+        self.folder.mkdir()
+        harness.run("mount", "--bind", "-o", "nosymfollow", self.root / "dir", self.folder)
+        self.addCleanup(harness.libc, "umount2", self.folder, 2)
+        self.assertRefused(ELOOP, *reads("link"), *writes("link"), Op(PUT, "here/new"))
+        self.send(Op(EXISTS, "link"), Op(UNLINK, "link"), Op(PUT, "file"))
+
 
 class ReadOnlyMounts(PermissionsTestCase):
     def setUp(self):

@@ -151,12 +151,12 @@ class Btrfs(HostTestCase):
                     os.posix_fallocate(fd, os.fstat(fd).st_size, step)
 
     def assertOutlastsAFullHost(self):
-        self.assertEqual(self.status()["unreserved"], "")
         self.fill_host()
         for lap in range(3):
             (self.dir / "file").write_bytes(noise(8 * MIB + lap))
             run(BIN / "lapsefs", "checkpoint", self.dir)
-        self.assertEqual(self.status()["state"], "ok")
+        status = self.status()
+        self.assertEqual((status["state"], status["unreserved"]), ("ok", ""))
         self.umount()
 
     def test_new_image_outlasts_a_full_host_even_grown_and_in_a_compressed_folder(self):

@@ -132,7 +132,7 @@ class HiddenByProc(WrappedTestCase):
 
 class Untraceable(WrappedTestCase):
     wrapper = NO_TRACING
-    options = "lock_timeout=600000"
+    options = "lock_timeout=20000"
 
     def test_capabilities_count_just_in_the_daemons_user_namespace(self):
         def enter_namespace():
