@@ -15,6 +15,10 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#ifndef FUSE_SUPER_MAGIC /* in Linux's headers from 5.17 on */
+#define FUSE_SUPER_MAGIC 0x65735546
+#endif
+
 #define FUSE_DEVICE "/dev/fuse"
 
 enum {
