@@ -3,11 +3,12 @@
 #include "mount/state.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/fuse.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
-/* An older libfuse writes the replies itself. Nothing is lost by that but speed. */
+/* An older libfuse writes the replies itself, which is a little slower. */
 #if FUSE_MAJOR_VERSION > 3 || FUSE_MINOR_VERSION >= 14
 
 enum {
@@ -24,16 +25,10 @@ static ssize_t write_joined(int fd, const struct iovec *parts, int count)
     return write(fd, bytes, sizeof(bytes) - encoder_room(&out));
 }
 
-/* Makes the promise of setid.h. libfuse before 3.17 has no way to ask for the flag, so it is added
- * to the outgoing reply. */
 static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context)
 {
-    struct server *server = context;
+    (void)context;
     const struct fuse_out_header *header = parts[0].iov_base;
-    if (header->unique != 0 && header->unique == server->init_unique && count > 1) {
-        ((struct fuse_init_out *)parts[1].iov_base)->flags |= FUSE_HANDLE_KILLPRIV_V2;
-        server->clears_setid = true;
-    }
     return header->len <= SMALL_REPLY_BYTES ? write_joined(fd, parts, count)
                                             : writev(fd, parts, count);
 }
@@ -75,13 +70,52 @@ static enum channel_fsetid fsetid_of(const struct fuse_in_header *header)
     return lacked ? CHANNEL_FSETID_LACKED : CHANNEL_FSETID_HELD;
 }
 
-/* Keeps what libfuse does not pass on. */
-static void note(struct server *server, const struct fuse_in_header *header)
+/* Has libfuse serve the handshake with a pipe in the place of the connection, and takes its reply
+ * from there. Returns the reply's size. */
+static ssize_t draft_reply(struct fuse_session *session, const struct fuse_buf *request,
+                           void *reply, size_t size)
 {
-    const struct fuse_init_in *init = (const void *)(header + 1);
-    if (header->opcode == FUSE_INIT && (init->flags & FUSE_HANDLE_KILLPRIV_V2))
-        server->init_unique = header->unique;
-    server->fsetid = server->clears_setid ? fsetid_of(header) : CHANNEL_FSETID_UNSAID;
+    const int fd = fuse_session_fd(session);
+    int ends[2];
+    if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) < 0)
+        return -errno;
+    ssize_t count = -1;
+    const int connection = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    if (connection >= 0 && dup3(ends[1], fd, O_CLOEXEC) >= 0) {
+        fuse_session_process_buf(session, request);
+        if (dup3(connection, fd, O_CLOEXEC) >= 0)
+            count = read(ends[0], reply, size);
+    }
+    if (count < 0)
+        count = -errno;
+    if (connection >= 0)
+        (void)close(connection);
+    (void)close(ends[0]);
+    (void)close(ends[1]);
+    return count;
+}
+
+/* Makes the promise of setid.h. libfuse before 3.17 has no way to ask for the flag, so it is added
+ * to the reply. */
+static int shake_hands(struct server *server, const struct fuse_buf *request)
+{
+    const struct fuse_in_header *header = request->mem;
+    const uint32_t offered = ((const struct fuse_init_in *)(header + 1))->flags;
+    struct {
+        struct fuse_out_header header;
+        struct fuse_init_out init;
+        uint8_t later_fields[KIB];
+    } reply;
+    const ssize_t size = draft_reply(server->session, request, &reply, sizeof(reply));
+    if (size < 0)
+        return (int)size;
+    server->clears_setid = reply.header.error == 0 && (offered & FUSE_HANDLE_KILLPRIV_V2);
+    if (server->clears_setid)
+        reply.init.flags |= FUSE_HANDLE_KILLPRIV_V2;
+    /* ENOENT: an unmount has overtaken it, which the next read tells. */
+    return write(fuse_session_fd(server->session), &reply, (size_t)size) < 0 && errno != ENOENT
+               ? -errno
+               : 0;
 }
 
 int channel_serve_next(struct server *server, void *buffer)
@@ -98,8 +132,13 @@ int channel_serve_next(struct server *server, void *buffer)
     if (count < (ssize_t)sizeof(struct fuse_in_header))
         return count < 0 ? -errno : -EIO;
 
-    note(server, buffer);
+    const struct fuse_in_header *header = buffer;
     const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
-    fuse_session_process_buf(server->session, &request);
-    return fuse_session_exited(server->session) ? -ENODEV : 0;
+    server->fsetid = server->clears_setid ? fsetid_of(header) : CHANNEL_FSETID_UNSAID;
+    int rc = 0;
+    if (header->opcode == FUSE_INIT)
+        rc = shake_hands(server, &request);
+    else
+        fuse_session_process_buf(server->session, &request);
+    return rc == 0 && fuse_session_exited(server->session) ? -ENODEV : rc;
 }

@@ -18,7 +18,7 @@ enum channel_fsetid {
     CHANNEL_FSETID_LACKED
 };
 
-/* Call it after mounting, and before the handshake. */
+/* Makes replies quicker, where libfuse allows. Call it after mounting. */
 int channel_take_over(struct server *server);
 
 /* Reads a request into `buffer`, of CHANNEL_REQUEST_BYTES_MAX, and has it served. -EAGAIN: there

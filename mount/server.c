@@ -117,7 +117,7 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
         return error_set(error, -EPERM, "cannot mount it on %s", dir);
     server->mounted = true;
 
-    (void)channel_take_over(server); /* without it the kernel clears set-id bits too, slowly */
+    (void)channel_take_over(server);
     const int fd = fuse_session_fd(server->session);
     rc = watchdog_start(&server->watchdog, fd);
     if (rc < 0)

@@ -31,9 +31,7 @@ struct server {
     struct watchdog watchdog;
     struct notifier *notifier;
     int signal_fd;
-    uint64_t init_unique; /* of the handshake, if it offers what setid.h wants */
-    bool clears_setid;    /* the handshake has made that promise */
-
+    bool clears_setid;          /* the handshake has made the promise of setid.h */
     enum channel_fsetid fsetid; /* of the request that was read last */
     struct heap heap;
     bool mounted;
