@@ -28,7 +28,8 @@ enum fs_membership {
 struct fs_identity {
     enum fs_membership (*in_group)(void *context, uint32_t gid);
     bool (*has_power)(void *context, enum fs_power power);
-    uint32_t (*umask)(void *context);
+    int (*umask)(void *context);           /* -ENODATA if it is unknown */
+    uint64_t (*size_limit)(void *context); /* RLIMIT_FSIZE; UINT64_MAX if there is none */
     void *context;
 };
 
@@ -38,6 +39,7 @@ struct fs_call {
     uint32_t uid;
     uint32_t gid;
     const struct fs_identity *identity; /* NULL: the kernel has checked the permissions */
+    bool follows_no_links;              /* as on a mount with nosymfollow */
     struct trail *trail;                /* may be NULL */
     const struct idmap *mount_points;   /* by inode; NULL: none, or the kernel has checked */
 };

@@ -1,28 +1,19 @@
 #include "mount/channel.h"
 
+#include "mount/state.h"
+
 #include <errno.h>
+#include <fcntl.h>
 #include <linux/fuse.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
+/* An older libfuse writes the replies itself, which is a little slower. */
+#if FUSE_MAJOR_VERSION > 3 || FUSE_MINOR_VERSION >= 14
+
 enum {
     SMALL_REPLY_BYTES = 1024
 };
-
-static ssize_t read_request(int fd, void *bytes, size_t size, void *context)
-{
-    struct server *server = context;
-    const ssize_t count = read(fd, bytes, size);
-    /* An unmount that overtakes a request in the middle of this read is still just an unmount. */
-    if (count < 0 && errno == ECONNABORTED)
-        errno = ENODEV;
-    const struct fuse_in_header *header = bytes;
-    const struct fuse_init_in *init = (const void *)(header + 1);
-    if (count >= (ssize_t)(sizeof(*header) + offsetof(struct fuse_init_in, flags2)) &&
-        header->opcode == FUSE_INIT && (init->flags & FUSE_HANDLE_KILLPRIV_V2))
-        server->init_unique = header->unique;
-    return count;
-}
 
 /* The kernel pins each part's page by itself, which for a small reply costs more than a copy. */
 static ssize_t write_joined(int fd, const struct iovec *parts, int count)
@@ -34,20 +25,120 @@ static ssize_t write_joined(int fd, const struct iovec *parts, int count)
     return write(fd, bytes, sizeof(bytes) - encoder_room(&out));
 }
 
-/* Makes the promise of setid.h. libfuse before 3.17 has no way to ask for the flag, so it is added
- * to the outgoing reply. */
 static ssize_t write_reply(int fd, struct iovec *parts, int count, void *context)
 {
-    const struct server *server = context;
+    (void)context;
     const struct fuse_out_header *header = parts[0].iov_base;
-    if (header->unique != 0 && header->unique == server->init_unique && count > 1)
-        ((struct fuse_init_out *)parts[1].iov_base)->flags |= FUSE_HANDLE_KILLPRIV_V2;
     return header->len <= SMALL_REPLY_BYTES ? write_joined(fd, parts, count)
                                             : writev(fd, parts, count);
+}
+
+/* libfuse insists on one, though channel_serve_next does the reading. */
+static ssize_t read_request(int fd, void *bytes, size_t size, void *context)
+{
+    (void)context;
+    return read(fd, bytes, size);
 }
 
 int channel_take_over(struct server *server)
 {
     const struct fuse_custom_io io = {.read = read_request, .writev = write_reply};
     return fuse_session_custom_io(server->session, &io, fuse_session_fd(server->session));
+}
+
+#else
+
+int channel_take_over(struct server *server)
+{
+    (void)server;
+    return -ENOSYS;
+}
+
+#endif
+
+static enum channel_fsetid fsetid_of(const struct fuse_in_header *header)
+{
+    const struct fuse_write_in *write_in = (const void *)(header + 1);
+    const struct fuse_setattr_in *setattr_in = (const void *)(header + 1);
+    bool lacked;
+    if (header->opcode == FUSE_WRITE)
+        lacked = write_in->write_flags & FUSE_WRITE_KILL_SUIDGID;
+    else if (header->opcode == FUSE_SETATTR && (setattr_in->valid & FATTR_SIZE))
+        lacked = setattr_in->valid & FATTR_KILL_SUIDGID;
+    else
+        return CHANNEL_FSETID_UNSAID;
+    return lacked ? CHANNEL_FSETID_LACKED : CHANNEL_FSETID_HELD;
+}
+
+/* Has libfuse serve the handshake with a pipe in the place of the connection, and takes its reply
+ * from there. Returns the reply's size. */
+static ssize_t draft_reply(struct fuse_session *session, const struct fuse_buf *request,
+                           void *reply, size_t size)
+{
+    const int fd = fuse_session_fd(session);
+    int ends[2];
+    if (pipe2(ends, O_CLOEXEC | O_NONBLOCK) < 0)
+        return -errno;
+    ssize_t count = -1;
+    const int connection = fcntl(fd, F_DUPFD_CLOEXEC, 0);
+    if (connection >= 0 && dup3(ends[1], fd, O_CLOEXEC) >= 0) {
+        fuse_session_process_buf(session, request);
+        if (dup3(connection, fd, O_CLOEXEC) >= 0)
+            count = read(ends[0], reply, size);
+    }
+    if (count < 0)
+        count = -errno;
+    if (connection >= 0)
+        (void)close(connection);
+    (void)close(ends[0]);
+    (void)close(ends[1]);
+    return count;
+}
+
+/* Makes the promise of setid.h. libfuse before 3.17 has no way to ask for the flag, so it is added
+ * to the reply. */
+static int shake_hands(struct server *server, const struct fuse_buf *request)
+{
+    const struct fuse_in_header *header = request->mem;
+    const uint32_t offered = ((const struct fuse_init_in *)(header + 1))->flags;
+    struct {
+        struct fuse_out_header header;
+        struct fuse_init_out init;
+        uint8_t later_fields[KIB];
+    } reply;
+    const ssize_t size = draft_reply(server->session, request, &reply, sizeof(reply));
+    if (size < 0)
+        return (int)size;
+    server->clears_setid = reply.header.error == 0 && (offered & FUSE_HANDLE_KILLPRIV_V2);
+    if (server->clears_setid)
+        reply.init.flags |= FUSE_HANDLE_KILLPRIV_V2;
+    /* ENOENT: an unmount has overtaken it, which the next read tells. */
+    return write(fuse_session_fd(server->session), &reply, (size_t)size) < 0 && errno != ENOENT
+               ? -errno
+               : 0;
+}
+
+int channel_serve_next(struct server *server, void *buffer)
+{
+    ssize_t count;
+    do { /* ENOENT: the request was interrupted on its way here */
+        count = read(fuse_session_fd(server->session), buffer, CHANNEL_REQUEST_BYTES_MAX);
+    } while (count < 0 && (errno == ENOENT || errno == EINTR));
+    /* An unmount that overtakes a request in the middle of this read is still just an unmount. */
+    if (count < 0 && (errno == ENODEV || errno == ECONNABORTED)) {
+        fuse_session_exit(server->session);
+        return -ENODEV;
+    }
+    if (count < (ssize_t)sizeof(struct fuse_in_header))
+        return count < 0 ? -errno : -EIO;
+
+    const struct fuse_in_header *header = buffer;
+    const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
+    server->fsetid = server->clears_setid ? fsetid_of(header) : CHANNEL_FSETID_UNSAID;
+    int rc = 0;
+    if (header->opcode == FUSE_INIT)
+        rc = shake_hands(server, &request);
+    else
+        fuse_session_process_buf(server->session, &request);
+    return rc == 0 && fuse_session_exited(server->session) ? -ENODEV : rc;
 }

@@ -36,7 +36,7 @@ struct hold {
     bool abandoned;
 };
 
-static bool needs_writing(const struct claim *claim)
+static bool needs_writing(const struct hold_claim *claim)
 {
     return claim->lock.mode == FILELOCK_NONE ||
            (claim->lock.mode == FILELOCK_EXCLUSIVE && !filelock_is_flock(claim->lock.range));
@@ -44,7 +44,7 @@ static bool needs_writing(const struct claim *claim)
 
 /* The claims on one file. One descriptor serves them, so that they are not in each other's way. */
 struct file_claims {
-    const struct claim *claims;
+    const struct hold_claim *claims;
     size_t count;
     struct numbers *fds;
 };
@@ -70,7 +70,8 @@ static int take_file(struct own_calls *calls, const struct file_claims *file)
     bool writes = false;
     bool locks = false;
     bool must_lock = false;
-    for (const struct claim *claim = file->claims; claim < file->claims + file->count; claim++) {
+    for (const struct hold_claim *claim = file->claims; claim < file->claims + file->count;
+         claim++) {
         writes |= needs_writing(claim);
         locks |= claim->lock.mode != FILELOCK_NONE;
         must_lock |= claim->lock.mode != FILELOCK_NONE && !claim->assumed;
@@ -85,8 +86,8 @@ static int take_file(struct own_calls *calls, const struct file_claims *file)
 
 static void take_files(struct hold *hold, struct numbers *fds)
 {
-    const struct claim *claims = BUFFER_ITEMS(&hold->claims, struct claim);
-    const size_t count = BUFFER_COUNT(&hold->claims, struct claim);
+    const struct hold_claim *claims = BUFFER_ITEMS(&hold->claims, struct hold_claim);
+    const size_t count = BUFFER_COUNT(&hold->claims, struct hold_claim);
     struct own_calls calls = {.mount = &hold->server->own_mount, .committer = hold->caller};
     for (size_t first = 0, end = 0; hold->result == 0 && first < count; first = end) {
         while (end < count && claims[end].ino == claims[first].ino)
@@ -151,10 +152,10 @@ static int start(struct server *server, pid_t caller, const struct buffer *claim
 
 static bool has_claims(const struct hold *hold, const struct buffer *claims)
 {
-    const struct claim *held = BUFFER_ITEMS(&hold->claims, struct claim);
-    const struct claim *wanted = BUFFER_ITEMS(claims, struct claim);
+    const struct hold_claim *held = BUFFER_ITEMS(&hold->claims, struct hold_claim);
+    const struct hold_claim *wanted = BUFFER_ITEMS(claims, struct hold_claim);
     bool same = hold->claims.size == claims->size;
-    for (size_t i = 0; same && i < BUFFER_COUNT(claims, struct claim); i++)
+    for (size_t i = 0; same && i < BUFFER_COUNT(claims, struct hold_claim); i++)
         same = held[i].ino == wanted[i].ino && held[i].lock.mode == wanted[i].lock.mode &&
                key_equal(held[i].lock.range.first, wanted[i].lock.range.first) &&
                key_equal(held[i].lock.range.last, wanted[i].lock.range.last);

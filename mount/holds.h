@@ -15,7 +15,7 @@ struct server;
 struct hold;
 
 /* What is needed of one real file. */
-struct claim {
+struct hold_claim {
     uint64_t ino;
     struct filelock lock; /* with FILELOCK_NONE, only that it can be opened for writing */
     bool assumed;         /* it may not be needed: it is let go at once, and only -EAGAIN counts */

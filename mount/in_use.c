@@ -55,13 +55,14 @@ static int survey_key(void *context, struct key key)
     survey->waits |= rc == -EINPROGRESS; /* going on starts the other restores too */
     if (rc < 0 || !changes)
         return rc == -EINPROGRESS ? 0 : rc;
-    return buffer_append(&survey->claims, &(struct claim){.ino = ino}, sizeof(struct claim));
+    return buffer_append(&survey->claims, &(struct hold_claim){.ino = ino},
+                         sizeof(struct hold_claim));
 }
 
 static int compare_claims(const void *left, const void *right)
 {
-    const struct claim *a = left;
-    const struct claim *b = right;
+    const struct hold_claim *a = left;
+    const struct hold_claim *b = right;
     if (a->ino != b->ino)
         return a->ino < b->ino ? -1 : 1;
     if (a->lock.mode != b->lock.mode)
@@ -93,8 +94,8 @@ int in_use_check_commit(struct request *request, struct txn *txn)
         rc = -EINPROGRESS;
     if (rc == 0 && survey.claims.size > 0) {
         uint64_t ino = 0;
-        qsort(survey.claims.bytes, BUFFER_COUNT(&survey.claims, struct claim), sizeof(struct claim),
-              compare_claims);
+        qsort(survey.claims.bytes, BUFFER_COUNT(&survey.claims, struct hold_claim),
+              sizeof(struct hold_claim), compare_claims);
         rc = hold_acquire(request->server, request->pid, &request->hold, &survey.claims, &ino);
         txn->conflict = inode_key(ino);
     }
@@ -109,7 +110,7 @@ static int check_program(struct request *request, struct view *view, uint64_t in
         ino == view->idle_program ? 0 : changes_program(request->server, &view->txn, ino, &changes);
     if (rc < 0 || !changes)
         return rc;
-    struct claim claim = {.ino = ino};
+    struct hold_claim claim = {.ino = ino};
     const struct buffer claims = {(uint8_t *)&claim, sizeof(claim), sizeof(claim)};
     rc = hold_acquire(request->server, request->pid, &request->hold, &claims, &ino);
     if (rc == 0)

@@ -18,8 +18,6 @@ enum {
     TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
 };
 
-/* The program, its buffers and its transfers. */
-#define OWN_BYTES (12 * MIB)
 /* A caller that makes one call after another is quicker to wait for than to be woken by. */
 #define SPIN_NS (40 * NS_PER_US)
 
@@ -34,7 +32,7 @@ enum source {
 
 struct loop {
     struct server *server;
-    struct fuse_buf buffer;
+    void *buffer; /* of one request */
     struct sleeper sleeper;
     bool disconnected;
     int error;
@@ -62,13 +60,11 @@ static uint32_t serve_new(struct loop *loop)
     struct server *server = loop->server;
     uint32_t count = 0;
     for (; count < REQUESTS_PER_TURN && !loop->disconnected; count++) {
-        const int size = fuse_session_receive_buf(server->session, &loop->buffer);
-        if (size == -EAGAIN || size == -EINTR)
+        const int rc = channel_serve_next(server, loop->buffer);
+        if (rc == -EAGAIN)
             break;
-        if (size > 0)
-            fuse_session_process_buf(server->session, &loop->buffer);
-        if (size <= 0 || fuse_session_exited(server->session)) {
-            loop->error = size < 0 ? size : 0;
+        if (rc < 0) {
+            loop->error = rc == -ENODEV ? 0 : rc;
             loop->disconnected = true;
             sleeper_ignore(&loop->sleeper, fuse_session_fd(server->session));
             stop(server);
@@ -77,18 +73,11 @@ static uint32_t serve_new(struct loop *loop)
     return count;
 }
 
-/* The part of memory= that holds no data. A sixteenth is for the holes that eviction leaves in the
- * heap, which values of another size cannot use. */
-static uint64_t set_aside(uint64_t memory_bytes)
-{
-    return min_u64(OWN_BYTES + memory_bytes / 16, memory_bytes / 3);
-}
-
 static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
     heap_follow(&server->heap, engine->volume.now_ns);
-    engine->driver_memory = set_aside(engine->settings.memory_bytes) +
+    engine->driver_memory = heap_set_aside(engine->settings.memory_bytes) +
                             nodes_memory(&server->nodes) + server->views.buffer_bytes;
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
     const uint64_t seq = engine->wal.tally.seq;
@@ -155,9 +144,12 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
         [SOURCE_NETWORK] = server->cluster ? server->cluster->event_fd : -1,
     };
     struct loop loop = {.server = server, .can_spin = has_several_processors()};
-    const int rc = sleeper_open(&loop.sleeper, sources, SOURCES);
-    if (rc < 0)
+    loop.buffer = malloc(CHANNEL_REQUEST_BYTES_MAX);
+    const int rc = loop.buffer ? sleeper_open(&loop.sleeper, sources, SOURCES) : -ENOMEM;
+    if (rc < 0) {
+        free(loop.buffer);
         return rc;
+    }
     for (uint64_t turns = 1; !has_stopped(server); turns++) {
         const uint64_t deadline = turn(&loop);
         if (ready && server->greeted && !server->stopping) {
@@ -169,6 +161,6 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
             wait_until(&loop, deadline);
     }
     sleeper_close(&loop.sleeper);
-    free(loop.buffer.mem);
+    free(loop.buffer);
     return loop.error;
 }

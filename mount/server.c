@@ -72,6 +72,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
                             FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS;
     connection->want = connection->capable & wanted;
     connection->max_background = BACKGROUND_REQUESTS_MAX;
+    connection->max_write = CHANNEL_WRITE_BYTES_MAX;
     connection->time_gran = 1;
     server->greeted = (connection->capable & needed) == needed;
     if (!server->greeted)
@@ -119,7 +120,7 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
     own_mount_init(&server->own_mount, dir);
     mounts_open(&server->mounts, server->own_mount.device);
 
-    (void)channel_take_over(server); /* without it the kernel clears set-id bits too, slowly */
+    (void)channel_take_over(server);
     const int fd = fuse_session_fd(server->session);
     rc = watchdog_start(&server->watchdog, fd);
     if (rc < 0)

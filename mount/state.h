@@ -4,6 +4,7 @@
 
 #include "base/histogram.h"
 #include "fs/fs.h"
+#include "mount/channel.h"
 #include "mount/cluster.h"
 #include "mount/durability.h"
 #include "mount/heap.h"
@@ -13,6 +14,7 @@
 #include "mount/nodes.h"
 #include "mount/own_mount.h"
 #include "mount/server.h"
+#include "mount/twin.h"
 #include "mount/views.h"
 
 struct server {
@@ -27,6 +29,7 @@ struct server {
     struct mapped mapped;
     struct mounts mounts;
     struct hold_list holds;
+    struct twin_restarts twin_restarts;
     struct cluster *cluster; /* NULL on a single node */
     struct durability durability;
 
@@ -35,7 +38,8 @@ struct server {
     struct own_mount own_mount;
     struct notifier *notifier;
     int signal_fd;
-    uint64_t init_unique; /* of the handshake, if it offers what setid.h wants */
+    bool clears_setid;          /* the handshake has made the promise of setid.h */
+    enum channel_fsetid fsetid; /* of the request that was read last */
     struct heap heap;
     bool mounted;
     bool greeted;  /* the kernel's handshake has come */

@@ -157,7 +157,7 @@ int view_locks_note_use(const struct server *server, struct view *view, uint64_t
 
 struct claiming {
     struct buffer *claims;
-    struct claim claim;
+    struct hold_claim claim;
 };
 
 static bool fails_to_claim(void *context, struct key_range range)
@@ -191,7 +191,7 @@ static int claim_file(struct view *view, uint64_t ino, const struct file_locks *
 static int assume_locked(const struct view_locks *locks, uint64_t ino, struct buffer *claims)
 {
     const bool mapped = view_locks_was_mapped(locks, ino);
-    const struct claim assumed[] = {
+    const struct hold_claim assumed[] = {
         {ino, {FILELOCK_ALL_BYTES, mapped ? FILELOCK_EXCLUSIVE : FILELOCK_SHARED}, true},
         {ino, {FILELOCK_FLOCK, FILELOCK_EXCLUSIVE}, true},
     };

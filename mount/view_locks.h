@@ -59,7 +59,7 @@ int view_locks_note_mapped(struct view_locks *locks, uint64_t ino);
 bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino);
 bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint32_t pid);
 
-/* Appends a struct claim for each real lock that the commit needs. */
+/* Appends a struct hold_claim for each real lock that the commit needs. */
 int view_locks_claim(const struct server *server, struct view *view, struct buffer *claims);
 
 #endif

@@ -2,9 +2,10 @@
 
 import ctypes
 import os
+import resource
 import stat
 import struct
-from errno import EACCES, EBADF, ECANCELED, ELOOP, ENOENT, ENOTTY, EPERM, EROFS, EXDEV
+from errno import EACCES, EBADF, ECANCELED, EFBIG, ELOOP, ENOENT, ENOTTY, EPERM, EROFS, EXDEV
 
 import client
 import harness
@@ -187,6 +188,17 @@ class Modes(PermissionsTestCase):
         self.prepare = drop_capabilities
         self.assertRefused(EACCES, *reads("top"), *writes("top"))
 
+    def test_file_cannot_pass_the_callers_limit_on_sizes(self):
+        limit = 10_000
+        self.prepare = lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit))
+        self.set("top", 0o666)
+        for self.user in (ALICE, None):
+            (self.root / "top").write_bytes(bytes(3 * limit))
+            self.send(Op(TRUNCATE, "top", offset=2 * limit), Op(WRITE, "top", b"x", offset=limit - 1))
+            self.assertRefused(EFBIG, Op(WRITE, "top", b"x", offset=limit), Op(APPEND, "top", b"x"),
+                               Op(ADD, "top", 1, offset=limit - 7), Op(PUT, "top", bytes(limit + 1)),
+                               Op(TRUNCATE, "top", offset=2 * limit + 1))
+
     def test_capabilities_in_a_user_namespace_give_nothing(self):
         self.set("top", 0o600)
         self.prepare = lambda: harness.libc("unshare", ctypes.c_int(CLONE_NEWUSER))
@@ -232,6 +244,17 @@ class Confinement(PermissionsTestCase):
         self.assertRefused(ECANCELED, Op(ABSENT, "dangling"))
         self.send(Op(PUT, "dangling", b"new"))
         self.assertEqual((self.folder / "created").read_bytes(), b"new")
+
+    def test_symbolic_links_are_not_followed_on_a_mount_that_forbids_it(self):
+        harness.require_root()
+        (self.folder / "link").symlink_to("file")
+        (self.folder / "here").symlink_to(".")
+        self.folder = self.tmp / "no-links"
+        self.folder.mkdir()
+        harness.run("mount", "--bind", "-o", "nosymfollow", self.root / "dir", self.folder)
+        self.addCleanup(harness.libc, "umount2", self.folder, 2)
+        self.assertRefused(ELOOP, *reads("link"), *writes("link"), Op(PUT, "here/new"))
+        self.send(Op(EXISTS, "link"), Op(UNLINK, "link"), Op(PUT, "file"))
 
 
 class ReadOnlyMounts(PermissionsTestCase):
