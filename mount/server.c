@@ -66,10 +66,11 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     struct server *server = context;
     const uint32_t needed = FUSE_CAP_NO_OPEN_SUPPORT | FUSE_CAP_IOCTL_DIR;
     /* Left out: the write-back cache, which would hide plain writes from transactions; automatic
-     * invalidation, since we tell the kernel; and file locks, which it then keeps itself. */
-    const uint32_t wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_ASYNC_DIO | FUSE_CAP_IOCTL_DIR |
-                            FUSE_CAP_READDIRPLUS | FUSE_CAP_READDIRPLUS_AUTO |
-                            FUSE_CAP_PARALLEL_DIROPS | FUSE_CAP_CACHE_SYMLINKS;
+     * invalidation, since we tell the kernel; file locks, which it then keeps itself; and
+     * asynchronous direct I/O, which sends an append's pieces at once and leaves old pages. */
+    const uint32_t wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
+                            FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_PARALLEL_DIROPS |
+                            FUSE_CAP_CACHE_SYMLINKS;
     connection->want = connection->capable & wanted;
     connection->max_background = BACKGROUND_REQUESTS_MAX;
     connection->time_gran = 1;
