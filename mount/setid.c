@@ -1,6 +1,9 @@
 #include "mount/setid.h"
 
 #include "fs/access.h"
+#include "fs/xattr.h"
+
+#include <errno.h>
 
 bool setid_clear(struct request *request, const struct fs_call *call, enum setid_cause cause)
 {
@@ -20,4 +23,12 @@ bool setid_clear(struct request *request, const struct fs_call *call, enum setid
         inode->mode = access_mode_after_chown(&checked, inode);
     caller_destroy(&caller);
     return inode->mode != before;
+}
+
+int setid_drop_capabilities(struct request *request, const struct fs_call *call)
+{
+    if (request->inode.xattr_bytes == 0 || request->file.writepage)
+        return 0;
+    const int rc = fs_remove_xattr(call, &request->inode, "security.capability");
+    return rc == -ENODATA ? 0 : rc;
 }

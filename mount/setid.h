@@ -19,4 +19,8 @@ enum setid_cause {
 /* Clears them in request->inode, which the caller then saves. Returns whether it did. */
 bool setid_clear(struct request *request, const struct fs_call *call, enum setid_cause cause);
 
+/* Removes the capabilities of request->inode before a change of its content. The kernel does that
+ * only until it has once found none, and so misses those that a commit has set since. */
+int setid_drop_capabilities(struct request *request, const struct fs_call *call);
+
 #endif
