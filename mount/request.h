@@ -61,6 +61,18 @@ struct request {
     bool hasty; /* it must not wait for locks */
     uint64_t signal_check_ns;
     struct view *view; /* held until the reply */
+    union {
+        struct {
+            uint64_t offset; /* where it lands: see placement.h */
+            uint64_t old_size;
+            uint8_t intent;   /* enum write_intent */
+            bool lost_stores; /* see mapped_write */
+        } write;
+        struct {
+            uint64_t start;
+            uint64_t end;
+        } hole; /* that a seek has found */
+    };
 
     /* The outcome, and what its reply waits for. */
     bool done;
@@ -70,6 +82,7 @@ struct request {
     uint64_t needs_seq;
     uint64_t tree_ticket;
     uint64_t view_ticket;
+    uint64_t apart_ticket; /* see unwritten.h */
     bool is_commit;
 };
 
