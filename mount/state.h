@@ -9,6 +9,7 @@
 #include "mount/mapped.h"
 #include "mount/nodes.h"
 #include "mount/server.h"
+#include "mount/tracker.h"
 #include "mount/views.h"
 
 struct server {
