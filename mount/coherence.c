@@ -3,18 +3,17 @@
 #include <errno.h>
 
 enum {
-    SMALL_FILE_BYTES = 65536, /* loses all its pages, after which it needs no more notices */
     ATTEMPTS_MAX = 500,
 };
 
-static int reserve(struct lane *lane)
+int lane_reserve(struct lane *lane)
 {
     if (!lane->next)
         lane->next = job_new(lane);
     return lane->next ? buffer_reserve(&lane->next->inodes, sizeof(struct inode_notice)) : -ENOMEM;
 }
 
-static void queue_inode(struct server *server, struct lane *lane, const struct inode_notice *notice)
+void lane_queue_inode(struct server *server, struct lane *lane, const struct inode_notice *notice)
 {
     const bool whole = notice->offset == 0 && notice->length == 0;
     (void)buffer_append(&lane->next->inodes, notice, sizeof(*notice));
@@ -23,15 +22,19 @@ static void queue_inode(struct server *server, struct lane *lane, const struct i
 
 int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice)
 {
-    const int rc = reserve(lane);
-    if (rc == 0)
-        queue_inode(server, lane, &notice);
-    return rc;
+    struct sizes *sizes = NULL;
+    if (lane_reserve(lane) < 0 ||
+        (notice.refresh && !(sizes = nodes_ensure_sizes(server, notice.node))))
+        return -ENOMEM;
+    lane_queue_inode(server, lane, &notice);
+    if (sizes) /* the change is not known, so the kernel may have any size */
+        sizes_note_lost(sizes, lane, (struct size_range){0, UINT64_MAX});
+    return 0;
 }
 
 int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name)
 {
-    const int rc = reserve(lane);
+    const int rc = lane_reserve(lane);
     return rc < 0 ? rc : job_add_name(lane->next, dir_node, name);
 }
 
@@ -59,112 +62,13 @@ bool lane_has_old_name(const struct lane *lane, uint64_t ino)
            (lane->running && idmap_find(&lane->running->moved, ino));
 }
 
-void tracker_finish(struct tracker *tracker)
+static void start(struct server *server, struct lane *lane, struct job *job)
 {
-    const uint32_t flags = nodes_flags(&tracker->server->nodes, tracker->node);
-    struct inode_notice notice = {.node = tracker->node,
-                                  .size = tracker->grown_to,
-                                  .last_byte = tracker->last_byte,
-                                  .offset = -1,
-                                  .refresh = tracker->refresh};
-    if (tracker->from < tracker->to && ((flags & NODE_HAS_PAGES) || notice.size > 0)) {
-        const bool small = tracker->size <= SMALL_FILE_BYTES;
-        notice.offset = small ? 0 : (int64_t)tracker->from;
-        notice.length =
-            small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
-    }
-    if (tracker->node != 0 &&
-        (notice.offset >= 0 || notice.size > 0 || notice.refresh || (flags & NODE_HAS_ATTRS)))
-        queue_inode(tracker->server, tracker->lane, &notice);
-    tracker->ino = tracker->node = 0;
-}
-
-static int turn_to(struct tracker *tracker, uint64_t ino)
-{
-    if (tracker->ino == ino)
-        return 0;
-    tracker_finish(tracker);
-    const uint64_t node = nodes_find(&tracker->server->nodes,
-                                     &(struct target){.view = tracker->lane->view, .ino = ino});
-    if (node != 0 && reserve(tracker->lane) < 0)
-        return -ENOMEM;
-    tracker->ino = ino;
-    tracker->node = node;
-    tracker->size = tracker->from = UINT64_MAX;
-    tracker->to = tracker->grown_to = 0;
-    tracker->last_byte = 0;
-    tracker->refresh = false;
-    return 0;
-}
-
-static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
-{
-    tracker->from = min_u64(tracker->from, from);
-    tracker->to = max_u64(tracker->to, to);
-}
-
-static int on_inode(void *context, const struct inode *before, const struct inode *after)
-{
-    struct tracker *tracker = context;
-    if (!before)
-        return 0;
-    const int rc = turn_to(tracker, before->ino);
-    if (rc < 0 || !after)
-        return rc;
-    tracker->refresh = after->mode != before->mode || after->uid != before->uid ||
-                       after->gid != before->gid || after->links != before->links;
-    if (!S_ISREG(after->mode))
-        return 0;
-    tracker->refresh |= after->size < before->size;
-    tracker->size = max_u64(before->size, after->size);
-    if (after->size > before->size)
-        tracker->grown_to = after->size;
-    if (after->generation != before->generation)
-        widen(tracker, 0, UINT64_MAX);
-    else if (after->size != before->size)
-        widen(tracker, min_u64(before->size, after->size), UINT64_MAX);
-    return 0;
-}
-
-static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
-{
-    struct tracker *tracker = context;
-    struct server *server = tracker->server;
-    const struct lane *lane = tracker->lane;
-    const int rc = turn_to(tracker, ino);
-    widen(tracker, block * BLOCK_BYTES, (block + 1) * BLOCK_BYTES);
-    const uint64_t last = tracker->grown_to - 1;
-    if (change->after && last / BLOCK_BYTES == block && last % BLOCK_BYTES < change->after->size)
-        tracker->last_byte = item_value(change->after)[last % BLOCK_BYTES];
-    /* The flag is cleared when a notice is queued, before the pages are gone. */
-    if (!lane->view && tracker->node != 0 &&
-        ((nodes_flags(&server->nodes, ino) & NODE_HAS_PAGES) || lane->running))
-        mapped_keep(&server->mapped, ino, block, change->before, lane->started + 1);
-    return rc;
-}
-
-static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
-{
-    (void)after;
-    struct tracker *tracker = context;
-    struct lane *lane = tracker->lane;
-    const int rc = turn_to(tracker, place.dir);
-    if (rc < 0 || tracker->node == 0)
-        return rc;
-    widen(tracker, 0, UINT64_MAX); /* the cached listing */
-    const struct target old = {.view = lane->view, .ino = before};
-    if (nodes_find(&tracker->server->nodes, &old) != 0 && !idmap_ensure(&lane->next->moved, before))
-        return -ENOMEM;
-    return lane_drop_name(lane, tracker->node, place.name);
-}
-
-void tracker_init(struct tracker *tracker, struct server *server, struct lane *lane)
-{
-    *tracker = (struct tracker){
-        .observer = {.inode = on_inode, .name = on_name, .block = on_block, .context = tracker},
-        .server = server,
-        .lane = lane,
-    };
+    job->committer = lane->view ? (pid_t)lane->view->pid : lane->committer;
+    if (lane->view)
+        lane->view->references++;
+    server->lanes_busy++;
+    notifier_send(server->notifier, job);
 }
 
 uint64_t lane_flush(struct server *server, struct lane *lane)
@@ -175,16 +79,31 @@ uint64_t lane_flush(struct server *server, struct lane *lane)
         return lane->started + 1;
     lane->running = lane->next;
     lane->next = NULL;
-    if (lane->view)
-        lane->view->references++;
-    server->lanes_busy++;
-    notifier_send(server->notifier, lane->running);
+    start(server, lane, lane->running);
     return ++lane->started;
+}
+
+int lane_send_apart(struct server *server, struct lane *lane, const struct inode_notice *notice,
+                    uint64_t *ticket)
+{
+    assert(!notice->replays && !notice->shrinks && !notice->refresh);
+    struct job *job = job_new(lane);
+    const bool made = job && buffer_append(&job->inodes, notice, sizeof(*notice)) == 0;
+    struct idmap_slot *slot = made ? idmap_ensure(&lane->apart, lane->started_apart + 1) : NULL;
+    if (!slot) {
+        job_free(job);
+        return -ENOMEM;
+    }
+    slot->pointer = job;
+    *ticket = job->apart = ++lane->started_apart;
+    start(server, lane, job);
+    return 0;
 }
 
 void lane_destroy(struct lane *lane)
 {
-    assert(!lane->running);
+    assert(!lane->running && lane->apart.count == 0);
+    idmap_free(&lane->apart);
     job_free(lane->next);
 }
 
@@ -192,49 +111,89 @@ void coherence_free_pages(struct server *server, uint64_t node, uint64_t offset,
 {
     const struct inode_notice notice = {
         .node = node, .offset = (int64_t)offset, .length = (int64_t)length};
-    if (reserve(&server->thrift) < 0)
+    if (lane_reserve(&server->thrift) < 0)
         return;
     (void)buffer_append(&server->thrift.next->inodes, &notice, sizeof(notice));
     lane_flush(server, &server->thrift);
 }
 
-/* The kernel does not have a node that it has been told of if it is about to forget it, or if the
- * answer is still on its way in, with attributes from before the change. Those are sent again. */
-static void keep_unknown(const struct server *server, struct job *job)
+/* The last page is gone, so any answer may now raise the size, and a plain notice does. If the file
+ * has changed again, this notice's size may be too large, so the true one is put in place. */
+static void give_up_replay(struct sizes *sizes, struct inode_notice *notice)
+{
+    if (sizes)
+        sizes_raise(sizes, notice->size);
+    if (notice->offset < 0 || (uint64_t)notice->offset > notice->old_size)
+        notice->offset = (int64_t)notice->old_size;
+    notice->length = 0;
+    notice->refresh |= notice->replay_error == -ESTALE;
+    notice->replays = false;
+    notice->replay_error = 0;
+}
+
+/* Returns whether the notice must be sent again.
+ *
+ * The kernel does not have a node that it has been told of if it is about to forget it, or if the
+ * answer is still on its way in, with attributes from before the change. */
+static bool take_outcome(const struct server *server, const struct job *job,
+                         struct inode_notice *notice)
+{
+    struct sizes *sizes = nodes_sizes(&server->nodes, notice->node);
+    const bool again = notice->unknown || notice->replay_error != 0;
+    if (sizes && notice->unrefreshed && notice->size == 0)
+        sizes->in_doubt = true;
+    if (notice->replay_error != 0)
+        give_up_replay(sizes, notice);
+    return again && !server->stopping && job->attempts < ATTEMPTS_MAX &&
+           nodes_knows(&server->nodes, notice->node);
+}
+
+static void keep_unfinished(const struct server *server, struct job *job)
 {
     struct inode_notice *notices = BUFFER_ITEMS(&job->inodes, struct inode_notice);
     size_t kept = 0;
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++) {
-        if (notices[i].unknown && !server->stopping && job->attempts < ATTEMPTS_MAX &&
-            nodes_knows(&server->nodes, notices[i].node))
+        if (take_outcome(server, job, &notices[i]))
             notices[kept++] = notices[i];
     }
     job->inodes.size = kept * sizeof(*notices);
+}
+
+/* Returns whether the lane's running job is over. If not, the rest of it has been sent. */
+static bool conclude(struct server *server, struct lane *lane)
+{
+    struct job *job = lane->running;
+    keep_unfinished(server, job);
+    buffer_free(&job->names);
+    if (lane->follow_up) {
+        job->names = lane->follow_up->names;
+        lane->follow_up->names = (struct buffer){0};
+        job_free(lane->follow_up);
+        lane->follow_up = NULL;
+    }
+    if (!job_is_empty(job)) {
+        notifier_send(server->notifier, job);
+        return false;
+    }
+    lane->running = NULL;
+    lane->finished++;
+    if (lane == &server->lane)
+        mapped_release(&server->mapped, job_is_empty(lane->next) ? UINT64_MAX : lane->finished);
+    lane_flush(server, lane);
+    return true;
 }
 
 void coherence_collect(struct server *server)
 {
     for (struct job *job; (job = notifier_collect(server->notifier));) {
         struct lane *lane = job->owner;
-        keep_unknown(server, job);
-        buffer_free(&job->names);
-        if (lane->follow_up) {
-            job->names = lane->follow_up->names;
-            lane->follow_up->names = (struct buffer){0};
-            job_free(lane->follow_up);
-            lane->follow_up = NULL;
-        }
-        if (!job_is_empty(job)) {
-            notifier_send(server->notifier, job);
+        assert(job->apart != 0 || job == lane->running);
+        if (job->apart != 0)
+            idmap_remove(&lane->apart, job->apart);
+        else if (!conclude(server, lane))
             continue;
-        }
         job_free(job);
-        lane->running = NULL;
-        lane->finished++;
         server->lanes_busy--;
-        if (lane == &server->lane)
-            mapped_release(&server->mapped, job_is_empty(lane->next) ? UINT64_MAX : lane->finished);
-        lane_flush(server, lane);
         view_release(lane->view);
         volume_wake(&server->fs.engine.volume);
     }

@@ -7,11 +7,13 @@
  *    since its last change costs the next commit nothing.
  * 3. The kernel acts on a mode, an owner, a link count and a size even when it knows them to be
  *    old. So a change of those is always put in place, and not just announced.
+ * 4. A file that grows while the kernel has its last page keeps its old size in every answer, until
+ *    the growth has been replayed: see sizes.h.
  */
 #ifndef MOUNT_COHERENCE_H
 #define MOUNT_COHERENCE_H
 
-#include "fs/changes.h"
+#include "fs/tree.h"
 #include "mount/notifier.h"
 
 struct server;
@@ -24,26 +26,15 @@ struct lane {
     struct job *follow_up; /* belongs to the running job */
     uint64_t started;
     uint64_t finished;
+    pid_t committer;    /* the latest: see own_mount.h */
+    struct idmap apart; /* ticket: struct job, for those that run apart */
+    uint64_t started_apart;
 };
 
-/* Observes a transaction's changes, and queues the notices that they call for. */
-struct tracker {
-    struct fs_observer observer;
-    struct server *server;
-    struct lane *lane;
-    uint64_t ino; /* the inode whose changes are coming in */
-    uint64_t node;
-    uint64_t size;
-    uint64_t grown_to;
-    uint8_t last_byte;
-    bool refresh;
-    uint64_t from; /* the bytes that changed */
-    uint64_t to;
-};
-
-void tracker_init(struct tracker *tracker, struct server *server, struct lane *lane);
-/* Queues the last inode's notice. It has room, so this cannot fail. */
-void tracker_finish(struct tracker *tracker);
+/* Makes room for one more notice. */
+int lane_reserve(struct lane *lane);
+/* Queues a notice that has room. */
+void lane_queue_inode(struct server *server, struct lane *lane, const struct inode_notice *notice);
 
 /* With only its node set, a notice drops all the pages and the attributes. */
 int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice);
@@ -56,12 +47,30 @@ int lane_follow_rename(struct lane *lane, struct place from, struct place to);
 /* Whether the kernel may still have the inode under a name that it has lost. */
 bool lane_has_old_name(const struct lane *lane, uint64_t ino);
 
+/* The ticket that covers what has been queued. */
+static inline uint64_t lane_ticket(const struct lane *lane)
+{
+    return lane->started + !job_is_empty(lane->next);
+}
+
 /* Starts what is queued. Returns the ticket that covers it. */
 uint64_t lane_flush(struct server *server, struct lane *lane);
 
 static inline bool lane_has_sent(const struct lane *lane, uint64_t ticket)
 {
     return lane->finished >= ticket;
+}
+
+/* Sends a notice beside the lane's other jobs. Those may need a file's lock, so this is for a
+ * request whose caller holds one. It leaves the node's flags as they are. */
+int lane_send_apart(struct server *server, struct lane *lane, const struct inode_notice *notice,
+                    uint64_t *ticket);
+
+/* NULL once it is done. */
+static inline const struct job *lane_apart_job(const struct lane *lane, uint64_t ticket)
+{
+    const struct idmap_slot *slot = ticket != 0 ? idmap_find(&lane->apart, ticket) : NULL;
+    return slot ? slot->pointer : NULL;
 }
 
 void lane_destroy(struct lane *lane);

@@ -1,7 +1,7 @@
 #include "mount/hidden.h"
 
 #include "lapsefs_ioctl.h"
-#include "mount/refresh.h"
+#include "mount/own_mount.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -78,8 +78,8 @@ static int reach_node(struct request *request, const char *number)
 static int attempt_lookup(struct request *request)
 {
     struct target *target = &request->target;
-    const size_t prefix = strlen(REFRESH_NAME_PREFIX);
-    if (target->kind == NODE_HIDDEN && strncmp(request->name, REFRESH_NAME_PREFIX, prefix) == 0)
+    const size_t prefix = strlen(OWN_MOUNT_NAME_PREFIX);
+    if (target->kind == NODE_HIDDEN && strncmp(request->name, OWN_MOUNT_NAME_PREFIX, prefix) == 0)
         return reach_node(request, request->name + prefix);
     uint64_t number = 0;
     if (target->kind != NODE_INODE && !parse_number(request->name, &number))

@@ -2,7 +2,7 @@
  *
  *   DIR/.lapsefs/UID/ID       the view of DIR in that user's transaction
  *   DIR/.lapsefs/UID/writer   created, not found: proof that DIR's mount takes writes
- *   DIR/.lapsefs/node-ID      any file, for the daemon alone: see refresh.h
+ *   DIR/.lapsefs/node-ID      any file, for the daemon alone: see own_mount.h
  *
  * They lie on the caller's own mount, so the kernel applies its flags. UID's directory is that
  * user's alone, so the kernel keeps others out even of what it has cached.

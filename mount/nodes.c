@@ -52,8 +52,9 @@ int nodes_init(struct nodes *nodes)
 
 uint64_t nodes_memory(const struct nodes *nodes)
 {
-    return (nodes->plain.capacity + nodes->special.capacity) * sizeof(struct idmap_slot) +
-           nodes->special.count * sizeof(struct node);
+    const size_t slots = nodes->plain.capacity + nodes->special.capacity + nodes->sizes.capacity;
+    return slots * sizeof(struct idmap_slot) + nodes->special.count * sizeof(struct node) +
+           nodes->sizes.count * sizeof(struct sizes);
 }
 
 bool nodes_resolve(const struct nodes *nodes, uint64_t id, struct target *target)
@@ -122,7 +123,13 @@ void nodes_forget(struct server *server, uint64_t id, uint64_t lookups)
         return;
     if (*state >> FLAG_BITS > lookups) {
         *state -= lookups << FLAG_BITS;
-    } else if (id & SPECIAL) {
+        return;
+    }
+    struct sizes *sizes = nodes_sizes(nodes, id);
+    if (sizes)
+        idmap_remove(&nodes->sizes, id);
+    free(sizes);
+    if (id & SPECIAL) {
         release_special(nodes, special(nodes, id));
         idmap_remove(&nodes->special, id);
     } else {
@@ -141,6 +148,9 @@ void nodes_clear(struct server *server)
         if (slot->number & NODE_IS_ORPHAN)
             reaper_note(&server->fs.reaper, slot->id);
     }
+    for (struct idmap_slot *slot = NULL; (slot = idmap_next(&nodes->sizes, slot));)
+        free(slot->pointer);
+    idmap_free(&nodes->sizes);
     idmap_free(&nodes->special);
     idmap_free(&nodes->plain);
 }
@@ -156,6 +166,30 @@ void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear)
     uint64_t *state = state_of(nodes, id);
     if (state)
         *state = (*state | set) & ~(uint64_t)clear;
+}
+
+struct sizes *nodes_sizes(const struct nodes *nodes, uint64_t id)
+{
+    const struct idmap_slot *slot = idmap_find(&nodes->sizes, id);
+    return slot ? slot->pointer : NULL;
+}
+
+struct sizes *nodes_ensure_sizes(struct server *server, uint64_t id)
+{
+    struct nodes *nodes = &server->nodes;
+    assert(nodes_knows(nodes, id));
+    struct sizes *sizes = nodes_sizes(nodes, id);
+    if (sizes)
+        return sizes;
+    sizes = malloc(sizeof(*sizes));
+    struct idmap_slot *slot = sizes ? idmap_ensure(&nodes->sizes, id) : NULL;
+    if (!slot) {
+        free(sizes);
+        return NULL;
+    }
+    *sizes = (struct sizes){.looked_ns = server->fs.engine.volume.now_ns};
+    slot->pointer = sizes;
+    return sizes;
 }
 
 uint64_t nodes_next_with(const struct view *view, uint32_t flags, struct keymap_node **cursor)

@@ -9,6 +9,7 @@
 
 #include "base/idmap.h"
 #include "base/keymap.h"
+#include "mount/sizes.h"
 
 struct server;
 struct view;
@@ -25,6 +26,8 @@ enum node_flag {
     NODE_HAS_PAGES = 1 << 1,
     NODE_IS_ORPHAN = 1 << 2,    /* the reaper waits for it to be forgotten */
     NODE_LOST_CHANGES = 1 << 3, /* they were taken back, which fsync reports */
+    NODE_WAS_READ = 1 << 4,     /* into pages, at any time; those may be mapped and dirty */
+    NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
 };
 
 /* What a node stands for. */
@@ -40,6 +43,7 @@ struct nodes {
     struct idmap plain;   /* ino: lookups << 8 | flags */
     struct idmap special; /* id: struct node */
     struct keymap hidden; /* the real tree's special nodes; a view has its own */
+    struct idmap sizes;   /* id: struct sizes */
     uint64_t next_id;
 };
 
@@ -60,6 +64,11 @@ void nodes_forget(struct server *server, uint64_t id, uint64_t lookups);
 
 uint32_t nodes_flags(const struct nodes *nodes, uint64_t id);
 void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear);
+
+/* NULL if no commit has changed the node's size. */
+struct sizes *nodes_sizes(const struct nodes *nodes, uint64_t id);
+/* Of a node that the kernel knows. NULL if memory ran out. */
+struct sizes *nodes_ensure_sizes(struct server *server, uint64_t id);
 
 /* The id of a view's next node with any of these flags, or 0. *cursor starts as NULL. */
 uint64_t nodes_next_with(const struct view *view, uint32_t flags, struct keymap_node **cursor);

@@ -1,9 +1,11 @@
 #include "mount/notifier.h"
 
+#include "base/textfile.h"
 #include "mount/refresh.h"
 
 #include <errno.h>
 #include <pthread.h>
+#include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
@@ -13,7 +15,8 @@
  * that finds every thread busy gets a new one. */
 enum {
     THREADS_MAX = 64,
-    RETRY_PAUSE_US = 100
+    RETRY_PAUSE_US = 100,
+    STAT_BYTES = 64, /* as far as the state */
 };
 
 TAILQ_HEAD(job_list, job);
@@ -21,7 +24,7 @@ TAILQ_HEAD(job_list, job);
 struct notifier {
     struct fuse_session *session;
     const struct watchdog *watchdog;
-    struct refresher refresher;
+    struct own_mount mount;
     int event_fd;
     uint32_t outstanding; /* the engine thread's own count */
     uint32_t thread_count;
@@ -49,6 +52,7 @@ void job_free(struct job *job)
         return;
     buffer_free(&job->names);
     buffer_free(&job->inodes);
+    buffer_free(&job->tails);
     idmap_free(&job->moved);
     free(job);
 }
@@ -56,6 +60,15 @@ void job_free(struct job *job)
 bool job_is_empty(const struct job *job)
 {
     return !job || (job->names.size == 0 && job->inodes.size == 0);
+}
+
+bool job_is_blocked(const struct job *job)
+{
+    char text[STAT_BYTES];
+    const pid_t thread = atomic_load(&job->thread);
+    return thread != 0 &&
+           textfile_read(text, sizeof(text), "/proc/self/task/%d/stat", thread) == 0 &&
+           strstr(text, ") D ");
 }
 
 int job_add_name(struct job *job, uint64_t dir_node, struct name name)
@@ -102,6 +115,48 @@ static void raise_size(struct fuse_session *session, struct inode_notice *notice
     (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size - 1, &last, 0);
 }
 
+/* A replay starts from the size that the one before it has left. */
+static int earlier_replay_error(const struct job *job, const struct inode_notice *notice)
+{
+    const struct inode_notice *earlier = BUFFER_ITEMS(&job->inodes, struct inode_notice);
+    for (; earlier < notice; earlier++) {
+        if (earlier->replay_error != 0 && earlier->node == notice->node)
+            return earlier->replay_error;
+    }
+    return 0;
+}
+
+static void replay(struct fuse_session *session, struct own_calls *calls, const struct job *job,
+                   struct inode_notice *notice)
+{
+    const struct growth growth = {.from = notice->old_size,
+                                  .to = notice->size,
+                                  .tail = job->tails.bytes + notice->tail_at,
+                                  .tail_bytes = refresh_tail_bytes(notice->old_size, notice->size),
+                                  .last_byte = notice->last_byte};
+    notice->replay_error = earlier_replay_error(job, notice);
+    if (notice->replay_error == 0)
+        notice->replay_error = refresh_growth(calls, notice->node, &growth);
+    if (notice->replay_error != 0)
+        (void)fuse_lowlevel_notify_inval_inode(session, notice->node, (off_t)notice->old_size, 0);
+}
+
+/* A page that is read anew beyond a smaller size is zeros, so that size is put in place first. */
+static void send_inode(struct fuse_session *session, struct own_calls *calls, const struct job *job,
+                       struct inode_notice *notice)
+{
+    if (notice->shrinks)
+        notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
+    if (notice->size > 0 && !notice->replays)
+        raise_size(session, notice);
+    notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
+                                                       notice->length) == -ENOENT;
+    if (notice->replays)
+        replay(session, calls, job, notice);
+    if (notice->refresh && !notice->unknown)
+        notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
+}
+
 static void run(const struct notifier *notifier, struct job *job)
 {
     struct fuse_session *session = notifier->session;
@@ -112,21 +167,21 @@ static void run(const struct notifier *notifier, struct job *job)
     for (struct name name; next_name(&in, &node, &name);)
         (void)fuse_lowlevel_notify_inval_entry(session, node, name.bytes, name.length);
 
-    for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++) {
-        struct inode_notice *notice = &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i];
-        if (notice->size > 0)
-            raise_size(session, notice);
-        notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
-                                                           notice->length) == -ENOENT;
-        if (notice->refresh && !notice->unknown)
-            refresh_node(&notifier->refresher, notice->node);
-    }
+    struct own_calls calls = {.mount = &notifier->mount, .committer = job->committer};
+    for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
+        send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);
+    own_calls_end(&calls);
 }
 
 static void *thread_main(void *context)
 {
     struct notifier *notifier = context;
+    const pid_t thread = gettid();
     watchdog_cover_thread(notifier->watchdog, notifier->event_fd);
+    sigset_t signals; /* a replay beyond the daemon's RLIMIT_FSIZE should only fail */
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGXFSZ);
+    (void)pthread_sigmask(SIG_BLOCK, &signals, NULL);
     pthread_mutex_lock(&notifier->mutex);
     while (!notifier->closing) {
         struct job *job = TAILQ_FIRST(&notifier->waiting);
@@ -136,6 +191,7 @@ static void *thread_main(void *context)
         }
         TAILQ_REMOVE(&notifier->waiting, job, link);
         pthread_mutex_unlock(&notifier->mutex);
+        atomic_store(&job->thread, thread);
         run(notifier, job);
 
         pthread_mutex_lock(&notifier->mutex);
@@ -165,7 +221,7 @@ int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
         return -ENOMEM;
     notifier->session = session;
     notifier->watchdog = watchdog;
-    refresher_init(&notifier->refresher, dir);
+    own_mount_init(&notifier->mount, dir);
     pthread_mutex_init(&notifier->mutex, NULL);
     pthread_cond_init(&notifier->work, NULL);
     TAILQ_INIT(&notifier->waiting);

@@ -16,12 +16,18 @@
 
 struct inode_notice {
     uint64_t node;
-    uint64_t size;     /* if not 0, the kernel's idea of the size is raised to this */
-    uint8_t last_byte; /* of a file of that size */
     int64_t offset;    /* of the pages to drop; negative for the attributes alone */
     int64_t length;    /* 0: to the end */
-    bool refresh;      /* the new attributes are then put in place: see refresh.h */
+    uint64_t size;     /* if not 0, the kernel's idea of the size is raised to this */
+    uint64_t old_size; /* with `replays`: what it is raised from */
+    size_t tail_at;    /* with `replays`: where the job's `tails` has the bytes that follow that */
+    uint8_t last_byte; /* of a file of the new size */
+    bool replays;      /* the size is raised by writes: see refresh.h */
+    bool shrinks;      /* the new attributes are put in place before the pages are dropped */
+    bool refresh;      /* the new attributes are put in place last */
     bool unknown;      /* out: the kernel did not have the node */
+    bool unrefreshed;  /* out: the attributes could not be put in place */
+    int replay_error;  /* out: if not 0, the last page was dropped and the size left alone */
 };
 
 /* Names are sent first: that waits out any listing which could cache stale pages of a directory. */
@@ -29,7 +35,11 @@ struct job {
     TAILQ_ENTRY(job) link;
     struct buffer names;  /* entries: directory's node:u64, name, NUL */
     struct buffer inodes; /* struct inode_notice */
+    struct buffer tails;
+    pid_t committer;      /* see own_mount.h */
+    uint64_t apart;       /* its ticket, if it runs apart from its lane's other jobs */
     uint32_t attempts;    /* after the first, the thread pauses before it starts */
+    _Atomic pid_t thread; /* that has taken it */
     void *owner;
     struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };
@@ -37,6 +47,8 @@ struct job {
 struct job *job_new(void *owner);
 void job_free(struct job *job);
 bool job_is_empty(const struct job *job);
+/* Whether its thread is waiting for a lock of the kernel. False where that is not known. */
+bool job_is_blocked(const struct job *job);
 int job_add_name(struct job *job, uint64_t dir_node, struct name name);
 bool job_has_name(const struct job *job, uint64_t dir_node, struct name name);
 

@@ -4,6 +4,7 @@
 #include "fs/file.h"
 #include "fs/xattr.h"
 #include "mount/setid.h"
+#include "mount/unwritten.h"
 
 #include <errno.h>
 
@@ -16,12 +17,20 @@ static int load(struct request *request, const struct fs_call *call)
     return inode_load(call, request->target.ino, &request->inode);
 }
 
+/* tar --sparse takes a file with no blocks for one hole, and does not read it. */
 static int attempt_getattr(struct request *request)
 {
-    if (request->target.kind == NODE_INODE)
-        return request_run(request, load);
-    request->inode = hidden_inode(&request->target);
-    return 0;
+    if (request->target.kind != NODE_INODE) {
+        request->inode = hidden_inode(&request->target);
+        return 0;
+    }
+    if (request_is_refresh(request->req))
+        return request_peek(request, load);
+    const int rc = unwritten_is_fetching(request) ? -EINPROGRESS : request_run(request, load);
+    if (rc < 0 || request->apart_ticket != 0 ||
+        !unwritten_may_fill(request->server, request->node, &request->inode))
+        return rc;
+    return unwritten_fetch(request, 0, request->inode.size);
 }
 
 static void on_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
@@ -32,16 +41,28 @@ static void on_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *f
     request_serve(req, &operation, &(struct request){.node = node});
 }
 
+/* The kernel takes the new size from the answer. A notice that is still on its way may then raise
+ * that to the old one. */
+static int set_size(struct request *request, const struct fs_call *call)
+{
+    struct sizes *sizes = nodes_sizes(&request->server->nodes, request->node);
+    if (sizes && request_lane(request)->running) {
+        sizes_release(sizes);
+        sizes_note_lost(sizes, request_lane(request), size_range_of(request->inode.size));
+    }
+    const int rc = setid_drop_capabilities(request, call);
+    setid_clear(request, call, SETID_CONTENT);
+    return rc < 0 ? rc : fs_truncate(call, &request->inode, (uint64_t)request->attr.st_size);
+}
+
 static int set_attributes(struct request *request, const struct fs_call *call)
 {
     const uint32_t valid = request->flags;
     const struct stat *attr = &request->attr;
     struct inode *inode = &request->inode;
     int rc = load(request, call);
-    if (rc == 0 && (valid & FUSE_SET_ATTR_SIZE)) {
-        setid_clear(request, call, SETID_CONTENT);
-        rc = fs_truncate(call, inode, (uint64_t)attr->st_size);
-    }
+    if (rc == 0 && (valid & FUSE_SET_ATTR_SIZE))
+        rc = set_size(request, call);
     if (rc < 0)
         return rc;
     if (valid == 0 || (valid & (FUSE_SET_ATTR_UID | FUSE_SET_ATTR_GID)))

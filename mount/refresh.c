@@ -1,73 +1,50 @@
 #include "mount/refresh.h"
 
-#include "lapsefs_ioctl.h"
+#include "base/util.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
-#include <inttypes.h>
-#include <stdio.h>
-#include <string.h>
-#include <sys/stat.h>
-#include <sys/sysmacros.h>
 #include <unistd.h>
 
-enum {
-    HANDLE_TYPE = 0x81, /* the kernel's FILEID_INO64_GEN */
-    NAME_BYTES = 64,
-};
-
-/* 0 if it is not known. */
-static dev_t device_of(int fd, const char *path)
+size_t refresh_tail_bytes(uint64_t from, uint64_t to)
 {
-    struct statx status;
-    if (statx(fd, path, AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &status) < 0)
-        return 0;
-    return makedev(status.stx_dev_major, status.stx_dev_minor);
+    assert(from < to);
+    const uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
+    return (size_t)min_u64(to - from, page_bytes - from % page_bytes);
 }
 
-void refresher_init(struct refresher *refresher, const char *dir)
+static int set_nothing(int fd, const void *context)
 {
-    (void)snprintf(refresher->dir, sizeof(refresher->dir), "%s", dir);
-    refresher->device = device_of(AT_FDCWD, dir);
+    (void)context;
+    return fchownat(fd, "", (uid_t)-1, (gid_t)-1, AT_EMPTY_PATH) < 0 ? -errno : 0;
 }
 
-static int set_nothing(int fd, const char *path)
+int refresh_attributes(struct own_calls *calls, uint64_t node)
 {
-    return fchownat(fd, path, (uid_t)-1, (gid_t)-1, AT_EMPTY_PATH | AT_SYMLINK_NOFOLLOW) < 0
-               ? -errno
-               : 0;
+    return own_calls_run(calls, node, O_PATH, set_nothing, NULL);
 }
 
-static void refresh_directory(int root_path_fd, uint64_t node)
+static int write_whole(int fd, const void *bytes, size_t size, uint64_t offset)
 {
-    const uint32_t words[] = {(uint32_t)(node >> 32), (uint32_t)node, 0 /* its generation */};
-    union {
-        struct file_handle handle;
-        uint8_t room[sizeof(struct file_handle) + sizeof(words)];
-    } as = {.handle = {.handle_bytes = sizeof(words), .handle_type = HANDLE_TYPE}};
-    memcpy(as.room + sizeof(as.handle), words, sizeof(words));
-
-    const int root_fd = openat(root_path_fd, ".", O_RDONLY | O_CLOEXEC);
-    if (root_fd < 0)
-        return;
-    const int fd = open_by_handle_at(root_fd, &as.handle, O_PATH | O_CLOEXEC);
-    if (fd >= 0) {
-        (void)set_nothing(fd, "");
-        (void)close(fd);
-    }
-    (void)close(root_fd);
+    const ssize_t count = pwrite(fd, bytes, size, (off_t)offset);
+    if (count < 0)
+        return -errno;
+    return (size_t)count == size ? 0 : -EIO;
 }
 
-void refresh_node(const struct refresher *refresher, uint64_t node)
+/* The kernel has no pages beyond the old end, so the last byte stands for all of those. */
+static int write_ends(int fd, const void *context)
 {
-    const int root_fd = open(refresher->dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
-    if (root_fd < 0)
-        return;
-    char name[NAME_BYTES];
-    (void)snprintf(name, sizeof(name), LAPSEFS_HIDDEN_NAME "/" REFRESH_NAME_PREFIX "%" PRIu64,
-                   node);
-    if (refresher->device != 0 && device_of(root_fd, "") == refresher->device &&
-        set_nothing(root_fd, name) == -EISDIR && geteuid() == 0)
-        refresh_directory(root_fd, node);
-    (void)close(root_fd);
+    const struct growth *growth = context;
+    const int rc = write_whole(fd, growth->tail, growth->tail_bytes, growth->from);
+    if (rc < 0 || growth->from + growth->tail_bytes == growth->to)
+        return rc;
+    return write_whole(fd, &growth->last_byte, 1, growth->to - 1);
+}
+
+int refresh_growth(struct own_calls *calls, uint64_t node, const struct growth *growth)
+{
+    /* Without O_NONBLOCK, opening would wait for the holder of a lease. */
+    return own_calls_run(calls, node, O_WRONLY | O_NONBLOCK, write_ends, growth);
 }

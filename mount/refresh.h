@@ -1,33 +1,35 @@
-/* Making the kernel take in a node's attributes, by a call on the daemon's own mount.
+/* Making the kernel take in a change, by replaying it on the daemon's own mount.
  *
- * Invalidating them is not enough. The kernel drops a fresh answer if a write or another notice has
- * overtaken it, and goes on to check permissions and seek with what it had. It also marks an answer
- * valid before it has stored it, for any other thread to read. The one answer that it always takes,
- * with writers locked out, is that to a setattr. So a notifier's thread calls chown(-1, -1), which
- * needs no permission, and the engine answers without changing anything.
+ * Invalidating attributes is not enough. The kernel drops a fresh answer if a write or another
+ * notice has overtaken it, and goes on to check permissions and seek with what it had. It also
+ * marks an answer valid before it has stored it, for any other thread to read. The one answer that
+ * it always takes, with writers locked out, is that to a setattr. So a notifier's thread calls
+ * chown(-1, -1), which needs no permission.
  *
- * A file is reached as ".lapsefs/node-ID", which only the daemon can look up. A directory can have
- * only one name, so it is reached by a file handle, which takes root.
+ * Nor is it enough for a file that grows. Its last page is padded with zeros, and a reader takes
+ * the page first and the size second, so it can pair a page that has since been dropped with the
+ * new size. Only write(2) fills the page in before it raises the size. So the thread writes the new
+ * bytes, and the engine checks that the file has them.
  */
 #ifndef MOUNT_REFRESH_H
 #define MOUNT_REFRESH_H
 
-#include <limits.h>
-#include <stdint.h>
-#include <sys/types.h>
+#include "mount/own_mount.h"
 
-#define REFRESH_NAME_PREFIX "node-"
-
-/* A path and not a descriptor, which would keep the mount busy. */
-struct refresher {
-    char dir[PATH_MAX];
-    dev_t device;
+/* A file that has grown. */
+struct growth {
+    uint64_t from;
+    uint64_t to;
+    const uint8_t *tail; /* the bytes at `from` */
+    size_t tail_bytes;
+    uint8_t last_byte;
 };
 
-/* Call it once `dir` is mounted. It sends no request. */
-void refresher_init(struct refresher *refresher, const char *dir);
+/* How many of the new bytes share a page with the old end, or make up the next one. */
+size_t refresh_tail_bytes(uint64_t from, uint64_t to);
 
-/* Waits for the engine. Does nothing if the mount has been moved or covered. */
-void refresh_node(const struct refresher *refresher, uint64_t node);
+int refresh_attributes(struct own_calls *calls, uint64_t node);
+/* -ESTALE if the file no longer has those bytes. */
+int refresh_growth(struct own_calls *calls, uint64_t node, const struct growth *growth);
 
 #endif

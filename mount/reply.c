@@ -1,6 +1,8 @@
 /* Replies that give the kernel something to cache, and so must be remembered. */
 #include "mount/request.h"
 
+#include "mount/unwritten.h"
+
 #include <errno.h>
 
 enum {
@@ -25,19 +27,32 @@ void reply_fill_stat(const struct inode *inode, struct stat *stat)
     };
 }
 
+/* Returns how long the kernel may keep the attributes. */
+static double show(struct request *request, uint64_t node, const struct inode *inode,
+                   struct stat *stat)
+{
+    struct server *server = request->server;
+    struct sizes *sizes = node ? nodes_sizes(&server->nodes, node) : NULL;
+    const uint64_t size = sizes_shown(sizes, request_lane(request), inode->size);
+    reply_fill_stat(inode, stat);
+    stat->st_size = (off_t)size;
+    if (sizes && !request_is_refresh(request->req))
+        sizes->looked_ns = server->fs.engine.volume.now_ns;
+    return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
+}
+
 bool reply_fill_entry(struct request *request, const struct target *target,
                       const struct inode *inode, struct fuse_entry_param *entry)
 {
     *entry = (struct fuse_entry_param){
         .ino = nodes_remember(&request->server->nodes, target),
-        .attr_timeout = CACHE_SECONDS,
         /* Not to be cached beside a stale name: see the lookup. */
         .entry_timeout =
             target->kind == NODE_INODE && lane_has_old_name(request_lane(request), inode->ino)
                 ? 0
                 : CACHE_SECONDS,
     };
-    reply_fill_stat(inode, &entry->attr);
+    entry->attr_timeout = show(request, entry->ino, inode, &entry->attr);
     return entry->ino != 0;
 }
 
@@ -69,9 +84,9 @@ void reply_with_entry(struct request *request)
 void reply_with_attr(struct request *request)
 {
     struct stat stat;
-    reply_fill_stat(&request->inode, &stat);
+    const double seconds = show(request, request->node, &request->inode, &stat);
     nodes_mark(&request->server->nodes, request->node, NODE_HAS_ATTRS, 0);
-    (void)fuse_reply_attr(request->req, &stat, CACHE_SECONDS);
+    (void)fuse_reply_attr(request->req, &stat, seconds);
 }
 
 void reply_with_bytes(struct request *request)

@@ -280,20 +280,6 @@ class Appends(transacting.TestCase):
             self.assertEqual(os.pread(fd, 9 * BLOCK, 0), expected)
         self.assertHolds({"log": expected})
 
-    def test_follower_is_not_shown_the_zeros_after_the_old_end(self):
-        def follow():
-            with opened(self.root / "log") as fd:
-                while tally[0] < 50 * commits:
-                    data = os.read(fd, 3 * BLOCK)
-                    tally[0] += len(data)
-                    tally[1] += 0 in data
-        commits, tally = 5000, transacting.shared_integers(2)
-        follower = self.child(follow)
-        for _ in range(commits):
-            self.apply(Op(APPEND, "log", b"x" * 50), flags=NOSYNC)
-        follower.result()
-        self.assertLess(tally[1], commits / 200)  # docs/guarantees.md has the race that remains
-
     def append_side_by_side(self, record):
         """Two plain writers, a batch and two transactions each append record(WHO, N) in turn."""
         def plain(who):

@@ -1,0 +1,20 @@
+/* Where a write(2) lands, when the kernel chose its offset by a size from before a commit.
+ *
+ * Nearly every write says so itself: an append at the true size, or any other write at an offset
+ * that was never the size. Only for the rest is the caller's own system call looked up.
+ */
+#ifndef MOUNT_PLACEMENT_H
+#define MOUNT_PLACEMENT_H
+
+#include "mount/request.h"
+
+/* Makes the write to request->inode, and fills in request->write. -EINTR if it races with a commit
+ * and there is no telling whether it appends: the same call succeeds once that commit is over. */
+int placement_write(struct request *request, const struct fs_call *call);
+
+/* Repairs the kernel's pages and size once the write has been made. */
+void placement_settle(struct request *request);
+/* Whether the reply must still wait for that. */
+bool placement_is_settling(const struct request *request);
+
+#endif

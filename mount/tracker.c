@@ -1,0 +1,222 @@
+#include "mount/state.h"
+
+#include "mount/refresh.h"
+
+#include <errno.h>
+
+enum {
+    SMALL_FILE_BYTES = 65536, /* loses all its pages, after which it needs no more notices */
+};
+
+#define RECENT_NS NS_PER_S
+
+static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
+{
+    tracker->from = min_u64(tracker->from, from);
+    tracker->to = max_u64(tracker->to, to);
+}
+
+static bool is_recent(const struct tracker *tracker, uint64_t time_ns)
+{
+    return time_ns != 0 && tracker->server->fs.engine.volume.now_ns < time_ns + RECENT_NS;
+}
+
+static bool has_flag(const struct tracker *tracker, uint32_t flag)
+{
+    return nodes_flags(&tracker->server->nodes, tracker->notice.node) & flag;
+}
+
+static void note_resize(struct tracker *tracker)
+{
+    const struct inode_notice *notice = &tracker->notice;
+    struct sizes *sizes = tracker->sizes;
+    sizes_note_lost(sizes, tracker->lane, size_range_of(notice->old_size));
+    if (notice->replays)
+        sizes_hold(sizes, tracker->lane, notice->old_size, notice->size);
+    else
+        sizes_release(sizes);
+    if (!has_flag(tracker, NODE_HAS_TAIL))
+        return;
+    sizes->tail_ticket = lane_ticket(tracker->lane);
+    if (notice->offset >= 0 && notice->length == 0)
+        nodes_mark(&tracker->server->nodes, notice->node, 0, NODE_HAS_TAIL);
+}
+
+void tracker_finish(struct tracker *tracker)
+{
+    struct inode_notice *notice = &tracker->notice;
+    if (tracker->from < tracker->to && (has_flag(tracker, NODE_HAS_PAGES) || tracker->sizes)) {
+        const bool small = tracker->size <= SMALL_FILE_BYTES;
+        notice->offset = small ? 0 : (int64_t)tracker->from;
+        notice->length =
+            small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
+    }
+    if (notice->node != 0 && (notice->offset >= 0 || tracker->sizes || notice->refresh ||
+                              has_flag(tracker, NODE_HAS_ATTRS)))
+        lane_queue_inode(tracker->server, tracker->lane, notice);
+    if (tracker->sizes)
+        note_resize(tracker);
+    tracker->ino = notice->node = 0;
+    tracker->sizes = NULL;
+}
+
+static int turn_to(struct tracker *tracker, uint64_t ino)
+{
+    if (tracker->ino == ino)
+        return 0;
+    tracker_finish(tracker);
+    const uint64_t node = nodes_find(&tracker->server->nodes,
+                                     &(struct target){.view = tracker->lane->view, .ino = ino});
+    if (node != 0 && lane_reserve(tracker->lane) < 0)
+        return -ENOMEM;
+    tracker->ino = ino;
+    tracker->notice = (struct inode_notice){.node = node, .offset = -1};
+    tracker->size = tracker->from = UINT64_MAX;
+    tracker->to = 0;
+    return 0;
+}
+
+/* The flag is cleared when a notice is queued, before the pages are gone. */
+static bool may_have_dirty_pages(const struct tracker *tracker)
+{
+    return !tracker->lane->view && tracker->notice.node != 0 &&
+           (has_flag(tracker, NODE_HAS_PAGES) || tracker->lane->running);
+}
+
+/* Makes room for the new bytes of the last page. Those that no block supplies are a hole. */
+static int plan_replay(struct tracker *tracker)
+{
+    struct inode_notice *notice = &tracker->notice;
+    struct buffer *tails = &tracker->lane->next->tails;
+    const size_t count = refresh_tail_bytes(notice->old_size, notice->size);
+    if (buffer_reserve(tails, count) < 0)
+        return -ENOMEM;
+    memset(tails->bytes + tails->size, 0, count);
+    notice->replays = true;
+    notice->tail_at = tails->size;
+    tails->size += count;
+    return 0;
+}
+
+/* A replay keeps the last page, which makes the next commit replay too. So once its readers have
+ * gone, the page is dropped. */
+static int plan_growth(struct tracker *tracker)
+{
+    struct inode_notice *notice = &tracker->notice;
+    const struct sizes *sizes = tracker->sizes;
+    const bool has_tail = has_flag(tracker, NODE_HAS_TAIL);
+    if (!has_tail || !is_recent(tracker, sizes->looked_ns))
+        widen(tracker, notice->old_size, UINT64_MAX);
+    if (has_tail || !lane_has_sent(tracker->lane, sizes->tail_ticket))
+        return plan_replay(tracker);
+    /* A refresh takes the file's lock, so a write that began with the old size arrives while that
+     * size is still racing. */
+    notice->refresh |= is_recent(tracker, sizes->extended_ns);
+    return 0;
+}
+
+static int plan_resize(struct tracker *tracker, uint64_t before, uint64_t after)
+{
+    struct inode_notice *notice = &tracker->notice;
+    tracker->sizes = nodes_ensure_sizes(tracker->server, notice->node);
+    if (!tracker->sizes)
+        return -ENOMEM;
+    notice->old_size = before;
+    if (after > before) {
+        notice->size = after;
+        return plan_growth(tracker);
+    }
+    notice->shrinks = true;
+    notice->refresh = false;
+    widen(tracker, after, UINT64_MAX);
+    return 0;
+}
+
+static int on_inode(void *context, const struct inode *before, const struct inode *after)
+{
+    struct tracker *tracker = context;
+    if (!before)
+        return 0;
+    int rc = turn_to(tracker, before->ino);
+    if (rc < 0 || !after || tracker->notice.node == 0)
+        return rc;
+    tracker->notice.refresh = after->mode != before->mode || after->uid != before->uid ||
+                              after->gid != before->gid || after->links != before->links;
+    if (!S_ISREG(after->mode))
+        return 0;
+    tracker->size = max_u64(before->size, after->size);
+    if (after->generation != before->generation) {
+        widen(tracker, 0, UINT64_MAX);
+        if (may_have_dirty_pages(tracker))
+            rc = mapped_protect_all(&tracker->server->mapped, after->ino,
+                                    tracker->lane->started + 1);
+    }
+    return rc < 0 || after->size == before->size ? rc
+                                                 : plan_resize(tracker, before->size, after->size);
+}
+
+/* Copies what the item at `item_offset` of the file has of the `count` bytes at `offset`. */
+static void copy_overlap(const struct item *item, uint64_t item_offset, uint8_t *bytes,
+                         uint64_t offset, size_t count)
+{
+    if (!item || !item_value(item))
+        return;
+    const uint64_t from = max_u64(offset, item_offset);
+    const uint64_t to = min_u64(offset + count, item_offset + item->size);
+    if (from < to)
+        memcpy(bytes + (from - offset), item_value(item) + (from - item_offset), to - from);
+}
+
+/* Whether a block's first `count` bytes are known to be as they were. */
+static bool keeps_head(const struct txn_change *change, uint64_t count)
+{
+    const struct item *before = change->before;
+    const struct item *after = change->after;
+    return count == 0 || (before && after && before->size >= count && after->size >= count &&
+                          item_value(before) && item_value(after) &&
+                          memcmp(item_value(before), item_value(after), count) == 0);
+}
+
+static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
+{
+    struct tracker *tracker = context;
+    struct inode_notice *notice = &tracker->notice;
+    const uint64_t offset = block * BLOCK_BYTES;
+    const int rc = turn_to(tracker, ino);
+    if (rc < 0 || notice->node == 0)
+        return rc;
+    if (notice->size > 0)
+        copy_overlap(change->after, offset, &notice->last_byte, notice->size - 1, 1);
+    if (notice->replays)
+        copy_overlap(change->after, offset, tracker->lane->next->tails.bytes + notice->tail_at,
+                     notice->old_size, refresh_tail_bytes(notice->old_size, notice->size));
+    if (!notice->replays || !keeps_head(change, excess_u64(notice->old_size, offset)))
+        widen(tracker, offset, offset + BLOCK_BYTES);
+    if (!may_have_dirty_pages(tracker))
+        return 0;
+    return mapped_protect(&tracker->server->mapped, ino, block, change, tracker->lane->started + 1);
+}
+
+static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
+{
+    (void)after;
+    struct tracker *tracker = context;
+    struct lane *lane = tracker->lane;
+    const int rc = turn_to(tracker, place.dir);
+    if (rc < 0 || tracker->notice.node == 0)
+        return rc;
+    widen(tracker, 0, UINT64_MAX); /* the cached listing */
+    const struct target old = {.view = lane->view, .ino = before};
+    if (nodes_find(&tracker->server->nodes, &old) != 0 && !idmap_ensure(&lane->next->moved, before))
+        return -ENOMEM;
+    return lane_drop_name(lane, tracker->notice.node, place.name);
+}
+
+void tracker_init(struct tracker *tracker, struct server *server, struct lane *lane)
+{
+    *tracker = (struct tracker){
+        .observer = {.inode = on_inode, .name = on_name, .block = on_block, .context = tracker},
+        .server = server,
+        .lane = lane,
+    };
+}

@@ -1,0 +1,29 @@
+/* Bytes that are stored through a mapping, and that the kernel has not yet written back.
+ *
+ * The daemon hears of no mapping, so any page that the kernel has read may be dirty. An answer that
+ * says "there is nothing here" makes programs skip those bytes, so it waits until the pages have
+ * been written back. Only pages of holes are dropped for that, so cached data stays.
+ */
+#ifndef MOUNT_UNWRITTEN_H
+#define MOUNT_UNWRITTEN_H
+
+#include "mount/request.h"
+
+/* Whether a read or a write passes the pages by. A descriptor with O_DIRECT can still be mapped,
+ * but only a direct transfer names its lock owner. */
+static inline bool unwritten_is_direct(const struct request *request)
+{
+    return (request->file.flags & O_DIRECT) && request->file.lock_owner != 0;
+}
+
+/* Whether the inode would be shown with no blocks, while the kernel may have a dirty page of it. */
+bool unwritten_may_fill(const struct server *server, uint64_t node, const struct inode *inode);
+
+/* Has the node's pages in the range written back and dropped. Returns -EINPROGRESS or -ENOMEM. */
+int unwritten_fetch(struct request *request, uint64_t from, uint64_t to);
+bool unwritten_is_fetching(const struct request *request);
+
+/* Whether a write-back to the real tree came before this request, and is still waiting. */
+bool unwritten_comes_first(const struct request *request);
+
+#endif
