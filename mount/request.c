@@ -99,6 +99,7 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
     struct server *server = request->server;
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
+    server->lane.committer = request->pid;
     const int rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = lane_flush(server, &server->lane);
