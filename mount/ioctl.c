@@ -2,6 +2,7 @@
 #include "mount/ioctl.h"
 
 #include "mount/status.h"
+#include "mount/unwritten.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -200,7 +201,7 @@ static int attempt(struct request *request)
         (void)buffer_append(&request->out, request->data, request->size);
         request->out.size = size;
     }
-    return command->run(request);
+    return unwritten_comes_first(request) ? -EINPROGRESS : command->run(request);
 }
 
 static void reply(struct request *request)
