@@ -46,6 +46,13 @@ static inline int handle_call(int fd, unsigned long request, void *argument)
     return ioctl(fd, request, argument) < 0 ? handle_error() : 0;
 }
 
+/* The daemon knows nothing of a store through a mapping until the kernel writes the page back. This
+ * has that done, and sends no request if no page is dirty. An error is for the page's owner. */
+static inline void handle_write_back(int fd)
+{
+    (void)syncfs(fd);
+}
+
 /* The descriptor that proves write access, which the store keeps. */
 static inline int handle_writer(struct lapsefs *store)
 {
