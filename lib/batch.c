@@ -260,6 +260,7 @@ static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, un
     int fd = prepare(store, ops, count, flags, &window->size);
     if (fd < 0)
         return fd;
+    handle_write_back(fd);
     if (window->size <= sizeof(window->whole))
         return apply_whole(fd, window, ops, count, flags);
 
