@@ -11,6 +11,7 @@ int lapsefs_begin(struct lapsefs *store, unsigned flags, struct lapsefs_txn **ou
 
 static int open_view(struct lapsefs *store, struct lapsefs_ioc_begin *begin)
 {
+    handle_write_back(store->fd);
     int result = handle_call(store->fd, LAPSEFS_IOC_BEGIN, begin);
     if (result < 0)
         return result;
@@ -67,6 +68,7 @@ int lapsefs_lock(struct lapsefs_txn *txn, const char *path)
     if (length >= sizeof(lock.path))
         return -ENAMETOOLONG;
     memcpy(lock.path, path, length + 1);
+    handle_write_back(txn->view_fd);
     return handle_call(txn->view_fd, LAPSEFS_IOC_LOCK, &lock);
 }
 
@@ -85,6 +87,7 @@ int lapsefs_commit(struct lapsefs_txn *txn)
 int lapsefs_commit_outcome(struct lapsefs_txn *txn, struct lapsefs_outcome *out)
 {
     struct lapsefs_ioc_commit commit = {.id = txn->id};
+    handle_write_back(txn->view_fd);
     int result = handle_call(txn->view_fd, LAPSEFS_IOC_COMMIT, &commit);
 
     _Static_assert(sizeof(out->conflict) == sizeof(commit.conflict), "one holds the other");
