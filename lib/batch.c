@@ -297,7 +297,10 @@ static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, un
                  struct window *window)
 {
     int fd = prepare(store, ops, count, flags, &window->size);
-    int result = fd < 0 ? fd : apply_as_mounted(store, fd, ops, count, flags, window);
+    if (fd < 0)
+        return fd;
+    handle_write_back(fd);
+    int result = apply_as_mounted(store, fd, ops, count, flags, window);
     if (result != -ENODATA)
         return result;
 

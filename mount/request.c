@@ -136,6 +136,7 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
         return rc;
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
+    server->lane.committer = request->pid;
     txn->flags = sync ? txn->flags & ~(uint32_t)TXN_NOSYNC : txn->flags | TXN_NOSYNC;
     rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
     tracker_finish(&tracker);

@@ -14,6 +14,7 @@
 #include "mount/nodes.h"
 #include "mount/own_mount.h"
 #include "mount/server.h"
+#include "mount/tracker.h"
 #include "mount/twin.h"
 #include "mount/views.h"
 
