@@ -115,10 +115,14 @@ void reply_with_entry(struct request *request);
 void reply_with_attr(struct request *request);
 void reply_with_bytes(struct request *request);
 
+/* ops_data.c: loads request->inode, without the set-id bits that a change of its content clears. */
+int load_for_change(struct request *request, const struct fs_call *call);
+
 /* Each fills in its handlers. */
 void ops_add_names(struct fuse_lowlevel_ops *ops);
 void ops_add_attributes(struct fuse_lowlevel_ops *ops);
 void ops_add_data(struct fuse_lowlevel_ops *ops);
+void ops_add_allocate(struct fuse_lowlevel_ops *ops);
 void ops_add_listings(struct fuse_lowlevel_ops *ops);
 void ops_add_ioctl(struct fuse_lowlevel_ops *ops);
 
