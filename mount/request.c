@@ -1,9 +1,9 @@
 #include "mount/request.h"
 
+#include "mount/interrupt.h"
+
 #include <errno.h>
 #include <stdlib.h>
-
-#define SIGNAL_CHECK_NS (50 * NS_PER_MS)
 
 struct fs_call request_call(const struct request *request, struct txn *txn)
 {
@@ -110,24 +110,12 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
     return rc;
 }
 
-static bool is_interrupted(struct request *request)
-{
-    struct engine *engine = &request->server->fs.engine;
-    if (!request->operation->in_background)
-        return fuse_req_interrupted(request->req);
-    const bool due = engine->volume.now_ns >= request->signal_check_ns;
-    if (due)
-        request->signal_check_ns = engine->volume.now_ns + SIGNAL_CHECK_NS;
-    engine->retry_ns = min_u64(engine->retry_ns, request->signal_check_ns);
-    return fuse_req_interrupted(request->req) || (due && caller_has_signal(request->pid));
-}
-
 static int attempt(struct request *request)
 {
     const struct operation *operation = request->operation;
     if (!nodes_resolve(&request->server->nodes, request->node, &request->target))
         return -ESTALE;
-    if (request->interruptible && is_interrupted(request))
+    if (interrupt_is_due(request))
         return -EINTR;
     return operation->attempt ? operation->attempt(request) : request_run(request, operation->body);
 }
@@ -192,23 +180,6 @@ static struct request *copy(const struct request *request)
     return kept;
 }
 
-static void on_interrupt(fuse_req_t req, void *server)
-{
-    (void)req;
-    volume_wake(&((struct server *)server)->fs.engine.volume);
-}
-
-/* Only a wait for a lock can be interrupted. Any other is short, as a wait for a disk is. */
-static void allow_interrupt(struct request *request)
-{
-    if (request->interruptible || request->patience.lock_deadline_ns == 0)
-        return;
-    request->interruptible = true;
-    fuse_req_interrupt_func(request->req, on_interrupt, request->server);
-    if (request->operation->in_background) /* to start the checks */
-        volume_wake(&request->server->fs.engine.volume);
-}
-
 void request_serve(fuse_req_t req, const struct operation *operation, struct request *request)
 {
     struct server *server = fuse_req_userdata(req);
@@ -227,7 +198,7 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
         struct request *kept = copy(request);
         if (kept) {
             TAILQ_INSERT_TAIL(&server->parked, kept, link);
-            allow_interrupt(kept);
+            interrupt_allow(kept);
             return;
         }
         request->result = request->done ? -EIO : -ENOMEM; /* EIO: the outcome is unknown */
@@ -246,7 +217,7 @@ void request_retry_all(struct server *server)
     struct request *next;
     TAILQ_FOREACH_SAFE(request, &server->parked, link, next) {
         if (!advance(request)) {
-            allow_interrupt(request);
+            interrupt_allow(request);
             continue;
         }
         TAILQ_REMOVE(&server->parked, request, link);
