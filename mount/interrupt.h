@@ -1,4 +1,11 @@
-/* Ending a parked request's wait because its caller has a signal. */
+/* Ending a parked request's wait because its caller has a signal.
+ *
+ * 1. Any signal ends a wait for a lock or for a commit number, with EINTR.
+ * 2. Any other wait is ended only by a signal that will kill the caller, as a wait for a disk is.
+ *    Programs do not expect EINTR there, and a dying one never sees it.
+ * 3. Invalidations are always waited for. Whoever sees the caller die can then rely on seeing all
+ *    of its commit or none of it.
+ */
 #ifndef MOUNT_INTERRUPT_H
 #define MOUNT_INTERRUPT_H
 
@@ -8,5 +15,7 @@
 void interrupt_allow(struct request *request);
 /* Whether the request must fail with EINTR in place of its next attempt. */
 bool interrupt_is_due(struct request *request);
+/* Whether its caller is about to die. */
+bool interrupt_is_fatal(struct request *request);
 
 #endif

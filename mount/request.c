@@ -130,7 +130,9 @@ static bool advance(struct request *request)
     }
     if (!request->done)
         return false;
-    const int durable = engine_await(&server->fs.engine, request->needs_seq);
+    int durable = engine_await(&server->fs.engine, request->needs_seq);
+    if (durable == -EINPROGRESS && interrupt_is_fatal(request))
+        durable = -EIO;
     if (durable == -EIO)
         request->result = durable;
     return durable != -EINPROGRESS && lane_has_sent(&server->lane, request->tree_ticket) &&

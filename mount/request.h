@@ -27,6 +27,7 @@ struct operation {
     /* Whether the caller holds the kernel's lock on all renames between directories. NULL: no. */
     bool (*holds_renames)(const struct request *request);
     bool in_background; /* the kernel may not tell of a signal */
+    bool undoes_itself; /* its attempts go on after its caller is killed, until they give up */
 };
 
 struct request {
@@ -57,6 +58,9 @@ struct request {
     struct target target; /* what `node` stands for */
     struct patience patience;
     uint32_t phase;
+    bool listens; /* for signals: see interrupt.h */
+    bool signalled;
+    bool killed;
     bool interruptible;
     bool hasty; /* it must not wait for locks */
     uint64_t signal_check_ns;
