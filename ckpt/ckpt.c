@@ -8,6 +8,7 @@ enum {
     INDEX_ENTRY_BYTES = BTREE_ENTRY_BYTES + VARINT_BYTES_MAX,
     INDEX_POSITION_BYTES = 4,      /* with its share of an entry */
     INDEX_BLOCKS_PER_POSITION = 8, /* a leaf and its parent, each split, in two copies */
+    BLOCKS_PER_OVERHEAD_BLOCK = 40,
     TAIL_FACTOR_MAX = 8
 };
 
@@ -185,9 +186,16 @@ uint64_t ckpt_index_debt(const struct ckpt *ckpt, uint64_t segments)
     return excess_u64(rewritten + added, ckpt->reserve / 8);
 }
 
+/* How many of these blocks a large file's data can have. Each has an entry in an image, with its
+ * share of the parity and the trees, and a commit too large for the ring holds that entry twice. */
+static uint64_t for_data(uint64_t blocks)
+{
+    return blocks - div_round_up(blocks, BLOCKS_PER_OVERHEAD_BLOCK);
+}
+
 uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt)
 {
-    return excess_u64(ckpt->volume->blocks, ckpt->volume->first_block + ckpt->reserve);
+    return for_data(excess_u64(ckpt->volume->blocks, ckpt->volume->first_block + ckpt->reserve));
 }
 
 uint64_t ckpt_available_blocks(const struct ckpt *ckpt)
@@ -195,8 +203,8 @@ uint64_t ckpt_available_blocks(const struct ckpt *ckpt)
     const struct space *space = &ckpt->space;
     const uint64_t coming =
         space->settled + space->freed.count + ckpt->store->credit + ckpt->spilled_blocks;
-    return excess_u64(space->free + coming,
-                      ckpt->store->debt + ckpt->adoption.debt + ckpt->reserve);
+    return for_data(
+        excess_u64(space->free + coming, ckpt->store->debt + ckpt->adoption.debt + ckpt->reserve));
 }
 
 uint64_t ckpt_memory(const struct ckpt *ckpt)

@@ -154,7 +154,7 @@ uint64_t ckpt_spare_blocks(const struct ckpt *ckpt);
  * once a commit has changed this many segments. Scattered updates make a round rewrite all of it.
  */
 uint64_t ckpt_index_debt(const struct ckpt *ckpt, uint64_t segments);
-/* Blocks that users could fill: in all, and now, once every checkpoint is done. */
+/* Blocks of data that a large file could have: in all, and now, once every checkpoint is done. */
 uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_available_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_memory(const struct ckpt *ckpt);
