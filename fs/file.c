@@ -80,17 +80,25 @@ int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
     return rc < 0 ? rc : finish_change(call, inode);
 }
 
-int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, uint64_t offset,
-                uint64_t length)
+int fs_check_allocation(const struct inode *inode, uint32_t mode, uint64_t offset, uint64_t length)
 {
     const uint32_t action = mode & ~(uint32_t)FALLOC_FL_KEEP_SIZE;
     if (action != 0 && action != FALLOC_FL_PUNCH_HOLE && action != FALLOC_FL_ZERO_RANGE)
         return -EOPNOTSUPP;
-    int rc = check_range(inode, offset, length);
-    if (rc == 0 && action != 0)
-        rc = stream_clear(stream_of_data(call, inode), offset, offset + length);
-    if (rc == 0 && action != FALLOC_FL_PUNCH_HOLE)
-        rc = stream_reserve(stream_of_data(call, inode), offset, offset + length);
+    return check_range(inode, offset, length);
+}
+
+int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, uint64_t offset,
+                uint64_t length)
+{
+    const struct stream stream = stream_of_data(call, inode);
+    int rc = fs_check_allocation(inode, mode, offset, length);
+    if (rc == 0 && (mode & FALLOC_FL_ZERO_RANGE))
+        rc = stream_zero(stream, offset, offset + length);
+    if (rc == 0 && (mode & FALLOC_FL_PUNCH_HOLE))
+        rc = stream_clear(stream, offset, offset + length);
+    else if (rc == 0)
+        rc = stream_reserve(stream, offset, offset + length, NULL);
     if (!(mode & FALLOC_FL_KEEP_SIZE))
         inode->size = max_u64(inode->size, offset + length);
     return rc < 0 ? rc : finish_change(call, inode);

@@ -17,6 +17,8 @@ int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size);
 /* As fallocate(2), with FALLOC_FL_KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE. */
 int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, uint64_t offset,
                 uint64_t length);
+/* The errors that fs_allocate gives for its arguments. */
+int fs_check_allocation(const struct inode *inode, uint32_t mode, uint64_t offset, uint64_t length);
 /* As lseek(2) with SEEK_HOLE or SEEK_DATA. */
 int fs_seek(const struct fs_call *call, struct inode *inode, bool hole, uint64_t *offset);
 

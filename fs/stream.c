@@ -85,7 +85,7 @@ static int clear_item(struct stream stream, const struct item *item, uint32_t fr
     return put(stream, item, &record);
 }
 
-int stream_clear(struct stream stream, uint64_t offset, uint64_t end)
+static int clear(struct stream stream, uint64_t offset, uint64_t end, bool keep_reserved)
 {
     while (offset < end) {
         const struct key_range range = {key_of(stream, offset / BLOCK_BYTES),
@@ -95,8 +95,9 @@ int stream_clear(struct stream stream, uint64_t offset, uint64_t end)
         if (rc < 0 || !item)
             return rc;
         const uint64_t start = stream_block_of(item->node.key) * BLOCK_BYTES;
-        rc = clear_item(stream, item, (uint32_t)excess_u64(offset, start),
-                        (uint32_t)min_u64(end - start, BLOCK_BYTES));
+        if (!keep_reserved || item->form != ITEM_RESERVED)
+            rc = clear_item(stream, item, (uint32_t)excess_u64(offset, start),
+                            (uint32_t)min_u64(end - start, BLOCK_BYTES));
         if (rc < 0)
             return rc;
         offset = start + BLOCK_BYTES;
@@ -104,15 +105,64 @@ int stream_clear(struct stream stream, uint64_t offset, uint64_t end)
     return 0;
 }
 
-int stream_reserve(struct stream stream, uint64_t offset, uint64_t end)
+/* Comes before a walk over all these blocks, which would start over at each absent segment. */
+static int gather(struct stream stream, uint64_t block, uint64_t end)
 {
-    int rc = 0;
+    if (block >= end)
+        return 0;
+    const struct key_range range = {key_of(stream, block), key_of(stream, end - 1)};
+    return store_gather(&stream.txn->engine->store, range);
+}
+
+int stream_clear(struct stream stream, uint64_t offset, uint64_t end)
+{
+    return clear(stream, offset, end, false);
+}
+
+int stream_zero(struct stream stream, uint64_t offset, uint64_t end)
+{
+    const int rc = gather(stream, offset / BLOCK_BYTES, div_round_up(end, BLOCK_BYTES));
+    return rc < 0 ? rc : clear(stream, offset, end, true);
+}
+
+static int add_to_runs(struct numbers *runs, uint64_t block)
+{
+    if (runs->count > 0 && runs->items[runs->count - 1] == block) {
+        runs->items[runs->count - 1]++;
+        return 0;
+    }
+    if (numbers_reserve(runs, 2) < 0)
+        return -ENOMEM;
+    numbers_push(runs, block);
+    numbers_push(runs, block + 1);
+    return 0;
+}
+
+int stream_reserve(struct stream stream, uint64_t offset, uint64_t end, struct numbers *filled)
+{
+    int rc = gather(stream, offset / BLOCK_BYTES, div_round_up(end, BLOCK_BYTES));
     for (uint64_t block = offset / BLOCK_BYTES; rc == 0 && block * BLOCK_BYTES < end; block++) {
         const struct record record = {.type = RECORD_RESERVE, .key = key_of(stream, block)};
         const struct item *old;
         rc = txn_peek(stream.txn, record.key, &old);
-        if (rc == 0 && !old)
-            rc = put(stream, NULL, &record);
+        if (rc < 0 || old)
+            continue;
+        rc = put(stream, NULL, &record);
+        if (rc == 0 && filled)
+            rc = add_to_runs(filled, block);
+    }
+    return rc;
+}
+
+int stream_unreserve(struct stream stream, uint64_t block, uint64_t end)
+{
+    int rc = gather(stream, block, end);
+    for (; rc == 0 && block < end; block++) {
+        const struct record record = {.type = RECORD_DELETE, .key = key_of(stream, block)};
+        const struct item *old;
+        rc = txn_peek(stream.txn, record.key, &old);
+        if (rc == 0 && old && old->form == ITEM_RESERVED)
+            rc = put(stream, old, &record);
     }
     return rc;
 }

@@ -37,8 +37,13 @@ int stream_read(struct stream stream, uint64_t offset, uint8_t *bytes, uint64_t 
 int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, uint64_t length);
 /* Makes the bytes from `offset` up to `end` read as zeros, and drops the blocks that it can. */
 int stream_clear(struct stream stream, uint64_t offset, uint64_t end);
-/* Sets a block of the device aside for each hole in those bytes. */
-int stream_reserve(struct stream stream, uint64_t offset, uint64_t end);
+/* The same, but blocks that are set aside and unwritten stay. */
+int stream_zero(struct stream stream, uint64_t offset, uint64_t end);
+/* Sets a block of the device aside for each hole in those bytes. Unless `filled` is NULL, appends
+ * the first block and the end of each run of holes to it. */
+int stream_reserve(struct stream stream, uint64_t offset, uint64_t end, struct numbers *filled);
+/* Drops the blocks from `block` up to `end` that are set aside and unwritten. */
+int stream_unreserve(struct stream stream, uint64_t block, uint64_t end);
 /* Moves *block to the first block at or after it that has an item, or to STREAM_BLOCKS_MAX. */
 int stream_next_block(struct stream stream, uint64_t *block);
 

@@ -194,6 +194,70 @@ class Full(SmallStore):
         tree.assert_same(before, tree.describe(self.store.dir), "after the refusals")
 
 
+class Allocation(harness.TestCase):
+    def mounted(self, size, used=False):
+        store, chance = self.new_store(size).mount(), random.Random(1)
+        for number in range(200 if used else 0):
+            (store / str(number)).write_bytes(bytes(int(2 ** chance.uniform(6, 17))))
+        for number in range(0, 200 if used else 0, 2):
+            (store / str(number)).unlink()
+        return store
+
+    @staticmethod
+    def offered(store):
+        info = os.statvfs(store.dir)
+        return info.f_bavail * info.f_frsize
+
+    def test_what_statfs_offers_can_be_allocated(self):
+        for size, used in itertools.product(("16M", "100M", "1G"), (False, True)):
+            with self.subTest(size, used=used):
+                store = self.mounted(size, used)
+                length = self.offered(store) - SLACK
+                harness.run("fallocate", "-l", length, store / "file")
+                status = (store / "file").stat()
+                self.assertEqual((status.st_size, status.st_blocks * 512), (length, length))
+
+    def test_what_statfs_offers_can_be_allocated_in_a_transaction(self):
+        store = self.mounted("200M", used=True)
+        length = self.offered(store) - SLACK
+        store.run("fallocate", "-l", length, "file")
+        self.assertEqual((store / "file").stat().st_size, length)
+
+    def test_all_that_was_allocated_can_be_written(self):
+        store = self.mounted("80M", used=True)
+        length = self.offered(store) - SLACK
+        with open(store / "file", "wb", buffering=0) as file:
+            os.posix_fallocate(file.fileno(), 0, length)
+            for piece in itertools.cycle([MIB] + [tree.BLOCK] * 32 + [1024] * 16):
+                if file.write(b"x" * min(piece, length - file.tell())) == 0:
+                    break
+            os.fsync(file.fileno())
+        store.crash()
+        self.assertTrue((store / "file").read_bytes() == b"x" * length)
+
+    def test_an_allocation_that_runs_out_of_space_changes_nothing(self):
+        def state():
+            status = file.stat()
+            return status.st_size, status.st_blocks, status.st_mtime_ns, status.st_ctime_ns
+        store = self.mounted("256M")
+        file = store / "file"
+        file.write_bytes(b"hello")
+        # The blocks that the file has beyond the range hide that the range cannot fit.
+        harness.run("fallocate", "--keep-size", "-o", GIB, "-l", 80 * MIB, file)
+        harness.run("fallocate", "--keep-size", "-o", 20 * MIB, "-l", MIB, file)
+        before, free = state(), self.offered(store)
+        for flags in ([], ["--keep-size"], ["--zero-range"]):
+            with self.subTest(flags):
+                failed = harness.run("fallocate", *flags, "-l", 200 * MIB, file, status=1)
+                self.assertIn(os.strerror(errno.ENOSPC), failed.stderr)
+                self.assertEqual(state(), before)
+                store.remount()
+                self.assertEqual(state(), before)
+                self.assertEqual(file.read_bytes(), b"hello")
+                store.checkpoint()
+                self.assertAlmostEqual(self.offered(store), free, delta=SLACK)
+
+
 class Endurance(harness.MountedTestCase):
     size = "8M"
 
