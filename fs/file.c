@@ -116,6 +116,7 @@ int fs_seek(const struct fs_call *call, struct inode *inode, bool hole, uint64_t
         rc = stream_next_block(stream, &next);
         if (rc < 0 || next != block)
             break;
+        *offset = max_u64(*offset, block * BLOCK_BYTES);
     }
     if (rc < 0)
         return rc;

@@ -19,7 +19,7 @@ int fs_allocate(const struct fs_call *call, struct inode *inode, uint32_t mode, 
                 uint64_t length);
 /* The errors that fs_allocate gives for its arguments. */
 int fs_check_allocation(const struct inode *inode, uint32_t mode, uint64_t offset, uint64_t length);
-/* As lseek(2) with SEEK_HOLE or SEEK_DATA. */
+/* As lseek(2) with SEEK_HOLE or SEEK_DATA. If it must wait, *offset is where to go on from. */
 int fs_seek(const struct fs_call *call, struct inode *inode, bool hole, uint64_t *offset);
 
 #endif

@@ -36,6 +36,10 @@ int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
               struct fs_observer *observer)
 {
     int rc = txn_prepare(txn, patience);
+    /* A commit larger than memory makes itself wait for a checkpoint. If its segments were evicted
+     * meanwhile, it could restore them and wait again for ever. A wait for a lock can be long. */
+    if (rc == -EINPROGRESS && txn->wish.call != patience)
+        txn_keep_segments(txn);
     if (rc == 0 && observer)
         rc = txn_each_change(txn, TXN_PREPARED, changes_observe, observer);
     if (rc == 0) {

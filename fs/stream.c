@@ -2,6 +2,10 @@
 
 #include <errno.h>
 
+enum {
+    LONG_WALK_ITEMS = 256
+};
+
 static struct key key_of(struct stream stream, uint64_t block)
 {
     return (struct key){stream.base.hi, stream.base.lo + block};
@@ -85,9 +89,20 @@ static int clear_item(struct stream stream, const struct item *item, uint32_t fr
     return put(stream, item, &record);
 }
 
+/* A transaction that is run again at each wake-up does no long work while it could not commit. */
+static int await_admission(struct txn *txn)
+{
+    if (!(txn->flags & TXN_INSTANT) || ckpt_admits(&txn->engine->ckpt))
+        return 0;
+    store_protect(&txn->engine->store);
+    return -EINPROGRESS;
+}
+
 static int clear(struct stream stream, uint64_t offset, uint64_t end, bool keep_reserved)
 {
-    while (offset < end) {
+    for (uint64_t items = 0; offset < end; items++) {
+        if (items == LONG_WALK_ITEMS && await_admission(stream.txn) < 0)
+            return -EINPROGRESS;
         const struct key_range range = {key_of(stream, offset / BLOCK_BYTES),
                                         key_of(stream, (end - 1) / BLOCK_BYTES)};
         const struct item *item;

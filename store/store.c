@@ -40,11 +40,16 @@ struct segment *store_find(struct store *store, struct key key)
     return segment;
 }
 
+void store_protect(struct store *store)
+{
+    store->protect_tick = min_u64(store->protect_tick, store->tick);
+}
+
 static int park(struct store *store, int rc)
 {
     assert(rc < 0);
     if (rc == -EINPROGRESS)
-        store->protect_tick = min_u64(store->protect_tick, store->tick);
+        store_protect(store);
     return rc;
 }
 

@@ -134,6 +134,9 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
 int store_gather(struct store *store, struct key_range range);
 /* Returns 0 once item_value(item) is there. By then the item has been replaced by a new one. */
 int store_load(struct store *store, struct item *item);
+/* Keeps the segments that the present call has used until its next attempt, as those above do when
+ * they park. */
+void store_protect(struct store *store);
 
 /* ---- Changing ---- */
 

@@ -109,6 +109,9 @@ void txn_doom_all(struct engine *engine, int error);
 int txn_step_begin(struct txn *txn, struct patience *patience);
 /* Keeps the step's writes if `result` is not negative, and returns `result`. */
 int txn_step_end(struct txn *txn, int result);
+/* Lets a step that will end with -EINPROGRESS run on, so that all its restores start at once. What
+ * it does from here is neither noted nor locked. False if it should stop instead. */
+bool txn_scout(struct txn *txn);
 /* The call that last returned -EINPROGRESS with this patience will not be tried again. */
 void txn_abandon(struct txn *txn, const struct patience *patience);
 
@@ -135,6 +138,8 @@ void txn_advance(struct txn *txn);
  * the two the engine must not run. Ending a prepared transaction aborts it. */
 int txn_prepare(struct txn *txn, struct patience *patience);
 void txn_install(struct txn *txn);
+/* After -EINPROGRESS from txn_prepare: keeps what it has restored until the next attempt. */
+void txn_keep_segments(struct txn *txn);
 
 enum txn_span {
     TXN_IN_STEP,     /* the present step's changes */

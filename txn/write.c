@@ -41,8 +41,17 @@ void write_keep_step(struct txn *txn)
     txn->step_writes = NULL;
 }
 
+bool txn_scout(struct txn *txn)
+{
+    if (txn->flags & TXN_INSTANT)
+        return true;
+    txn->unnoted = !txn->doom && txn->wish.call != txn->patience;
+    return txn->unnoted;
+}
+
 void write_undo_step(struct txn *txn)
 {
+    txn->unnoted = false;
     while (txn->step_writes) {
         struct txn_write *write = txn->step_writes;
         txn->step_writes = write->next_in_step;
@@ -98,7 +107,7 @@ static int apply(struct txn *txn, const struct record *record, bool loud, txn_me
     if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
         return -EROFS;
     const struct item *old = NULL;
-    int rc = loud && (txn->flags & TXN_LOCKING) ? txn_lock(txn, record->key) : 0;
+    int rc = loud && (txn->flags & TXN_LOCKING) && !txn->unnoted ? txn_lock(txn, record->key) : 0;
     if (rc == 0)
         rc = (record->type == RECORD_PATCH ? txn_get : txn_peek)(txn, record->key, &old);
     if (rc < 0 || (!old && record->type == RECORD_DELETE))
@@ -119,6 +128,8 @@ static int apply(struct txn *txn, const struct record *record, bool loud, txn_me
     write->loud |= loud;
     if (merge)
         write->merge = merge;
+    if (txn->unnoted) /* the step is only scouting, and may never get this far in earnest */
+        return txn->memory > txn->engine->settings.memory_bytes / 2 ? -ENOMEM : 0;
     return txn_check_size(txn);
 }
 
@@ -142,6 +153,8 @@ static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_
         return 0;
     if (span == TXN_IN_STEP && !write->new_in_step)
         change.before = write->was;
+    else if (span == TXN_SINCE_BEGIN && write->base)
+        change.before = write->base;
     else if (span != TXN_PREPARED)
         rc = read_committed(txn, change.key, false, &change.before);
     return rc < 0 || (!change.before && !change.after) ? rc : visit(context, &change);
@@ -171,12 +184,41 @@ static int each_in_step(struct txn *txn,
     return rc;
 }
 
+/* Starts every restore that visiting the writes needs. Starting over at each absent segment would
+ * take time by the square of their number. */
+static int gather_committed(struct txn *txn)
+{
+    int outcome = 0;
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        const struct item *item;
+        const int rc = write->base ? 0 : read_committed(txn, write->node.key, false, &item);
+        if (rc < 0 && rc != -EINPROGRESS)
+            return rc;
+        if (rc < 0)
+            outcome = rc;
+    }
+    return outcome;
+}
+
+void txn_keep_segments(struct txn *txn)
+{
+    struct store *store = &txn->engine->store;
+    for (struct keymap_node *node = keymap_first(&txn->writes.map); node;) {
+        struct segment *segment = store_find(store, node->key);
+        const struct key last = segment ? segment->node.key : node->key;
+        if (segment && segment->state == SEGMENT_RESIDENT)
+            (void)store_use(store, node->key, &segment);
+        node = key_equal(last, KEY_MAX) ? NULL : keymap_seek(&txn->writes.map, key_after(last));
+    }
+    store_protect(store);
+}
+
 int txn_each_change(struct txn *txn, enum txn_span span,
                     int (*visit)(void *context, const struct txn_change *change), void *context)
 {
     if (span == TXN_IN_STEP)
         return each_in_step(txn, visit, context);
-    int rc = 0;
+    int rc = span == TXN_SINCE_BEGIN ? gather_committed(txn) : 0;
     for (struct txn_write *write = write_first(txn); write && rc == 0; write = write_next(write))
         rc = visit_write(txn, write, span, visit, context);
     return rc;

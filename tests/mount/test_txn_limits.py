@@ -5,6 +5,7 @@ LAPSEFS_TEST_TRANSACTIONS sets how many short transactions must leave memory fla
 
 import contextlib
 import errno
+import itertools
 import os
 import re
 import time
@@ -55,6 +56,45 @@ class ManyFiles(LimitsTestCase):
         self.apply(*each(COMPARE, files), *each(UNLINK, dict.fromkeys(files, b"")),
                    Op(RMDIR, "dir"))
         self.assertHolds(self.files)
+
+
+class ChangesBeyondMemory(LimitsTestCase):
+    """A transaction that changes files all over a store several times the size of memory=."""
+
+    size, options, count = "256M", "memory=16M,recovery=lazy", 5000
+
+    def setUp(self):
+        super().setUp()
+        (self.root / "dir").mkdir()
+        names = [f"dir/{number}" for number in range(self.count)]
+        for start in range(0, self.count, 100):
+            self.apply(*each(PUT, dict.fromkeys(names[start:start + 100], bytes(10_000))),
+                       flags=NOSYNC)
+        self.lapsefs.checkpoint()
+        self.changed = sorted(names[::5])
+        self.transaction = self.begin()
+        for name in self.changed:
+            (self.transaction / name).chmod(0o664)
+
+    def restores(self):
+        return self.lapsefs.status()["segments_restored"]
+
+    def test_listing_changed_modes_restores_nothing(self):
+        before = self.restores()
+        self.assertEqual(self.transaction.changes(), [("M", name) for name in self.changed])
+        self.assertEqual(self.restores(), before)
+
+    def test_commit_beside_a_writer_does_not_restore_its_segments_again_and_again(self):
+        def write():
+            with opened(self.root / "busy", os.O_WRONLY | os.O_CREAT) as fd:
+                for number in itertools.count():
+                    os.pwrite(fd, os.urandom(3000), number % 1000 * 4096)
+        writer = self.child(write)
+        harness.wait_until(lambda: (self.root / "busy").exists(), "the writer")
+        before = self.restores()
+        self.transaction.commit()
+        writer.kill()
+        self.assertLess(self.restores() - before, 2 * self.lapsefs.status()["segments_total"])
 
 
 class LargeFilesBeyondTheLog(LimitsTestCase):
