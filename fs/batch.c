@@ -269,7 +269,7 @@ int batch_run(const struct fs_call *call, uint64_t root, const struct batch *bat
         if (outcome == 0)
             outcome = rc;
         /* A batch that must wait runs on for nothing, so that all its restores start at once. */
-        if (outcome < 0 && !(outcome == -EINPROGRESS && (call->txn->flags & TXN_INSTANT)))
+        if (outcome < 0 && !(outcome == -EINPROGRESS && txn_scout(call->txn)))
             break;
     }
     return outcome;

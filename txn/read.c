@@ -95,7 +95,8 @@ static int read_key(struct txn *txn, struct key key, bool with_value, const stru
     if (write)
         return catch_up(txn, write);
     int rc = txn->doom;
-    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && key_kind(key) == KEY_DATA)
+    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && !txn->unnoted &&
+        key_kind(key) == KEY_DATA)
         rc = txn_lock(txn, key);
     if (rc == 0)
         rc = note_read(txn, key_range_of(key));
