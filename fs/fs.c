@@ -49,6 +49,17 @@ int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
     return rc;
 }
 
+int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
+                 struct fs_observer *observer, struct stamps_move *move)
+{
+    int rc = stamps_move(txn, move);
+    if (rc < 0)
+        return rc;
+    rc = fs_commit(fs, txn, patience, observer);
+    stamps_finish(txn, move, rc == -EINPROGRESS);
+    return rc;
+}
+
 int fs_checkpoint(struct fs *fs, uint64_t *goal)
 {
     return *goal == 0 && fs->engine.reclaiming ? -EINPROGRESS

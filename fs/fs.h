@@ -5,6 +5,7 @@
 
 #include "fs/changes.h"
 #include "fs/reaper.h"
+#include "fs/stamps.h"
 
 struct fs {
     struct engine engine;
@@ -20,6 +21,9 @@ uint64_t fs_step(struct fs *fs);
  * On success txn->needs_seq is what to await. The caller ends the transaction in any case. */
 int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
               struct fs_observer *observer);
+/* The same for an interactive transaction, whose changes take the time of the commit. */
+int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
+                 struct fs_observer *observer, struct stamps_move *move);
 
 /* Returns 0 once the reaper is idle and all is checkpointed. *goal starts as 0. */
 int fs_checkpoint(struct fs *fs, uint64_t *goal);

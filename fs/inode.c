@@ -1,5 +1,7 @@
 #include "fs/inode.h"
 
+#include "fs/stamps.h"
+
 #include <errno.h>
 
 static inline void encode_time(struct encoder *out, struct timespec time)
@@ -68,21 +70,11 @@ bool inode_same_time(struct timespec a, struct timespec b)
     return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
 }
 
-/* Where both have stamped the time, the result is later than the committed stamp: programs that
- * watch a file's times must see that it has changed again. */
-static struct timespec merge_stamp(struct timespec base, struct timespec latest,
-                                   struct timespec mine)
+/* Where both have set a time, the later commit's stands. See fs/stamps.h for what that is. */
+static struct timespec merge_time(struct timespec base, struct timespec latest,
+                                  struct timespec mine)
 {
-    if (inode_same_time(mine, base))
-        return latest;
-    if (inode_same_time(latest, base) || mine.tv_sec > latest.tv_sec ||
-        (mine.tv_sec == latest.tv_sec && mine.tv_nsec > latest.tv_nsec))
-        return mine;
-    if (latest.tv_nsec + 1 < (int64_t)NS_PER_S)
-        latest.tv_nsec++;
-    else
-        latest.tv_nsec--;
-    return latest;
+    return inode_same_time(mine, base) ? latest : mine;
 }
 
 static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t *mine_bytes,
@@ -100,12 +92,9 @@ static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_
     }
     if (mine.generation == base.generation)
         mine.blocks += latest.blocks - base.blocks;
-    if (inode_same_time(mine.atime, base.atime))
-        mine.atime = latest.atime;
-    /* A modification time that is not the time of the change was set on purpose, and stands. */
-    if (inode_same_time(mine.mtime, mine.ctime) || inode_same_time(mine.mtime, base.mtime))
-        mine.mtime = merge_stamp(base.mtime, latest.mtime, mine.mtime);
-    mine.ctime = merge_stamp(base.ctime, latest.ctime, mine.ctime);
+    mine.atime = merge_time(base.atime, latest.atime, mine.atime);
+    mine.mtime = merge_time(base.mtime, latest.mtime, mine.mtime);
+    mine.ctime = merge_time(base.ctime, latest.ctime, mine.ctime);
     inode_encode(&mine, mine_bytes);
 }
 
@@ -135,6 +124,8 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
     const int rc = inode_load(call, inode->ino, &old);
     if (rc < 0 && (rc != -ESTALE || call->txn->doom))
         return rc;
+    if (stamps_note(call, rc == 0 ? &old : NULL, inode) < 0)
+        return -ENOMEM;
     uint8_t bytes[INODE_BYTES];
     inode_encode(inode, bytes);
     const struct record put = {

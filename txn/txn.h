@@ -71,6 +71,9 @@ struct txn {
     uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
     uint64_t space_credit;    /* bytes that it frees, though only after its commit */
 
+    struct numbers stamps;        /* for fs/stamps.h: in ascending order */
+    struct numbers newly_changed; /* files that existed and that it has changed; the driver's */
+
     struct patience *patience; /* the present step's */
     uint64_t step;
     struct txn_write *step_writes;
@@ -127,6 +130,9 @@ int txn_write(struct txn *txn, const struct record *record);
  * for those who read it. With a NULL `merge`, the last to commit wins. */
 int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
                         txn_merge_fn *merge);
+
+/* Lets `revise` change the bytes of each mergeable value that has been written, in key order. */
+void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item), void *context);
 
 /* Takes an exclusive lock, in any transaction that can write. */
 int txn_lock(struct txn *txn, struct key key);

@@ -30,6 +30,8 @@ void write_drop_all(struct txn *txn)
     keytable_clear(&txn->writes, free_write);
     txn->step_writes = NULL;
     txn->external_blocks = 0;
+    numbers_free(&txn->stamps);
+    numbers_free(&txn->newly_changed);
 }
 
 void write_keep_step(struct txn *txn)
@@ -142,6 +144,15 @@ int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
                         txn_merge_fn *merge)
 {
     return apply(txn, record, loud, merge);
+}
+
+void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item), void *context)
+{
+    assert(!txn->plan.prepared);
+    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+        if (write->merge && write->item)
+            revise(context, write->item);
+    }
 }
 
 static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_span span,

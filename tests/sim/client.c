@@ -12,13 +12,13 @@ static bool chance(struct client *client, uint64_t odds)
     return one_in(&client->workload->random, odds);
 }
 
-/* Runs the transaction's steps on `base`, and returns the result. */
+/* Runs the transaction's steps on `base`, as if it committed now, and returns the result. */
 static struct model *replay(const struct client *client, struct model *base, const char *when)
 {
     struct model *model = model_share(base);
     for (uint32_t i = 0; i < client->step_count; i++)
-        world_compare(client->steps[i].outcome, model_run(&model, &client->steps[i].request, true),
-                      when);
+        world_compare(client->steps[i].outcome,
+                      model_run_at(&model, &client->steps[i].request, client->world->now), when);
     return model;
 }
 
@@ -103,7 +103,8 @@ static int attempt_commit(struct client *client)
     struct world *world = client->world;
     struct txn *txn = &client->txn;
     const bool wrote = keymap_first(&txn->writes.map) != NULL;
-    const int rc = fs_commit(&world->fs, txn, &client->patience, NULL);
+    struct stamps_move move = {.first_ns = (uint64_t)++world->now * NS_PER_S};
+    const int rc = fs_commit_at(&world->fs, txn, &client->patience, NULL, &move);
     if (rc == -EINPROGRESS)
         return rc;
     TRACE("  client %" PRIu32 " commit: %d, commit %" PRIu64 "\n", client->number, rc, txn->seq);

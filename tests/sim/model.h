@@ -38,7 +38,7 @@ struct model_node {
     uint32_t parent; /* of a directory */
     uint64_t size;
     int64_t atime;
-    int64_t mtime; /* 0: set by an interactive transaction, whose commit may adjust it */
+    int64_t mtime; /* 0: set by an interactive transaction, at a time that the model is not told */
     struct model_xattr xattrs[OP_XATTRS];
     uint32_t block_count;
     uint32_t entry_count;
@@ -79,5 +79,7 @@ void model_reserve(struct model_node *file, uint64_t offset, uint64_t end);
 
 /* model_ops.c: runs a request. If it succeeds, *model is replaced by its result. */
 struct outcome model_run(struct model **model, const struct request *request, bool interactive);
+/* The same, where what it changes gets this modification time. */
+struct outcome model_run_at(struct model **model, const struct request *request, int64_t mtime);
 
 #endif

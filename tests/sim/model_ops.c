@@ -331,8 +331,12 @@ static int run_op(struct run *run)
 
 struct outcome model_run(struct model **model, const struct request *request, bool interactive)
 {
-    struct run run = {
-        .model = model_copy(*model), .now = request->now, .mtime = interactive ? 0 : request->now};
+    return model_run_at(model, request, interactive ? 0 : request->now);
+}
+
+struct outcome model_run_at(struct model **model, const struct request *request, int64_t mtime)
+{
+    struct run run = {.model = model_copy(*model), .now = request->now, .mtime = mtime};
     for (uint32_t i = 0; i < request->count && run.outcome.rc == 0; i++) {
         run.op = &request->ops[i];
         run.data = sim_reallocate(NULL, 2 * op_data_bytes(run.op) + 1);

@@ -1,0 +1,200 @@
+#include "fs/stamps.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    /* Stamps that no inode has any longer are remembered for a while, since a copy may yet be
+     * made of one. */
+    RECENT_STAMPS = 32768,
+};
+
+/* An inode's times before the move. */
+struct old_times {
+    struct timespec mtime;
+    struct timespec ctime;
+    bool moved;
+};
+
+struct pass {
+    const struct numbers *stamps;
+    uint32_t
+        *ranks; /* for each stamp: 0 if no inode has it, or else its place among those, from 1 */
+    size_t inodes;
+    struct stamps_move *move;
+};
+
+/* UINT64_MAX for a time that no clock shows. */
+static uint64_t ns_of(struct timespec time)
+{
+    if ((uint64_t)time.tv_sec >= UINT64_MAX / NS_PER_S)
+        return UINT64_MAX;
+    return (uint64_t)time.tv_sec * NS_PER_S + (uint64_t)time.tv_nsec;
+}
+
+static struct timespec time_of(uint64_t ns)
+{
+    return (struct timespec){.tv_sec = (time_t)(ns / NS_PER_S), .tv_nsec = (long)(ns % NS_PER_S)};
+}
+
+/* Gives the place where the stamp is, or would go. */
+static bool find(const struct numbers *stamps, struct timespec time, size_t *place)
+{
+    const uint64_t ns = ns_of(time);
+    *place = 0;
+    for (size_t end = stamps->count; *place < end;) {
+        const size_t middle = *place + (end - *place) / 2;
+        if (stamps->items[middle] < ns)
+            *place = middle + 1;
+        else
+            end = middle;
+    }
+    return *place < stamps->count && stamps->items[*place] == ns;
+}
+
+bool stamps_include(const struct txn *txn, struct timespec time)
+{
+    size_t place;
+    return find(&txn->stamps, time, &place);
+}
+
+uint64_t stamps_latest(const struct txn *txn)
+{
+    return txn->stamps.count > 0 ? txn->stamps.items[txn->stamps.count - 1] : 0;
+}
+
+static bool decode(const struct item *item, struct inode *inode)
+{
+    return key_kind(item->node.key) == KEY_INODE && inode_decode(item, inode);
+}
+
+static void mark(void *context, struct item *item)
+{
+    struct pass *pass = context;
+    struct inode inode;
+    size_t place;
+    if (!decode(item, &inode))
+        return;
+    pass->inodes++;
+    if (find(pass->stamps, inode.mtime, &place))
+        pass->ranks[place] = 1;
+}
+
+/* Fills pass->ranks, which the caller frees. Returns how many stamps are in use. */
+static int64_t rank(struct txn *txn, struct pass *pass)
+{
+    pass->stamps = &txn->stamps;
+    pass->ranks = calloc(txn->stamps.count + 1, sizeof(*pass->ranks));
+    if (!pass->ranks)
+        return -ENOMEM;
+    txn_revise(txn, mark, pass);
+    uint32_t used = 0;
+    for (size_t i = 0; i < txn->stamps.count; i++) {
+        if (pass->ranks[i] != 0)
+            pass->ranks[i] = ++used;
+    }
+    return used;
+}
+
+/* Keeps the list in proportion to the writes, however often one file is written. */
+static int prune(struct txn *txn)
+{
+    struct numbers *stamps = &txn->stamps;
+    struct pass pass = {.inodes = 0};
+    if (stamps->count < 2 * (txn->writes.count + RECENT_STAMPS))
+        return 0;
+    if (rank(txn, &pass) < 0)
+        return -ENOMEM;
+    size_t kept = 0;
+    for (size_t i = 0; i < stamps->count; i++) {
+        if (pass.ranks[i] != 0 || stamps->count - i <= RECENT_STAMPS)
+            stamps->items[kept++] = stamps->items[i];
+    }
+    stamps->count = kept;
+    free(pass.ranks);
+    return 0;
+}
+
+/* A step has one time, so this comes before the step has replaced any stamp. Pruning thus spares
+ * those that undoing the step would bring back. */
+static int add(struct txn *txn, struct timespec now)
+{
+    struct numbers *stamps = &txn->stamps;
+    if (prune(txn) < 0 || numbers_reserve(stamps, 1) < 0)
+        return -ENOMEM;
+    size_t place;
+    (void)find(stamps, now, &place); /* the end, unless the clock was set back */
+    memmove(&stamps->items[place + 1], &stamps->items[place],
+            (stamps->count - place) * sizeof(*stamps->items));
+    stamps->items[place] = ns_of(now);
+    stamps->count++;
+    return 0;
+}
+
+int stamps_note(const struct fs_call *call, const struct inode *before, const struct inode *after)
+{
+    struct txn *txn = call->txn;
+    if (txn->flags & (TXN_INSTANT | TXN_READ_ONLY))
+        return 0;
+    if (before && !S_ISDIR(after->mode) && !keytable_find(&txn->writes, inode_key(after->ino)) &&
+        numbers_append(&txn->newly_changed, after->ino) < 0)
+        return -ENOMEM;
+    return inode_same_time(after->mtime, call->now) && !stamps_include(txn, call->now)
+               ? add(txn, call->now)
+               : 0;
+}
+
+static void advance(void *context, struct item *item)
+{
+    const struct pass *pass = context;
+    struct stamps_move *move = pass->move;
+    struct inode inode;
+    size_t place;
+    if (!decode(item, &inode))
+        return;
+    const struct old_times old = {inode.mtime, inode.ctime,
+                                  !move->keeps_mtimes && find(pass->stamps, inode.mtime, &place)};
+    (void)buffer_append(&move->before, &old, sizeof(old));
+    if (old.moved)
+        inode.mtime = time_of(move->first_ns + (pass->ranks[place] - 1) * STAMPS_APART_NS);
+    inode.ctime = time_of(move->last_ns);
+    inode_encode(&inode, item->bytes);
+}
+
+int stamps_move(struct txn *txn, struct stamps_move *move)
+{
+    struct pass pass = {.move = move};
+    const int64_t used = rank(txn, &pass);
+    move->before = (struct buffer){0};
+    const int rc =
+        used < 0 ? -ENOMEM : buffer_reserve(&move->before, pass.inodes * sizeof(struct old_times));
+    if (rc == 0) {
+        const uint64_t gaps = move->keeps_mtimes ? 0 : excess_u64((uint64_t)used, 1);
+        move->last_ns = move->first_ns + gaps * STAMPS_APART_NS;
+        txn_revise(txn, advance, &pass);
+    }
+    free(pass.ranks);
+    return rc;
+}
+
+/* An mtime that was not moved is left alone: the attempt may have merged a later one into it. */
+static void retreat(void *context, struct item *item)
+{
+    const struct old_times **next = context;
+    struct inode inode;
+    if (!decode(item, &inode))
+        return;
+    const struct old_times *old = (*next)++;
+    if (old->moved)
+        inode.mtime = old->mtime;
+    inode.ctime = old->ctime;
+    inode_encode(&inode, item->bytes);
+}
+
+void stamps_finish(struct txn *txn, struct stamps_move *move, bool undo)
+{
+    const struct old_times *next = BUFFER_ITEMS(&move->before, struct old_times);
+    if (undo)
+        txn_revise(txn, retreat, &next);
+    buffer_free(&move->before);
+}
