@@ -9,6 +9,7 @@
 #include "mount/mapped.h"
 #include "mount/nodes.h"
 #include "mount/server.h"
+#include "mount/times.h"
 #include "mount/views.h"
 
 struct server {
@@ -21,6 +22,7 @@ struct server {
     struct lane thrift; /* for coherence_free_pages */
     uint32_t lanes_busy;
     struct mapped mapped;
+    struct times times;
     struct cluster *cluster; /* NULL on a single node */
     bool lost_changes;       /* a primary has taken some back, which a sync reports */
 

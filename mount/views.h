@@ -22,7 +22,8 @@ struct view {
     uint64_t references;
     bool open;
     bool awaits_handover;
-    uint32_t flags; /* as given to BEGIN */
+    bool has_stamped; /* see times.h */
+    uint32_t flags;   /* as given to BEGIN */
     uint32_t uid;
     uint32_t pid;
     uint64_t began_ns;

@@ -1,0 +1,149 @@
+#include "mount/request.h"
+
+#include <errno.h>
+#include <sys/mman.h>
+#include <unistd.h>
+
+/* An invalidation can be held up by a program, and listings must not be held up for ever by it. */
+#define LISTING_DELAY_MAX_NS (5 * NS_PER_S)
+
+enum {
+    CLOCK_FILE_TRIES = 3 /* one to be asked for, one that a new tick may spoil, and one more */
+};
+
+static uint64_t ns_of(struct timespec time)
+{
+    return (uint64_t)time.tv_sec * NS_PER_S + (uint64_t)time.tv_nsec;
+}
+
+static uint64_t realtime_ns(void)
+{
+    struct timespec now;
+    (void)clock_gettime(CLOCK_REALTIME, &now);
+    return ns_of(now);
+}
+
+static bool is_lone(const struct server *server, const struct view *view)
+{
+    return view && view->id == server->times.lone_view;
+}
+
+/* The kernel would serve these files from its caches. Without their attributes it has to ask before
+ * it lets anyone open or stat one. */
+static void watch_changed_files(struct server *server, const struct numbers *inos)
+{
+    for (size_t i = 0; i < inos->count; i++) {
+        const struct inode_notice notice = {.node = inos->items[i], .offset = -1};
+        if ((nodes_flags(&server->nodes, notice.node) & NODE_HAS_ATTRS) &&
+            lane_drop_inode(server, &server->lane, notice) < 0)
+            server->times.lone_view = 0;
+    }
+    lane_flush(server, &server->lane);
+}
+
+void times_note_attempt(struct request *request)
+{
+    struct server *server = request->server;
+    struct times *times = &server->times;
+    struct view *view = request->view ? request->view : request->target.view;
+    if (request->is_commit) {
+        times->ticket = request->tree_ticket;
+        times->ticket_deadline_ns = server->fs.engine.volume.now_ns + LISTING_DELAY_MAX_NS;
+    }
+    if (times->lone_view != 0 && !is_lone(server, view) && request->target.kind != NODE_HIDDEN &&
+        request->target.kind != NODE_USER && !caller_is_daemon(request->pid))
+        times->lone_view = 0;
+    if (!view || !view->open || stamps_latest(&view->txn) == 0)
+        return;
+    if (!view->has_stamped) {
+        view->has_stamped = true;
+        times->lone_view = view->id;
+        times->looked_ns = 0;
+    }
+    if (is_lone(server, view) && view->txn.newly_changed.count > 0)
+        watch_changed_files(server, &view->txn.newly_changed);
+    view->txn.newly_changed.count = 0;
+}
+
+/* Directories do not count, since the kernel asks for theirs to walk a path. A write makes it ask
+ * at the next stat; after `touch` it would answer that itself. */
+bool times_note_attributes(const struct request *request)
+{
+    struct times *times = &request->server->times;
+    const struct view *view = request->target.view;
+    if (!is_lone(request->server, view) || times->looked_ns != 0 || S_ISDIR(request->inode.mode) ||
+        !stamps_include(&view->txn, request->inode.mtime))
+        return true;
+    if (request->flags == 0 && !request_is_refresh(request->req))
+        times->looked_ns = stamps_latest(&view->txn);
+    return !(request->flags & FUSE_SET_ATTR_MTIME_NOW);
+}
+
+/* Other file systems stamp by a clock that lags by up to a tick, so a file made there just after
+ * the commit would seem older than it. From Linux 6.13, changing a file whose times were just read
+ * gives it the exact time, and no file gets an earlier one after that. */
+static void advance_kernel_clock(struct times *times, uint64_t ns)
+{
+    if (!times->has_clock_file)
+        times->clock_fd = memfd_create("clock", MFD_CLOEXEC);
+    times->has_clock_file = times->clock_fd >= 0;
+    struct stat status;
+    for (uint32_t i = 0; times->has_clock_file && i < CLOCK_FILE_TRIES; i++) {
+        if (futimens(times->clock_fd, NULL) < 0 || fstat(times->clock_fd, &status) < 0 ||
+            ns_of(status.st_ctim) >= ns)
+            return;
+    }
+}
+
+/* Committing an inode nearly always takes longer than the gap between two stamps. */
+static void await_clock(const struct stamps_move *move)
+{
+    const uint64_t ns = excess_u64(move->last_ns, max_u64(realtime_ns(), move->first_ns));
+    if (ns > 0)
+        (void)nanosleep(&(struct timespec){(time_t)(ns / NS_PER_S), (long)(ns % NS_PER_S)}, NULL);
+}
+
+int times_commit(struct request *request, struct txn *txn, struct fs_observer *observer)
+{
+    struct server *server = request->server;
+    struct times *times = &server->times;
+    if (txn->flags & TXN_INSTANT)
+        return fs_commit(&server->fs, txn, &request->patience, observer);
+
+    struct stamps_move move = {
+        .first_ns = realtime_ns(),
+        .keeps_mtimes = is_lone(server, request->view) && times->looked_ns != 0 &&
+                        times->looked_ns != stamps_latest(txn),
+    };
+    const int rc = fs_commit_at(&server->fs, txn, &request->patience, observer, &move);
+    if (rc == 0 && txn->plan.changes > 0) {
+        await_clock(&move);
+        advance_kernel_clock(times, move.last_ns);
+    }
+    return rc;
+}
+
+/* A backup that starts after a commit's time takes the commit as saved. So it must not be served
+ * from caches that the commit is still dropping, and its first request is to open a directory. */
+int times_admit_listing(struct request *request)
+{
+    struct server *server = request->server;
+    struct engine *engine = &server->fs.engine;
+    uint64_t *ticket = &request->offset;
+    uint64_t *deadline_ns = &request->length;
+    if (*ticket == 0) {
+        *ticket = server->times.ticket;
+        *deadline_ns = server->times.ticket_deadline_ns;
+    }
+    if (request->target.view || lane_has_sent(&server->lane, *ticket) ||
+        engine->volume.now_ns >= *deadline_ns || caller_is_daemon(request->pid))
+        return 0;
+    engine->retry_ns = min_u64(engine->retry_ns, *deadline_ns);
+    return -EINPROGRESS;
+}
+
+void times_destroy(struct times *times)
+{
+    if (times->has_clock_file)
+        (void)close(times->clock_fd);
+}
