@@ -15,6 +15,8 @@ static int attempt_opendir(struct request *request)
     struct view *view = request->target.view;
     if (view && !view->open)
         return -ESTALE;
+    if (times_admit_listing(request) < 0)
+        return -EINPROGRESS;
     const bool is_root =
         view && request->target.kind == NODE_INODE && request->target.ino == view->root;
     const struct handle *handle = handle_open(request->server, is_root ? view : NULL, request->uid);

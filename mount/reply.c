@@ -71,7 +71,7 @@ void reply_with_attr(struct request *request)
     struct stat stat;
     reply_fill_stat(&request->inode, &stat);
     nodes_mark(&request->server->nodes, request->node, NODE_HAS_ATTRS, 0);
-    (void)fuse_reply_attr(request->req, &stat, CACHE_SECONDS);
+    (void)fuse_reply_attr(request->req, &stat, times_note_attributes(request) ? CACHE_SECONDS : 0);
 }
 
 void reply_with_bytes(struct request *request)

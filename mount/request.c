@@ -99,7 +99,7 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
     struct server *server = request->server;
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
-    const int rc = fs_commit(&server->fs, txn, &request->patience, &tracker.observer);
+    const int rc = times_commit(request, txn, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = lane_flush(server, &server->lane);
     if (rc == 0) {
@@ -127,6 +127,7 @@ static bool advance(struct request *request)
     if (!request->done) {
         request->result = attempt(request);
         request->done = request->result != -EINPROGRESS;
+        times_note_attempt(request);
     }
     if (!request->done)
         return false;

@@ -186,6 +186,7 @@ void server_close(struct server *server)
     nodes_clear(server);
     lane_destroy(&server->lane);
     lane_destroy(&server->thrift);
+    times_destroy(&server->times);
     mapped_release(&server->mapped, UINT64_MAX);
     if (server->cluster)
         server->cluster->close(server->cluster);

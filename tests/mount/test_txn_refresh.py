@@ -75,12 +75,12 @@ class InPlace(transacting.TestCase):
         def change(view):
             (view / "file").chmod(0o6755)
             os.setxattr(view / "file", "security.capability", capability)
-            times.append((view / "file").stat().st_ctime_ns)
+            times.append((view / "file").stat().st_mtime_ns)
         machine.require(machine.IS_ROOT, "root")
         capability, times = struct.pack("<5I", 2 << 24, 1, 0, 0, 0), []
         commit = commit_retrying(self.lapsefs, change)
         status = (self.root / "file").stat()
-        self.assertEqual((status.st_mode & 0o7777, status.st_ctime_ns), (0o6755, times[-1]))
+        self.assertEqual((status.st_mode & 0o7777, status.st_mtime_ns), (0o6755, times[-1]))
         self.assertEqual(os.getxattr(self.root / "file", "security.capability"), capability)
         self.assertEqual(self.lapsefs.status()["commit"], commit)
 
