@@ -3,7 +3,8 @@
 #include <errno.h>
 
 enum {
-    LONG_WALK_ITEMS = 256
+    LONG_WALK_ITEMS = 256,
+    ITEMS_PER_LOOK = 32768, /* at whether the caller lives: some tens of milliseconds */
 };
 
 static struct key key_of(struct stream stream, uint64_t block)
@@ -98,11 +99,20 @@ static int await_admission(struct txn *txn)
     return -EINPROGRESS;
 }
 
+static bool should_stop(const struct txn *txn, uint64_t items)
+{
+    struct patience *patience = txn->patience;
+    return items > 0 && items % ITEMS_PER_LOOK == 0 && patience->is_caller_dying &&
+           patience->is_caller_dying(patience);
+}
+
 static int clear(struct stream stream, uint64_t offset, uint64_t end, bool keep_reserved)
 {
     for (uint64_t items = 0; offset < end; items++) {
         if (items == LONG_WALK_ITEMS && await_admission(stream.txn) < 0)
             return -EINPROGRESS;
+        if (should_stop(stream.txn, items))
+            return -EINTR;
         const struct key_range range = {key_of(stream, offset / BLOCK_BYTES),
                                         key_of(stream, (end - 1) / BLOCK_BYTES)};
         const struct item *item;
@@ -157,6 +167,8 @@ int stream_reserve(struct stream stream, uint64_t offset, uint64_t end, struct n
 {
     int rc = gather(stream, offset / BLOCK_BYTES, div_round_up(end, BLOCK_BYTES));
     for (uint64_t block = offset / BLOCK_BYTES; rc == 0 && block * BLOCK_BYTES < end; block++) {
+        if (should_stop(stream.txn, block - offset / BLOCK_BYTES))
+            return -EINTR;
         const struct record record = {.type = RECORD_RESERVE, .key = key_of(stream, block)};
         const struct item *old;
         rc = txn_peek(stream.txn, record.key, &old);

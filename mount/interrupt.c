@@ -60,6 +60,13 @@ bool interrupt_is_fatal(struct request *request)
     return request->killed;
 }
 
+bool interrupt_is_caller_dying(struct patience *patience)
+{
+    struct request *request = CONTAINER_OF(patience, struct request, patience);
+    request->killed = request->killed || has_fatal_signal(request->pid);
+    return request->killed;
+}
+
 bool interrupt_is_due(struct request *request)
 {
     if (!request->interruptible)

@@ -60,7 +60,7 @@ static int undo_step(struct request *request, const struct fs_call *call)
 /* Lets other requests have their turn before the next step. */
 static int go_on(struct request *request)
 {
-    request->patience = (struct patience){0};
+    request->patience.checkpoint_goal = 0;
     volume_wake(&request->server->fs.engine.volume);
     return -EINPROGRESS;
 }

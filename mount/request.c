@@ -194,6 +194,7 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
     request->uid = context->uid;
     request->gid = context->gid;
     request->pid = context->pid;
+    request->patience.is_caller_dying = interrupt_is_caller_dying;
 
     if (server->stopping) {
         request->result = -ENOTCONN;

@@ -32,6 +32,7 @@ enum txn_flag {
 struct patience {
     uint64_t lock_deadline_ns;
     uint64_t checkpoint_goal;
+    bool (*is_caller_dying)(struct patience *patience); /* asked during long work; may be NULL */
 };
 
 /* Combines a transaction's quiet changes to a value with those that others have committed. All

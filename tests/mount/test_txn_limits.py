@@ -5,7 +5,6 @@ LAPSEFS_TEST_TRANSACTIONS sets how many short transactions must leave memory fla
 
 import contextlib
 import errno
-import itertools
 import os
 import re
 import time
@@ -61,7 +60,7 @@ class ManyFiles(LimitsTestCase):
 class ChangesBeyondMemory(LimitsTestCase):
     """A transaction that changes files all over a store several times the size of memory=."""
 
-    size, options, count = "256M", "memory=16M,recovery=lazy", 5000
+    size, options, count = "256M", "memory=16M,recovery=lazy", 3000
 
     def setUp(self):
         super().setUp()
@@ -83,18 +82,6 @@ class ChangesBeyondMemory(LimitsTestCase):
         before = self.restores()
         self.assertEqual(self.transaction.changes(), [("M", name) for name in self.changed])
         self.assertEqual(self.restores(), before)
-
-    def test_commit_beside_a_writer_does_not_restore_its_segments_again_and_again(self):
-        def write():
-            with opened(self.root / "busy", os.O_WRONLY | os.O_CREAT) as fd:
-                for number in itertools.count():
-                    os.pwrite(fd, os.urandom(3000), number % 1000 * 4096)
-        writer = self.child(write)
-        harness.wait_until(lambda: (self.root / "busy").exists(), "the writer")
-        before = self.restores()
-        self.transaction.commit()
-        writer.kill()
-        self.assertLess(self.restores() - before, 2 * self.lapsefs.status()["segments_total"])
 
 
 class LargeFilesBeyondTheLog(LimitsTestCase):

@@ -52,6 +52,7 @@ static int tear_down(void **state)
     (void)state;
     txn_end(&txn);
     trail_free(&trail);
+    patience = (struct patience){0};
     fs_close(&fs);
     dev_close(sim_dev(sim));
     return 0;
@@ -119,14 +120,19 @@ TEST(test_a_locking_batch_locks_nothing_beyond_where_it_waits)
     assert_in_range(txn.exclusive.count, SPANS, SPANS + 1);
 }
 
-static void evict_all(void)
+static void let_time_pass(void)
 {
-    fs.engine.ckpt.memory_limit = 0;
-    engine_begin_retries(&fs.engine);
     for (uint32_t i = 0; i < 2 * SPANS; i++) {
         fs_step(&fs);
         dev_poll(sim_dev(sim), false);
     }
+}
+
+static void evict_all(void)
+{
+    fs.engine.ckpt.memory_limit = 0;
+    engine_begin_retries(&fs.engine);
+    let_time_pass();
     assert_in_range(fs.engine.store.resident_count, 0, 2);
 }
 
@@ -145,6 +151,52 @@ TEST(test_listing_changes_starts_its_restores_together)
     assert_int_equal(listing.size, sizeof("Mfile"));
     assert_string_equal(listing.bytes, "Mfile");
     buffer_free(&listing);
+}
+
+static int commit(void *context)
+{
+    (void)context;
+    return fs_commit(&fs, &txn, &patience, NULL);
+}
+
+TEST(test_a_commit_beyond_memory_keeps_its_segments_while_it_waits_for_room)
+{
+    txn_begin(&txn, &fs.engine, 0);
+    count_attempts(write_to_every_span, NULL);
+    fs.engine.ckpt.memory_limit = 0;
+    const uint64_t restored = fs.engine.ckpt.restored;
+    fs.engine.wal.payload_blocks += DEVICE_BLOCKS; /* as if others were writing that much */
+    engine_begin_retries(&fs.engine);
+    assert_int_equal(commit(NULL), -EINPROGRESS);
+    let_time_pass();
+    fs.engine.wal.payload_blocks -= DEVICE_BLOCKS;
+    assert_int_equal(fs_wait(&fs, commit, NULL), 0);
+    assert_in_range(fs.engine.ckpt.restored - restored, 0, 2);
+}
+
+static bool always(struct patience *asked)
+{
+    return asked == &patience;
+}
+
+static int truncate_to_a_byte(void *context)
+{
+    (void)context;
+    struct inode inode = file;
+    return fs_truncate(&call, &inode, 1);
+}
+
+TEST(test_a_long_truncation_stops_when_its_caller_is_killed)
+{
+    txn_begin(&txn, &fs.engine, TXN_INSTANT | TXN_PLAIN);
+    patience.is_caller_dying = always;
+    int rc;
+    do {
+        dev_poll(sim_dev(sim), fs.engine.volume.transfers > 0);
+        rc = txn_step_end(&txn, txn_step_begin(&txn, &patience) ?: truncate_to_a_byte(NULL));
+    } while (rc == -EINPROGRESS);
+    assert_int_equal(rc, -EINTR);
+    assert_int_equal(txn.writes.count, 0);
 }
 
 static int seek_hole(void *context)
@@ -189,6 +241,8 @@ int main(void)
         WITH_FILE(test_a_batch_in_a_transaction_starts_its_restores_together),
         WITH_FILE(test_a_locking_batch_locks_nothing_beyond_where_it_waits),
         WITH_FILE(test_listing_changes_starts_its_restores_together),
+        WITH_FILE(test_a_commit_beyond_memory_keeps_its_segments_while_it_waits_for_room),
+        WITH_FILE(test_a_long_truncation_stops_when_its_caller_is_killed),
         WITH_FILE(test_a_search_for_a_hole_goes_on_from_where_it_waited),
         WITH_FILE(test_allocating_over_a_file_starts_its_restores_together),
     };
