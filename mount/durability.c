@@ -1,6 +1,7 @@
 #include "mount/durability.h"
 
 #include "base/textfile.h"
+#include "mount/interrupt.h"
 #include "mount/ioctl.h"
 
 #include <errno.h>
@@ -87,6 +88,10 @@ bool durability_is_decided(struct request *request)
     const int rc = request->awaiting == AWAITING_READ
                        ? engine_await_read(engine, request->needs_seq)
                        : engine_await(engine, request->needs_seq);
+    if (rc == -EINPROGRESS && interrupt_is_fatal(request)) {
+        request->result = -EIO; /* which nobody lives to see, so no loss counts as reported */
+        return true;
+    }
     if (rc == -EIO)
         fail(request);
     return rc != -EINPROGRESS;

@@ -86,7 +86,7 @@ void reply_with_attr(struct request *request)
     struct stat stat;
     const double seconds = show(request, request->node, &request->inode, &stat);
     nodes_mark(&request->server->nodes, request->node, NODE_HAS_ATTRS, 0);
-    (void)fuse_reply_attr(request->req, &stat, seconds);
+    (void)fuse_reply_attr(request->req, &stat, times_note_attributes(request) ? seconds : 0);
 }
 
 void reply_with_bytes(struct request *request)

@@ -27,6 +27,7 @@ struct operation {
     /* Whether the caller holds the kernel's lock on all renames between directories. NULL: no. */
     enum caller_answer (*holds_renames)(const struct request *request);
     bool in_background; /* the kernel may not tell of a signal */
+    bool undoes_itself; /* its attempts go on after its caller is killed, until they give up */
 };
 
 struct request {
@@ -58,6 +59,9 @@ struct request {
     struct target target; /* what `node` stands for */
     struct patience patience;
     uint32_t phase;
+    bool listens; /* for signals: see interrupt.h */
+    bool signalled;
+    bool killed;
     bool interruptible;
     uint64_t hasty_ns; /* from when it must not wait for locks; 0: not yet known */
     uint64_t signal_check_ns;
@@ -131,11 +135,15 @@ void reply_with_entry(struct request *request);
 void reply_with_attr(struct request *request);
 void reply_with_bytes(struct request *request);
 
+/* ops_data.c: loads request->inode, without the set-id bits that a change of its content clears. */
+int load_for_change(struct request *request, const struct fs_call *call);
+
 /* Each fills in its handlers. */
 void ops_add_names(struct fuse_lowlevel_ops *ops);
 void ops_add_attributes(struct fuse_lowlevel_ops *ops);
 void ops_add_data(struct fuse_lowlevel_ops *ops);
 void ops_add_durability(struct fuse_lowlevel_ops *ops);
+void ops_add_allocate(struct fuse_lowlevel_ops *ops);
 void ops_add_listings(struct fuse_lowlevel_ops *ops);
 void ops_add_ioctl(struct fuse_lowlevel_ops *ops);
 

@@ -14,6 +14,7 @@
 #include "mount/nodes.h"
 #include "mount/own_mount.h"
 #include "mount/server.h"
+#include "mount/times.h"
 #include "mount/tracker.h"
 #include "mount/twin.h"
 #include "mount/views.h"
@@ -31,6 +32,7 @@ struct server {
     struct mounts mounts;
     struct hold_list holds;
     struct twin_restarts twin_restarts;
+    struct times times;
     struct cluster *cluster; /* NULL on a single node */
     struct durability durability;
 

@@ -33,6 +33,7 @@ enum txn_flag {
 struct patience {
     uint64_t lock_deadline_ns;
     uint64_t checkpoint_goal;
+    bool (*is_caller_dying)(struct patience *patience); /* asked during long work; may be NULL */
 };
 
 /* Combines a transaction's quiet changes to a value with those that others have committed. All
@@ -72,6 +73,9 @@ struct txn {
     uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
     uint64_t space_credit;    /* bytes that it frees, though only after its commit */
 
+    struct numbers stamps;        /* for fs/stamps.h: in ascending order */
+    struct numbers newly_changed; /* files that existed and that it has changed; the driver's */
+
     struct patience *patience; /* the present step's */
     uint64_t step;
     struct txn_write *step_writes;
@@ -110,6 +114,9 @@ void txn_doom_all(struct engine *engine, int error);
 int txn_step_begin(struct txn *txn, struct patience *patience);
 /* Keeps the step's writes if `result` is not negative, and returns `result`. */
 int txn_step_end(struct txn *txn, int result);
+/* Lets a step that will end with -EINPROGRESS run on, so that all its restores start at once. What
+ * it does from here is neither noted nor locked. False if it should stop instead. */
+bool txn_scout(struct txn *txn);
 /* The call that last returned -EINPROGRESS with this patience will not be tried again. */
 void txn_abandon(struct txn *txn, const struct patience *patience);
 
@@ -127,6 +134,9 @@ int txn_write(struct txn *txn, const struct record *record);
  * for those who read it. With a NULL `merge`, the last to commit wins. */
 int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
                         txn_merge_fn *merge);
+
+/* Lets `revise` change the bytes of each mergeable value that has been written, in key order. */
+void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item), void *context);
 
 /* Takes an exclusive lock, in any transaction that can write. */
 int txn_lock(struct txn *txn, struct key key);
@@ -151,6 +161,8 @@ bool txn_read_has_changed(struct txn *txn, struct key key);
  * the two the engine must not run. Ending a prepared transaction aborts it. */
 int txn_prepare(struct txn *txn, struct patience *patience);
 void txn_install(struct txn *txn);
+/* After -EINPROGRESS from txn_prepare: keeps what it has restored until the next attempt. */
+void txn_keep_segments(struct txn *txn);
 
 enum txn_span {
     TXN_IN_STEP,     /* the present step's changes */

@@ -57,6 +57,33 @@ class ManyFiles(LimitsTestCase):
         self.assertHolds(self.files)
 
 
+class ChangesBeyondMemory(LimitsTestCase):
+    """A transaction that changes files all over a store several times the size of memory=."""
+
+    size, options, count = "256M", "memory=16M,recovery=lazy", 3000
+
+    def setUp(self):
+        super().setUp()
+        (self.root / "dir").mkdir()
+        names = [f"dir/{number}" for number in range(self.count)]
+        for start in range(0, self.count, 100):
+            self.apply(*each(PUT, dict.fromkeys(names[start:start + 100], bytes(10_000))),
+                       flags=NOSYNC)
+        self.lapsefs.checkpoint()
+        self.changed = sorted(names[::5])
+        self.transaction = self.begin()
+        for name in self.changed:
+            (self.transaction / name).chmod(0o664)
+
+    def restores(self):
+        return self.lapsefs.status()["segments_restored"]
+
+    def test_listing_changed_modes_restores_nothing(self):
+        before = self.restores()
+        self.assertEqual(self.transaction.changes(), [("M", name) for name in self.changed])
+        self.assertEqual(self.restores(), before)
+
+
 class LargeFilesBeyondTheLog(LimitsTestCase):
     size, mkfs, options = "128M", ["-l", "1M"], "memory=1G"
     count, length = 4, 5 * MIB + 123

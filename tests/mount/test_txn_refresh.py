@@ -78,12 +78,12 @@ class InPlace(transacting.TestCase):
         def change(view):
             (view / "file").chmod(0o6755)
             os.setxattr(view / "file", "security.capability", CAPABILITY)
-            times.append((view / "file").stat().st_ctime_ns)
+            times.append((view / "file").stat().st_mtime_ns)
         machine.require(machine.IS_ROOT, "root")
         times = []
         commit = commit_retrying(self.lapsefs, change)
         status = (self.root / "file").stat()
-        self.assertEqual((status.st_mode & 0o7777, status.st_ctime_ns), (0o6755, times[-1]))
+        self.assertEqual((status.st_mode & 0o7777, status.st_mtime_ns), (0o6755, times[-1]))
         self.assertEqual(os.getxattr(self.root / "file", "security.capability"), CAPABILITY)
         self.assertEqual(self.lapsefs.status()["commit"], commit)
 
