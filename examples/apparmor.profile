@@ -1,5 +1,5 @@
-# Lets ordinary users use `lapsefs run` where AppArmor restricts user namespaces, as on Ubuntu 24.04.
-# docs/operations.md says how to load it.
+# Lets ordinary users use `lapsefs run` where AppArmor restricts user namespaces, as on Ubuntu
+# 24.04. docs/operations.md says how to load it.
 #
 # The command that is run inherits this profile. So every user can then make user namespaces for any
 # program, which is why no installation loads it unasked.

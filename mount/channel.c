@@ -105,7 +105,7 @@ static int shake_hands(struct server *server, const struct fuse_buf *request)
         struct fuse_out_header header;
         struct fuse_init_out init;
         uint8_t later_fields[KIB];
-    } reply;
+    } reply = {0};
     const ssize_t size = draft_reply(server->session, request, &reply, sizeof(reply));
     if (size < 0)
         return (int)size;

@@ -194,9 +194,11 @@ class Modes(PermissionsTestCase):
         self.set("top", 0o666)
         for self.user in (ALICE, None):
             (self.root / "top").write_bytes(bytes(3 * limit))
-            self.send(Op(TRUNCATE, "top", offset=2 * limit), Op(WRITE, "top", b"x", offset=limit - 1))
+            self.send(Op(TRUNCATE, "top", offset=2 * limit),
+                      Op(WRITE, "top", b"x", offset=limit - 1))
             self.assertRefused(EFBIG, Op(WRITE, "top", b"x", offset=limit), Op(APPEND, "top", b"x"),
-                               Op(ADD, "top", 1, offset=limit - 7), Op(PUT, "top", bytes(limit + 1)),
+                               Op(ADD, "top", 1, offset=limit - 7),
+                               Op(PUT, "top", bytes(limit + 1)),
                                Op(TRUNCATE, "top", offset=2 * limit + 1))
 
     def test_capabilities_in_a_user_namespace_give_nothing(self):

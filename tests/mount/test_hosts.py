@@ -205,7 +205,8 @@ class Status(HostTestCase):
 class Manual(HostTestCase):
     def test_fstab_lines_mount_and_make_the_boot_wait(self):
         for page in ("docs/operations.md", "man/mount.lapsefs.8"):
-            (options,) = re.findall(r"^/\S+ +/\S+ +lapsefs +(\S+)", (SOURCE / page).read_text(), re.M)
+            text = (SOURCE / page).read_text()
+            (options,) = re.findall(r"^/\S+ +/\S+ +lapsefs +(\S+)", text, re.M)
             # With either, systemd does not order the mount before local-fs.target.
             self.assertEqual({"nofail", "noauto"} & set(options.split(",")), set(), page)
             self.mount("-o", options)
