@@ -21,6 +21,12 @@ enum {
     LOOK_PAUSE_US = 20
 };
 
+#define SIGNAL_BIT(number) (UINT64_C(1) << ((number)-1))
+/* By default these are ignored, or only stop the process. */
+#define HARMLESS_SIGNALS                                                                     \
+    (SIGNAL_BIT(SIGCHLD) | SIGNAL_BIT(SIGCONT) | SIGNAL_BIT(SIGURG) | SIGNAL_BIT(SIGWINCH) | \
+     SIGNAL_BIT(SIGSTOP) | SIGNAL_BIT(SIGTSTP) | SIGNAL_BIT(SIGTTIN) | SIGNAL_BIT(SIGTTOU))
+
 enum obstacle {
     OBSTACLE_NONE,
     OBSTACLE_OUTSIDE,
@@ -35,6 +41,7 @@ struct status {
     uint64_t capabilities;
     uint64_t pending_signals;
     uint64_t blocked_signals;
+    uint64_t handled_signals; /* caught or ignored; under a debugger, all that it can discard */
     struct numbers uids;
     struct numbers groups;
     struct numbers pids; /* one for each pid namespace, from that of /proc inwards */
@@ -73,6 +80,10 @@ static bool parse_line(const char *line, struct status *status)
         status->pending_signals |= strtoull(value, NULL, 16);
     else if ((value = value_of(line, "SigBlk:")))
         status->blocked_signals = strtoull(value, NULL, 16);
+    else if ((value = value_of(line, "SigIgn:")) || (value = value_of(line, "SigCgt:")))
+        status->handled_signals |= strtoull(value, NULL, 16);
+    else if ((value = value_of(line, "TracerPid:")) && strtoull(value, NULL, 10) != 0)
+        status->handled_signals |= ~SIGNAL_BIT(SIGKILL);
     return true;
 }
 
@@ -303,28 +314,49 @@ static bool is_rename(int64_t system_call)
     return false;
 }
 
+int caller_system_call(pid_t pid, struct system_call *call)
+{
+    char text[PROC_TEXT_BYTES];
+    if (!is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
+        return -ENODATA;
+    if (strcmp(text, "running") == 0)
+        return -EINPROGRESS;
+    char *at = text;
+    call->number = strtoll(at, &at, 10);
+    for (size_t i = 0; i < ARRAY_COUNT(call->arguments); i++)
+        call->arguments[i] = strtoull(at, &at, 16);
+    /* A thread of the kernel has no stack pointer, and shows some earlier call of its creator. */
+    return strtoull(at, NULL, 16) != 0 ? 0 : -ENODATA;
+}
+
 enum caller_answer caller_is_renaming(pid_t pid)
 {
-    /* Until it has gone to sleep on its request, the file says only "running". */
-    char text[PROC_TEXT_BYTES] = "running";
-    for (uint32_t i = 0; i < LOOKS_MAX && text[0] == 'r'; i++) {
-        if (i > 0)
-            (void)usleep(LOOK_PAUSE_US);
-        if (!is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
-            return CALLER_UNKNOWN;
+    struct system_call call;
+    int rc = caller_system_call(pid, &call);
+    for (uint32_t looks = 1; rc == -EINPROGRESS && looks < LOOKS_MAX; looks++) {
+        (void)usleep(LOOK_PAUSE_US);
+        rc = caller_system_call(pid, &call);
     }
-    /* The last field is the program counter. The kernel's threads, io_uring's too, have none. */
-    const char *counter = strrchr(text, ' ');
-    if (!counter || strtoull(counter, NULL, 16) == 0)
+    if (rc < 0)
         return CALLER_UNKNOWN;
-    return is_rename(strtoll(text, NULL, 10)) ? CALLER_YES : CALLER_NO;
+    return is_rename(call.number) ? CALLER_YES : CALLER_NO;
+}
+
+static bool has_signal(pid_t pid, bool only_fatal)
+{
+    struct status status = {0};
+    const bool seen = is_in_proc(pid) && status_read(pid, &status);
+    const uint64_t harmless = only_fatal ? HARMLESS_SIGNALS | status.handled_signals : 0;
+    status_free(&status);
+    return seen && (status.pending_signals & ~status.blocked_signals & ~harmless) != 0;
 }
 
 bool caller_has_signal(pid_t pid)
 {
-    struct status status = {0};
-    const bool has = is_in_proc(pid) && status_read(pid, &status) &&
-                     (status.pending_signals & ~status.blocked_signals) != 0;
-    status_free(&status);
-    return has;
+    return has_signal(pid, false);
+}
+
+bool caller_has_fatal_signal(pid_t pid)
+{
+    return has_signal(pid, true);
 }

@@ -39,11 +39,21 @@ void caller_destroy(struct caller *caller);
 /* Whether it is one of our own threads. */
 bool caller_is_daemon(pid_t pid);
 
-/* Knowing takes the right to trace the thread. Yama leaves an ordinary user's daemon that right
- * only over the user namespaces that the same user has made, as `lapsefs run` does. */
+struct system_call {
+    int64_t number;
+    uint64_t arguments[6];
+};
+
+/* The call that the thread sleeps in. -EINPROGRESS: it has yet to go to sleep. -ENODATA: it is the
+ * kernel's own, as io_uring's are, or the daemon may not trace it. Yama leaves an ordinary user's
+ * daemon that right only in the user namespaces that the same user has made, as a run does. */
+int caller_system_call(pid_t pid, struct system_call *call);
+/* Waits a moment for it to go to sleep. */
 enum caller_answer caller_is_renaming(pid_t pid);
 
 /* False if it cannot be seen, so that its wait just lasts longer. */
 bool caller_has_signal(pid_t pid);
+/* Whether a signal is pending that will end it. */
+bool caller_has_fatal_signal(pid_t pid);
 
 #endif

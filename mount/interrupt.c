@@ -1,45 +1,6 @@
 #include "mount/interrupt.h"
 
-#include <signal.h>
-#include <stdio.h>
-#include <stdlib.h>
-
 #define SIGNAL_CHECK_NS (50 * NS_PER_MS)
-
-#define SIGNAL_BIT(number) (UINT64_C(1) << ((number)-1))
-/* By default these are ignored, or only stop the process. */
-#define HARMLESS_SIGNALS                                                                     \
-    (SIGNAL_BIT(SIGCHLD) | SIGNAL_BIT(SIGCONT) | SIGNAL_BIT(SIGURG) | SIGNAL_BIT(SIGWINCH) | \
-     SIGNAL_BIT(SIGSTOP) | SIGNAL_BIT(SIGTSTP) | SIGNAL_BIT(SIGTTIN) | SIGNAL_BIT(SIGTTOU))
-
-static uint64_t field_of(const char *line, const char *key)
-{
-    return strncmp(line, key, strlen(key)) == 0 ? strtoull(line + strlen(key), NULL, 16) : 0;
-}
-
-/* The kernel's notice does not name the signal. A thread that cannot be seen counts as alive. */
-static bool has_fatal_signal(pid_t pid)
-{
-    char path[sizeof("/proc/-2147483648/status")];
-    (void)snprintf(path, sizeof(path), "/proc/%d/status", pid);
-    FILE *status = fopen(path, "re");
-    if (!status)
-        return false;
-    uint64_t pending = 0;
-    uint64_t harmless = HARMLESS_SIGNALS;
-    char *line = NULL;
-    for (size_t capacity = 0; getline(&line, &capacity, status) > 0;) {
-        pending |= field_of(line, "SigPnd:") | field_of(line, "ShdPnd:");
-        harmless |=
-            field_of(line, "SigBlk:") | field_of(line, "SigIgn:") | field_of(line, "SigCgt:");
-        if (field_of(line, "TracerPid:") != 0) /* a debugger may discard any other signal */
-            harmless |= ~SIGNAL_BIT(SIGKILL);
-    }
-    const bool whole = feof(status);
-    free(line);
-    (void)fclose(status);
-    return whole && (pending & ~harmless) != 0;
-}
 
 /* Also has the request attempted again when the next check is due. */
 static bool is_time_to_check(struct request *request)
@@ -56,14 +17,14 @@ static bool is_time_to_check(struct request *request)
 bool interrupt_is_fatal(struct request *request)
 {
     if (request->signalled && !request->killed && is_time_to_check(request))
-        request->killed = has_fatal_signal(request->pid);
+        request->killed = caller_has_fatal_signal(request->pid);
     return request->killed;
 }
 
 bool interrupt_is_caller_dying(struct patience *patience)
 {
     struct request *request = CONTAINER_OF(patience, struct request, patience);
-    request->killed = request->killed || has_fatal_signal(request->pid);
+    request->killed = request->killed || caller_has_fatal_signal(request->pid);
     return request->killed;
 }
 

@@ -3,6 +3,7 @@
 
 #include "fs/access.h"
 #include "fs/file.h"
+#include "mount/endpoints.h"
 
 #include <errno.h>
 #include <stdio.h>
@@ -67,6 +68,13 @@ static int lookup(struct request *request, const struct fs_call *call)
     return rc == -ENOENT ? 0 : rc;
 }
 
+static int attempt_lookup(struct request *request)
+{
+    const int rc = request_run(request, lookup);
+    return rc == 0 && request->view && endpoint_is_one(&request->inode) ? endpoint_choose(request)
+                                                                        : rc;
+}
+
 static void reply_lookup(struct request *request)
 {
     if (!twin_reply(request))
@@ -76,7 +84,7 @@ static void reply_lookup(struct request *request)
 static void on_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
     static const struct operation operation = {
-        .body = lookup, .reply = reply_lookup, .holds_renames = is_for_rename};
+        .attempt = attempt_lookup, .reply = reply_lookup, .holds_renames = is_for_rename};
     request_serve(req, hidden_claims(req, parent, name) ? &hidden_lookup : &operation,
                   &(struct request){.node = parent, .name = name});
 }

@@ -8,7 +8,6 @@
 #include <unistd.h>
 
 #define LOOK_AGAIN_NS (50 * NS_PER_US)
-#define LOOK_AT_MOST_NS (5 * NS_PER_S)
 #define SETTLE_AT_MOST_NS (100 * NS_PER_MS)
 
 static void retry_at(const struct request *request, uint64_t when_ns)
@@ -19,13 +18,13 @@ static void retry_at(const struct request *request, uint64_t when_ns)
 
 static enum write_intent intent_of(struct request *request)
 {
-    const uint64_t now_ns = request->server->fs.engine.volume.now_ns;
-    if (request->write.intent == INTENT_NOT_YET)
-        request->write.intent = write_intent_of(request->pid, request->file.flags & O_APPEND);
-    if (request->write.intent == INTENT_NOT_YET && now_ns > request->arrived_ns + LOOK_AT_MOST_NS)
-        request->write.intent = INTENT_UNKNOWN;
-    if (request->write.intent == INTENT_NOT_YET)
-        retry_at(request, now_ns + LOOK_AGAIN_NS);
+    if (request->write.intent != INTENT_NOT_YET)
+        return request->write.intent;
+    struct system_call call;
+    const int rc = request_system_call(request, &call);
+    if (rc != -EINPROGRESS)
+        request->write.intent =
+            rc < 0 ? INTENT_UNKNOWN : write_intent_of(&call, request->file.flags & O_APPEND);
     return request->write.intent;
 }
 

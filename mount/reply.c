@@ -1,6 +1,7 @@
 /* Replies that give the kernel something to cache, and so must be remembered. */
 #include "mount/request.h"
 
+#include "mount/endpoints.h"
 #include "mount/unwritten.h"
 
 #include <errno.h>
@@ -44,13 +45,13 @@ static double show(struct request *request, uint64_t node, const struct inode *i
 bool reply_fill_entry(struct request *request, const struct target *target,
                       const struct inode *inode, struct fuse_entry_param *entry)
 {
+    /* twin.h and endpoints.h say why these must be looked up each time. */
+    const bool is_uncached =
+        target->kind == NODE_INODE && (lane_has_old_name(request_lane(request), inode->ino) ||
+                                       (request->view && endpoint_is_one(inode)));
     *entry = (struct fuse_entry_param){
         .ino = nodes_remember(&request->server->nodes, target),
-        /* Not to be cached beside a stale name: see the lookup. */
-        .entry_timeout =
-            target->kind == NODE_INODE && lane_has_old_name(request_lane(request), inode->ino)
-                ? 0
-                : CACHE_SECONDS,
+        .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,
     };
     entry->attr_timeout = show(request, entry->ino, inode, &entry->attr);
     return entry->ino != 0;

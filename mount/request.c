@@ -6,6 +6,9 @@
 #include <errno.h>
 #include <stdlib.h>
 
+#define LOOK_AGAIN_NS (50 * NS_PER_US)
+#define LOOK_AT_MOST_NS (5 * NS_PER_S)
+
 struct fs_call request_call(const struct request *request, struct txn *txn)
 {
     struct fs_call call = {.txn = txn, .uid = request->uid, .gid = request->gid};
@@ -119,6 +122,18 @@ int request_peek(struct request *request, request_body_fn *body)
     const int rc = request_step(request, view, NULL, body);
     view->txn.unnoted = false;
     return rc;
+}
+
+int request_system_call(const struct request *request, struct system_call *call)
+{
+    struct engine *engine = &request->server->fs.engine;
+    const int rc = caller_system_call(request->pid, call);
+    if (rc != -EINPROGRESS)
+        return rc;
+    if (engine->volume.now_ns > request->arrived_ns + LOOK_AT_MOST_NS)
+        return -ENODATA;
+    engine->retry_ns = min_u64(engine->retry_ns, engine->volume.now_ns + LOOK_AGAIN_NS);
+    return -EINPROGRESS;
 }
 
 bool request_is_refresh(fuse_req_t req)

@@ -113,6 +113,10 @@ void request_note_conflict(const struct request *request, struct view *view);
 /* Runs it without noting what it reads, so that in a view it never waits for a lock. */
 int request_peek(struct request *request, request_body_fn *body);
 
+/* As caller_system_call, but after -EINPROGRESS the request is attempted again, for some seconds.
+ */
+int request_system_call(const struct request *request, struct system_call *call);
+
 /* Whether a notifier's thread has caused the request: see refresh.h. */
 bool request_is_refresh(fuse_req_t req);
 

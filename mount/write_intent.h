@@ -3,8 +3,7 @@
 #ifndef MOUNT_WRITE_INTENT_H
 #define MOUNT_WRITE_INTENT_H
 
-#include <stdbool.h>
-#include <sys/types.h>
+#include "mount/caller.h"
 
 enum write_intent {
     INTENT_NOT_YET, /* the caller has yet to go to sleep, so ask again */
@@ -15,6 +14,6 @@ enum write_intent {
     INTENT_UNKNOWN,
 };
 
-enum write_intent write_intent_of(pid_t pid, bool descriptor_appends);
+enum write_intent write_intent_of(const struct system_call *call, bool descriptor_appends);
 
 #endif
