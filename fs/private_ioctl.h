@@ -1,0 +1,48 @@
+/* Requests that only lapsefs's own programs make. They are no part of the ABI, and this header is
+ * not installed. A daemon of another release may answer any of them with ENOTTY. */
+#ifndef FS_PRIVATE_IOCTL_H
+#define FS_PRIVATE_IOCTL_H
+
+#include "fs/dir.h"
+#include "include/lapsefs_ioctl.h"
+
+/* Steps from a directory to its parent. Only the daemon's own threads may ask: see mount/relink.h.
+ * ENOTDIR, ENOENT: it is no directory, or has been removed. */
+struct private_ioc_parent {
+    uint64_t view;                     /* in and out: its id, or 0 for the real tree */
+    uint64_t ino;                      /* in: the directory; out: its parent */
+    char path[DIR_NAME_BYTES_MAX + 1]; /* out: from the parent to the directory */
+};
+#define PRIVATE_IOC_PARENT _IOWR(LAPSEFS_IOC_TYPE, 128, struct private_ioc_parent)
+
+/* ---- For `lapsefs run`, through the view's own handle: see mount/runs.h ---- */
+
+enum {
+    PRIVATE_OUTPUTS_MAX = 16
+};
+
+/* A file that takes the run's output, from this process or its descendants. 0: the caller. */
+struct private_output {
+    uint64_t ino;
+    uint64_t pid;
+};
+
+/* Once, before anything is read: with outputs, it moves the snapshot to the present. */
+struct private_ioc_follow {
+    uint64_t output_count;
+    struct private_output outputs[PRIVATE_OUTPUTS_MAX];
+};
+#define PRIVATE_IOC_FOLLOW _IOW(LAPSEFS_IOC_TYPE, 129, struct private_ioc_follow)
+
+struct private_ioc_activity {
+    uint64_t inner_pid; /* see base/process.h; 0 for none */
+    uint64_t idle_ns;   /* out: since it or a descendant changed the view; UINT64_MAX: never */
+    uint64_t changes;   /* out: the calls that have, by anyone */
+};
+#define PRIVATE_IOC_ACTIVITY _IOWR(LAPSEFS_IOC_TYPE, 130, struct private_ioc_activity)
+
+/* From now on a call that would change the view gets ESTALE. EAGAIN, and nothing happens, unless
+ * the argument is the count of changes. */
+#define PRIVATE_IOC_SEAL _IOW(LAPSEFS_IOC_TYPE, 131, uint64_t)
+
+#endif

@@ -1,0 +1,158 @@
+#include "mount/relink.h"
+
+#include "fs/private_ioctl.h"
+#include "mount/ioctl.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <inttypes.h>
+#include <linux/openat2.h>
+#include <stdio.h>
+#include <sys/ioctl.h>
+#include <sys/syscall.h>
+#include <unistd.h>
+
+enum {
+    DEPTH_MAX = 65536,
+    NAMES_PER_TURN = 4096, /* so that a search of a large directory holds up no other request */
+    WALKS_MAX = 100,
+    WALK_PAUSE_US = 200,
+};
+
+/* Lists the steps from the directory up to the root, as struct private_ioc_parent. */
+static int climb(int root_fd, const struct relink *relink, struct buffer *steps)
+{
+    struct private_ioc_parent step = {.view = relink->view, .ino = relink->ino};
+    for (uint32_t depth = 0; step.view != 0 || step.ino != INODE_ROOT; depth++) {
+        if (depth == DEPTH_MAX)
+            return -ELOOP;
+        if (ioctl(root_fd, PRIVATE_IOC_PARENT, &step) < 0)
+            return -errno;
+        if (buffer_append(steps, &step, sizeof(step)) < 0)
+            return -ENOMEM;
+    }
+    return 0;
+}
+
+/* -ESTALE if the steps no longer lead to the inode, or the kernel could not move it just now. */
+static int descend(int root_fd, const struct buffer *steps, uint64_t ino)
+{
+    struct open_how how = {.flags = O_PATH | O_CLOEXEC,
+                           .resolve = RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS};
+    int fd = root_fd;
+    for (size_t i = BUFFER_COUNT(steps, struct private_ioc_parent); i-- > 0;) {
+        const char *path = BUFFER_ITEMS(steps, struct private_ioc_parent)[i].path;
+        const int next = (int)syscall(SYS_openat2, fd, path, &how, sizeof(how));
+        const int code = errno;
+        if (fd != root_fd)
+            (void)close(fd);
+        if (next < 0)
+            return code == ENOENT || code == ENOTDIR || code == ELOOP ? -ESTALE : -code;
+        fd = next;
+    }
+    struct statx found;
+    const bool arrived =
+        statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
+        found.stx_ino == ino;
+    if (fd != root_fd)
+        (void)close(fd);
+    return arrived ? 0 : -ESTALE;
+}
+
+/* The kernel only tries for the locks that a move needs, so any rename nearby can foil a walk. */
+static bool goes_astray(int root_fd, const struct relink *relink)
+{
+    for (uint32_t walks = 0; walks < WALKS_MAX; walks++) {
+        struct buffer steps = {0};
+        const bool failed =
+            climb(root_fd, relink, &steps) == 0 && descend(root_fd, &steps, relink->ino) == -ESTALE;
+        buffer_free(&steps);
+        if (!failed)
+            return false;
+        (void)usleep(WALK_PAUSE_US);
+    }
+    return true;
+}
+
+void relink_all(struct fuse_session *session, const struct refresher *refresher,
+                struct buffer *relinks)
+{
+    int root_fd = -1;
+    for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {
+        struct relink *relink = &BUFFER_ITEMS(relinks, struct relink)[i];
+        const bool in_use = fuse_lowlevel_notify_inval_inode(session, relink->node, -1, 0) == 0;
+        if (in_use && root_fd < 0)
+            root_fd = refresher_open_root(refresher);
+        relink->astray = in_use && root_fd >= 0 && goes_astray(root_fd, relink);
+    }
+    if (root_fd >= 0)
+        (void)close(root_fd);
+}
+
+void relink_carry_over(const struct buffer *relinks, struct buffer *next)
+{
+    for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {
+        const struct relink *relink = &BUFFER_ITEMS(relinks, struct relink)[i];
+        if (relink->astray)
+            (void)buffer_append(next, relink, sizeof(*relink));
+    }
+}
+
+struct search {
+    struct private_ioc_parent *step;
+    uint64_t *place; /* in the parent's listing; kept from one turn to the next */
+    uint32_t names_left;
+    bool found;
+};
+
+static bool consider(void *context, const struct dir_entry *entry, uint64_t next)
+{
+    struct search *search = context;
+    search->found = entry->ino == search->step->ino;
+    if (search->found)
+        (void)snprintf(search->step->path, sizeof(search->step->path), "%.*s",
+                       (int)entry->name.length, entry->name.bytes);
+    *search->place = next;
+    return !search->found && --search->names_left > 0;
+}
+
+/* An inode holds its parent but not its name, so the parent is searched. */
+static int find_parent(struct request *request, const struct fs_call *call)
+{
+    struct search search = {IOCTL_ARGUMENT(request, struct private_ioc_parent), &request->offset,
+                            NAMES_PER_TURN, false};
+    struct inode dir;
+    int rc = inode_load(call, search.step->ino, &dir);
+    if (rc == 0 && (!S_ISDIR(dir.mode) || dir.links == 0))
+        return dir.links == 0 ? -ENOENT : -ENOTDIR;
+    if (rc == 0)
+        rc = inode_load(call, dir.place, &dir);
+    if (rc == 0)
+        rc = fs_list(call, &dir, request->offset, consider, &search);
+    if (rc < 0)
+        return rc;
+    if (search.names_left == 0) {
+        volume_wake(&call->txn->engine->volume);
+        return -EINPROGRESS;
+    }
+    search.step->ino = dir.ino;
+    return search.found ? 0 : -ENOENT; /* moved again, by someone who will see to it */
+}
+
+int relink_ioctl_parent(struct request *request)
+{
+    struct private_ioc_parent *step = IOCTL_ARGUMENT(request, struct private_ioc_parent);
+    if (!request_is_refresh(request->req))
+        return -EPERM;
+    struct view *view = step->view ? view_find(request->server, step->view) : NULL;
+    if (step->view && !view)
+        return -ENOENT;
+    if (view && step->ino == view->root) {
+        (void)snprintf(step->path, sizeof(step->path), LAPSEFS_HIDDEN_NAME "/%" PRIu32 "/%" PRIu64,
+                       view->uid, view->id);
+        step->view = 0;
+        return 0;
+    }
+    request->target.view = view;
+    return request_peek(request, find_parent);
+}

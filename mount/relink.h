@@ -1,0 +1,38 @@
+/* Making the kernel follow a directory that was moved behind its back.
+ *
+ * The kernel answers getcwd, ".." and the mount table from its own tree of names. Dropping a
+ * directory's old name leaves one that is in use hanging under its old parent, and only a lookup of
+ * the new name moves it. So a notifier's thread asks the engine where the directory is now, and
+ * walks there through the daemon's own mount. A directory that nothing uses has left the kernel
+ * with its old name, and costs no walk.
+ */
+#ifndef MOUNT_RELINK_H
+#define MOUNT_RELINK_H
+
+#include "base/buffer.h"
+#include "mount/refresh.h"
+
+#include <fuse_lowlevel.h>
+#include <stdbool.h>
+
+struct request;
+
+/* An inode that the kernel knows, and that has got a new name. */
+struct relink {
+    uint64_t node;
+    uint64_t view; /* its id, or 0 for the real tree */
+    uint64_t ino;
+    bool astray; /* out: the walk met a name that a later commit has changed */
+};
+
+/* For a notifier's thread, once the old names are dropped. `relinks` holds struct relink. */
+void relink_all(struct fuse_session *session, const struct refresher *refresher,
+                struct buffer *relinks);
+
+/* Hands those that went astray to the job that will drop that later commit's names. */
+void relink_carry_over(const struct buffer *relinks, struct buffer *next);
+
+/* The engine's side: PRIVATE_IOC_PARENT. */
+int relink_ioctl_parent(struct request *request);
+
+#endif

@@ -1,0 +1,227 @@
+#include "mount/runs.h"
+
+#include "base/process.h"
+#include "fs/private_ioctl.h"
+#include "mount/ioctl.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+enum {
+    ANCESTORS_MAX = 1024
+};
+
+/* How long a pid is taken to mean the same process. */
+#define TRUST_NS (100 * NS_PER_MS)
+
+struct output {
+    uint64_t ino; /* 0: its writes are no longer excused */
+    pid_t origin; /* its own writers are this process and its descendants */
+    pid_t writer; /* the last thread that was found to be one */
+    uint64_t writer_ns;
+};
+
+struct run {
+    struct view *view;
+    pid_t pid;
+    uint64_t changes;
+    bool sealed;
+    struct idmap traced;  /* pid: when it and its ancestors were last noted */
+    struct idmap writers; /* inner pid: when it or a descendant last changed the view */
+    uint32_t output_count;
+    struct output outputs[PRIVATE_OUTPUTS_MAX];
+    LIST_ENTRY(run) link; /* in views.with_outputs, if it has any */
+};
+
+static uint64_t now_of(const struct run *run)
+{
+    return run->view->txn.engine->volume.now_ns;
+}
+
+static int note_writer(struct run *run, pid_t pid)
+{
+    const uint64_t now_ns = now_of(run);
+    for (uint32_t depth = 0; pid > 0 && pid != run->pid && depth < ANCESTORS_MAX; depth++) {
+        struct idmap_slot *traced = idmap_ensure(&run->traced, (uint64_t)pid);
+        if (!traced)
+            return -ENOMEM;
+        struct process process;
+        if ((traced->number != 0 && now_ns - traced->number < TRUST_NS) ||
+            process_read(pid, &process) < 0 || process.inner_pid <= 0)
+            return 0;
+        traced->number = now_ns;
+        struct idmap_slot *writer = idmap_ensure(&run->writers, (uint64_t)process.inner_pid);
+        if (!writer)
+            return -ENOMEM;
+        writer->number = now_ns;
+        pid = process.parent;
+    }
+    return 0;
+}
+
+static int stop_excusing(struct run *run, uint64_t ino)
+{
+    for (uint32_t i = 0; i < run->output_count; i++)
+        if (run->outputs[i].ino == ino)
+            run->outputs[i].ino = 0;
+    txn_unexcuse(&run->view->txn, ino);
+    return 0;
+}
+
+/* Other changes to the inode are merged with the output's size. Removing a file after reading it
+ * would lose the output that the transaction has not seen. */
+static int on_own_inode(void *context, const struct inode *before, const struct inode *after)
+{
+    struct run *run = context;
+    if (!before)
+        return 0;
+    const struct key_range data = {key_make(before->ino, KEY_DATA, 0),
+                                   key_make(before->ino, KEY_DATA, UINT64_MAX)};
+    const bool mergeable = after && after->size == before->size &&
+                           after->generation == before->generation &&
+                           (after->links > 0 || !rangeset_overlaps(&run->view->txn.reads, data));
+    return mergeable ? 0 : stop_excusing(run, before->ino);
+}
+
+static int on_own_block(void *run, uint64_t ino, uint64_t block, const struct txn_change *change)
+{
+    (void)block;
+    (void)change;
+    return stop_excusing(run, ino);
+}
+
+int run_note_step(const struct request *request, struct view *view, int result)
+{
+    struct run *run = view->run;
+    if (!run || result < 0 || !view->txn.step_writes)
+        return result;
+    /* The kernel writes mapped pages back for nobody, and the commit itself asks for that. */
+    const bool written_back = request->file.writepage;
+    if (run->sealed && !written_back)
+        return -ESTALE;
+    run->changes += !written_back;
+    int rc = note_writer(run, request->pid);
+    struct fs_observer observer = {.inode = on_own_inode, .block = on_own_block, .context = run};
+    if (rc == 0 && run->output_count > 0)
+        rc = txn_each_change(&view->txn, TXN_IN_STEP, changes_observe, &observer);
+    return rc < 0 ? rc : result;
+}
+
+static bool descends_from(pid_t pid, pid_t origin)
+{
+    struct process process;
+    for (uint32_t depth = 0; pid > 0 && depth < ANCESTORS_MAX; depth++, pid = process.parent) {
+        if (process_read(pid, &process) < 0)
+            return false;
+        if (process.pid == origin)
+            return true;
+    }
+    return false;
+}
+
+static bool is_own_writer(struct output *output, pid_t pid, uint64_t now_ns)
+{
+    if (pid > 0 && pid == output->writer && now_ns - output->writer_ns < TRUST_NS)
+        return true;
+    if (!descends_from(pid, output->origin))
+        return false;
+    output->writer = pid;
+    output->writer_ns = now_ns;
+    return true;
+}
+
+static int on_plain_inode(void *context, const struct inode *before, const struct inode *after)
+{
+    const struct request *request = context;
+    if (!before || !after || !S_ISREG(after->mode) || before->mode != after->mode ||
+        before->uid != after->uid || before->gid != after->gid || before->links != after->links ||
+        before->xattr_bytes != after->xattr_bytes)
+        return 0;
+    struct run *run;
+    LIST_FOREACH(run, &request->server->views.with_outputs, link)
+    {
+        for (struct output *output = run->outputs; output < run->outputs + run->output_count;
+             output++)
+            if (output->ino == after->ino && is_own_writer(output, request->pid, now_of(run)))
+                txn_excuse_next_commit(&run->view->txn, after->ino);
+    }
+    return 0;
+}
+
+struct fs_observer *runs_observer(struct request *request, struct fs_observer *observer)
+{
+    if (LIST_EMPTY(&request->server->views.with_outputs))
+        return NULL;
+    *observer = (struct fs_observer){.inode = on_plain_inode, .context = request};
+    return observer;
+}
+
+void run_free(struct run *run)
+{
+    if (!run)
+        return;
+    if (run->output_count > 0)
+        LIST_REMOVE(run, link);
+    idmap_free(&run->traced);
+    idmap_free(&run->writers);
+    free(run);
+}
+
+/* The view whose life is tied to the handle that its owner has asked through. */
+static struct view *held_view(const struct request *request)
+{
+    struct view *view = request->target.view;
+    return view && view->open && view->uid == request->uid && view->handle == ioctl_handle(request)
+               ? view
+               : NULL;
+}
+
+int run_ioctl_follow(struct request *request)
+{
+    const struct private_ioc_follow *follow = IOCTL_ARGUMENT(request, struct private_ioc_follow);
+    struct view *view = held_view(request);
+    if (!view)
+        return -ESRCH;
+    if (view->run || follow->output_count > PRIVATE_OUTPUTS_MAX)
+        return -EINVAL;
+    struct run *run = view->run = malloc(sizeof(*run));
+    if (!run)
+        return -ENOMEM;
+    *run = (struct run){
+        .view = view, .pid = request->pid, .output_count = (uint32_t)follow->output_count};
+    for (uint32_t i = 0; i < run->output_count; i++) {
+        const pid_t pid = (pid_t)follow->outputs[i].pid;
+        run->outputs[i] =
+            (struct output){.ino = follow->outputs[i].ino, .origin = pid ? pid : request->pid};
+    }
+    if (run->output_count > 0)
+        LIST_INSERT_HEAD(&request->server->views.with_outputs, run, link);
+    /* Output that was written before now has not been excused. */
+    if (run->output_count > 0 && !view->txn.doom && !keymap_first(&view->txn.writes.map))
+        txn_advance(&view->txn);
+    return 0;
+}
+
+int run_ioctl_activity(struct request *request)
+{
+    struct private_ioc_activity *activity = IOCTL_ARGUMENT(request, struct private_ioc_activity);
+    const struct view *view = held_view(request);
+    if (!view || !view->run)
+        return -ESRCH;
+    const struct idmap_slot *writer =
+        activity->inner_pid ? idmap_find(&view->run->writers, activity->inner_pid) : NULL;
+    activity->changes = view->run->changes;
+    activity->idle_ns = writer ? now_of(view->run) - writer->number : UINT64_MAX;
+    return 0;
+}
+
+int run_ioctl_seal(struct request *request)
+{
+    const struct view *view = held_view(request);
+    if (!view || !view->run)
+        return -ESRCH;
+    if (view->run->changes != *IOCTL_ARGUMENT(request, uint64_t))
+        return -EAGAIN;
+    view->run->sealed = true;
+    return 0;
+}
