@@ -100,6 +100,11 @@ static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_
     }
     if (mine.generation == base.generation)
         mine.blocks += latest.blocks - base.blocks;
+    /* These differ only where the transaction was excused from the change. */
+    if (S_ISREG(mine.mode) && mine.size == base.size && mine.generation == base.generation) {
+        mine.size = latest.size;
+        mine.generation = latest.generation;
+    }
     if (inode_same_time(mine.atime, base.atime))
         mine.atime = latest.atime;
     /* A modification time that is not the time of the change was set on purpose, and stands. */

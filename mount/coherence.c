@@ -1,5 +1,7 @@
 #include "mount/state.h"
 
+#include "mount/relink.h"
+
 #include <errno.h>
 
 enum {
@@ -143,12 +145,25 @@ static int on_block(void *context, uint64_t ino, uint64_t block, const struct tx
     return rc;
 }
 
+static int note_new_name(struct server *server, struct lane *lane, uint64_t ino)
+{
+    const struct relink relink = {
+        .node = nodes_find(&server->nodes, &(struct target){.view = lane->view, .ino = ino}),
+        .view = lane->view ? lane->view->id : 0,
+        .ino = ino};
+    if (relink.node == 0)
+        return 0;
+    const int rc = reserve(lane);
+    return rc < 0 ? rc : buffer_append(&lane->next->relinks, &relink, sizeof(relink));
+}
+
 static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
 {
-    (void)after;
     struct tracker *tracker = context;
     struct lane *lane = tracker->lane;
-    const int rc = turn_to(tracker, place.dir);
+    int rc = after ? note_new_name(tracker->server, lane, after) : 0;
+    if (rc == 0)
+        rc = turn_to(tracker, place.dir);
     if (rc < 0 || tracker->node == 0)
         return rc;
     widen(tracker, 0, UINT64_MAX); /* the cached listing */
@@ -228,6 +243,8 @@ void coherence_collect(struct server *server)
             notifier_send(server->notifier, job);
             continue;
         }
+        if (lane->next)
+            relink_carry_over(&job->relinks, &lane->next->relinks);
         job_free(job);
         lane->running = NULL;
         lane->finished++;

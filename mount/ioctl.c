@@ -1,6 +1,8 @@
 /* Dispatching ioctls, and those that are about the store as a whole. */
 #include "mount/ioctl.h"
 
+#include "fs/private_ioctl.h"
+#include "mount/relink.h"
 #include "mount/status.h"
 
 #include <errno.h>
@@ -168,6 +170,10 @@ static const struct command {
     {LAPSEFS_IOC_GROW, false, ioctl_grow},
     {LAPSEFS_IOC_WAIT, false, ioctl_wait},
     {LAPSEFS_IOC_ORDER, false, ioctl_order},
+    {PRIVATE_IOC_PARENT, false, relink_ioctl_parent},
+    {PRIVATE_IOC_FOLLOW, false, run_ioctl_follow},
+    {PRIVATE_IOC_ACTIVITY, false, run_ioctl_activity},
+    {PRIVATE_IOC_SEAL, false, run_ioctl_seal},
 };
 
 static const struct command *command_for(uint32_t number)

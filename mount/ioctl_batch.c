@@ -20,6 +20,7 @@ static int run_joined(struct request *request, struct fs_call *call, const struc
     int rc = txn_step_begin(&view->txn, &request->patience);
     if (rc == 0)
         rc = batch_run(call, request->target.ino, batch, reply);
+    rc = run_note_step(request, view, rc);
     if (rc == 0)
         rc = txn_each_change(&view->txn, TXN_IN_STEP, changes_observe, &tracker.observer);
     tracker_finish(&tracker);

@@ -1,6 +1,7 @@
 #include "mount/notifier.h"
 
 #include "mount/refresh.h"
+#include "mount/relink.h"
 
 #include <errno.h>
 #include <pthread.h>
@@ -49,6 +50,7 @@ void job_free(struct job *job)
         return;
     buffer_free(&job->names);
     buffer_free(&job->inodes);
+    buffer_free(&job->relinks);
     idmap_free(&job->moved);
     free(job);
 }
@@ -121,6 +123,7 @@ static void run(const struct notifier *notifier, struct job *job)
         if (notice->refresh && !notice->unknown)
             refresh_node(&notifier->refresher, notice->node);
     }
+    relink_all(session, &notifier->refresher, &job->relinks);
 }
 
 static void *thread_main(void *context)

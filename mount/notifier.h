@@ -27,9 +27,10 @@ struct inode_notice {
 /* Names are sent first: that waits out any listing which could cache stale pages of a directory. */
 struct job {
     TAILQ_ENTRY(job) link;
-    struct buffer names;  /* entries: directory's node:u64, name, NUL */
-    struct buffer inodes; /* struct inode_notice */
-    uint32_t attempts;    /* after the first, the thread pauses before it starts */
+    struct buffer names;   /* entries: directory's node:u64, name, NUL */
+    struct buffer inodes;  /* struct inode_notice */
+    struct buffer relinks; /* struct relink */
+    uint32_t attempts;     /* after the first, the thread pauses before it starts */
     void *owner;
     struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };

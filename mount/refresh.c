@@ -5,6 +5,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <inttypes.h>
+#include <stdbool.h>
 #include <stdio.h>
 #include <string.h>
 #include <sys/stat.h>
@@ -29,6 +30,17 @@ void refresher_init(struct refresher *refresher, const char *dir)
 {
     (void)snprintf(refresher->dir, sizeof(refresher->dir), "%s", dir);
     refresher->device = device_of(AT_FDCWD, dir);
+}
+
+int refresher_open_root(const struct refresher *refresher)
+{
+    const int path_fd = open(refresher->dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
+    if (path_fd < 0)
+        return -1;
+    const bool ours = refresher->device != 0 && device_of(path_fd, "") == refresher->device;
+    const int fd = ours ? openat(path_fd, ".", O_RDONLY | O_CLOEXEC) : -1;
+    (void)close(path_fd);
+    return fd;
 }
 
 static int set_nothing(int fd, const char *path)

@@ -27,6 +27,9 @@ struct refresher {
 /* Call it once `dir` is mounted. It sends no request. */
 void refresher_init(struct refresher *refresher, const char *dir);
 
+/* Opens the root for ioctls. Negative if the mount has been moved or covered. */
+int refresher_open_root(const struct refresher *refresher);
+
 /* Waits for the engine. Does nothing if the mount has been moved or covered. */
 void refresh_node(const struct refresher *refresher, uint64_t node);
 

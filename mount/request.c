@@ -30,7 +30,8 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
     call.trail = view_trail(view);
     request_hold_view(request, view);
     const int rc = txn_step_begin(&view->txn, &request->patience);
-    return txn_step_end(&view->txn, rc < 0 ? rc : body(request, &call));
+    return txn_step_end(&view->txn,
+                        run_note_step(request, view, rc < 0 ? rc : body(request, &call)));
 }
 
 static int run_in_view(struct request *request, struct view *view, request_body_fn *body)
@@ -71,8 +72,9 @@ int request_run(struct request *request, request_body_fn *body)
     txn_step_begin(&txn, &request->patience);
     const struct fs_call call = request_call(request, &txn);
     int rc = txn_step_end(&txn, body(request, &call));
+    struct fs_observer observer;
     if (rc == 0)
-        rc = fs_commit(fs, &txn, &request->patience, NULL);
+        rc = fs_commit(fs, &txn, &request->patience, runs_observer(request, &observer));
     txn_end(&txn);
     return rc;
 }

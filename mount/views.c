@@ -103,6 +103,8 @@ void view_end(struct server *server, struct view *view)
     uint64_t ticket;
     txn_end(&view->txn);
     trail_free(&view->trail);
+    run_free(view->run);
+    view->run = NULL;
     view->open = false;
     LIST_REMOVE(view, by_handle);
     idmap_remove(&server->views.open, view->id);

@@ -3,6 +3,7 @@
 #define MOUNT_VIEWS_H
 
 #include "mount/coherence.h"
+#include "mount/runs.h"
 
 enum {
     VIEW_NAME_BYTES = 24
@@ -34,12 +35,14 @@ struct view {
     struct trail trail;
     struct keymap nodes;
     struct lane lane;
+    struct run *run; /* NULL unless `lapsefs run` follows it */
 };
 
 struct views {
     struct idmap open;     /* id: struct view */
     struct idmap per_user; /* uid + 1: how many */
     struct idmap handles;  /* id: struct handle */
+    struct run_list with_outputs;
     uint64_t last_view_id;
     uint64_t last_handle_id;
     uint64_t buffer_bytes;

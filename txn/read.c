@@ -6,7 +6,29 @@
 static bool range_changed(void *context, struct key_range range)
 {
     struct txn *txn = context;
-    return history_conflict(&txn->engine->history, range, txn->snapshot.seq, &txn->conflict);
+    const uint64_t object = key_object(range.first);
+    const struct idmap_slot *excuse =
+        txn->excused.count > 0 && object != 0 && object == key_object(range.last)
+            ? idmap_find(&txn->excused, object)
+            : NULL;
+    const uint64_t seq = max_u64(txn->snapshot.seq, excuse ? excuse->number : 0);
+    return history_conflict(&txn->engine->history, range, seq, &txn->conflict);
+}
+
+void txn_excuse_next_commit(struct txn *txn, uint64_t object)
+{
+    const struct key_range all = {key_make(object, KEY_INODE, 0),
+                                  key_make(object, KEY_KIND_LAST, UINT64_MAX)};
+    struct idmap_slot *excuse =
+        txn->doom || range_changed(txn, all) ? NULL : idmap_ensure(&txn->excused, object);
+    if (excuse)
+        excuse->number = txn->engine->wal.tally.seq + 1;
+}
+
+void txn_unexcuse(struct txn *txn, uint64_t object)
+{
+    if (idmap_find(&txn->excused, object))
+        idmap_remove(&txn->excused, object);
 }
 
 bool read_is_outdated(struct txn *txn)

@@ -25,6 +25,7 @@ void txn_end(struct txn *txn)
     lock_release_all(txn);
     write_drop_all(txn);
     rangeset_clear(&txn->reads);
+    idmap_free(&txn->excused);
     txn_account(txn, -(int64_t)txn->memory);
     history_close(&txn->engine->history, &txn->snapshot);
 }

@@ -15,6 +15,7 @@
 #ifndef TXN_TXN_H
 #define TXN_TXN_H
 
+#include "base/idmap.h"
 #include "base/rangeset.h"
 #include "txn/engine.h"
 
@@ -66,7 +67,8 @@ struct txn {
     struct snapshot snapshot;
     struct keytable writes;
     struct rangeset reads;
-    struct key watched; /* validated as a read is, but never locked; zero: none */
+    struct key watched;   /* validated as a read is, but never locked; zero: none */
+    struct idmap excused; /* object: the commit up to which its changes are no conflict */
     uint64_t memory;
     uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
     uint64_t space_credit;    /* bytes that it frees, though only after its commit */
@@ -129,6 +131,11 @@ int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
 int txn_lock(struct txn *txn, struct key key);
 /* Moves the snapshot to the present, if all that the transaction has read is unchanged. */
 void txn_advance(struct txn *txn);
+
+/* The commit that is about to be installed is no conflict as far as this object goes, unless an
+ * earlier one is. Until txn_unexcuse, the transaction may write to the object only what merges. */
+void txn_excuse_next_commit(struct txn *txn, uint64_t object);
+void txn_unexcuse(struct txn *txn, uint64_t object);
 
 /* Commit comes in two parts: all that can fail or wait, then the rest. After -EINPROGRESS from
  * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
