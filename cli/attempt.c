@@ -5,11 +5,20 @@
 #include "cli/review.h"
 #include "cli/run.h"
 #include "cli/status.h"
+#include "cli/stranded.h"
 #include "cli/supervise.h"
 
 #include <errno.h>
+#include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/wait.h>
+#include <time.h>
+
+enum {
+    SURVEYS_MAX = 6, /* for one attempt; the pauses between them double from SURVEY_PAUSE_NS */
+    SURVEY_PAUSE_NS = 1000000,
+};
 
 static const char *cause_of(int code)
 {
@@ -124,6 +133,11 @@ static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
         return failed(run, result, "", "it is unknown whether the transaction committed");
     if (caught_signal)
         return (struct verdict){.wait_status = W_EXITCODE(0, caught_signal)};
+    if (result == -EAGAIN &&
+        outputs_include(&run->outputs, run->layout.base->target, outcome.conflict))
+        return failed(run, result, outcome.conflict,
+                      "nothing was committed; the run's own output goes to that file, so if the "
+                      "command changes it too, redirect inside the command or to another file");
     return failed(run, result, result == -EAGAIN ? outcome.conflict : "", "nothing was committed");
 }
 
@@ -157,10 +171,12 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
 {
     struct error error;
     struct ending ending = {0};
+    struct jobs jobs;
+    jobs_init(&jobs, &run->layout, lapsefs_txn_dirfd(txn), run->job_timeout_ms);
     int result = inputs_start(&run->inputs, &error);
     if (result == 0)
-        result = supervise(run->argv, &run->layout, lapsefs_txn_dirfd(txn), &run->inputs, &ending,
-                           &error);
+        result = supervise(run->argv, &run->layout, lapsefs_txn_dirfd(txn), &run->inputs,
+                           run->flags & LAPSEFS_READ_ONLY ? NULL : &jobs, &ending, &error);
     if (inputs_stop(&run->inputs, &error) < 0 || result < 0) {
         *verdict = own_error(&error);
     } else if (ending.killed_by) {
@@ -171,6 +187,16 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
     } else {
         return true;
     }
+    return false;
+}
+
+static bool check_mounts(const struct run *run, struct lapsefs_txn *txn, struct verdict *verdict)
+{
+    struct error error;
+    /* A doomed transaction cannot list its changes, and its commit will say why. */
+    if (stranded_check(&run->layout, txn, &error) == 0 || lapsefs_txn_error(txn) < 0)
+        return true;
+    *verdict = own_error(&error);
     return false;
 }
 
@@ -193,16 +219,69 @@ static bool review(const struct run *run, struct lapsefs_txn *txn, struct verdic
     return result > 0;
 }
 
+static int follow(struct run *run, struct lapsefs_txn *txn)
+{
+    if (run->flags & LAPSEFS_READ_ONLY)
+        return 0;
+    outputs_find(run->layout.device, &run->outputs);
+    const bool followed = ioctl(lapsefs_txn_dirfd(txn), PRIVATE_IOC_FOLLOW, &run->outputs) == 0;
+    return followed || errno == ENOTTY /* a daemon of the first release */ ? 0 : -errno;
+}
+
+/* -EAGAIN if a commit has moved something since the survey, as it may while we wait for a lock. */
+static int begin_as_surveyed(struct run *run, bool last, struct lapsefs_txn **txn,
+                             struct verdict *verdict)
+{
+    int result = lapsefs_begin_timeout(run->store, run->flags, run->lock_timeout_ms, txn);
+    if (result == 0)
+        result = follow(run, *txn);
+    if (result < 0) {
+        *verdict = failed(run, result, run->layout.base->target, "the command was not run");
+        return -ECANCELED;
+    }
+    if (!take_locks(run, *txn, verdict))
+        return -ECANCELED;
+    struct error error;
+    result = layout_match(&run->layout, lapsefs_txn_dirfd(*txn), last, &error);
+    const int doom = result < 0 ? lapsefs_txn_error(*txn) : 0;
+    if (result < 0)
+        *verdict = doom < 0 ? failed(run, doom, "", "the command was not run") : own_error(&error);
+    return doom < 0 ? -ECANCELED : result;
+}
+
+/* While a commit that moves the working directory is under way, that has no name at all. */
+static int survey_and_begin(struct run *run, bool last, struct lapsefs_txn **txn,
+                            struct verdict *verdict)
+{
+    struct error error;
+    const int result = run_survey(run, &error);
+    if (result == 0)
+        return begin_as_surveyed(run, last, txn, verdict);
+    *verdict = own_error(&error);
+    return result == -ENOENT ? -EAGAIN : result;
+}
+
+static bool begin(struct run *run, struct lapsefs_txn **txn, struct verdict *verdict)
+{
+    for (int surveys = 1;; surveys++) {
+        const bool last = surveys == SURVEYS_MAX;
+        const int result = survey_and_begin(run, last, txn, verdict);
+        if (result != -EAGAIN || last)
+            return result == 0;
+        lapsefs_abort(*txn);
+        *txn = NULL;
+        free(verdict->message);
+        *verdict = (struct verdict){0};
+        (void)nanosleep(&(struct timespec){.tv_nsec = (long)SURVEY_PAUSE_NS << surveys}, NULL);
+    }
+}
+
 struct verdict run_attempt(struct run *run)
 {
-    struct lapsefs_txn *txn;
-    int result = lapsefs_begin_timeout(run->store, run->flags, run->lock_timeout_ms, &txn);
-    if (result < 0)
-        return failed(run, result, run->layout.base->target, "the command was not run");
-
+    struct lapsefs_txn *txn = NULL;
     struct verdict verdict = {0};
-    if (take_locks(run, txn, &verdict) && run_command(run, txn, &verdict) &&
-        review(run, txn, &verdict))
+    if (begin(run, &txn, &verdict) && run_command(run, txn, &verdict) &&
+        check_mounts(run, txn, &verdict) && review(run, txn, &verdict))
         return commit(run, txn);
     lapsefs_abort(txn);
     return verdict;

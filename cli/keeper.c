@@ -29,6 +29,11 @@ void keeper_forward(pid_t keeper, int signal_number)
     (void)sigqueue(keeper, ORDER_SIGNAL, (union sigval){.sival_int = signal_number});
 }
 
+void keeper_release(pid_t keeper)
+{
+    keeper_forward(keeper, 0);
+}
+
 void keeper_end_as(int wait_status)
 {
     if (WIFEXITED(wait_status))
@@ -89,7 +94,7 @@ static void kill_descendants(void)
 
 struct keeper {
     pid_t parent;
-    pid_t command;
+    pid_t command; /* 0 once it has succeeded */
     bool sweep;    /* the run was killed, so nothing may outlive the command */
     bool counting; /* the command's grace is running out */
     bool stopped;  /* we have stopped the parent */
@@ -108,8 +113,10 @@ static void mirror_stop(struct keeper *keeper, bool stopped)
 
 static void reap(struct keeper *keeper)
 {
+    const bool lingering = keeper->command == 0;
     int status;
-    for (pid_t pid; (pid = waitpid(-1, &status, WNOHANG | WUNTRACED | WCONTINUED)) > 0;) {
+    pid_t pid;
+    while ((pid = waitpid(-1, &status, WNOHANG | WUNTRACED | WCONTINUED)) > 0) {
         if (pid != keeper->command)
             continue;
         mirror_stop(keeper, WIFSTOPPED(status));
@@ -117,12 +124,30 @@ static void reap(struct keeper *keeper)
             continue;
         if (keeper->sweep || WIFSIGNALED(status))
             kill_descendants();
-        keeper_end_as(status);
+        if (status != 0)
+            keeper_end_as(status);
+        keeper->command = 0;
     }
+    if (keeper->command == 0 && pid < 0)
+        keeper_end_as(0);
+    if (keeper->command == 0 && !lingering)
+        (void)kill(keeper->parent, KEEPER_LINGER_SIGNAL);
+}
+
+static void obey_lingering(int signal_number)
+{
+    if (keeper_is_fatal(signal_number))
+        kill_descendants();
+    if (keeper_is_fatal(signal_number) || signal_number == 0)
+        keeper_end_as(0);
 }
 
 static void obey(struct keeper *keeper, int signal_number)
 {
+    if (keeper->command == 0) {
+        obey_lingering(signal_number);
+        return;
+    }
     (void)kill(keeper->command, signal_number);
     if (keeper_is_fatal(signal_number) && !keeper->counting) {
         keeper->sweep = true;
@@ -175,7 +200,7 @@ void keeper_main(pid_t parent, char **argv, const struct inherited_signals *inhe
             obey(&keeper, info.si_value.sival_int);
         else if (keeper_is_fatal(signal_number) && info.si_code == SI_USER)
             keeper.sweep = true; /* sent to the group: the command may exit before the order */
-        else if (signal_number > 0 && is_job_control(&info))
+        else if (signal_number > 0 && keeper.command != 0 && is_job_control(&info))
             pass_to_own_group(&keeper, signal_number);
         else
             reap(&keeper);

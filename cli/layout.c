@@ -13,6 +13,7 @@
 #include <unistd.h>
 
 #define MOUNTINFO "/proc/self/mountinfo"
+#define NAMELESS_MARK "//deleted" /* ends the root of a mount whose source has lost its name */
 
 /* The rest of `path` below `directory`, or NULL if it lies elsewhere. Both are absolute. */
 static const char *below(const char *directory, const char *path)
@@ -26,26 +27,25 @@ static const char *below(const char *directory, const char *path)
 }
 
 /* Asks for no field, which troubles no server and works on other users' FUSE mounts. */
-static int identify(const char *path, struct statx *out)
+static int identify(int dirfd, const char *path, struct statx *out)
 {
-    int flags = AT_NO_AUTOMOUNT | AT_STATX_DONT_SYNC | AT_SYMLINK_NOFOLLOW;
-    return statx(AT_FDCWD, path, flags, 0, out) < 0 ? -errno : 0;
+    int flags = AT_NO_AUTOMOUNT | AT_STATX_DONT_SYNC | AT_SYMLINK_NOFOLLOW | AT_EMPTY_PATH;
+    return statx(dirfd, path, flags, 0, out) < 0 ? -errno : 0;
 }
 
 /* 1 if the mount's path leads to it; 0 if it is mounted over, or we may not go there. */
-static int is_in_sight(struct libmnt_fs *mount, struct error *error)
+static int is_in_sight(struct libmnt_fs *mount, struct statx *found, struct error *error)
 {
-    struct statx found;
-    int result = identify(mnt_fs_get_target(mount), &found);
+    int result = identify(AT_FDCWD, mnt_fs_get_target(mount), found);
     if (result == -ENOENT || result == -ENOTDIR || result == -EACCES)
         return 0;
     if (result < 0)
         return error_system(error, result, "cannot examine the mount at %s",
                             mnt_fs_get_target(mount));
-    return found.stx_mnt_id == (uint64_t)mnt_fs_get_id(mount);
+    return found->stx_mnt_id == (uint64_t)mnt_fs_get_id(mount);
 }
 
-static bool is_below_store(const struct layout *layout, const char *path)
+bool layout_covers(const struct layout *layout, const char *path)
 {
     for (size_t i = 0; i < layout->count; i++)
         if (layout->layers[i].source && below(layout->layers[i].target, path))
@@ -53,11 +53,19 @@ static bool is_below_store(const struct layout *layout, const char *path)
     return false;
 }
 
+static void strand(struct layer *layer)
+{
+    free(layer->source);
+    layer->source = NULL;
+    layer->stranded = true;
+}
+
 /* Until the base is chosen, a layer's source is absolute within the store. */
 static int add_layer(struct layout *layout, struct libmnt_fs *mount, bool of_store,
                      struct error *error)
 {
-    int result = is_in_sight(mount, error);
+    struct statx root;
+    int result = is_in_sight(mount, &root, error);
     if (result <= 0)
         return result;
     struct layer *layer = &layout->layers[layout->count++];
@@ -65,6 +73,11 @@ static int add_layer(struct layout *layout, struct libmnt_fs *mount, bool of_sto
     layer->source = of_store ? strdup(mnt_fs_get_root(mount)) : NULL;
     if (!layer->target || (of_store && !layer->source))
         return error_system(error, -ENOMEM, "cannot survey the mounts");
+    layer->mount_id = root.stx_mnt_id;
+    layer->ino = root.stx_ino;
+    layer->nameless = of_store && strstr(layer->source, NAMELESS_MARK);
+    if (layer->nameless)
+        strand(layer);
     result = mnt_optstr_get_flags(mnt_fs_get_vfs_options(mount), &layer->flags,
                                   mnt_get_builtin_optmap(MNT_LINUX_MAP));
     return result < 0 ? error_system(error, result, "cannot read " MOUNTINFO) : 0;
@@ -81,7 +94,7 @@ static int add_layers(struct layout *layout, struct libmnt_table *table, struct 
 
     mnt_reset_iter(iter, MNT_ITER_FORWARD);
     while (result == 0 && mnt_table_next_fs(table, iter, &mount) == 0)
-        if (mnt_fs_get_devno(mount) != store && is_below_store(layout, mnt_fs_get_target(mount)))
+        if (mnt_fs_get_devno(mount) != store && layout_covers(layout, mnt_fs_get_target(mount)))
             result = add_layer(layout, mount, false, error);
     return result;
 }
@@ -149,13 +162,19 @@ static int choose_base(struct layout *layout, struct error *error)
 int layout_survey(struct layout *layout, struct error *error)
 {
     *layout = (struct layout){.cwd = getcwd(NULL, 0)};
+    if (!layout->cwd && errno == ENOENT)
+        return error_set(error, -ENOENT,
+                         "the working directory has been removed or moved; change to it by its "
+                         "present name");
     struct statx here = {0};
-    int result = layout->cwd ? identify(".", &here) : -errno;
+    int result = layout->cwd ? identify(AT_FDCWD, "", &here) : -errno;
     if (result < 0)
         return error_system(error, result, "cannot find the working directory");
     if (!(here.stx_mask & STATX_MNT_ID))
         return error_set(error, -ENOSYS, "running a command needs Linux 5.8 or later");
-    result = read_mounts(layout, makedev(here.stx_dev_major, here.stx_dev_minor), error);
+    layout->device = makedev(here.stx_dev_major, here.stx_dev_minor);
+    layout->cwd_ino = here.stx_ino;
+    result = read_mounts(layout, layout->device, error);
     if (result < 0)
         return result;
     qsort(layout->layers, layout->count, sizeof(struct layer), compare_targets);
@@ -170,6 +189,7 @@ void layout_free(struct layout *layout)
     }
     free(layout->layers);
     free(layout->cwd);
+    *layout = (struct layout){0};
 }
 
 static char *join(const char *directory, const char *name)
@@ -203,11 +223,9 @@ static char *resolve_name(const char *path)
     }
 }
 
-int layout_locate(const struct layout *layout, const char *path, char **out, struct error *error)
+/* The name of an absolute path, relative to the base. -EXDEV if the view will not hold it. */
+static int name_in_view(const struct layout *layout, const char *absolute, char **out)
 {
-    char *absolute = resolve_name(path);
-    if (!absolute)
-        return error_system(error, -errno, "cannot lock '%s'", path);
     const struct layer *holder = NULL;
     const char *rest = "";
     for (size_t i = 0; i < layout->count; i++) {
@@ -217,16 +235,60 @@ int layout_locate(const struct layout *layout, const char *path, char **out, str
             rest = found;
         }
     }
+    if (!holder || !holder->source)
+        return -EXDEV;
+    *out = join(holder->source, *holder->source || *rest ? rest : ".");
+    return *out ? 0 : -ENOMEM;
+}
 
-    int result = 0;
-    if (holder && holder->source) {
-        *out = join(holder->source, *holder->source || *rest ? rest : ".");
-        if (!*out)
-            result = error_system(error, -ENOMEM, "cannot lock '%s'", path);
-    } else {
-        result = error_set(error, -EXDEV, "cannot lock '%s': it is outside the store at %s", path,
-                           layout->base->target);
-    }
+int layout_locate(const struct layout *layout, const char *path, char **out, struct error *error)
+{
+    char *absolute = resolve_name(path);
+    int result = absolute ? name_in_view(layout, absolute, out) : -errno;
     free(absolute);
-    return result;
+    if (result == -EXDEV)
+        return error_set(error, result, "cannot lock '%s': it is outside the store at %s", path,
+                         layout->base->target);
+    return result < 0 ? error_system(error, result, "cannot lock '%s'", path) : 0;
+}
+
+/* -EAGAIN if the name leads to another inode, or to none. */
+static int check_name(int view_fd, const char *name, uint64_t ino)
+{
+    struct statx found;
+    int result = identify(view_fd, name, &found);
+    if (result == 0)
+        return found.stx_ino == ino ? 0 : -EAGAIN;
+    return result == -ENOENT || result == -ENOTDIR || result == -ELOOP ? -EAGAIN : result;
+}
+
+static int match_cwd(const struct layout *layout, int view_fd, struct error *error)
+{
+    char *name = NULL;
+    int result = name_in_view(layout, layout->cwd, &name);
+    if (result == 0)
+        result = check_name(view_fd, name, layout->cwd_ino);
+    free(name);
+    if (result == -EAGAIN || result == -EXDEV)
+        return error_set(error, -EAGAIN,
+                         "the working directory is no longer at %s; change to it by its present "
+                         "name",
+                         layout->cwd);
+    if (result < 0)
+        return error_system(error, result, "cannot enter %s in the transaction", layout->cwd);
+    return 0;
+}
+
+int layout_match(struct layout *layout, int view_fd, bool last, struct error *error)
+{
+    for (size_t i = 0; i < layout->count; i++) {
+        struct layer *layer = &layout->layers[i];
+        int result = layer->source ? check_name(view_fd, layer->source, layer->ino) : 0;
+        if (layer != layout->base && (result == -EACCES || (result == -EAGAIN && last)))
+            strand(layer);
+        else if (result < 0)
+            return error_system(error, result, "cannot bring the mount at %s into the transaction",
+                                layer->target);
+    }
+    return match_cwd(layout, view_fd, error);
 }

@@ -1,5 +1,7 @@
 #include "cli/namespace.h"
 
+#include "base/textfile.h"
+#include "cli/stranded.h"
 #include "include/lapsefs.h"
 
 #include <errno.h>
@@ -12,8 +14,11 @@
 #include <string.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
+
+#define APPARMOR_SETTING "/proc/sys/kernel/apparmor_restrict_unprivileged_userns"
 
 /* A new user namespace grants every capability and lifts every limit on them. This is what the
  * process had before. */
@@ -78,6 +83,18 @@ static int unshare_as_user(void)
     return result == 0 ? map_to_itself("/proc/self/gid_map", gid) : result;
 }
 
+/* AppArmor lets the unshare succeed, and then denies the capabilities that it should bring. */
+static const char *way_out(bool as_user, int code)
+{
+    char setting[8];
+    if (as_user && (code == -EPERM || code == -EACCES) &&
+        textfile_read(setting, sizeof(setting), APPARMOR_SETTING) == 0 && strcmp(setting, "1") == 0)
+        return "AppArmor restricts user namespaces here "
+               "(kernel.apparmor_restrict_unprivileged_userns is 1), so run as root, or give "
+               "lapsefs a profile that allows them";
+    return "run as root, or allow user namespaces";
+}
+
 static int unshare_mounts(bool *as_user, struct error *error)
 {
     int result = unshare(CLONE_NEWNS) < 0 ? -errno : 0;
@@ -91,21 +108,29 @@ static int unshare_mounts(bool *as_user, struct error *error)
         return 0;
     return error_set(error, result,
                      "cannot make the mount namespace that keeps absolute paths inside the "
-                     "transaction: %s; run as root, or allow user namespaces (see lapsefs(1))",
-                     strerror(-result));
+                     "transaction: %s; %s (see lapsefs(1))",
+                     strerror(-result), way_out(*as_user, result));
+}
+
+static int set_flags(const char *target, unsigned long flags)
+{
+    flags &= ~(unsigned long)(MS_NOATIME | MS_NODIRATIME | MS_RELATIME); /* these are then kept */
+    return mount(NULL, target, NULL, MS_REMOUNT | MS_BIND | flags, NULL) < 0 ? -errno : 0;
 }
 
 static int bind_layer(const struct layout *layout, const struct layer *layer, int source_fd)
 {
     char source[32];
     (void)snprintf(source, sizeof(source), "/proc/self/fd/%d", source_fd);
-    if (mount(source, layer->target, NULL, MS_BIND | (layer->source ? 0 : MS_REC), NULL) < 0)
+    if (layout_covers(layout, layer->target) &&
+        mount(source, layer->target, NULL, MS_BIND | (layer->source ? 0 : MS_REC), NULL) < 0)
         return -errno;
-    if (!layer->source || layer->flags == layout->base->flags)
-        return 0;
+    if (layer->stranded)
+        return set_flags(layer->target, layer->flags | MS_RDONLY);
     /* The copy has the base's flags. A read-only mount, above all, must keep its own. */
-    unsigned long flags = layer->flags & ~(unsigned long)(MS_NOATIME | MS_NODIRATIME | MS_RELATIME);
-    return mount(NULL, layer->target, NULL, MS_REMOUNT | MS_BIND | flags, NULL) < 0 ? -errno : 0;
+    if (layer->source && layer->flags != layout->base->flags)
+        return set_flags(layer->target, layer->flags);
+    return 0;
 }
 
 static int open_source(const struct layer *layer)
@@ -113,6 +138,15 @@ static int open_source(const struct layer *layer)
     const char *path = layer->source ? layer->source : layer->target;
     int fd = open(*path ? path : ".", O_PATH | O_NOFOLLOW | O_CLOEXEC);
     return fd < 0 ? -errno : fd;
+}
+
+static int stand_in(const struct layout *layout, const struct layer *layer, int source_fd)
+{
+    if (source_fd < 0 || !layer->nameless || !layout_covers(layout, layer->target))
+        return source_fd;
+    const int copy_fd = stranded_copy(layout, source_fd);
+    (void)close(source_fd);
+    return copy_fd;
 }
 
 /* The working directory is the view. Every source is opened before any is hidden. */
@@ -123,6 +157,8 @@ static int bind_layers(const struct layout *layout, struct error *error)
         return error_system(error, -ENOMEM, "cannot cover the store");
     for (size_t i = 0; i < layout->count; i++)
         sources[i] = open_source(&layout->layers[i]);
+    for (size_t i = 0; i < layout->count; i++)
+        sources[i] = stand_in(layout, &layout->layers[i], sources[i]);
 
     int result = 0;
     for (size_t i = 0; i < layout->count && result == 0; i++) {
@@ -140,15 +176,20 @@ static int bind_layers(const struct layout *layout, struct error *error)
 }
 
 /* Mounts or names may have moved since the survey, and a command must never start outside. */
-static int enter_directory(const char *cwd, struct error *error)
+static int enter_directory(const struct layout *layout, struct error *error)
 {
+    const char *cwd = layout->cwd;
+    struct stat here;
     struct lapsefs *store = NULL;
     struct lapsefs_ioc_info info = {0};
     int result = chdir(cwd) < 0 ? -errno : lapsefs_open(".", &store);
     if (result == 0)
         result = lapsefs_info(store, &info);
     lapsefs_close(store);
-    if (result == 0 && !(info.flags & LAPSEFS_INFO_IN_TRANSACTION))
+    if (result == 0 && stat(".", &here) < 0)
+        result = -errno;
+    if (result == 0 && (!(info.flags & LAPSEFS_INFO_IN_TRANSACTION) ||
+                        here.st_dev != layout->device || here.st_ino != layout->cwd_ino))
         result = -EXDEV;
     return result < 0 ? error_system(error, result, "cannot enter %s in the transaction", cwd) : 0;
 }
@@ -174,5 +215,5 @@ int namespace_enter(const struct layout *layout, int view_fd, struct error *erro
     result = as_user ? restore_privileges(&privileges) : 0;
     if (result < 0)
         return error_system(error, result, "cannot give up the user namespace's capabilities");
-    return enter_directory(layout->cwd, error);
+    return enter_directory(layout, error);
 }

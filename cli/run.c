@@ -2,6 +2,7 @@
 
 #include "base/util.h"
 #include "cli/command.h"
+#include "cli/jobs.h"
 #include "cli/keeper.h"
 
 #include <errno.h>
@@ -10,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -38,6 +40,9 @@ static void read_option(const struct command *command, int option, struct run *r
     case 't':
         run->lock_timeout_ms = command_timeout_ms(command, "--lock-timeout", optarg);
         break;
+    case 'j':
+        run->job_timeout_ms = command_timeout_ms(command, "--job-timeout", optarg);
+        break;
     case 'n':
         run->dry_run = true;
         break;
@@ -55,6 +60,7 @@ static void read_arguments(const struct command *command, int argc, char **argv,
         {"locking", no_argument, NULL, 'L'},
         {"lock", required_argument, NULL, 'l'},
         {"lock-timeout", required_argument, NULL, 't'},
+        {"job-timeout", required_argument, NULL, 'j'},
         {"dry-run", no_argument, NULL, 'n'},
         {"confirm", no_argument, NULL, 'c'},
         COMMAND_OPTIONS_END,
@@ -77,26 +83,36 @@ static int enter_store(const char *directory, struct error *error)
     if (directory && chdir(directory) < 0)
         return command_store_error(error, -errno, "change to", directory);
     char *cwd = getcwd(NULL, 0);
-    if (!cwd)
-        return error_system(error, -errno, "cannot find the working directory");
+    const char *shown = cwd ? cwd : "the working directory";
 
     struct lapsefs *store;
     struct lapsefs_ioc_info info = {0};
-    int result = command_open_store(cwd, &store, error);
+    int result = lapsefs_open(".", &store);
     if (result == -ENOTTY)
         (void)error_set(error, result, "%s is not in a lapsefs store; go to one, or use -C DIR",
-                        cwd);
-    if (result == 0 && lapsefs_info(store, &info) == 0 &&
-        (info.flags & LAPSEFS_INFO_IN_TRANSACTION))
+                        shown);
+    else if (result < 0)
+        (void)command_store_error(error, result, "open", shown);
+    else if (lapsefs_info(store, &info) == 0 && (info.flags & LAPSEFS_INFO_IN_TRANSACTION))
         result = error_set(error, -EALREADY,
                            "%s is already inside a transaction, and transactions do not nest; "
                            "run the command directly to make it part of that one",
-                           cwd);
-    if (result == 0 && directory && setenv("PWD", cwd, 1) < 0)
-        result = error_system(error, -errno, "cannot set PWD");
+                           shown);
     lapsefs_close(store);
     free(cwd);
     return result;
+}
+
+/* A PWD that still leads here is kept, since it may go through symbolic links. */
+static int correct_pwd(const struct run *run, struct error *error)
+{
+    const char *pwd = getenv("PWD");
+    struct stat named;
+    const bool true_still = !pwd || (stat(pwd, &named) == 0 && named.st_dev == run->layout.device &&
+                                     named.st_ino == run->layout.cwd_ino);
+    if ((run->directory || !true_still) && setenv("PWD", run->layout.cwd, 1) < 0)
+        return error_system(error, -errno, "cannot set PWD");
+    return 0;
 }
 
 static int compare_names(const void *left, const void *right)
@@ -104,18 +120,35 @@ static int compare_names(const void *left, const void *right)
     return strcmp(*(char *const *)left, *(char *const *)right);
 }
 
-static int prepare(struct run *run, struct error *error)
+static void forget_survey(struct run *run)
 {
-    int result = enter_store(run->directory, error);
+    lapsefs_close(run->store);
+    run->store = NULL;
+    layout_free(&run->layout);
+    for (size_t i = 0; i < run->lock_count; i++) {
+        free(run->lock_names[i]);
+        run->lock_names[i] = NULL;
+    }
+}
+
+int run_survey(struct run *run, struct error *error)
+{
+    forget_survey(run);
+    int result = layout_survey(&run->layout, error);
     if (result == 0)
-        result = layout_survey(&run->layout, error);
+        result = correct_pwd(run, error);
     for (size_t i = 0; i < run->lock_count && result == 0; i++)
         result = layout_locate(&run->layout, run->lock_paths[i], &run->lock_names[i], error);
     if (result != 0)
         return result;
     /* Runs that take their locks in one order cannot deadlock on them. */
     qsort(run->lock_names, run->lock_count, sizeof(char *), compare_names);
-    result = command_open_store(run->layout.base->target, &run->store, error);
+    return command_open_store(run->layout.base->target, &run->store, error);
+}
+
+static int prepare(struct run *run, struct error *error)
+{
+    int result = enter_store(run->directory, error);
     return result == 0 && run->retries > 0 ? inputs_capture(&run->inputs, error) : result;
 }
 
@@ -150,17 +183,15 @@ static int attempt_until_done(struct run *run)
 static void release(struct run *run)
 {
     inputs_free(&run->inputs);
-    lapsefs_close(run->store);
-    layout_free(&run->layout);
-    for (size_t i = 0; i < run->lock_count; i++)
-        free(run->lock_names[i]);
+    forget_survey(run);
     free(run->lock_names);
     free(run->lock_paths);
 }
 
 static int run_main(const struct command *command, int argc, char **argv)
 {
-    struct run run = {.lock_paths = calloc((size_t)argc, sizeof(char *)),
+    struct run run = {.job_timeout_ms = JOBS_TIMEOUT_MS,
+                      .lock_paths = calloc((size_t)argc, sizeof(char *)),
                       .lock_names = calloc((size_t)argc, sizeof(char *))};
     struct error error;
     int result;
@@ -194,6 +225,7 @@ const struct command command_run = {
                "      --lock PATH       lock PATH before the command starts; may be repeated\n"
                "      --locking         lock all that the command touches, as it goes\n"
                "      --lock-timeout MS limit each wait for a lock (default: the mount's)\n"
+               "      --job-timeout MS  limit the wait for processes left behind (default: 10000)\n"
                "      --dry-run         list what would change (A, M or D and a path), and abort\n"
                "      --confirm         list what would change, and ask before committing\n",
     .usage_status = RUN_EXIT_ERROR,

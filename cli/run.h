@@ -8,6 +8,7 @@
 
 #include "cli/input.h"
 #include "cli/layout.h"
+#include "cli/output.h"
 #include "include/lapsefs.h"
 
 #include <stdbool.h>
@@ -25,6 +26,7 @@ struct run {
     const char *directory; /* -C, or NULL */
     unsigned flags;
     uint32_t lock_timeout_ms;
+    uint32_t job_timeout_ms;
     uint32_t retries;
     bool dry_run;
     bool confirm;
@@ -35,6 +37,7 @@ struct run {
     struct layout layout;
     struct lapsefs *store; /* the layout's base */
     struct inputs inputs;
+    struct private_ioc_follow outputs;
 };
 
 struct verdict {
@@ -42,6 +45,9 @@ struct verdict {
     bool worth_retrying;
     char *message; /* to print and free, or NULL */
 };
+
+/* Finds the layout, the store and the names to lock afresh, since commits move directories. */
+int run_survey(struct run *run, struct error *error);
 
 struct verdict run_attempt(struct run *run);
 

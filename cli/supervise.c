@@ -19,6 +19,7 @@ static void choose_signals(sigset_t *watched)
     (void)sigemptyset(watched);
     (void)sigaddset(watched, SIGCHLD);
     (void)sigaddset(watched, KEEPER_STOP_SIGNAL);
+    (void)sigaddset(watched, KEEPER_LINGER_SIGNAL);
     for (size_t i = 0; i < ARRAY_COUNT(forwarded); i++) {
         struct sigaction action;
         if (sigaction(forwarded[i], NULL, &action) == 0 && action.sa_handler != SIG_IGN)
@@ -40,6 +41,14 @@ static void take_stop(bool obey)
     }
 }
 
+static void discard_linger_signal(void)
+{
+    sigset_t only;
+    (void)sigemptyset(&only);
+    (void)sigaddset(&only, KEEPER_LINGER_SIGNAL);
+    (void)sigtimedwait(&only, NULL, &(struct timespec){0});
+}
+
 static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
 {
     struct signalfd_siginfo info;
@@ -49,7 +58,10 @@ static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
         bool typed = info.ssi_code == SI_KERNEL && (number == SIGINT || number == SIGQUIT);
         if (number == KEEPER_STOP_SIGNAL)
             take_stop(true);
-        if (number == SIGCHLD || number == KEEPER_STOP_SIGNAL || typed)
+        if (number == KEEPER_LINGER_SIGNAL && info.ssi_pid == (uint32_t)keeper)
+            ending->lingered = true;
+        if (number == SIGCHLD || number == KEEPER_STOP_SIGNAL || number == KEEPER_LINGER_SIGNAL ||
+            (typed && !ending->lingered))
             continue;
         if (keeper_is_fatal(number))
             ending->killed_by = number;
@@ -57,15 +69,23 @@ static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
     }
 }
 
-static void attend(pid_t keeper, struct pollfd *events, struct inputs *inputs,
-                   struct ending *ending)
+static int attend(pid_t keeper, struct pollfd *events, struct inputs *inputs, struct jobs *jobs,
+                  struct ending *ending, struct error *error)
 {
+    int result = -EINPROGRESS; /* until the keeper is released */
     do {
+        if (ending->lingered && !ending->killed_by && result == -EINPROGRESS) {
+            result = jobs ? jobs_poll(jobs, keeper, error) : 0;
+            if (result != -EINPROGRESS)
+                keeper_release(keeper);
+        }
         inputs_watch(inputs, events + 1);
-        if (poll(events, inputs->count + 1, -1) > 0)
+        if (poll(events, inputs->count + 1, ending->lingered ? JOBS_POLL_MS : -1) > 0)
             inputs_relay(inputs, events + 1);
         forward_signals(events[0].fd, keeper, ending);
     } while (waitpid(keeper, &ending->wait_status, WNOHANG) == 0);
+    discard_linger_signal();
+    return result == -EINPROGRESS ? 0 : result;
 }
 
 static pid_t start_keeper(char **argv, const struct layout *layout, int view_fd,
@@ -85,7 +105,7 @@ static pid_t start_keeper(char **argv, const struct layout *layout, int view_fd,
 }
 
 int supervise(char **argv, const struct layout *layout, int view_fd, struct inputs *inputs,
-              struct ending *ending, struct error *error)
+              struct jobs *jobs, struct ending *ending, struct error *error)
 {
     sigset_t watched;
     sigset_t all;
@@ -106,7 +126,7 @@ int supervise(char **argv, const struct layout *layout, int view_fd, struct inpu
         (void)sigaddset(&blocked, SIGTSTP);
         (void)sigprocmask(SIG_SETMASK, &blocked, NULL);
         events[0] = (struct pollfd){.fd = signal_fd, .events = POLLIN};
-        attend(keeper, events, inputs, ending);
+        result = attend(keeper, events, inputs, jobs, ending, error);
         take_stop(false); /* the command has ignored it */
     }
 
