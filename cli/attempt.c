@@ -20,7 +20,7 @@ enum {
     SURVEY_PAUSE_NS = 1000000,
 };
 
-static const char *cause_of(int code)
+static const char *cause_of(int code, bool begun)
 {
     switch (code) {
     case -EAGAIN:
@@ -42,7 +42,12 @@ static const char *cause_of(int code)
     case -EROFS:
         return "the store is read-only (use --read-only)";
     case -EBUSY:
-        return "this replica is still fetching segments (try later, or use another member)";
+        return begun ? "something has been mounted on it"
+                     : "this replica is still fetching segments (try later, or use another member)";
+    case -ETXTBSY:
+        return "a running program cannot be overwritten (replace it by renaming)";
+    case -ENOLCK:
+        return "the daemon cannot take the command's lock on the real file";
     case -ENOTCONN:
         return "the store's daemon died (mount the store again)";
     default:
@@ -51,7 +56,7 @@ static const char *cause_of(int code)
 }
 
 /* In a cluster, EROFS and EIO are most often about who the primary is. */
-static void print_cause(FILE *out, const struct run *run, int code)
+static void print_cause(FILE *out, const struct run *run, int code, bool begun)
 {
     struct status status = {0};
     struct error ignored;
@@ -62,7 +67,7 @@ static void print_cause(FILE *out, const struct run *run, int code)
                                strcmp(status_text(&status, "role"), "primary") != 0;
     const char *primary = status_text(&status, "primary");
     if (!about_cluster)
-        (void)fputs(cause_of(code), out);
+        (void)fputs(cause_of(code, begun), out);
     else if (code == -EIO)
         (void)fputs("this member is no longer the primary (look on the next one)", out);
     else if (*primary)
@@ -84,7 +89,7 @@ static struct verdict own_error(const struct error *error)
 /* The verdict on a transaction that the store failed with `code`, over `path` if that is known. */
 static struct verdict failed(const struct run *run, int code, const char *path, const char *outcome)
 {
-    bool transient = code == -EAGAIN || code == -EDEADLK || code == -ETIMEDOUT;
+    bool transient = code == -EAGAIN || code == -EDEADLK || code == -ETIMEDOUT || code == -ETXTBSY;
     struct verdict verdict = {W_EXITCODE(transient ? RUN_EXIT_CONFLICT : RUN_EXIT_ERROR, 0),
                               .worth_retrying = transient};
     size_t size;
@@ -95,7 +100,7 @@ static struct verdict failed(const struct run *run, int code, const char *path, 
         quote_for_people(message, path);
         (void)fputs(": ", message);
     }
-    print_cause(message, run, code);
+    print_cause(message, run, code, *path != '/'); /* only the store's own path is absolute */
     (void)fprintf(message, "; %s", outcome);
     (void)fclose(message);
     return verdict;
@@ -138,7 +143,7 @@ static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
         return failed(run, result, outcome.conflict,
                       "nothing was committed; the run's own output goes to that file, so if the "
                       "command changes it too, redirect inside the command or to another file");
-    return failed(run, result, result == -EAGAIN ? outcome.conflict : "", "nothing was committed");
+    return failed(run, result, outcome.conflict, "nothing was committed");
 }
 
 /* Each step returns true to go on, and otherwise has set the verdict. */
@@ -153,6 +158,19 @@ static bool take_locks(const struct run *run, struct lapsefs_txn *txn, struct ve
         }
     }
     return true;
+}
+
+static bool kept_file_locks(const struct run *run, struct verdict *verdict)
+{
+    bool transient;
+    const char *failure = locks_failure(run->file_locks, &transient);
+    if (!failure)
+        return true;
+    *verdict = (struct verdict){W_EXITCODE(transient ? RUN_EXIT_CONFLICT : RUN_EXIT_ERROR, 0),
+                                .worth_retrying = transient};
+    if (asprintf(&verdict->message, "%s; nothing was committed", failure) < 0)
+        verdict->message = NULL;
+    return false;
 }
 
 static struct verdict judge_failure(const struct run *run, struct lapsefs_txn *txn, int wait_status)
@@ -171,17 +189,16 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
 {
     struct error error;
     struct ending ending = {0};
-    struct jobs jobs;
-    jobs_init(&jobs, &run->layout, lapsefs_txn_dirfd(txn), run->job_timeout_ms);
     int result = inputs_start(&run->inputs, &error);
     if (result == 0)
-        result = supervise(run->argv, &run->layout, lapsefs_txn_dirfd(txn), &run->inputs,
-                           run->flags & LAPSEFS_READ_ONLY ? NULL : &jobs, &ending, &error);
+        result = supervise(run, txn, &ending, &error);
     if (inputs_stop(&run->inputs, &error) < 0 || result < 0) {
         *verdict = own_error(&error);
     } else if (ending.killed_by) {
         bool chose_status = WIFEXITED(ending.wait_status) && ending.wait_status != 0;
         verdict->wait_status = chose_status ? ending.wait_status : W_EXITCODE(0, ending.killed_by);
+    } else if (!kept_file_locks(run, verdict)) {
+        return false;
     } else if (ending.wait_status != 0) {
         *verdict = judge_failure(run, txn, ending.wait_status);
     } else {
@@ -258,7 +275,7 @@ static int survey_and_begin(struct run *run, bool last, struct lapsefs_txn **txn
     if (result == 0)
         return begin_as_surveyed(run, last, txn, verdict);
     *verdict = own_error(&error);
-    return result == -ENOENT ? -EAGAIN : result;
+    return result == -ENOENT && !run->layout.cwd ? -EAGAIN : result;
 }
 
 static bool begin(struct run *run, struct lapsefs_txn **txn, struct verdict *verdict)
@@ -281,7 +298,8 @@ struct verdict run_attempt(struct run *run)
     struct lapsefs_txn *txn = NULL;
     struct verdict verdict = {0};
     if (begin(run, &txn, &verdict) && run_command(run, txn, &verdict) &&
-        check_mounts(run, txn, &verdict) && review(run, txn, &verdict))
+        check_mounts(run, txn, &verdict) && review(run, txn, &verdict) &&
+        (locks_confirm(run->file_locks) || kept_file_locks(run, &verdict)))
         return commit(run, txn);
     lapsefs_abort(txn);
     return verdict;

@@ -120,10 +120,27 @@ static int compare_names(const void *left, const void *right)
     return strcmp(*(char *const *)left, *(char *const *)right);
 }
 
+/* The file locks outlast an attempt, and so the mount that they go through must too. */
+static int open_store(struct run *run, struct error *error)
+{
+    const char *base = run->layout.base->target;
+    if (run->root && strcmp(run->root, base) != 0)
+        return error_set(error, -EXDEV, "the store's mount at %s has changed; run it again",
+                         run->root);
+    if (run->file_locks)
+        return 0;
+    int result = command_open_store(base, &run->store, error);
+    if (result < 0)
+        return result;
+    run->root = strdup(base);
+    const struct locks_options options = {run->store, run->root, run->flags & LAPSEFS_READ_ONLY,
+                                          run->lock_timeout_ms};
+    result = run->root ? locks_open(&options, &run->file_locks) : -ENOMEM;
+    return result < 0 ? command_store_error(error, result, "open", base) : 0;
+}
+
 static void forget_survey(struct run *run)
 {
-    lapsefs_close(run->store);
-    run->store = NULL;
     layout_free(&run->layout);
     for (size_t i = 0; i < run->lock_count; i++) {
         free(run->lock_names[i]);
@@ -143,7 +160,7 @@ int run_survey(struct run *run, struct error *error)
         return result;
     /* Runs that take their locks in one order cannot deadlock on them. */
     qsort(run->lock_names, run->lock_count, sizeof(char *), compare_names);
-    return command_open_store(run->layout.base->target, &run->store, error);
+    return open_store(run, error);
 }
 
 static int prepare(struct run *run, struct error *error)
@@ -164,7 +181,11 @@ static void back_off(uint32_t retry)
 static int attempt_until_done(struct run *run)
 {
     for (uint32_t retry = 0;; retry++) {
+        if (retry > 0)
+            locks_prepare(run->file_locks);
         struct verdict verdict = run_attempt(run);
+        if (run->file_locks)
+            locks_release(run->file_locks);
         bool again = verdict.worth_retrying && retry < run->retries;
         if (verdict.message && again)
             command_say("%s; retry %" PRIu32 " of %" PRIu32, verdict.message, retry + 1,
@@ -183,6 +204,9 @@ static int attempt_until_done(struct run *run)
 static void release(struct run *run)
 {
     inputs_free(&run->inputs);
+    locks_close(run->file_locks);
+    lapsefs_close(run->store);
+    free(run->root);
     forget_survey(run);
     free(run->lock_names);
     free(run->lock_paths);

@@ -8,6 +8,7 @@
 
 #include "cli/input.h"
 #include "cli/layout.h"
+#include "cli/locks/locks.h"
 #include "cli/output.h"
 #include "include/lapsefs.h"
 
@@ -35,9 +36,11 @@ struct run {
     size_t lock_count;
 
     struct layout layout;
-    struct lapsefs *store; /* the layout's base */
+    char *root; /* where the layout's base is mounted */
+    struct lapsefs *store;
     struct inputs inputs;
     struct private_ioc_follow outputs;
+    struct locks *file_locks;
 };
 
 struct verdict {

@@ -3,9 +3,7 @@
 #define CLI_SUPERVISE_H
 
 #include "base/error.h"
-#include "cli/input.h"
-#include "cli/jobs.h"
-#include "cli/layout.h"
+#include "cli/run.h"
 
 struct ending {
     int wait_status; /* the command's, as from wait(2) */
@@ -13,8 +11,6 @@ struct ending {
     bool lingered;   /* the command succeeded, and left processes behind */
 };
 
-/* Waits for those as `jobs` decides, or not at all if that is NULL. */
-int supervise(char **argv, const struct layout *layout, int view_fd, struct inputs *inputs,
-              struct jobs *jobs, struct ending *ending, struct error *error);
+int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error);
 
 #endif

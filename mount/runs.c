@@ -79,7 +79,7 @@ static int on_own_inode(void *context, const struct inode *before, const struct 
                                    key_make(before->ino, KEY_DATA, UINT64_MAX)};
     const bool mergeable = after && after->size == before->size &&
                            after->generation == before->generation &&
-                           (after->links > 0 || !rangeset_overlaps(&run->view->txn.reads, data));
+                           (after->links > 0 || !txn_has_read(&run->view->txn, data));
     return mergeable ? 0 : stop_excusing(run, before->ino);
 }
 
@@ -93,7 +93,7 @@ static int on_own_block(void *run, uint64_t ino, uint64_t block, const struct tx
 int run_note_step(const struct request *request, struct view *view, int result)
 {
     struct run *run = view->run;
-    if (!run || result < 0 || !view->txn.step_writes)
+    if (!run || result < 0 || !txn_step_has_written(&view->txn))
         return result;
     /* The kernel writes mapped pages back for nobody, and the commit itself asks for that. */
     const bool written_back = request->file.writepage;
@@ -197,7 +197,7 @@ int run_ioctl_follow(struct request *request)
     if (run->output_count > 0)
         LIST_INSERT_HEAD(&request->server->views.with_outputs, run, link);
     /* Output that was written before now has not been excused. */
-    if (run->output_count > 0 && !view->txn.doom && !keymap_first(&view->txn.writes.map))
+    if (run->output_count > 0 && !view->txn.doom && !txn_has_written(&view->txn, KEY_RANGE_ALL))
         txn_advance(&view->txn);
     return 0;
 }
