@@ -1,5 +1,6 @@
 #include "base/process.h"
 
+#include "base/quote.h"
 #include "base/textfile.h"
 
 #include <errno.h>
@@ -39,4 +40,15 @@ int process_read(pid_t id, struct process *process)
     const char *name = status + strlen("Name:\t");
     (void)snprintf(process->name, sizeof(process->name), "%.*s", (int)strcspn(name, "\n"), name);
     return 0;
+}
+
+void process_describe(const struct process *process, char text[PROCESS_TEXT_BYTES])
+{
+    (void)snprintf(text, PROCESS_TEXT_BYTES, "a process");
+    FILE *out = process ? fmemopen(text, PROCESS_TEXT_BYTES, "w") : NULL;
+    if (!out)
+        return;
+    quote_for_people(out, process->name);
+    (void)fprintf(out, " (pid %d)", process->pid);
+    (void)fclose(out);
 }

@@ -4,6 +4,10 @@
 
 #include <sys/types.h>
 
+enum {
+    PROCESS_TEXT_BYTES = 160
+};
+
 struct process {
     pid_t pid;       /* of the process, if a thread was asked about */
     pid_t inner_pid; /* the same, in its own pid namespace: those outside and inside agree on it */
@@ -13,5 +17,8 @@ struct process {
 };
 
 int process_read(pid_t id, struct process *process);
+
+/* "NAME (pid N)", for a message. Accepts NULL. */
+void process_describe(const struct process *process, char text[PROCESS_TEXT_BYTES]);
 
 #endif

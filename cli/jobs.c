@@ -1,7 +1,6 @@
 #include "cli/jobs.h"
 
 #include "base/monotonic.h"
-#include "base/quote.h"
 #include "cli/command.h"
 #include "cli/survivors.h"
 #include "fs/private_ioctl.h"
@@ -21,10 +20,10 @@ enum {
 
 /* What stands between the transaction and its commit, worst first. */
 struct findings {
-    const struct survivor *unfinished;
+    const struct process *unfinished;
     const char *cause;
-    const struct survivor *last_writer;
-    const struct survivor *job;
+    const struct process *last_writer;
+    const struct process *job;
     bool running;
 };
 
@@ -57,36 +56,22 @@ static struct findings examine(const struct jobs *jobs, const struct survivors *
         else if (survivor_writes_to_view(survivor, jobs->layout, jobs->began))
             found.cause = "still has a changed file open for writing";
         if (found.cause)
-            found.unfinished = survivor;
+            found.unfinished = &survivor->process;
         if (wrote && idle_ns < least_idle_ns) {
             least_idle_ns = idle_ns;
-            found.last_writer = survivor;
+            found.last_writer = &survivor->process;
         }
         if (!survivor->agent && !found.job)
-            found.job = survivor;
+            found.job = &survivor->process;
         found.running |= survivor->process.state == 'R' || survivor->process.state == 'D';
     }
     return found;
 }
 
-static void describe(const struct survivor *survivor, char *text, size_t size)
-{
-    FILE *out = fmemopen(text, size, "w");
-    if (!out)
-        return;
-    if (survivor) {
-        quote_for_people(out, survivor->process.name);
-        (void)fprintf(out, " (pid %d)", survivor->process.pid);
-    } else {
-        (void)fputs("a process", out);
-    }
-    (void)fclose(out);
-}
-
 static int give_up(const struct jobs *jobs, const struct findings *found, struct error *error)
 {
-    char who[128] = "";
-    describe(found->unfinished ? found->unfinished : found->last_writer, who, sizeof(who));
+    char who[PROCESS_TEXT_BYTES];
+    process_describe(found->unfinished ? found->unfinished : found->last_writer, who);
     return error_set(error, -EBUSY,
                      "%s, which the command left behind, %s after %" PRIu64 " ms; nothing was "
                      "committed; make the command wait for it, or raise --job-timeout",
@@ -99,8 +84,8 @@ static bool leave(struct jobs *jobs, const struct findings *found)
 {
     if (ioctl(jobs->view_fd, PRIVATE_IOC_SEAL, &jobs->changes) < 0 && errno == EAGAIN)
         return false;
-    char who[128] = "";
-    describe(found->job, who, sizeof(who));
+    char who[PROCESS_TEXT_BYTES];
+    process_describe(found->job, who);
     if (found->job)
         command_say("not waiting for %s, which has changed nothing; it loses the store", who);
     return true;

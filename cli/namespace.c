@@ -2,6 +2,7 @@
 
 #include "base/textfile.h"
 #include "cli/stranded.h"
+#include "fs/private_ioctl.h"
 #include "include/lapsefs.h"
 
 #include <errno.h>
@@ -12,6 +13,7 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/stat.h>
@@ -54,33 +56,25 @@ static int restore_privileges(struct privileges *saved)
     return 0;
 }
 
-static int write_setting(const char *path, const char *text)
-{
-    int fd = open(path, O_WRONLY | O_CLOEXEC);
-    if (fd < 0)
-        return -errno;
-    int result = write(fd, text, strlen(text)) < 0 ? -errno : 0;
-    (void)close(fd);
-    return result;
-}
-
 static int map_to_itself(const char *path, unsigned id)
 {
     char line[32];
     (void)snprintf(line, sizeof(line), "%u %u 1", id, id);
-    return write_setting(path, line);
+    return textfile_write(path, line);
 }
 
-static int unshare_as_user(void)
+static int unshare_as_user(int view_fd)
 {
     uid_t uid = geteuid();
     gid_t gid = getegid();
     if (unshare(CLONE_NEWUSER | CLONE_NEWNS) < 0)
         return -errno;
-    int result = write_setting("/proc/self/setgroups", "deny");
+    int result = textfile_write("/proc/self/setgroups", "deny");
     if (result == 0)
         result = map_to_itself("/proc/self/uid_map", uid);
-    return result == 0 ? map_to_itself("/proc/self/gid_map", gid) : result;
+    if (result < 0 || ioctl(view_fd, PRIVATE_IOC_MAP_GROUPS) == 0)
+        return result;
+    return map_to_itself("/proc/self/gid_map", gid);
 }
 
 /* AppArmor lets the unshare succeed, and then denies the capabilities that it should bring. */
@@ -95,12 +89,12 @@ static const char *way_out(bool as_user, int code)
     return "run as root, or allow user namespaces";
 }
 
-static int unshare_mounts(bool *as_user, struct error *error)
+static int unshare_mounts(int view_fd, bool *as_user, struct error *error)
 {
     int result = unshare(CLONE_NEWNS) < 0 ? -errno : 0;
     *as_user = result == -EPERM;
     if (*as_user)
-        result = unshare_as_user();
+        result = unshare_as_user(view_fd);
     /* A slave hears of mounts and unmounts outside, and tells nothing of its own. */
     if (result == 0 && mount(NULL, "/", NULL, MS_REC | MS_SLAVE, NULL) < 0)
         result = -errno;
@@ -207,7 +201,7 @@ int namespace_enter(const struct layout *layout, int view_fd, const struct inter
     if (fchdir(view_fd) < 0)
         return error_system(error, -errno, "cannot enter the transaction");
     bool as_user;
-    result = unshare_mounts(&as_user, error);
+    result = unshare_mounts(view_fd, &as_user, error);
     if (result == 0)
         result = bind_layers(layout, error);
     if (result < 0)

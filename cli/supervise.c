@@ -2,6 +2,7 @@
 
 #include "base/util.h"
 #include "cli/command.h"
+#include "cli/groups.h"
 #include "cli/jobs.h"
 #include "cli/keeper.h"
 #include "cli/namespace.h"
@@ -162,12 +163,20 @@ static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct intercept
 
 int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error)
 {
-    const struct intercept_table tables[] = {locks_table(run->file_locks)};
-    struct interceptor *interceptor;
-    int result = interceptor_open(tables, ARRAY_COUNT(tables), &interceptor);
+    struct groups *groups;
+    int result = groups_open(lapsefs_txn_dirfd(txn), &groups);
     if (result < 0)
         return error_system(error, result, "cannot start %s", run->argv[0]);
-    result = run_keeper(run, txn, interceptor, ending, error);
+    const struct intercept_table tables[] = {locks_table(run->file_locks), groups_table(groups)};
+    struct interceptor *interceptor = NULL;
+    result = interceptor_open(tables, ARRAY_COUNT(tables), &interceptor);
+    if (result < 0)
+        (void)error_system(error, result, "cannot start %s", run->argv[0]);
+    else
+        result = run_keeper(run, txn, interceptor, ending, error);
     interceptor_close(interceptor);
+    if (result == 0 && ending->wait_status == 0 && !ending->killed_by)
+        result = groups_check(groups, error);
+    groups_close(groups);
     return result;
 }

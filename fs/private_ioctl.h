@@ -45,4 +45,10 @@ struct private_ioc_activity {
  * the argument is the count of changes. */
 #define PRIVATE_IOC_SEAL _IOW(LAPSEFS_IOC_TYPE, 131, uint64_t)
 
+/* Writes the caller's gid_map, or gets EPERM: see mount/gidmap.h. */
+#define PRIVATE_IOC_MAP_GROUPS _IO(LAPSEFS_IOC_TYPE, 132)
+
+/* ENOENT unless the view has shown a file of this group. */
+#define PRIVATE_IOC_HAS_MET_GROUP _IOW(LAPSEFS_IOC_TYPE, 133, uint64_t)
+
 #endif

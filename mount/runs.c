@@ -28,6 +28,7 @@ struct run {
     bool sealed;
     struct idmap traced;  /* pid: when it and its ancestors were last noted */
     struct idmap writers; /* inner pid: when it or a descendant last changed the view */
+    struct idmap groups;  /* gid + 1 */
     uint32_t output_count;
     struct output outputs[PRIVATE_OUTPUTS_MAX];
     LIST_ENTRY(run) link; /* in views.with_outputs, if it has any */
@@ -93,7 +94,11 @@ static int on_own_block(void *run, uint64_t ino, uint64_t block, const struct tx
 int run_note_step(const struct request *request, struct view *view, int result)
 {
     struct run *run = view->run;
-    if (!run || result < 0 || !txn_step_has_written(&view->txn))
+    if (!run || result < 0)
+        return result;
+    if (request->inode.ino != 0 && !idmap_ensure(&run->groups, (uint64_t)request->inode.gid + 1))
+        return -ENOMEM;
+    if (!txn_step_has_written(&view->txn))
         return result;
     /* The kernel writes mapped pages back for nobody, and the commit itself asks for that. */
     const bool written_back = request->file.writepage;
@@ -164,6 +169,7 @@ void run_free(struct run *run)
         LIST_REMOVE(run, link);
     idmap_free(&run->traced);
     idmap_free(&run->writers);
+    idmap_free(&run->groups);
     free(run);
 }
 
@@ -224,4 +230,13 @@ int run_ioctl_seal(struct request *request)
         return -EAGAIN;
     view->run->sealed = true;
     return 0;
+}
+
+int run_ioctl_has_met_group(struct request *request)
+{
+    const struct view *view = held_view(request);
+    if (!view || !view->run)
+        return -ESRCH;
+    const uint64_t gid = *IOCTL_ARGUMENT(request, uint64_t);
+    return gid < UINT32_MAX && idmap_find(&view->run->groups, gid + 1) ? 0 : -ENOENT;
 }
