@@ -5,6 +5,7 @@
 #include <limits.h>
 #include <stdarg.h>
 #include <stdio.h>
+#include <string.h>
 #include <unistd.h>
 
 int textfile_read(char *text, size_t size, const char *path_format, ...)
@@ -29,5 +30,15 @@ int textfile_read(char *text, size_t size, const char *path_format, ...)
     if (length > 0 && text[length - 1] == '\n')
         length--;
     text[length] = '\0';
+    return result;
+}
+
+int textfile_write(const char *path, const char *text)
+{
+    int fd = open(path, O_WRONLY | O_CLOEXEC);
+    if (fd < 0)
+        return -errno;
+    int result = write(fd, text, strlen(text)) < 0 ? -errno : 0;
+    (void)close(fd);
     return result;
 }

@@ -9,4 +9,7 @@
 int textfile_read(char *text, size_t size, const char *path_format, ...)
     __attribute__((format(printf, 3, 4)));
 
+/* In one call, as a setting needs. */
+int textfile_write(const char *path, const char *text);
+
 #endif

@@ -2,6 +2,7 @@
 #include "mount/ioctl.h"
 
 #include "fs/private_ioctl.h"
+#include "mount/gidmap.h"
 #include "mount/relink.h"
 #include "mount/status.h"
 
@@ -176,6 +177,8 @@ static const struct command {
     {PRIVATE_IOC_FOLLOW, false, run_ioctl_follow},
     {PRIVATE_IOC_ACTIVITY, false, run_ioctl_activity},
     {PRIVATE_IOC_SEAL, false, run_ioctl_seal},
+    {PRIVATE_IOC_MAP_GROUPS, false, gidmap_ioctl},
+    {PRIVATE_IOC_HAS_MET_GROUP, false, run_ioctl_has_met_group},
 };
 
 static const struct command *command_for(uint32_t number)
