@@ -246,6 +246,15 @@ class Paths(RunTestCase):
         self.assertIn("cannot make the mount namespace", refused.stderr)
         self.assertUnchanged()
 
+    def test_a_denied_user_namespace_is_put_down_to_apparmor_where_that_restricts_them(self):
+        settings = self.mount("-t", "tmpfs", "none", Path("/proc/sys/kernel"))  # for this test alone
+        for setting in "01":
+            (settings / "apparmor_restrict_unprivileged_userns").write_text(f"{setting}\n")
+            # A user who is not mapped in one user namespace is denied the next.
+            refused = self.shell("unshare --user lapsefs run -- touch a", status=125)
+            self.assertIn("cannot make the mount namespace", refused.stderr)
+            self.assertEqual("AppArmor" in refused.stderr, setting == "1")
+
 
 class Signals(RunTestCase):
     FAMILY = "touch a; setsid sleep 600 & echo $$ $!; wait"

@@ -10,6 +10,7 @@ import test_cli_run as base
 from harness import ALICE, wait_until
 
 GIT = "git -c user.name=a -c user.email=a@example.org"
+USER = ALICE if harness.IS_ROOT else None  # who can see less of a process than root can
 SHORT = ("--job-timeout", 300)
 SERVER = """
 import mmap, os, socket
@@ -29,6 +30,8 @@ listener.accept()
 
 
 class Jobs(base.RunTestCase):
+    user = USER
+
     def leave(self, script, *flags, status=0):
         """The script prints the pid that it leaves behind. Returns that and our messages."""
         process, pid = self.start(script, *flags)
@@ -125,6 +128,8 @@ class Jobs(base.RunTestCase):
 
 
 class Output(base.RunTestCase):
+    user = USER
+
     def log(self):
         return (self.store / "log").read_text()
 
@@ -180,11 +185,3 @@ class Output(base.RunTestCase):
         self.shell("echo other >> log")
         self.assertIn("log: conflict", process.communicate("\n")[1])
         self.assertEqual((process.returncode, self.log()), (75, "1\nother\n2\n"))
-
-
-class JobsAsUser(Jobs):
-    user = ALICE
-
-
-class OutputAsUser(Output):
-    user = ALICE

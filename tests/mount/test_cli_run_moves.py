@@ -38,6 +38,12 @@ class Commits(MovesTestCase):
         self.assertEqual((os.listdir(self.store / "a"), os.listdir(self.store / "p/q")),
                          (["x"], ["r"]))
 
+    def test_a_directory_in_use_can_be_renamed_after_a_commit_has_moved_it(self):
+        inside = self.spawn("sleep", 60, cwd=self.deep)
+        self.sh("mkdir p; mv a/b p")
+        os.rename(self.store / "p/b", self.store / "c")
+        self.assertEqual(self.cwd_of(inside), str(self.store / "c"))
+
     def test_directories_that_trade_places_are_followed(self):
         outer, inner = (self.spawn("sleep", 60, cwd=cwd) for cwd in (self.store / "a", self.deep))
         self.sh("mv a/b t; mv a t/b; mv t a")
