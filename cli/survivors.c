@@ -99,7 +99,7 @@ int survivors_list(pid_t keeper, struct survivors *survivors)
     }
     if (result == 0)
         add_children(survivors, &all, keeper, false);
-    for (size_t i = 0; i < survivors->count; i++)
+    for (size_t i = 0; result == 0 && i < survivors->count; i++)
         add_children(survivors, &all, survivors->items[i].process.pid, survivors->items[i].agent);
     buffer_free(&all);
     return result;

@@ -247,7 +247,7 @@ class Paths(RunTestCase):
         self.assertUnchanged()
 
     def test_a_denied_user_namespace_is_put_down_to_apparmor_where_that_restricts_them(self):
-        settings = self.mount("-t", "tmpfs", "none", Path("/proc/sys/kernel"))  # for this test alone
+        settings = self.mount("-t", "tmpfs", "none", Path("/proc/sys/kernel"))  # seen only here
         for setting in "01":
             (settings / "apparmor_restrict_unprivileged_userns").write_text(f"{setting}\n")
             # A user who is not mapped in one user namespace is denied the next.

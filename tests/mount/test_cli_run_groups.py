@@ -33,7 +33,8 @@ class GroupsTestCase(base.RunTestCase):
         """Each script has the same effect in a run as on the host's file system."""
         for number, script in enumerate(scripts):
             with self.subTest(script):
-                control, tested = (self.fill(top / str(number)) for top in (self.outside, self.store))
+                control, tested = (self.fill(top / str(number))
+                                   for top in (self.outside, self.store))
                 expected = self.shell(script, cwd=control, status=None)
                 result = self.sh(script, cwd=tested, status=expected.returncode)
                 self.assertEqual((result.stdout, listing(tested)),
@@ -41,8 +42,10 @@ class GroupsTestCase(base.RunTestCase):
 
     def check_everyday_programs(self):
         self.assertAsOutside(
-            "sed -i s/1/2/ ours too bobs roots shared/f; for f in ours bobs roots; do cp -p $f $f.2; done",
-            "touch a b c; ln -s $PWD/c l; chgrp 77 a; chgrp 78 $PWD/b l; chgrp -h 77 l; chmod g+s a",
+            "sed -i s/1/2/ ours too bobs roots shared/f;"
+            "for f in ours bobs roots; do cp -p $f $f.2; done",
+            "touch a b c; ln -s $PWD/c l; chgrp 77 a; chgrp 78 $PWD/b l;"
+            "chgrp -h 77 l; chmod g+s a",
             "touch a; chgrp 79 a || chown 0:77 a || chgrp 78 bobs || echo refused",
             "echo 2 >> bobs; mv bobs shared; rm roots shared/f; mkdir shared/d; touch shared/d/new")
 
@@ -64,7 +67,8 @@ class Mapped(GroupsTestCase):
             fd = os.open(self.store.dir, os.O_RDONLY)
             harness.libc("unshare", CLONE_NEWUSER)
             fcntl.ioctl(fd, MAP_GROUPS)
-            return [Path("/proc/self", name).read_text().split() for name in ("gid_map", "setgroups")]
+            return [Path("/proc/self", name).read_text().split()
+                    for name in ("gid_map", "setgroups")]
         own = [word for gid in self.user.groups for word in (str(gid), str(gid), "1")]
         self.assertEqual(harness.as_user(self.user, ask), [own, ["deny"]])
         with self.assertRaises(PermissionError):  # it could drop its primary group

@@ -157,6 +157,10 @@ class Output(base.RunTestCase):
             self.assertTrue(self.log().split() == [str(line + 1) for line in range(300000)])
             self.assertEqual((self.store / "n").read_text(), n)
 
+    def test_output_does_not_keep_a_run_from_taking_a_file_lock(self):
+        self.shell("lapsefs run -- sh -ec 'cat log; echo 1; flock n touch a; echo 2' > log")
+        self.assertEqual((self.log(), (self.store / "a").exists()), ("1\n2\n", True))
+
     def test_a_retry_adds_to_the_log(self):
         fd = self.open(self.store / "log", os.O_WRONLY | os.O_CREAT)
         self.losing_once("cp log copy; echo ran", "--retry", 1, stdout=fd)
