@@ -2,6 +2,7 @@
 
 #include "base/util.h"
 #include "cli/command.h"
+#include "cli/jobs.h"
 #include "cli/keeper.h"
 
 #include <errno.h>
@@ -10,6 +11,7 @@
 #include <stdlib.h>
 #include <string.h>
 #include <sys/random.h>
+#include <sys/stat.h>
 #include <sys/wait.h>
 #include <time.h>
 #include <unistd.h>
@@ -38,6 +40,9 @@ static void read_option(const struct command *command, int option, struct run *r
     case 't':
         run->lock_timeout_ms = command_timeout_ms(command, "--lock-timeout", optarg);
         break;
+    case 'j':
+        run->job_timeout_ms = command_timeout_ms(command, "--job-timeout", optarg);
+        break;
     case 'n':
         run->dry_run = true;
         break;
@@ -55,6 +60,7 @@ static void read_arguments(const struct command *command, int argc, char **argv,
         {"locking", no_argument, NULL, 'L'},
         {"lock", required_argument, NULL, 'l'},
         {"lock-timeout", required_argument, NULL, 't'},
+        {"job-timeout", required_argument, NULL, 'j'},
         {"dry-run", no_argument, NULL, 'n'},
         {"confirm", no_argument, NULL, 'c'},
         COMMAND_OPTIONS_END,
@@ -77,26 +83,36 @@ static int enter_store(const char *directory, struct error *error)
     if (directory && chdir(directory) < 0)
         return command_store_error(error, -errno, "change to", directory);
     char *cwd = getcwd(NULL, 0);
-    if (!cwd)
-        return error_system(error, -errno, "cannot find the working directory");
+    const char *shown = cwd ? cwd : "the working directory";
 
     struct lapsefs *store;
     struct lapsefs_ioc_info info = {0};
-    int result = command_open_store(cwd, &store, error);
+    int result = lapsefs_open(".", &store);
     if (result == -ENOTTY)
         (void)error_set(error, result, "%s is not in a lapsefs store; go to one, or use -C DIR",
-                        cwd);
-    if (result == 0 && lapsefs_info(store, &info) == 0 &&
-        (info.flags & LAPSEFS_INFO_IN_TRANSACTION))
+                        shown);
+    else if (result < 0)
+        (void)command_store_error(error, result, "open", shown);
+    else if (lapsefs_info(store, &info) == 0 && (info.flags & LAPSEFS_INFO_IN_TRANSACTION))
         result = error_set(error, -EALREADY,
                            "%s is already inside a transaction, and transactions do not nest; "
                            "run the command directly to make it part of that one",
-                           cwd);
-    if (result == 0 && directory && setenv("PWD", cwd, 1) < 0)
-        result = error_system(error, -errno, "cannot set PWD");
+                           shown);
     lapsefs_close(store);
     free(cwd);
     return result;
+}
+
+/* A PWD that still leads here is kept, since it may go through symbolic links. */
+static int correct_pwd(const struct run *run, struct error *error)
+{
+    const char *pwd = getenv("PWD");
+    struct stat named;
+    const bool true_still = !pwd || (stat(pwd, &named) == 0 && named.st_dev == run->layout.device &&
+                                     named.st_ino == run->layout.cwd_ino);
+    if ((run->directory || !true_still) && setenv("PWD", run->layout.cwd, 1) < 0)
+        return error_system(error, -errno, "cannot set PWD");
+    return 0;
 }
 
 static int compare_names(const void *left, const void *right)
@@ -104,28 +120,52 @@ static int compare_names(const void *left, const void *right)
     return strcmp(*(char *const *)left, *(char *const *)right);
 }
 
-static int open_file_locks(struct run *run, struct error *error)
+/* The file locks outlast an attempt, and so the mount that they go through must too. */
+static int open_store(struct run *run, struct error *error)
 {
-    const struct locks_options options = {run->store, run->layout.base->target,
-                                          run->flags & LAPSEFS_READ_ONLY, run->lock_timeout_ms};
-    const int result = locks_open(&options, &run->file_locks);
-    return result < 0 ? command_store_error(error, result, "open", options.root) : 0;
+    const char *base = run->layout.base->target;
+    if (run->root && strcmp(run->root, base) != 0)
+        return error_set(error, -EXDEV, "the store's mount at %s has changed; run it again",
+                         run->root);
+    if (run->file_locks)
+        return 0;
+    int result = command_open_store(base, &run->store, error);
+    if (result < 0)
+        return result;
+    run->root = strdup(base);
+    const struct locks_options options = {run->store, run->root, run->flags & LAPSEFS_READ_ONLY,
+                                          run->lock_timeout_ms};
+    result = run->root ? locks_open(&options, &run->file_locks) : -ENOMEM;
+    return result < 0 ? command_store_error(error, result, "open", base) : 0;
 }
 
-static int prepare(struct run *run, struct error *error)
+static void forget_survey(struct run *run)
 {
-    int result = enter_store(run->directory, error);
+    layout_free(&run->layout);
+    for (size_t i = 0; i < run->lock_count; i++) {
+        free(run->lock_names[i]);
+        run->lock_names[i] = NULL;
+    }
+}
+
+int run_survey(struct run *run, struct error *error)
+{
+    forget_survey(run);
+    int result = layout_survey(&run->layout, error);
     if (result == 0)
-        result = layout_survey(&run->layout, error);
+        result = correct_pwd(run, error);
     for (size_t i = 0; i < run->lock_count && result == 0; i++)
         result = layout_locate(&run->layout, run->lock_paths[i], &run->lock_names[i], error);
     if (result != 0)
         return result;
     /* Runs that take their locks in one order cannot deadlock on them. */
     qsort(run->lock_names, run->lock_count, sizeof(char *), compare_names);
-    result = command_open_store(run->layout.base->target, &run->store, error);
-    if (result == 0)
-        result = open_file_locks(run, error);
+    return open_store(run, error);
+}
+
+static int prepare(struct run *run, struct error *error)
+{
+    int result = enter_store(run->directory, error);
     return result == 0 && run->retries > 0 ? inputs_capture(&run->inputs, error) : result;
 }
 
@@ -141,9 +181,11 @@ static void back_off(uint32_t retry)
 static int attempt_until_done(struct run *run)
 {
     for (uint32_t retry = 0;; retry++) {
-        locks_prepare(run->file_locks);
+        if (retry > 0)
+            locks_prepare(run->file_locks);
         struct verdict verdict = run_attempt(run);
-        locks_release(run->file_locks);
+        if (run->file_locks)
+            locks_release(run->file_locks);
         bool again = verdict.worth_retrying && retry < run->retries;
         if (verdict.message && again)
             command_say("%s; retry %" PRIu32 " of %" PRIu32, verdict.message, retry + 1,
@@ -164,16 +206,16 @@ static void release(struct run *run)
     inputs_free(&run->inputs);
     locks_close(run->file_locks);
     lapsefs_close(run->store);
-    layout_free(&run->layout);
-    for (size_t i = 0; i < run->lock_count; i++)
-        free(run->lock_names[i]);
+    free(run->root);
+    forget_survey(run);
     free(run->lock_names);
     free(run->lock_paths);
 }
 
 static int run_main(const struct command *command, int argc, char **argv)
 {
-    struct run run = {.lock_paths = calloc((size_t)argc, sizeof(char *)),
+    struct run run = {.job_timeout_ms = JOBS_TIMEOUT_MS,
+                      .lock_paths = calloc((size_t)argc, sizeof(char *)),
                       .lock_names = calloc((size_t)argc, sizeof(char *))};
     struct error error;
     int result;
@@ -207,6 +249,7 @@ const struct command command_run = {
                "      --lock PATH       lock PATH before the command starts; may be repeated\n"
                "      --locking         lock all that the command touches, as it goes\n"
                "      --lock-timeout MS limit each wait for a lock (default: the mount's)\n"
+               "      --job-timeout MS  limit the wait for processes left behind (default: 10000)\n"
                "      --dry-run         list what would change (A, M or D and a path), and abort\n"
                "      --confirm         list what would change, and ask before committing\n",
     .usage_status = RUN_EXIT_ERROR,

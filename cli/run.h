@@ -9,6 +9,7 @@
 #include "cli/input.h"
 #include "cli/layout.h"
 #include "cli/locks/locks.h"
+#include "cli/output.h"
 #include "include/lapsefs.h"
 
 #include <stdbool.h>
@@ -26,6 +27,7 @@ struct run {
     const char *directory; /* -C, or NULL */
     unsigned flags;
     uint32_t lock_timeout_ms;
+    uint32_t job_timeout_ms;
     uint32_t retries;
     bool dry_run;
     bool confirm;
@@ -34,8 +36,10 @@ struct run {
     size_t lock_count;
 
     struct layout layout;
-    struct lapsefs *store; /* the layout's base */
+    char *root; /* where the layout's base is mounted */
+    struct lapsefs *store;
     struct inputs inputs;
+    struct private_ioc_follow outputs;
     struct locks *file_locks;
 };
 
@@ -44,6 +48,9 @@ struct verdict {
     bool worth_retrying;
     char *message; /* to print and free, or NULL */
 };
+
+/* Finds the layout, the store and the names to lock afresh, since commits move directories. */
+int run_survey(struct run *run, struct error *error);
 
 struct verdict run_attempt(struct run *run);
 

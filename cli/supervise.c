@@ -2,6 +2,8 @@
 
 #include "base/util.h"
 #include "cli/command.h"
+#include "cli/groups.h"
+#include "cli/jobs.h"
 #include "cli/keeper.h"
 #include "cli/namespace.h"
 #include "cli/run.h"
@@ -19,6 +21,7 @@ static void choose_signals(sigset_t *watched)
     (void)sigemptyset(watched);
     (void)sigaddset(watched, SIGCHLD);
     (void)sigaddset(watched, KEEPER_STOP_SIGNAL);
+    (void)sigaddset(watched, KEEPER_LINGER_SIGNAL);
     for (size_t i = 0; i < ARRAY_COUNT(forwarded); i++) {
         struct sigaction action;
         if (sigaction(forwarded[i], NULL, &action) == 0 && action.sa_handler != SIG_IGN)
@@ -40,6 +43,14 @@ static void take_stop(bool obey)
     }
 }
 
+static void discard_linger_signal(void)
+{
+    sigset_t only;
+    (void)sigemptyset(&only);
+    (void)sigaddset(&only, KEEPER_LINGER_SIGNAL);
+    (void)sigtimedwait(&only, NULL, &(struct timespec){0});
+}
+
 static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
 {
     struct signalfd_siginfo info;
@@ -49,7 +60,10 @@ static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
         bool typed = info.ssi_code == SI_KERNEL && (number == SIGINT || number == SIGQUIT);
         if (number == KEEPER_STOP_SIGNAL)
             take_stop(true);
-        if (number == SIGCHLD || number == KEEPER_STOP_SIGNAL || typed)
+        if (number == KEEPER_LINGER_SIGNAL && info.ssi_pid == (uint32_t)keeper)
+            ending->lingered = true;
+        if (number == SIGCHLD || number == KEEPER_STOP_SIGNAL || number == KEEPER_LINGER_SIGNAL ||
+            (typed && !ending->lingered))
             continue;
         if (keeper_is_fatal(number))
             ending->killed_by = number;
@@ -57,15 +71,24 @@ static void forward_signals(int signal_fd, pid_t keeper, struct ending *ending)
     }
 }
 
-static void attend(pid_t keeper, struct pollfd *events, struct inputs *inputs,
-                   struct ending *ending)
+static int attend(struct run *run, struct jobs *jobs, pid_t keeper, struct pollfd *events,
+                  struct ending *ending, struct error *error)
 {
+    struct inputs *inputs = &run->inputs;
+    int result = -EINPROGRESS; /* until the keeper is released */
     do {
+        if (ending->lingered && !ending->killed_by && result == -EINPROGRESS) {
+            result = run->flags & LAPSEFS_READ_ONLY ? 0 : jobs_poll(jobs, keeper, error);
+            if (result != -EINPROGRESS)
+                keeper_release(keeper);
+        }
         inputs_watch(inputs, events + 1);
-        if (poll(events, inputs->count + 1, -1) > 0)
+        if (poll(events, inputs->count + 1, ending->lingered ? JOBS_POLL_MS : -1) > 0)
             inputs_relay(inputs, events + 1);
         forward_signals(events[0].fd, keeper, ending);
     } while (waitpid(keeper, &ending->wait_status, WNOHANG) == 0);
+    discard_linger_signal();
+    return result == -EINPROGRESS ? 0 : result;
 }
 
 static pid_t start_keeper(const struct run *run, int view_fd, const struct interceptor *interceptor,
@@ -100,7 +123,8 @@ static int start_intercepting(const struct run *run, struct lapsefs_txn *txn, pi
 static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct interceptor *interceptor,
                       struct ending *ending, struct error *error)
 {
-    struct inputs *inputs = &run->inputs;
+    struct jobs jobs;
+    jobs_init(&jobs, &run->layout, lapsefs_txn_dirfd(txn), run->job_timeout_ms);
     sigset_t watched;
     sigset_t all;
     struct inherited_signals inherited;
@@ -110,7 +134,7 @@ static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct intercept
     (void)sigaction(SIGCHLD, &(struct sigaction){.sa_handler = SIG_DFL}, &inherited.child_action);
 
     *ending = (struct ending){.wait_status = W_EXITCODE(RUN_EXIT_ERROR, 0)};
-    struct pollfd *events = calloc(inputs->count + 1, sizeof(*events));
+    struct pollfd *events = calloc(run->inputs.count + 1, sizeof(*events));
     int signal_fd = events ? signalfd(-1, &watched, SFD_NONBLOCK | SFD_CLOEXEC) : -1;
     pid_t keeper =
         signal_fd < 0 ? -1 : start_keeper(run, lapsefs_txn_dirfd(txn), interceptor, &inherited);
@@ -122,7 +146,8 @@ static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct intercept
         (void)sigaddset(&blocked, SIGTSTP);
         (void)sigprocmask(SIG_SETMASK, &blocked, NULL);
         events[0] = (struct pollfd){.fd = signal_fd, .events = POLLIN};
-        attend(keeper, events, inputs, ending);
+        const int waited = attend(run, &jobs, keeper, events, ending, error);
+        result = result < 0 ? result : waited;
         interceptor_stop(interceptor);
         locks_detach(run->file_locks);
         take_stop(false); /* the command has ignored it */
@@ -138,12 +163,20 @@ static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct intercept
 
 int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error)
 {
-    const struct intercept_table tables[] = {locks_table(run->file_locks)};
-    struct interceptor *interceptor;
-    int result = interceptor_open(tables, ARRAY_COUNT(tables), &interceptor);
+    struct groups *groups;
+    int result = groups_open(lapsefs_txn_dirfd(txn), &groups);
     if (result < 0)
         return error_system(error, result, "cannot start %s", run->argv[0]);
-    result = run_keeper(run, txn, interceptor, ending, error);
+    const struct intercept_table tables[] = {locks_table(run->file_locks), groups_table(groups)};
+    struct interceptor *interceptor = NULL;
+    result = interceptor_open(tables, ARRAY_COUNT(tables), &interceptor);
+    if (result < 0)
+        (void)error_system(error, result, "cannot start %s", run->argv[0]);
+    else
+        result = run_keeper(run, txn, interceptor, ending, error);
     interceptor_close(interceptor);
+    if (result == 0 && ending->wait_status == 0 && !ending->killed_by)
+        result = groups_check(groups, error);
+    groups_close(groups);
     return result;
 }

@@ -8,6 +8,7 @@
 struct ending {
     int wait_status; /* the command's, as from wait(2) */
     int killed_by;   /* the signal with which someone tried to end the run, or 0 */
+    bool lingered;   /* the command succeeded, and left processes behind */
 };
 
 int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error);

@@ -92,6 +92,11 @@ static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_
     }
     if (mine.generation == base.generation)
         mine.blocks += latest.blocks - base.blocks;
+    /* These differ only where the transaction was excused from the change. */
+    if (S_ISREG(mine.mode) && mine.size == base.size && mine.generation == base.generation) {
+        mine.size = latest.size;
+        mine.generation = latest.generation;
+    }
     mine.atime = merge_time(base.atime, latest.atime, mine.atime);
     mine.mtime = merge_time(base.mtime, latest.mtime, mine.mtime);
     mine.ctime = merge_time(base.ctime, latest.ctime, mine.ctime);

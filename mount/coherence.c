@@ -1,5 +1,7 @@
 #include "mount/state.h"
 
+#include "mount/relink.h"
+
 #include <errno.h>
 
 enum {
@@ -175,6 +177,8 @@ static bool conclude(struct server *server, struct lane *lane)
         notifier_send(server->notifier, job);
         return false;
     }
+    if (lane->next)
+        relink_carry_over(&job->relinks, &lane->next->relinks);
     lane->running = NULL;
     lane->finished++;
     if (lane == &server->lane)

@@ -1,6 +1,9 @@
 /* Dispatching ioctls, and those that are about the store as a whole. */
 #include "mount/ioctl.h"
 
+#include "fs/private_ioctl.h"
+#include "mount/gidmap.h"
+#include "mount/relink.h"
 #include "mount/status.h"
 #include "mount/unwritten.h"
 
@@ -138,6 +141,12 @@ static const struct command {
     {LAPSEFS_IOC_ORDER, false, ioctl_order},
     {LAPSEFS_IOC_ORIGIN, false, ioctl_origin},
     {LAPSEFS_IOC_CATCH_UP, false, ioctl_catch_up},
+    {PRIVATE_IOC_PARENT, false, relink_ioctl_parent},
+    {PRIVATE_IOC_FOLLOW, false, run_ioctl_follow},
+    {PRIVATE_IOC_ACTIVITY, false, run_ioctl_activity},
+    {PRIVATE_IOC_SEAL, false, run_ioctl_seal},
+    {PRIVATE_IOC_MAP_GROUPS, false, gidmap_ioctl},
+    {PRIVATE_IOC_HAS_MET_GROUP, false, run_ioctl_has_met_group},
 };
 
 static const struct command *command_for(uint32_t number)

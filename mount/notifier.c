@@ -2,6 +2,7 @@
 
 #include "base/textfile.h"
 #include "mount/refresh.h"
+#include "mount/relink.h"
 
 #include <errno.h>
 #include <pthread.h>
@@ -53,6 +54,7 @@ void job_free(struct job *job)
     buffer_free(&job->names);
     buffer_free(&job->inodes);
     buffer_free(&job->tails);
+    buffer_free(&job->relinks);
     idmap_free(&job->moved);
     free(job);
 }
@@ -170,6 +172,7 @@ static void run(const struct notifier *notifier, struct job *job)
     struct own_calls calls = {.mount = &notifier->mount, .committer = job->committer};
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
         send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);
+    relink_all(session, &calls, &job->relinks);
     own_calls_end(&calls);
 }
 

@@ -36,6 +36,7 @@ struct job {
     struct buffer names;  /* entries: directory's node:u64, name, NUL */
     struct buffer inodes; /* struct inode_notice */
     struct buffer tails;
+    struct buffer relinks; /* struct relink */
     pid_t committer;      /* see own_mount.h */
     uint64_t apart;       /* its ticket, if it runs apart from its lane's other jobs */
     uint32_t attempts;    /* after the first, the thread pauses before it starts */

@@ -1,5 +1,6 @@
 #include "mount/own_mount.h"
 
+#include "fs/inode.h"
 #include "lapsefs_ioctl.h"
 #include "mount/helper.h"
 
@@ -168,12 +169,34 @@ static int run_once(const struct own_calls *calls, uint64_t node, int flags, own
     return rc;
 }
 
-int own_calls_run(struct own_calls *calls, uint64_t node, int flags, own_call_fn *call,
-                  const void *context)
+static void begin(struct own_calls *calls)
 {
     if (!calls->began)
         calls->dir_fd = open_directory(calls->mount, AT_FDCWD, calls->mount->dir);
     calls->began = true;
+}
+
+static int open_if_root(int dir_path_fd)
+{
+    struct statx status;
+    if (statx(dir_path_fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &status) < 0 ||
+        status.stx_ino != INODE_ROOT)
+        return -ENODEV;
+    const int fd = openat(dir_path_fd, ".", O_RDONLY | O_CLOEXEC);
+    return fd < 0 ? -errno : fd;
+}
+
+int own_calls_open_root(struct own_calls *calls)
+{
+    begin(calls);
+    const int fd = open_if_root(calls->dir_fd);
+    return fd < 0 && search(calls) ? open_if_root(calls->dir_fd) : fd;
+}
+
+int own_calls_run(struct own_calls *calls, uint64_t node, int flags, own_call_fn *call,
+                  const void *context)
+{
+    begin(calls);
     const int rc = run_once(calls, node, flags, call, context);
     const bool elsewhere = rc == -ENODEV || rc == -EROFS || rc == -EACCES || rc == -EXDEV;
     return elsewhere && search(calls) ? run_once(calls, node, flags, call, context) : rc;

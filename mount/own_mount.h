@@ -46,6 +46,8 @@ typedef int own_call_fn(int fd, const void *context);
 /* Opens the node with `flags`, and returns what `call` makes of it, or a negative errno. */
 int own_calls_run(struct own_calls *calls, uint64_t node, int flags, own_call_fn *call,
                   const void *context);
+/* Opens the store's root for reading. Returns a descriptor or a negative errno. */
+int own_calls_open_root(struct own_calls *calls);
 void own_calls_end(struct own_calls *calls);
 
 #endif

@@ -38,7 +38,7 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
         rc = body(request, &call);
     if (rc == 0 && !view->txn.unnoted)
         rc = in_use_check_step(request, view);
-    return txn_step_end(&view->txn, rc);
+    return txn_step_end(&view->txn, run_note_step(request, view, rc));
 }
 
 void request_note_conflict(const struct request *request, struct view *view)
@@ -105,8 +105,9 @@ int request_run(struct request *request, request_body_fn *body)
     txn_step_begin(&txn, &request->patience);
     const struct fs_call call = request_call(request, &txn);
     int rc = txn_step_end(&txn, body(request, &call));
+    struct fs_observer observer;
     if (rc == 0)
-        rc = fs_commit(fs, &txn, &request->patience, NULL);
+        rc = fs_commit(fs, &txn, &request->patience, runs_observer(request, &observer));
     if (rc == 0)
         durability_committed(request, &txn);
     txn_end(&txn);

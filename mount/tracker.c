@@ -1,6 +1,7 @@
 #include "mount/state.h"
 
 #include "mount/refresh.h"
+#include "mount/relink.h"
 
 #include <errno.h>
 
@@ -197,12 +198,30 @@ static int on_block(void *context, uint64_t ino, uint64_t block, const struct tx
     return mapped_protect(&tracker->server->mapped, ino, block, change, tracker->lane->started + 1);
 }
 
+static int note_new_name(struct server *server, struct lane *lane, struct place place, uint64_t ino)
+{
+    struct relink relink = {
+        .node = nodes_find(&server->nodes, &(struct target){.view = lane->view, .ino = ino}),
+        .ino = ino,
+        .step = {.view = lane->view ? lane->view->id : 0, .ino = place.dir}};
+    if (relink.node == 0)
+        return 0;
+    const struct item *item = store_item(&server->fs.engine.store, inode_key(ino));
+    struct inode inode;
+    if (item && inode_decode(item, &inode) && !S_ISDIR(inode.mode))
+        return 0;
+    memcpy(relink.step.path, place.name.bytes, place.name.length);
+    const int rc = lane_reserve(lane);
+    return rc < 0 ? rc : buffer_append(&lane->next->relinks, &relink, sizeof(relink));
+}
+
 static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
 {
-    (void)after;
     struct tracker *tracker = context;
     struct lane *lane = tracker->lane;
-    const int rc = turn_to(tracker, place.dir);
+    int rc = after ? note_new_name(tracker->server, lane, place, after) : 0;
+    if (rc == 0)
+        rc = turn_to(tracker, place.dir);
     if (rc < 0 || tracker->notice.node == 0)
         return rc;
     widen(tracker, 0, UINT64_MAX); /* the cached listing */

@@ -118,6 +118,8 @@ void view_end(struct server *server, struct view *view)
     buffer_free(&view->conflict);
     idmap_free(&view->mount_points);
     view_locks_free(&view->locks);
+    run_free(view->run);
+    view->run = NULL;
     view->open = false;
     LIST_REMOVE(view, by_handle);
     idmap_remove(&server->views.open, view->id);

@@ -3,6 +3,7 @@
 #define MOUNT_VIEWS_H
 
 #include "mount/coherence.h"
+#include "mount/runs.h"
 #include "mount/view_locks.h"
 
 enum {
@@ -42,12 +43,14 @@ struct view {
     uint32_t futile_lookups;   /* of names that have changed since it read them */
     struct keymap nodes;
     struct lane lane;
+    struct run *run; /* NULL unless `lapsefs run` follows it */
 };
 
 struct views {
     struct idmap open;     /* id: struct view */
     struct idmap per_user; /* uid + 1: how many */
     struct idmap handles;  /* id: struct handle */
+    struct run_list with_outputs;
     uint64_t last_view_id;
     uint64_t last_handle_id;
     uint64_t buffer_bytes;

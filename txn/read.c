@@ -11,7 +11,29 @@ enum {
 static bool range_changed(void *context, struct key_range range)
 {
     struct txn *txn = context;
-    return history_conflict(&txn->engine->history, range, txn->snapshot.seq, &txn->conflict);
+    const uint64_t object = key_object(range.first);
+    const struct idmap_slot *excuse =
+        txn->excused.count > 0 && object != 0 && object == key_object(range.last)
+            ? idmap_find(&txn->excused, object)
+            : NULL;
+    const uint64_t seq = max_u64(txn->snapshot.seq, excuse ? excuse->number : 0);
+    return history_conflict(&txn->engine->history, range, seq, &txn->conflict);
+}
+
+void txn_excuse_next_commit(struct txn *txn, uint64_t object)
+{
+    const struct key_range all = {key_make(object, KEY_INODE, 0),
+                                  key_make(object, KEY_KIND_LAST, UINT64_MAX)};
+    struct idmap_slot *excuse =
+        txn->doom || range_changed(txn, all) ? NULL : idmap_ensure(&txn->excused, object);
+    if (excuse)
+        excuse->number = txn->engine->wal.tally.seq + 1;
+}
+
+void txn_unexcuse(struct txn *txn, uint64_t object)
+{
+    if (idmap_find(&txn->excused, object))
+        idmap_remove(&txn->excused, object);
 }
 
 bool read_is_outdated(struct txn *txn)
@@ -40,7 +62,7 @@ static int check_change(void *context, struct key key, bool conflicts)
 {
     const struct catch_up *catch_up = context;
     struct txn *txn = catch_up->txn;
-    if (!conflicts || key_equal(key, catch_up->excused) ||
+    if (!conflicts || !range_changed(txn, key_range_of(key)) || key_equal(key, catch_up->excused) ||
         !(txn->stale || key_equal(key, txn->watched) || txn_has_read(txn, key_range_of(key))))
         return 0;
     txn->conflict = key;

@@ -15,6 +15,7 @@
 #ifndef TXN_TXN_H
 #define TXN_TXN_H
 
+#include "base/idmap.h"
 #include "base/rangeset.h"
 #include "txn/engine.h"
 
@@ -68,7 +69,8 @@ struct txn {
     struct snapshot snapshot;
     struct keytable writes;
     struct rangeset reads;
-    struct key watched; /* validated as a read is, but never locked; zero: none */
+    struct key watched;   /* validated as a read is, but never locked; zero: none */
+    struct idmap excused; /* object: the commit up to which its changes are no conflict */
     uint64_t memory;
     uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
     uint64_t space_credit;    /* bytes that it frees, though only after its commit */
@@ -155,6 +157,11 @@ int txn_each_written(const struct txn *txn, int (*visit)(void *context, struct k
                      void *context);
 /* Whether it has read this key, and a commit has changed it since. Sets txn->conflict if so. */
 bool txn_read_has_changed(struct txn *txn, struct key key);
+
+/* The commit that is about to be installed is no conflict as far as this object goes, unless an
+ * earlier one is. Until txn_unexcuse, the transaction may write to the object only what merges. */
+void txn_excuse_next_commit(struct txn *txn, uint64_t object);
+void txn_unexcuse(struct txn *txn, uint64_t object);
 
 /* Commit comes in two parts: all that can fail or wait, then the rest. After -EINPROGRESS from
  * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
