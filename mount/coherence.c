@@ -37,7 +37,7 @@ int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notic
 int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name)
 {
     const int rc = lane_reserve(lane);
-    return rc < 0 ? rc : job_add_name(lane->next, dir_node, name);
+    return rc < 0 ? rc : job_add_name(lane->next, dir_node, name, NAME_DROP);
 }
 
 int lane_drop_name_too(struct lane *lane, uint64_t dir_node, struct name name)
@@ -45,7 +45,7 @@ int lane_drop_name_too(struct lane *lane, uint64_t dir_node, struct name name)
     assert(lane->running);
     if (!lane->follow_up)
         lane->follow_up = job_new(lane);
-    return lane->follow_up ? job_add_name(lane->follow_up, dir_node, name) : -ENOMEM;
+    return lane->follow_up ? job_add_name(lane->follow_up, dir_node, name, NAME_DROP) : -ENOMEM;
 }
 
 int lane_follow_rename(struct lane *lane, struct place from, struct place to)

@@ -80,12 +80,29 @@ static int reach_node(struct request *request, const char *number)
     return queued;
 }
 
+/* Below the daemon's own UID nobody else can reach it, even from the kernel's cache. */
+static int park_directory(struct request *request, const char *number)
+{
+    uint64_t ino;
+    if (!request_is_refresh(request->req) || request->target.uid != request->server->uid ||
+        !parse_number(number, &ino))
+        return -ENOENT;
+    request->target = (struct target){.ino = ino};
+    const int rc = request_peek(request, load);
+    if (rc == -ESTALE || (rc == 0 && (!S_ISDIR(request->inode.mode) || request->inode.links == 0)))
+        return -ENOENT;
+    return rc;
+}
+
 static int attempt_lookup(struct request *request)
 {
     struct target *target = &request->target;
     const size_t prefix = strlen(OWN_MOUNT_NAME_PREFIX);
-    if (target->kind == NODE_HIDDEN && strncmp(request->name, OWN_MOUNT_NAME_PREFIX, prefix) == 0)
+    const bool names_node = strncmp(request->name, OWN_MOUNT_NAME_PREFIX, prefix) == 0;
+    if (names_node && target->kind == NODE_HIDDEN)
         return reach_node(request, request->name + prefix);
+    if (names_node && target->kind == NODE_USER)
+        return park_directory(request, request->name + prefix);
     uint64_t number = 0;
     if (target->kind != NODE_INODE && !parse_number(request->name, &number))
         return -ENOENT;

@@ -2,6 +2,7 @@
  *
  *   DIR/.lapsefs/UID/ID       the view of DIR in that user's transaction
  *   DIR/.lapsefs/UID/writer   created, not found: proof that DIR's mount takes writes
+ *   DIR/.lapsefs/UID/node-ID  a directory that is being moved, for the daemon alone: see relink.h
  *   DIR/.lapsefs/node-ID      any file, for the daemon alone: see own_mount.h
  *
  * They lie on the caller's own mount, so the kernel applies its flags. UID's directory is that

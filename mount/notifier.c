@@ -5,17 +5,20 @@
 #include "mount/relink.h"
 
 #include <errno.h>
+#include <linux/fuse.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 /* A job for a transaction's view can wait as long as that transaction waits for a lock, so a job
  * that finds every thread busy gets a new one. */
 enum {
     THREADS_MAX = 64,
+    EXPIRE_ONLY = 1, /* the kernel's FUSE_EXPIRE_ONLY */
     RETRY_PAUSE_US = 100,
     STAT_BYTES = 64, /* as far as the state */
 };
@@ -25,7 +28,7 @@ TAILQ_HEAD(job_list, job);
 struct notifier {
     struct fuse_session *session;
     const struct watchdog *watchdog;
-    struct own_mount mount;
+    const struct own_mount *mount;
     int event_fd;
     uint32_t outstanding; /* the engine thread's own count */
     uint32_t thread_count;
@@ -73,38 +76,63 @@ bool job_is_blocked(const struct job *job)
            strstr(text, ") D ");
 }
 
-int job_add_name(struct job *job, uint64_t dir_node, struct name name)
+int job_add_name(struct job *job, uint64_t dir_node, struct name name, enum name_notice notice)
 {
-    const size_t size = sizeof(dir_node) + name.length + 1;
+    const size_t size = sizeof(dir_node) + 1 + name.length + 1;
     if (buffer_reserve(&job->names, size) < 0)
         return -ENOMEM;
     struct encoder out = encoder_make(job->names.bytes + job->names.size, size);
     encode_u64(&out, dir_node);
+    encode_u8(&out, (uint8_t)notice);
     encode_bytes(&out, name.bytes, name.length);
     encode_u8(&out, 0);
     job->names.size += size;
     return 0;
 }
 
-static bool next_name(struct decoder *in, uint64_t *dir_node, struct name *name)
+struct listed_name {
+    uint64_t dir_node;
+    enum name_notice notice;
+    struct name name;
+};
+
+static bool next_name(struct decoder *in, struct listed_name *listed)
 {
     if (decoder_left(in) == 0)
         return false;
-    *dir_node = decode_u64(in);
-    *name = name_of((const char *)in->at);
-    decode_bytes(in, name->length + 1);
+    listed->dir_node = decode_u64(in);
+    listed->notice = decode_u8(in);
+    listed->name = name_of((const char *)in->at);
+    decode_bytes(in, listed->name.length + 1);
     return true;
 }
 
 bool job_has_name(const struct job *job, uint64_t dir_node, struct name name)
 {
     struct decoder in = job ? decoder_make(job->names.bytes, job->names.size) : decoder_make(0, 0);
-    uint64_t node;
-    for (struct name listed; next_name(&in, &node, &listed);) {
-        if (node == dir_node && name_equal(listed, name))
+    for (struct listed_name listed; next_name(&in, &listed);) {
+        if (listed.dir_node == dir_node && name_equal(listed.name, name))
             return true;
     }
     return false;
+}
+
+/* Sent directly, since libfuse has had three ways to ask for an expiry, and before those none. */
+static void send_name(struct fuse_session *session, const struct listed_name *listed)
+{
+    struct {
+        struct fuse_out_header header;
+        uint64_t parent;
+        uint32_t length;
+        uint32_t flags;
+    } notice = {.header = {.error = FUSE_NOTIFY_INVAL_ENTRY},
+                .parent = listed->dir_node,
+                .length = (uint32_t)listed->name.length,
+                .flags = listed->notice == NAME_EXPIRE ? EXPIRE_ONLY : 0};
+    const struct iovec parts[] = {{&notice, sizeof(notice)},
+                                  {(void *)listed->name.bytes, listed->name.length + 1}};
+    notice.header.len = (uint32_t)(parts[0].iov_len + parts[1].iov_len);
+    (void)!writev(fuse_session_fd(session), parts, ARRAY_COUNT(parts));
 }
 
 /* Page faults and splice never ask for the size, so invalidating it would not reach them. Storing a
@@ -164,15 +192,15 @@ static void run(const struct notifier *notifier, struct job *job)
     struct fuse_session *session = notifier->session;
     if (job->attempts > 1 && job->inodes.size > 0) /* names alone are a follow-up, not a retry */
         (void)usleep(RETRY_PAUSE_US);
+    struct own_calls calls = {.mount = notifier->mount, .committer = job->committer};
+    if (job->attempts == 1)
+        relink_park_all(&calls, &job->relinks);
     struct decoder in = decoder_make(job->names.bytes, job->names.size);
-    uint64_t node;
-    for (struct name name; next_name(&in, &node, &name);)
-        (void)fuse_lowlevel_notify_inval_entry(session, node, name.bytes, name.length);
-
-    struct own_calls calls = {.mount = &notifier->mount, .committer = job->committer};
+    for (struct listed_name listed; next_name(&in, &listed);)
+        send_name(session, &listed);
+    relink_all(session, &calls, &job->relinks);
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
         send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);
-    relink_all(session, &calls, &job->relinks);
     own_calls_end(&calls);
 }
 
@@ -216,15 +244,15 @@ static int add_thread(struct notifier *notifier)
     return -rc;
 }
 
-int notifier_open(struct fuse_session *session, const struct watchdog *watchdog, const char *dir,
-                  struct notifier **out)
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+                  const struct own_mount *mount, struct notifier **out)
 {
     struct notifier *notifier = calloc(1, sizeof(*notifier));
     if (!notifier)
         return -ENOMEM;
     notifier->session = session;
     notifier->watchdog = watchdog;
-    own_mount_init(&notifier->mount, dir);
+    notifier->mount = mount;
     pthread_mutex_init(&notifier->mutex, NULL);
     pthread_cond_init(&notifier->work, NULL);
     TAILQ_INIT(&notifier->waiting);

@@ -10,6 +10,7 @@
 #include "base/idmap.h"
 #include "base/queue.h"
 #include "fs/dir.h"
+#include "mount/own_mount.h"
 #include "mount/watchdog.h"
 
 #include <fuse_lowlevel.h>
@@ -30,17 +31,22 @@ struct inode_notice {
     int replay_error;  /* out: if not 0, the last page was dropped and the size left alone */
 };
 
+enum name_notice {
+    NAME_DROP,
+    NAME_EXPIRE, /* it is looked up at its next use. Before Linux 6.2 it is dropped. */
+};
+
 /* Names are sent first: that waits out any listing which could cache stale pages of a directory. */
 struct job {
     TAILQ_ENTRY(job) link;
-    struct buffer names;  /* entries: directory's node:u64, name, NUL */
+    struct buffer names;  /* entries: directory's node:u64, enum name_notice:u8, name, NUL */
     struct buffer inodes; /* struct inode_notice */
     struct buffer tails;
     struct buffer relinks; /* struct relink */
-    pid_t committer;      /* see own_mount.h */
-    uint64_t apart;       /* its ticket, if it runs apart from its lane's other jobs */
-    uint32_t attempts;    /* after the first, the thread pauses before it starts */
-    _Atomic pid_t thread; /* that has taken it */
+    pid_t committer;       /* see own_mount.h */
+    uint64_t apart;        /* its ticket, if it runs apart from its lane's other jobs */
+    uint32_t attempts;     /* after the first, the thread pauses before it starts */
+    _Atomic pid_t thread;  /* that has taken it */
     void *owner;
     struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };
@@ -50,14 +56,13 @@ void job_free(struct job *job);
 bool job_is_empty(const struct job *job);
 /* Whether its thread is waiting for a lock of the kernel. False where that is not known. */
 bool job_is_blocked(const struct job *job);
-int job_add_name(struct job *job, uint64_t dir_node, struct name name);
+int job_add_name(struct job *job, uint64_t dir_node, struct name name, enum name_notice notice);
 bool job_has_name(const struct job *job, uint64_t dir_node, struct name name);
 
 struct notifier;
 
-/* `dir` is where the session has just been mounted. */
-int notifier_open(struct fuse_session *session, const struct watchdog *watchdog, const char *dir,
-                  struct notifier **out);
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+                  const struct own_mount *mount, struct notifier **out);
 /* No job may be outstanding. */
 void notifier_close(struct notifier *notifier);
 

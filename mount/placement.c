@@ -23,8 +23,9 @@ static enum write_intent intent_of(struct request *request)
     struct system_call call;
     const int rc = request_system_call(request, &call);
     if (rc != -EINPROGRESS)
-        request->write.intent = (uint8_t)(
-            rc < 0 ? INTENT_UNKNOWN : write_intent_of(&call, request->file.flags & O_APPEND));
+        request->write.intent =
+            (uint8_t)(rc < 0 ? INTENT_UNKNOWN
+                             : write_intent_of(&call, request->file.flags & O_APPEND));
     return request->write.intent;
 }
 

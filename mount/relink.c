@@ -15,14 +15,19 @@
 enum {
     DEPTH_MAX = 65536,
     NAMES_PER_TURN = 4096, /* so that a search of a large directory holds up no other request */
+    PARKING_PATH_BYTES = 64,
     WALKS_MAX = 100,
     WALK_PAUSE_US = 200,
 };
 
 /* Lists the steps from the directory up to the root, as struct private_ioc_parent. */
-static int climb(int root_fd, const struct relink *relink, struct buffer *steps)
+static int climb(int root_fd, const struct relink *relink, bool as_committed, struct buffer *steps)
 {
-    struct private_ioc_parent step = {.view = relink->step.view, .ino = relink->ino};
+    struct private_ioc_parent step = relink->step;
+    if (!as_committed)
+        step.ino = relink->ino;
+    else if (buffer_append(steps, &step, sizeof(step)) < 0)
+        return -ENOMEM;
     for (uint32_t depth = 0; step.view != 0 || step.ino != INODE_ROOT; depth++) {
         if (depth == DEPTH_MAX)
             return -ELOOP;
@@ -64,8 +69,10 @@ static bool goes_astray(int root_fd, const struct relink *relink)
 {
     for (uint32_t walks = 0; walks < WALKS_MAX; walks++) {
         struct buffer steps = {0};
-        const bool failed =
-            climb(root_fd, relink, &steps) == 0 && descend(root_fd, &steps, relink->ino) == -ESTALE;
+        const bool is_first = walks == 0; /* and so spares the engine a search of the parent */
+        const bool failed = climb(root_fd, relink, is_first, &steps) == 0
+                                ? descend(root_fd, &steps, relink->ino) == -ESTALE
+                                : is_first;
         buffer_free(&steps);
         if (!failed)
             return false;
@@ -74,8 +81,35 @@ static bool goes_astray(int root_fd, const struct relink *relink)
     return true;
 }
 
-void relink_all(struct fuse_session *session, struct own_calls *calls,
-                struct buffer *relinks)
+static void park(int root_fd, uint64_t node)
+{
+    char path[PARKING_PATH_BYTES];
+    (void)snprintf(path, sizeof(path),
+                   LAPSEFS_HIDDEN_NAME "/%" PRIu32 "/" OWN_MOUNT_NAME_PREFIX "%" PRIu64, geteuid(),
+                   node);
+    struct statx unused;
+    const int flags = AT_STATX_DONT_SYNC | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT;
+    for (uint32_t walks = 0; walks < WALKS_MAX; walks++) {
+        if (statx(root_fd, path, flags, 0, &unused) == 0 || errno != ESTALE)
+            return;
+        (void)usleep(WALK_PAUSE_US);
+    }
+}
+
+void relink_park_all(struct own_calls *calls, const struct buffer *relinks)
+{
+    const int root_fd = relinks->size > 0 ? own_calls_open_root(calls) : -1;
+    if (root_fd < 0)
+        return;
+    for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {
+        const struct relink *relink = &BUFFER_ITEMS(relinks, struct relink)[i];
+        if (relink->step.view == 0)
+            park(root_fd, relink->node);
+    }
+    (void)close(root_fd);
+}
+
+void relink_all(struct fuse_session *session, struct own_calls *calls, struct buffer *relinks)
 {
     int root_fd = -1;
     for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {

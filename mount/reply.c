@@ -45,10 +45,11 @@ static double show(struct request *request, uint64_t node, const struct inode *i
 bool reply_fill_entry(struct request *request, const struct target *target,
                       const struct inode *inode, struct fuse_entry_param *entry)
 {
-    /* twin.h and endpoints.h say why these must be looked up each time. */
-    const bool is_uncached =
-        target->kind == NODE_INODE && (lane_has_old_name(request_lane(request), inode->ino) ||
-                                       (request->view && endpoint_is_one(inode)));
+    /* twin.h and endpoints.h say why these must be looked up each time. A directory has only one
+     * name in the kernel, and would lose its mounts if a later lookup found another there. */
+    const bool is_uncached = target->kind == NODE_INODE && !S_ISDIR(inode->mode) &&
+                             (lane_has_old_name(request_lane(request), inode->ino) ||
+                              (request->view && endpoint_is_one(inode)));
     *entry = (struct fuse_entry_param){
         .ino = nodes_remember(&request->server->nodes, target),
         .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,

@@ -128,9 +128,9 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
         volume_report(&server->fs.engine.volume,
                       "no watchdog (%s): if the daemon is killed, its mount may need umount -f",
                       strerror(-rc));
-    rc = fcntl(fd, F_SETFL, O_NONBLOCK) < 0
-             ? -errno
-             : notifier_open(server->session, &server->watchdog, dir, &server->notifier);
+    rc = fcntl(fd, F_SETFL, O_NONBLOCK) < 0 ? -errno
+                                            : notifier_open(server->session, &server->watchdog,
+                                                            &server->own_mount, &server->notifier);
     return rc < 0 ? error_system(error, rc, "cannot serve %s", dir) : 0;
 }
 

@@ -198,6 +198,7 @@ static int on_block(void *context, uint64_t ino, uint64_t block, const struct tx
     return mapped_protect(&tracker->server->mapped, ino, block, change, tracker->lane->started + 1);
 }
 
+/* Returns 1 if it names a directory that the kernel must be shown the way to. */
 static int note_new_name(struct server *server, struct lane *lane, struct place place, uint64_t ino)
 {
     struct relink relink = {
@@ -211,24 +212,25 @@ static int note_new_name(struct server *server, struct lane *lane, struct place 
     if (item && inode_decode(item, &inode) && !S_ISDIR(inode.mode))
         return 0;
     memcpy(relink.step.path, place.name.bytes, place.name.length);
-    const int rc = lane_reserve(lane);
-    return rc < 0 ? rc : buffer_append(&lane->next->relinks, &relink, sizeof(relink));
+    if (lane_reserve(lane) < 0 || buffer_append(&lane->next->relinks, &relink, sizeof(relink)) < 0)
+        return -ENOMEM;
+    return 1;
 }
 
 static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
 {
     struct tracker *tracker = context;
     struct lane *lane = tracker->lane;
-    int rc = after ? note_new_name(tracker->server, lane, place, after) : 0;
-    if (rc == 0)
-        rc = turn_to(tracker, place.dir);
+    const int relinks = after ? note_new_name(tracker->server, lane, place, after) : 0;
+    const int rc = relinks < 0 ? relinks : turn_to(tracker, place.dir);
     if (rc < 0 || tracker->notice.node == 0)
         return rc;
     widen(tracker, 0, UINT64_MAX); /* the cached listing */
     const struct target old = {.view = lane->view, .ino = before};
     if (nodes_find(&tracker->server->nodes, &old) != 0 && !idmap_ensure(&lane->next->moved, before))
         return -ENOMEM;
-    return lane_drop_name(lane, tracker->notice.node, place.name);
+    return job_add_name(lane->next, tracker->notice.node, place.name,
+                        relinks ? NAME_EXPIRE : NAME_DROP);
 }
 
 void tracker_init(struct tracker *tracker, struct server *server, struct lane *lane)

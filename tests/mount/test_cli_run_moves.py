@@ -121,8 +121,18 @@ class Runs(MovesTestCase):
         self.assertEqual(loser.returncode, 0)
         self.assertRemovedTheOldFile()
 
-    def test_a_move_that_the_kernel_could_not_be_shown_is_refused(self):
+    def test_a_move_is_followed_through_another_mount_of_the_store(self):
         other = self.bind(self.store.dir, self.tmp / "other")
+        run("mount", "-t", "tmpfs", "none", self.store.dir)
+        self.addCleanup(run, "umount", "--internal-only", self.store.dir)
+        self.shell(f"lapsefs run -- sh -c '{MOVE}'; lapsefs run -- rm f", cwd=other / "a/b")
+        self.assertEqual([os.listdir(other / name) for name in ("a/b", "c/b")], [["f"], []])
+
+    def test_a_move_that_the_kernel_could_not_be_shown_is_refused(self):
+        (self.store / "part").mkdir()
+        (self.store / "part").chmod(0o777)
+        (self.store / "a").rename(self.store / "part/a")
+        other = self.bind(self.store / "part", self.tmp / "other")
         run("mount", "-t", "tmpfs", "none", self.store.dir)  # the daemon's own way to the kernel
         self.addCleanup(run, "umount", "--internal-only", self.store.dir)
         refused = self.shell(f"lapsefs run -- sh -c '{MOVE}'; lapsefs run -- rm f",
