@@ -22,12 +22,12 @@ void lane_queue_inode(struct server *server, struct lane *lane, const struct ino
 
 int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice)
 {
-    struct sizes *sizes = NULL;
-    if (lane_reserve(lane) < 0 ||
-        (notice.refresh && !(sizes = nodes_ensure_sizes(server, notice.node))))
+    const bool resizes = notice.refresh && nodes_knows(&server->nodes, notice.node);
+    struct sizes *sizes = resizes ? nodes_ensure_sizes(server, notice.node) : NULL;
+    if (lane_reserve(lane) < 0 || (resizes && !sizes))
         return -ENOMEM;
     lane_queue_inode(server, lane, &notice);
-    if (sizes) /* the change is not known, so the kernel may have any size */
+    if (sizes)
         sizes_note_lost(sizes, lane, (struct size_range){0, UINT64_MAX});
     return 0;
 }

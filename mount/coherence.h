@@ -36,7 +36,8 @@ int lane_reserve(struct lane *lane);
 /* Queues a notice that has room. */
 void lane_queue_inode(struct server *server, struct lane *lane, const struct inode_notice *notice);
 
-/* With only its node set, a notice drops all the pages and the attributes. */
+/* With only its node set, a notice drops all the pages and the attributes. One with `refresh`
+ * says that anything may have changed, so any offset counts as a size that the file has lost. */
 int lane_drop_inode(struct server *server, struct lane *lane, struct inode_notice notice);
 int lane_drop_name(struct lane *lane, uint64_t dir_node, struct name name);
 /* As part of the job that is running. */

@@ -4,7 +4,7 @@
 #include <stdlib.h>
 
 enum {
-    FLAG_BITS = 8,
+    FLAG_BITS = 16,
     FLAG_MASK = (1 << FLAG_BITS) - 1
 };
 

@@ -28,6 +28,7 @@ enum node_flag {
     NODE_LOST_CHANGES = 1 << 3, /* they were taken back, which fsync reports */
     NODE_WAS_READ = 1 << 4,     /* into pages, at any time; those may be mapped and dirty */
     NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
+    NODE_WRITE_BEGUN = 1 << 6,  /* perhaps: see placement_note_start */
 };
 
 /* What a node stands for. */
@@ -40,7 +41,7 @@ struct target {
 };
 
 struct nodes {
-    struct idmap plain;   /* ino: lookups << 8 | flags */
+    struct idmap plain;   /* ino: lookups << 16 | flags */
     struct idmap special; /* id: struct node */
     struct keymap hidden; /* the real tree's special nodes; a view has its own */
     struct idmap sizes;   /* id: struct sizes */

@@ -4,6 +4,7 @@
 #include "mount/refresh.h"
 
 #include <errno.h>
+#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -147,12 +148,12 @@ static void send_inode(struct fuse_session *session, struct own_calls *calls, co
 {
     if (notice->shrinks)
         notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
-    if (notice->size > 0 && !notice->replays)
+    if (notice->replays)
+        replay(session, calls, job, notice);
+    else if (notice->size > 0)
         raise_size(session, notice);
     notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
                                                        notice->length) == -ENOENT;
-    if (notice->replays)
-        replay(session, calls, job, notice);
     if (notice->refresh && !notice->unknown)
         notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
 }
@@ -264,12 +265,27 @@ void notifier_send(struct notifier *notifier, struct job *job)
     pthread_cond_signal(&notifier->work);
 }
 
+/* Returns whether the job is put off until the next call. That happens to it only once. */
+static bool yield_to_requests(const struct notifier *notifier, struct job *job)
+{
+    struct pollfd requests = {.fd = fuse_session_fd(notifier->session), .events = POLLIN};
+    if (!job->yields || poll(&requests, 1, 0) <= 0)
+        return false;
+    job->yields = false;
+    (void)eventfd_write(notifier->event_fd, 1);
+    return true;
+}
+
 struct job *notifier_collect(struct notifier *notifier)
 {
     if (atomic_load(&notifier->done_count) == 0)
         return NULL;
     pthread_mutex_lock(&notifier->mutex);
     struct job *job = TAILQ_FIRST(&notifier->done);
+    pthread_mutex_unlock(&notifier->mutex);
+    if (yield_to_requests(notifier, job))
+        return NULL;
+    pthread_mutex_lock(&notifier->mutex);
     TAILQ_REMOVE(&notifier->done, job, link);
     atomic_fetch_sub(&notifier->done_count, 1);
     pthread_mutex_unlock(&notifier->mutex);

@@ -40,6 +40,7 @@ struct job {
     uint64_t apart;       /* its ticket, if it runs apart from its lane's other jobs */
     uint32_t attempts;    /* after the first, the thread pauses before it starts */
     _Atomic pid_t thread; /* that has taken it */
+    bool yields;          /* once it is done, to the requests that are waiting to be read */
     void *owner;
     struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };
@@ -61,7 +62,7 @@ int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
 void notifier_close(struct notifier *notifier);
 
 void notifier_send(struct notifier *notifier, struct job *job);
-/* A job that is done, or NULL. */
+/* A job that is done, or NULL. After NULL, call it again only once new requests have been read. */
 struct job *notifier_collect(struct notifier *notifier);
 /* Readable when a job is done. The caller empties it. */
 int notifier_event_fd(const struct notifier *notifier);

@@ -3,6 +3,7 @@
 
 #include "fs/file.h"
 #include "fs/xattr.h"
+#include "mount/placement.h"
 #include "mount/setid.h"
 #include "mount/unwritten.h"
 
@@ -109,6 +110,8 @@ static int read_xattrs(struct request *request, const struct fs_call *call)
 
 static int attempt_read_xattrs(struct request *request)
 {
+    if (request->name && strcmp(request->name, "security.capability") == 0)
+        placement_note_start(request);
     if (request->target.kind == NODE_INODE)
         return request_run(request, read_xattrs);
     return request->name ? -ENODATA : 0;

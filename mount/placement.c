@@ -20,13 +20,37 @@ static void retry_at(const struct request *request, uint64_t when_ns)
 static enum write_intent intent_of(struct request *request)
 {
     const uint64_t now_ns = request->server->fs.engine.volume.now_ns;
-    if (request->write.intent == INTENT_NOT_YET)
-        request->write.intent = write_intent_of(request->pid, request->file.flags & O_APPEND);
-    if (request->write.intent == INTENT_NOT_YET && now_ns > request->arrived_ns + LOOK_AT_MOST_NS)
-        request->write.intent = INTENT_UNKNOWN;
-    if (request->write.intent == INTENT_NOT_YET)
+    enum write_intent intent = request->write.intent;
+    if (intent == INTENT_NOT_YET)
+        intent = write_intent_of(request->pid, request->file.flags & O_APPEND);
+    if (intent == INTENT_NOT_YET && now_ns > request->arrived_ns + LOOK_AT_MOST_NS)
+        intent = INTENT_UNKNOWN;
+    if (intent == INTENT_NOT_YET)
         retry_at(request, now_ns + LOOK_AGAIN_NS);
-    return request->write.intent;
+    request->write.intent = (uint8_t)intent;
+    return intent;
+}
+
+void placement_note_start(const struct request *request)
+{
+    struct nodes *nodes = &request->server->nodes;
+    struct sizes *sizes = nodes_sizes(nodes, request->node);
+    nodes_mark(nodes, request->node, NODE_WRITE_BEGUN, 0);
+    if (sizes && sizes_are_racing(sizes, request_lane(request)))
+        sizes->racer = request->pid;
+}
+
+/* No telling whether it appends, and no O_APPEND. Unless it overlapped the commit, the kernel had
+ * the new size when it began, and so it does not. */
+static int refuse_if_racing(const struct request *request, struct sizes *sizes, enum size_age age)
+{
+    assert(sizes && age != SIZE_UNUSED);
+    const bool racing = age == SIZE_RACING || (sizes->racer != 0 && sizes->racer == request->pid);
+    if (!racing)
+        return 0;
+    sizes->racer = 0;
+    sizes->extended_ns = request->server->fs.engine.volume.now_ns;
+    return -EINTR;
 }
 
 static int choose_offset(struct request *request)
@@ -44,7 +68,7 @@ static int choose_offset(struct request *request)
     if (intent == INTENT_NOT_YET)
         return -EINPROGRESS;
     if (intent == INTENT_UNKNOWN && !descriptor_appends)
-        return age == SIZE_RACING ? -EINTR : 0;
+        return refuse_if_racing(request, sizes, age);
     /* Refusing here too would fail ordinary appends wherever the daemon may not look, and taking
      * RWF_NOAPPEND for an append overwrites nothing. */
     if (intent == INTENT_AT_END || (intent == INTENT_UNKNOWN && age != SIZE_UNUSED))
@@ -100,6 +124,9 @@ void placement_settle(struct request *request)
     const uint64_t old_size = request->write.old_size;
     struct server *server = request->server;
     struct sizes *sizes = nodes_sizes(&server->nodes, request->node);
+    nodes_mark(&server->nodes, request->node, 0, NODE_WRITE_BEGUN);
+    if (sizes)
+        sizes->racer = 0;
     if (sizes && !(request->file.flags & O_APPEND) && offset == old_size)
         sizes->extended_ns = server->fs.engine.volume.now_ns;
     if (offset != request->offset && request->size > 0) {
@@ -109,15 +136,14 @@ void placement_settle(struct request *request)
         const uint64_t shown = sizes_shown(sizes, request_lane(request), old_size);
         if (shown < min_u64(offset, old_size))
             hide_wrong_bytes(request, sizes, shown, (struct inode_notice){.node = request->node});
-        if (shown < end && end < old_size)
+        if (shown < end && end < old_size) /* the kernel takes this for the new size */
             sizes_note_lost(sizes, request_lane(request), size_range_of(end));
         sizes_raise(sizes, end);
         sizes_confirm(sizes);
     }
 }
 
-/* If the page is not readable after all, the writer has it locked, and the drop follows the reply.
- */
+/* A page that is not readable is locked by the writer, so its drop has to follow the reply. */
 bool placement_is_settling(const struct request *request)
 {
     const uint64_t now_ns = request->server->fs.engine.volume.now_ns;

@@ -8,6 +8,10 @@
 
 #include "mount/request.h"
 
+/* The kernel has asked for the file's capabilities. It does that between choosing a write's offset
+ * and sending it, and a whole commit can pass while the writer waits for the answer. */
+void placement_note_start(const struct request *request);
+
 /* Makes the write to request->inode, and fills in request->write. -EINTR if it races with a commit
  * and there is no telling whether it appends: the same call succeeds once that commit is over. */
 int placement_write(struct request *request, const struct fs_call *call);

@@ -4,8 +4,8 @@
  * file has lost may be an append. Such a size is "racing" until the lane has sent the notice for
  * it, and "past" from then until a write has landed where the kernel put it: the kernel runs a
  * file's writes one at a time, so none that began earlier can follow.
- * 2. Any answer with a larger size would expose the zeros that pad a cached last page. So until a
- *    growth has been replayed (refresh.h), the size that the kernel has is held: answers repeat it.
+ * 2. Any answer with a larger size would expose the zeros that pad a cached last page. So until an
+ *    append has been replayed (refresh.h), the size that the kernel has is held: answers repeat it.
  *
  * A node has this record from its first such commit until it is forgotten.
  */
@@ -14,6 +14,7 @@
 
 #include <stdbool.h>
 #include <stdint.h>
+#include <sys/types.h>
 
 struct lane;
 
@@ -29,6 +30,7 @@ struct sizes {
         uint64_t ticket;
     } racing[2]; /* for the lane's running job and its next, by their tickets' parity */
     struct size_range past;
+    pid_t racer;   /* may have begun a write while a size was racing; 0: nobody */
     bool in_doubt; /* a smaller size could not be put in place, so `past` never ends */
 
     uint64_t held;

@@ -26,6 +26,17 @@ static bool has_flag(const struct tracker *tracker, uint32_t flag)
     return nodes_flags(&tracker->server->nodes, tracker->notice.node) & flag;
 }
 
+/* A refresh takes the file's lock, as a replay does. So a write that began with the old size
+ * arrives while that size is still racing. Files that nobody is writing are spared the cost. */
+static void wait_for_writers(struct tracker *tracker)
+{
+    if (has_flag(tracker, NODE_WRITE_BEGUN) || is_recent(tracker, tracker->sizes->extended_ns))
+        tracker->notice.refresh = true;
+    else /* a write that has been sent is still seen in time */
+        tracker->lane->next->yields = true;
+    nodes_mark(&tracker->server->nodes, tracker->notice.node, 0, NODE_WRITE_BEGUN);
+}
+
 static void note_resize(struct tracker *tracker)
 {
     const struct inode_notice *notice = &tracker->notice;
@@ -51,6 +62,8 @@ void tracker_finish(struct tracker *tracker)
         notice->length =
             small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
     }
+    if (tracker->sizes && notice->size > 0 && !notice->replays)
+        wait_for_writers(tracker);
     if (notice->node != 0 && (notice->offset >= 0 || tracker->sizes || notice->refresh ||
                               has_flag(tracker, NODE_HAS_ATTRS)))
         lane_queue_inode(tracker->server, tracker->lane, notice);
@@ -102,17 +115,20 @@ static int plan_replay(struct tracker *tracker)
  * gone, the page is dropped. */
 static int plan_growth(struct tracker *tracker)
 {
-    struct inode_notice *notice = &tracker->notice;
     const struct sizes *sizes = tracker->sizes;
     const bool has_tail = has_flag(tracker, NODE_HAS_TAIL);
     if (!has_tail || !is_recent(tracker, sizes->looked_ns))
-        widen(tracker, notice->old_size, UINT64_MAX);
-    if (has_tail || !lane_has_sent(tracker->lane, sizes->tail_ticket))
-        return plan_replay(tracker);
-    /* A refresh takes the file's lock, so a write that began with the old size arrives while that
-     * size is still racing. */
-    notice->refresh |= is_recent(tracker, sizes->extended_ns);
-    return 0;
+        widen(tracker, tracker->notice.old_size, UINT64_MAX);
+    return has_tail || !lane_has_sent(tracker->lane, sizes->tail_ticket) ? plan_replay(tracker) : 0;
+}
+
+/* A file whose end is rewritten is not being appended to. Holding its size would only show its
+ * readers the new content cut short. */
+static void cancel_replay(struct tracker *tracker)
+{
+    if (tracker->notice.replays)
+        widen(tracker, tracker->notice.old_size, UINT64_MAX);
+    tracker->notice.replays = false;
 }
 
 static int plan_resize(struct tracker *tracker, uint64_t before, uint64_t after)
@@ -145,14 +161,14 @@ static int on_inode(void *context, const struct inode *before, const struct inod
     if (!S_ISREG(after->mode))
         return 0;
     tracker->size = max_u64(before->size, after->size);
-    if (after->generation != before->generation) {
-        widen(tracker, 0, UINT64_MAX);
-        if (may_have_dirty_pages(tracker))
-            rc = mapped_protect_all(&tracker->server->mapped, after->ino,
-                                    tracker->lane->started + 1);
-    }
-    return rc < 0 || after->size == before->size ? rc
-                                                 : plan_resize(tracker, before->size, after->size);
+    rc = after->size == before->size ? 0 : plan_resize(tracker, before->size, after->size);
+    if (rc < 0 || after->generation == before->generation)
+        return rc;
+    cancel_replay(tracker);
+    widen(tracker, 0, UINT64_MAX);
+    if (!may_have_dirty_pages(tracker))
+        return 0;
+    return mapped_protect_all(&tracker->server->mapped, after->ino, tracker->lane->started + 1);
 }
 
 /* Copies what the item at `item_offset` of the file has of the `count` bytes at `offset`. */
@@ -168,13 +184,33 @@ static void copy_overlap(const struct item *item, uint64_t item_offset, uint8_t 
 }
 
 /* Whether a block's first `count` bytes are known to be as they were. */
-static bool keeps_head(const struct txn_change *change, uint64_t count)
+static bool keeps_head(const struct txn_change *change, size_t count)
 {
-    const struct item *before = change->before;
-    const struct item *after = change->after;
-    return count == 0 || (before && after && before->size >= count && after->size >= count &&
-                          item_value(before) && item_value(after) &&
-                          memcmp(item_value(before), item_value(after), count) == 0);
+    assert(count <= BLOCK_BYTES);
+    uint8_t before[BLOCK_BYTES] = {0};
+    uint8_t after[BLOCK_BYTES] = {0};
+    if ((change->before && !item_value(change->before)) ||
+        (change->after && !item_value(change->after)))
+        return false;
+    copy_overlap(change->before, 0, before, 0, count);
+    copy_overlap(change->after, 0, after, 0, count);
+    return memcmp(before, after, count) == 0;
+}
+
+/* Takes the block's part of a replay. Returns whether that is all that has changed in it. */
+static bool add_to_replay(struct tracker *tracker, uint64_t offset, const struct txn_change *change)
+{
+    const struct inode_notice *notice = &tracker->notice;
+    const uint64_t old_bytes = excess_u64(notice->old_size, offset);
+    if (old_bytes > BLOCK_BYTES)
+        return false;
+    if (old_bytes > 0 && !keeps_head(change, old_bytes)) {
+        cancel_replay(tracker);
+        return false;
+    }
+    copy_overlap(change->after, offset, tracker->lane->next->tails.bytes + notice->tail_at,
+                 notice->old_size, refresh_tail_bytes(notice->old_size, notice->size));
+    return true;
 }
 
 static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
@@ -187,10 +223,7 @@ static int on_block(void *context, uint64_t ino, uint64_t block, const struct tx
         return rc;
     if (notice->size > 0)
         copy_overlap(change->after, offset, &notice->last_byte, notice->size - 1, 1);
-    if (notice->replays)
-        copy_overlap(change->after, offset, tracker->lane->next->tails.bytes + notice->tail_at,
-                     notice->old_size, refresh_tail_bytes(notice->old_size, notice->size));
-    if (!notice->replays || !keeps_head(change, excess_u64(notice->old_size, offset)))
+    if (!notice->replays || !add_to_replay(tracker, offset, change))
         widen(tracker, offset, offset + BLOCK_BYTES);
     if (!may_have_dirty_pages(tracker))
         return 0;

@@ -9,7 +9,8 @@ import client
 import machine
 import tools
 import transacting
-from client import NOSYNC, PUT, TRUNCATE, UNLINK, WRITE, Op
+from client import APPEND, NOSYNC, PUT, TRUNCATE, UNLINK, WRITE, Op
+from test_txn_followers import cached_pages
 from transacting import BLOCK, commit_retrying, opened
 
 ROUNDS = 60
@@ -159,15 +160,16 @@ class Elsewhere(tools.ToolTestCase):
         (self.tmp / "before").rename(self.tmp / "after")
         self.assertSizeInPlace(self.tmp / "after/mnt")
 
-    def test_mode_is_in_the_kernel_when_only_a_bind_mount_of_a_folder_takes_writes(self):
+    def test_append_is_replayed_when_only_a_bind_mount_of_a_folder_takes_writes(self):
         self.mount()
         (self.dir / "folder").mkdir()
         self.bind(self.dir / "folder", self.tmp / "bound")
         self.mount_privately(None, self.dir, flags=MS_REMOUNT | MS_BIND | MS_RDONLY)
-        (self.tmp / "bound/inner").mkdir()
-        with client.Client(self.tmp / "bound") as lapsefs:
-            commit_retrying(lapsefs, lambda view: (view / "inner").chmod(0o705))
-        self.assertEqual(cached(self.tmp / "bound/inner", "%a"), "705")
+        (self.tmp / "bound/file").write_bytes(b"1")
+        with client.Client(self.tmp / "bound") as lapsefs, opened(self.tmp / "bound/file") as fd:
+            os.read(fd, 9)
+            lapsefs.apply(Op(APPEND, "file", b"2"))
+            self.assertEqual((cached_pages(fd), os.read(fd, 9)), ({0}, b"2"))
 
     def test_size_is_in_the_kernel_when_the_mount_is_covered(self):
         root = self.held_open()

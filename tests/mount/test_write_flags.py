@@ -65,7 +65,8 @@ class Flags(transacting.TestCase):
                 turns[0] += 1
         self.apply(Op(PUT, "log"))
         fd, turns = self.open(self.root / "log", os.O_WRONLY), transacting.shared_integers(1)
-        committer, written = self.child(batches), 0
+        written = write(fd, bytearray(b"w" * length))
+        committer = self.child(batches)
         while turns[0] < ROUNDS and not transacting.has_ended(committer.pid):
             written += write(fd, bytearray(b"w" * length))
         committer.result()
