@@ -50,7 +50,8 @@ class Followers(transacting.TestCase):
     def test_followers_hardly_ever_get_a_plain_append_in_the_place_of_a_racing_commits(self):
         def append():
             committer = self.child(lambda: [
-                len(self.apply(Op(APPEND, "log", b"c" * 16), flags=NOSYNC)) for _ in range(COMMITS)])
+                len(self.apply(Op(APPEND, "log", b"c" * 16), flags=NOSYNC))
+                for _ in range(COMMITS)])
             with opened(self.root / "log", os.O_WRONLY | os.O_APPEND) as fd:
                 while not transacting.has_ended(committer.pid):
                     os.write(fd, b"p" * 16)

@@ -57,14 +57,15 @@ class Flags(transacting.TestCase):
                 context.write(fd, bytearray(b"w" * 10), 10 * number)
         self.assertHolds({"log": b"0123456789" + b"w" * 490})
 
-    def race(self, write, length):
-        """Returns the counts of the bytes after as many batches as calls of `write` appended."""
+    def race(self, write, length, flags=0):
+        """Calls `write` while batches append, and finds every byte of both afterwards."""
         def batches():
             for _ in range(ROUNDS):
                 self.apply(Op(APPEND, "log", b"c" * length), flags=NOSYNC)
                 turns[0] += 1
         self.apply(Op(PUT, "log"))
-        fd, turns = self.open(self.root / "log", os.O_WRONLY), transacting.shared_integers(1)
+        fd = self.open(self.root / "log", os.O_WRONLY | flags)
+        turns = transacting.shared_integers(1)
         written = write(fd, bytearray(b"w" * length))
         committer = self.child(batches)
         while turns[0] < ROUNDS and not transacting.has_ended(committer.pid):
@@ -89,6 +90,10 @@ class Flags(transacting.TestCase):
                 return 0
         with aio.Context() as context:
             self.race(write, 8)
+
+    def test_asynchronous_write_to_an_appending_descriptor_is_neither_refused_nor_misplaced(self):
+        with aio.Context() as context:
+            self.race(lambda fd, data: context.write(fd, data, 0), 1501, os.O_APPEND)
 
     def test_write_at_an_offset_stays_there_while_batches_append(self):
         def batches():
