@@ -146,8 +146,9 @@ class Stamps(transacting.TestCase):
                 self.assertIn(mtime(self.root / "out"), during)
 
     def test_a_recorded_time_moves_after_a_stat_that_the_kernel_had_cached(self):
-        for name, change in {"write": lambda view: append(view / "dir/file", b"x"),
-                             "rename": lambda view: (view / "log").rename(view / "dir/file")}.items():
+        changes = {"write": lambda view: append(view / "dir/file", b"x"),
+                   "rename": lambda view: (view / "log").rename(view / "dir/file")}
+        for name, change in changes.items():
             with self.subTest(name):
                 mtime(self.root / "dir/file")
                 transaction = self.begin()
@@ -191,7 +192,7 @@ class Stamps(transacting.TestCase):
 
 
 class Programs(transacting.TestCase):
-    files = {"tree/a/file": b"old", "tree/b/file": b"other"}
+    files = {"tree/a/file": b"old\n", "tree/b/file": b"other"}
 
     def sh(self, script, cwd=None):
         return harness.run("sh", "-ec", script, cwd=cwd or self.root).stdout
@@ -210,6 +211,18 @@ class Programs(transacting.TestCase):
         self.sh("tar -g /dev/null -xf ../0.tar; tar -g /dev/null -xf ../1.tar",
                 self.tmp / "restored")
         self.assertEqual(contents(self.tmp / "restored"), contents(self.root))
+
+    def test_rsync_during_a_transaction_is_followed_by_its_changes(self):
+        harness.require_programs("rsync")
+        transaction = self.begin()
+        self.sh("echo new >tree/a/file", transaction.path)
+        written = mtime(transaction / "tree/a/file")
+        os.utime(self.root / "tree/a/file", ns=(written, written))  # the same size and time
+        copy = f"rsync -a --modify-window=-1 tree/ {self.tmp}/copy"
+        self.sh(copy)
+        transaction.commit()
+        self.sh(copy)
+        self.assertEqual((self.tmp / "copy/a/file").read_text(), "new\n")
 
     def test_find_newer_and_make_outside_notice_a_commit(self):
         harness.require_programs("make")
