@@ -2,6 +2,7 @@
 
 import os
 import random
+import time
 
 import client
 import harness
@@ -30,8 +31,9 @@ class Plain(harness.MountedTestCase):
         super().setUp()
         self.root = self.store.dir
 
-    def make_durable(self):
+    def make_durable(self, left):
         fsync(self.root)
+        tree.assert_same(left, tree.describe(self.store.dir), "once durable")
 
     def file(self, name, content=b""):
         """Creates a file, and returns its path."""
@@ -40,9 +42,8 @@ class Plain(harness.MountedTestCase):
         return path
 
     def tearDown(self):
-        left = tree.describe(self.root)
-        self.make_durable()
-        tree.assert_same(left, tree.describe(self.store.dir), "once durable")
+        self.make_durable(tree.describe(self.root))
+        left = tree.describe(self.store.dir)
         self.store.crash()
         tree.assert_same(left, tree.describe(self.store.dir), "after kill -9")
         self.store.checkpoint()
@@ -55,9 +56,11 @@ class InTransaction(Plain):
 
     def setUp(self):
         super().setUp()
+        self.began_ns = time.time_ns()
         self.transaction = self.enter(client.Client(self.store.dir)).begin()
         self.root = self.transaction.path
 
-    def make_durable(self):
+    def make_durable(self, left):
         self.assertEqual(os.listdir(self.store.dir), [], "visible before the commit")
         self.transaction.commit()
+        tree.assert_committed(left, tree.describe(self.store.dir), self.began_ns)

@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import tarfile
+import time
 
 import client
 import harness
@@ -30,7 +31,7 @@ class Snapshots(transacting.TestCase):
     files = {"file": b"." * 3 * BLOCK, "old": b"old", "dir/deep/inner": b"inner"}
 
     def test_plain_calls_and_other_transactions_see_nothing_until_the_commit(self):
-        before = tree.describe(self.root)
+        before, began_ns = tree.describe(self.root), time.time_ns()
         transaction = self.begin()
         with self.assertUnchanged():
             change_everything(transaction.path)
@@ -39,7 +40,7 @@ class Snapshots(transacting.TestCase):
             tree.assert_same(before, tree.describe(self.begin(flags).path), "in another view")
         after = tree.describe(transaction.path)
         transaction.commit()
-        tree.assert_same(after, tree.describe(self.root), "after the commit")
+        tree.assert_committed(after, tree.describe(self.root), began_ns)
 
     def test_abort_leaves_no_trace(self):
         with self.assertUnchanged(), self.begin() as transaction:

@@ -74,6 +74,16 @@ def describe(root, fields=EVERYTHING):
     return tree
 
 
+def assert_committed(inside, actual, began_ns):
+    """As assert_same, but a commit may have put forward the times taken since `began_ns`."""
+    expected = {name: dict(fields) for name, fields in inside.items()}
+    for name in expected.keys() & actual.keys():
+        for field in ("mtime", "ctime"):
+            if began_ns <= expected[name][field] < actual[name][field]:
+                expected[name][field] = actual[name][field]
+    assert_same(expected, actual, "after the commit")
+
+
 def assert_same(expected, actual, when):
     """Fails with the first few differences between two descriptions."""
     differences = [f"{name!r} is missing" for name in expected.keys() - actual.keys()]
