@@ -12,7 +12,7 @@
  *    from a commit or a batch, the outcome is unknown: all of it or none. After any other error
  *    nothing has changed.
  * 6. A signal handler interrupts a wait for a lock, or lapsefs_wait(), with -EINTR, whether or not
- *    it has SA_RESTART.
+ *    it has SA_RESTART. Any other wait ends only for a signal that kills the caller.
  * 7. Any number of threads may share a store, and a forked child may go on using it. They may
  *    share a transaction's directory too, but only one at a time may pass the transaction itself
  *    to this library.
