@@ -1,0 +1,55 @@
+"""Makes the same random calls on ext4 and on lapsefs. Exits 1 if they differ. Needs root."""
+
+import argparse
+import collections
+import sys
+from pathlib import Path
+
+import machine
+
+from . import search, sides, trial
+from .generate import TOPICS, generate
+from .script import parse
+
+
+def read_arguments() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(prog="python3 -m differential", description=__doc__)
+    parser.add_argument("--seed", type=int, default=1, help="the first seed (default: 1)")
+    parser.add_argument("--seeds", type=int, default=1, help="how many to try (default: 1)")
+    parser.add_argument("--script", type=Path, help="play the steps in this file instead")
+    parser.add_argument("--without", action="append", default=[], choices=sorted(TOPICS),
+                        metavar="TOPIC", help=f"leave out one of: {', '.join(sorted(TOPICS))}")
+    parser.add_argument("--shrink", type=float, default=search.SHRINK_SECONDS, metavar="SECONDS",
+                        help="how long to spend on shrinking a failure (default: %(default)s)")
+    parser.add_argument("--keep-going", action="store_true", help="go on after a failure")
+    parser.add_argument("-v", "--verbose", action="store_true", help="count the calls compared")
+    arguments = parser.parse_args()
+    if not machine.IS_ROOT:
+        parser.error("it mounts a loop device and acts as several users; run it as root")
+    return arguments
+
+
+def main() -> int:
+    arguments = read_arguments()
+    if arguments.script:
+        scripts = [(str(arguments.script), parse(arguments.script.read_text()))]
+    else:
+        scripts = ((f"seed {seed}", generate(seed, arguments.without))
+                   for seed in range(arguments.seed, arguments.seed + arguments.seeds))
+    tally, played, failures = collections.Counter(), 0, 0
+    with sides.workshop() as workshop:
+        for name, script in scripts:
+            played += 1
+            if mismatch := trial.run(workshop, script, tally):
+                failures += 1
+                report = search.explain(workshop, script, mismatch, arguments.shrink)
+                print(f"# {name}\n{report}\n", flush=True)
+                if not arguments.keep_going:
+                    break
+    if arguments.verbose:
+        print(*(f"# {count:8} {what}" for what, count in sorted(tally.items())), sep="\n")
+    print(f"# {failures} of {played} scripts differ")
+    return 1 if failures else 0
+
+
+sys.exit(main())
