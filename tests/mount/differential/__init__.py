@@ -4,14 +4,16 @@ A script is a list of steps, each one call by one of several processes. Steps ar
 time, so a script has one right outcome, and ext4 says what it is. A transaction must behave as if
 all its calls were made at its commit, so that is when they are made on ext4, or never if it aborts.
 
-    script.py    steps, and their text
-    generate.py  a script from a seed
-    process.py   a process that makes calls; names.py, data.py, queues.py and live.py hold them
-    batches.py   batches, and the system calls that they stand for
-    sides.py     the two file systems, their processes and their transactions
-    trial.py     one script on both sides
-    harmless.py  the differences that are allowed
-    search.py    many seeds, and shrinking a script that fails
+    script.py      steps, and their text
+    generate.py    a script from a seed
+    process.py     a process that makes calls; names.py, data.py, queues.py and live.py hold them
+    inner.py       such processes under `lapsefs run`
+    batches.py     batches, and the system calls that stand for them
+    sides.py       the two file systems, their processes and their transactions
+    trial.py       one script on both sides
+    difference.py  what a trial finds
+    harmless.py    the differences that are allowed
+    shrink.py      a short script from one that fails
 
-process.py and the calls also run under `lapsefs run`, and import nothing from outside this package.
+An ordinary user runs a copy of inner.py and the calls, so they import nothing else of the tests.
 """

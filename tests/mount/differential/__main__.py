@@ -7,7 +7,7 @@ from pathlib import Path
 
 import machine
 
-from . import search, sides, trial
+from . import shrink, sides, trial
 from .generate import TOPICS, generate
 from .script import parse
 
@@ -19,7 +19,7 @@ def read_arguments() -> argparse.Namespace:
     parser.add_argument("--script", type=Path, help="play the steps in this file instead")
     parser.add_argument("--without", action="append", default=[], choices=sorted(TOPICS),
                         metavar="TOPIC", help=f"leave out one of: {', '.join(sorted(TOPICS))}")
-    parser.add_argument("--shrink", type=float, default=search.SHRINK_SECONDS, metavar="SECONDS",
+    parser.add_argument("--shrink", type=float, default=shrink.SHRINK_SECONDS, metavar="SECONDS",
                         help="how long to spend on shrinking a failure (default: %(default)s)")
     parser.add_argument("--keep-going", action="store_true", help="go on after a failure")
     parser.add_argument("-v", "--verbose", action="store_true", help="count the calls compared")
@@ -42,7 +42,7 @@ def main() -> int:
             played += 1
             if mismatch := trial.run(workshop, script, tally):
                 failures += 1
-                report = search.explain(workshop, script, mismatch, arguments.shrink)
+                report = shrink.explain(workshop, script, mismatch, arguments.shrink)
                 print(f"# {name}\n{report}\n", flush=True)
                 if not arguments.keep_going:
                     break

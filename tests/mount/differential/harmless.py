@@ -1,64 +1,109 @@
-"""A difference between ext4 and lapsefs, and the table of those that are allowed.
+"""The differences between ext4 and lapsefs that are allowed. Any other fails.
 
-An entry must say why no program loses data or is misled by it, and match as little as it can.
-Inode numbers, block counts, access times, the order of listings and the places of holes are each
-file system's own choice, and no call reports them.
+An entry says why no program loses data or is misled, and matches as little as it can. Inode
+numbers, block counts, access times, the order of listings and the places of holes are each file
+system's own choice, and no call reports them.
 """
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+from .difference import Difference
 from .script import INNER, Step
 
 NOBODY = 65534
-
-
-class Difference(NamedTuple):
-    step: Step
-    where: tuple  # the keys that lead to it in the outcome
-    expected: object  # from ext4
-    actual: object
-    kind: str | None = None  # of the open transaction
-    beside: Sequence[Step] = ()  # the steps made outside that since it began
-    succeeded: Sequence[Step] = ()  # the steps that have succeeded on ext4
-
-    @property
-    def field(self) -> str | None:
-        return self.where[-1] if self.where else None
-
-    def __str__(self) -> str:
-        return (f"{self.step}{''.join(f', {key}' for key in self.where)}\n"
-                f"    ext4:    {self.expected!s:.600}\n    lapsefs: {self.actual!s:.600}")
+TIMES = ("mtime", "mtime is new", "ctime is new")
+NEWER = (True, "from the clock")
 
 
 class Harmless(NamedTuple):
     name: str
     reason: str
     matches: Callable[[Difference], bool]
-    diverges: bool = False  # the trees differ from here on
+    diverges: bool = False  # the two sides differ from here on, so the script ends
 
 
-def _is_conflict(verdict: str) -> bool:
-    return verdict == "EAGAIN" or verdict.startswith("exit 75:")
+def _since(history: Sequence[Step], call: str, process: str | None = None) -> Sequence[Step]:
+    """The last step that made this call, and those after it."""
+    found = [index for index, step in enumerate(history)
+             if step.call == call and process in (None, step.process)]
+    return history[found[-1]:] if found else []
+
+
+def _has(steps: Sequence[Step], *calls: str) -> bool:
+    return any(step.call in calls for step in steps)
+
+
+def _is_overlapped(d: Difference) -> bool:
+    return bool(d.transaction and d.transaction.beside)
+
+
+def _is_in_user_run(d: Difference) -> bool:
+    return d.step.process in INNER and d.transaction.kind == "alice's run"
+
+
+def _is_conflict(d: Difference) -> bool:
+    return d.step.call == "commit" and _is_overlapped(d) and d.actual.startswith(("EAGAIN",
+                                                                                  "exit 75:"))
+
+
+def _is_late_mapped_time(d: Difference) -> bool:
+    """lapsefs may have the older time only until the pages have been written back."""
+    dirty = set()
+    for step in d.history:
+        if step.call == "store":
+            dirty.add(step.process)
+        elif step.call in ("msync", "unmap", "commit"):
+            dirty -= set(INNER) if step.call == "commit" else {step.process}
+    return d.field in TIMES and (d.actual in NEWER and _has(d.history, "store")
+                                 or d.expected in NEWER and bool(dirty))
+
+
+def _is_private_page(d: Difference) -> bool:
+    steps = _since(d.history, "map", d.step.process)
+    stores = [index for index, step in enumerate(steps) if step[:2] == (d.step.process, "store")]
+    return (d.step.call == "load" and bool(stores) and "MAP_PRIVATE" in steps[0].arguments
+            and _has(steps[stores[0]:], "commit", "batch"))
+
+
+def _is_refused_later(d: Difference) -> bool:
+    return (d.step.process in INNER and d.expected in ("EBUSY", "ETXTBSY")
+            and d.transaction.verdict != "ok")
 
 
 TABLE = (
     Harmless("a directory's size", "POSIX leaves it unspecified.",
              lambda d: d.field == "directory size"),
-    Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",
-             lambda d: d.step.call == "commit" and _is_conflict(d.actual) and bool(d.beside)),
-    Harmless("others show as nobody in a user's run",
-             "A user namespace may map only its owner's ids. Permissions go by the true ones.",
-             lambda d: d.kind == "alice's run" and d.step.process in INNER
-             and d.field in ("uid", "gid") and d.actual == NOBODY),
-    Harmless("chown's errno in a user's run",
-             "The call fails on both. For an id that is not mapped, the kernel says EINVAL.",
-             lambda d: d.kind == "alice's run" and d.step.call == "chown"
-             and d.expected in ("EPERM", "EROFS") and d.actual == "EINVAL"),
+    Harmless("ctime after setxattr",
+             "ext4 skips setting a value to what it is. A backup copies one file too many.",
+             lambda d: d.field == "ctime is new" and d.actual is True
+             and _has(_since(d.history, "survey"), "setxattr")),
+    Harmless("when a store through a mapping sets the times",
+             "POSIX allows any moment up to msync. ext4 takes the first, and lapsefs the last.",
+             _is_late_mapped_time),
+    Harmless("a private page outlives a commit that truncates its file",
+             "POSIX does not say whether a private mapping sees later changes to the file.",
+             _is_private_page),
     Harmless("which of two errors a batch's rename gives",
              "The target is a directory above the source. POSIX lets any error that applies win.",
              lambda d: d.step.call == "batch" and d.step.arguments[0][0] == "RENAME"
              and d.expected == ["ENOTEMPTY"] and d.actual in (["EISDIR"], ["EACCES"])),
+    Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",
+             _is_conflict),
+    Harmless("a transaction sees its snapshot's times and counts of subdirectories",
+             "They do not conflict. It is as if the change beside it had come after its commit.",
+             lambda d: d.step.process in INNER and _is_overlapped(d)
+             and d.field in ("mtime", "directory links")),
+    Harmless("EBUSY or ETXTBSY comes from the commit instead of the call",
+             "The commit says that it failed, and a survey shows that it left nothing.",
+             _is_refused_later, diverges=True),
+    Harmless("others show as nobody in a user's run",
+             "A user namespace may map only its owner's ids. Permissions go by the true ones.",
+             lambda d: _is_in_user_run(d) and d.field in ("uid", "gid") and d.actual == NOBODY),
+    Harmless("chown's errno in a user's run",
+             "The call fails on both. For an id that is not mapped, the kernel says EINVAL.",
+             lambda d: _is_in_user_run(d) and d.step.call == "chown"
+             and d.expected in ("EPERM", "EROFS") and d.actual == "EINVAL"),
 )
 
 

@@ -1,7 +1,4 @@
-"""The command of `lapsefs run`: `inner TOP FD[:UID:GID:GROUP...]...`.
-
-It forks a process for each socket. When they have ended, it exits with the status on its input.
-"""
+"""The command that `lapsefs run` is given."""
 
 import os
 import socket
@@ -17,7 +14,9 @@ def become(uid: int, gid: int, *groups: int) -> None:
     os.setuid(uid)
 
 
-def main(top: str, *channels: str) -> int:
+def main(top: str, *channels: str) -> None:
+    """Forks a process for each socket, given as FD or FD:UID:GID:GROUP... When they have ended,
+    exits with the status on standard input."""
     for channel in channels:
         fd, *user = map(int, channel.split(":"))
         if os.fork() == 0:
@@ -28,8 +27,4 @@ def main(top: str, *channels: str) -> int:
         os.close(fd)
     for _ in channels:
         os.wait()
-    return int(sys.stdin.readline())
-
-
-if __name__ == "__main__":
-    os._exit(main(*sys.argv[1:]))
+    os._exit(int(sys.stdin.readline()))

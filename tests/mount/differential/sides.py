@@ -229,7 +229,8 @@ class Workshop:
         machine.run("chmod", "-R", "a+rX", package.parent)
         python = shutil.which("python3", path=os.defpath) or sys.executable
         machine.run(python, "-I", "-m", "compileall", "-q", package)
-        return ["env", f"PYTHONPATH={package.parent}", python, "-S", "-m", f"{__package__}.inner"]
+        return [python, "-ISc", f"import sys; sys.path.append({str(package.parent)!r}); "
+                                f"from {__package__} import inner; inner.main(*sys.argv[1:])"]
 
     @contextlib.contextmanager
     def sides(self) -> Iterator[tuple[Ext4, Lapsefs]]:

@@ -1,12 +1,12 @@
 """One script on both file systems, up to its first difference that is not harmless."""
 
 import collections
-from collections.abc import Iterator
 
 import tree
 
 from . import batches
-from .harmless import Difference, excuse
+from .difference import Difference, Mismatch, Transaction, unequal
+from .harmless import excuse
 from .script import INNER, OUTER, SURVEYOR, Step, parse
 from .sides import KINDS, STAFF, Ext4, Lapsefs, Workshop
 
@@ -34,46 +34,15 @@ SETUP = parse(f"""
 """)
 
 
-class Mismatch(Exception):
-    """Holds the differences of one step."""
-
-    steps_taken = 0  # of the script
-
-    @property
-    def symptom(self) -> tuple:
-        return self.args[0].step.call, self.args[0].field
-
-    def __str__(self) -> str:
-        return "\n".join(map(str, self.args[:8]))
-
-
 class Diverged(Exception):
     """The trees have parted for a harmless reason, so the rest of the script would say nothing."""
-
-
-def _unequal(expected: object, actual: object, where: tuple = ()) -> Iterator[tuple]:
-    if isinstance(expected, dict) and isinstance(actual, dict):
-        for key in {**expected, **actual}:
-            yield from _unequal(expected.get(key, "absent"), actual.get(key, "absent"),
-                                (*where, key))
-    elif expected != actual:
-        yield where, expected, actual
-
-
-class Transaction:
-    """An open transaction on lapsefs, and its steps and their outcomes, for ext4 to catch up on."""
-
-    def __init__(self, kind: str, at_top: bool):
-        self.kind, self.at_top = kind, at_top
-        self.made: list[tuple[Step, object]] = []
-        self.beside: list[Step] = []
 
 
 class Trial:
     def __init__(self, ext4: Ext4, lapsefs: Lapsefs, tally: collections.Counter):
         self.ext4, self.lapsefs, self.tally = ext4, lapsefs, tally
         self.transaction: Transaction | None = None
-        self.succeeded: list[Step] = []  # on ext4
+        self.history: list[Step] = []  # the steps that have succeeded on ext4
         self.steps_taken = 0
 
     def play(self, script: list[Step]) -> None:
@@ -115,10 +84,8 @@ class Trial:
         self._compare(step, self.ext4.ask(step.process, step.call, *step.arguments), actual)
 
     def _compare(self, step: Step, expected: object, actual: object) -> None:
-        kind = self.transaction.kind if self.transaction else None
-        beside = self.transaction.beside if self.transaction else []
-        found = [Difference(step, *unequal, kind, beside, self.succeeded)
-                 for unequal in _unequal(expected, actual)]
+        found = [Difference(step, *what, self.transaction, self.history)
+                 for what in unequal(expected, actual)]
         excuses = list(map(excuse, found))
         if faults := [difference for difference, why in zip(found, excuses) if not why]:
             raise Mismatch(*faults)
@@ -128,7 +95,7 @@ class Trial:
         failed = isinstance(expected, str) and expected.isupper()
         self.tally[f"{step.call} {'failed' if failed else 'succeeded'}"] += 1
         if not failed:
-            self.succeeded.append(step)
+            self.history.append(step)
 
     def _batch(self, step: Step) -> None:
         """ext4 cannot take back half of a batch, so it is spared one that failed half way."""
@@ -145,21 +112,17 @@ class Trial:
         self.transaction = Transaction(kind, at_top)
 
     def _finish(self, step: Step) -> None:
-        transaction = self.transaction
-        if transaction.beside:
+        if self.transaction.beside:
             self._take(MARK)  # one that changes nothing takes effect at its start instead
-        verdict = self.lapsefs.finish(commit=step.call == "commit")
+        verdict = self.transaction.verdict = self.lapsefs.finish(commit=step.call == "commit")
         if step.call == "commit" and verdict == "ok":
             self._catch_up()
-        elif step.call == "commit" and excuse(self._refusal(step, verdict)) is None:
-            self._take(SURVEY)  # it must have left nothing
-            self._catch_up()  # ends the trial if ext4 refuses one of its calls for the same cause
+        elif step.call == "commit":
+            self._check(SURVEY, self._on_lapsefs(SURVEY))
+            if not excuse(Difference(step, (), "ok", verdict, self.transaction, self.history)):
+                self._catch_up()  # ends the script if ext4 refuses a call for the same cause
         self._compare(step, "ok", verdict)
         self.transaction = None
-
-    def _refusal(self, step: Step, verdict: str) -> Difference:
-        return Difference(step, (), "ok", verdict, self.transaction.kind, self.transaction.beside,
-                          self.succeeded)
 
     def _catch_up(self) -> None:
         self.ext4.start_inner(KINDS[self.transaction.kind], self.transaction.at_top)

@@ -1,0 +1,13 @@
+# The long run of the differential tester. `make test` runs the seeds before these.
+
+DIFFERENTIAL_SEED ?= 1000
+DIFFERENTIAL_SEEDS ?= 2000
+
+.PHONY: soak-differential
+
+soak: soak-differential
+
+soak-differential: packages-build packages-test
+	$(SUBMAKE) all
+	PYTHONPATH=tests/mount $(MOUNT_PYTHON) -m differential --verbose \
+		--seed $(DIFFERENTIAL_SEED) --seeds $(DIFFERENTIAL_SEEDS)
