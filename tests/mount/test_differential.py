@@ -74,7 +74,7 @@ class Scripts(unittest.TestCase):
         self.assertEqual(parse(text), generate(7))
 
     def test_the_quick_seeds_draw_every_topic_and_kind_of_transaction(self):
-        self.assertEqual({topic for seed in SEEDS for topic in Generator(seed, ()).topics},
+        self.assertEqual({topic for seed in SEEDS for topic in Generator(seed).topics},
                          set(TOPICS))
         self.assertEqual({step.arguments[0] for seed in SEEDS for step in generate(seed)
                           if step.call == "begin"}, set(sides.KINDS))

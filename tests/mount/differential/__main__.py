@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import signal
 import sys
 from pathlib import Path
 
@@ -17,8 +18,8 @@ def read_arguments() -> argparse.Namespace:
     parser.add_argument("--seed", type=int, default=1, help="the first seed (default: 1)")
     parser.add_argument("--seeds", type=int, default=1, help="how many to try (default: 1)")
     parser.add_argument("--script", type=Path, help="play the steps in this file instead")
-    parser.add_argument("--without", action="append", default=[], choices=sorted(TOPICS),
-                        metavar="TOPIC", help=f"leave out one of: {', '.join(sorted(TOPICS))}")
+    parser.add_argument("--topics", nargs="+", default=sorted(TOPICS), choices=sorted(TOPICS),
+                        metavar="TOPIC", help="draw calls from only some of: %(choices)s")
     parser.add_argument("--shrink", type=float, default=shrink.SHRINK_SECONDS, metavar="SECONDS",
                         help="how long to spend on shrinking a failure (default: %(default)s)")
     parser.add_argument("--keep-going", action="store_true", help="go on after a failure")
@@ -31,10 +32,11 @@ def read_arguments() -> argparse.Namespace:
 
 def main() -> int:
     arguments = read_arguments()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it cleans up
     if arguments.script:
         scripts = [(str(arguments.script), parse(arguments.script.read_text()))]
     else:
-        scripts = ((f"seed {seed}", generate(seed, arguments.without))
+        scripts = ((f"seed {seed}", generate(seed, set(arguments.topics)))
                    for seed in range(arguments.seed, arguments.seed + arguments.seeds))
     tally, played, failures = collections.Counter(), 0, 0
     with sides.workshop() as workshop:

@@ -78,4 +78,4 @@ def _imitate_all(top: str, operations: tuple) -> list:
 @call
 def imitate_batch(process: Process, *operations: tuple) -> list:
     """In a child, since closing a file would drop this process's POSIX locks on it."""
-    return Child(_imitate_all, process.bare, operations).result()
+    return Child(_imitate_all, process.top, operations).result()

@@ -25,6 +25,7 @@ class Difference(NamedTuple):
     actual: object
     transaction: Transaction | None = None
     history: Sequence[Step] = ()  # the steps that have succeeded on ext4
+    mount_points: Sequence[str] = ()  # inside the tree
 
     @property
     def field(self) -> str | None:

@@ -48,11 +48,10 @@ LIVE = ROOT_ONLY | {"lock", "test_lock", "start_program", "stop_programs", "conn
 
 
 class Generator:
-    def __init__(self, seed: int, without: Collection[str]):
+    def __init__(self, seed: int, topics: Collection[str] = TOPICS):
         self.random = random.Random(seed)
         self.pick = self.random.choice
-        drawn = self.random.sample(sorted(TOPICS), self.random.randint(2, 5))
-        self.topics = [topic for topic in drawn if topic not in without] or ["data"]
+        self.topics = self.random.sample(sorted(topics), min(self.random.randint(2, 5), len(topics)))
         self.calls = [call for topic in self.topics for call in TOPICS[topic].split()]
         self.favourites = self.random.sample(FILES, self.random.randint(1, 3))
         self.steps: list[Step] = []
@@ -274,9 +273,8 @@ class Generator:
             self.mapping.discard(name)
 
 
-def generate(seed: int, without: Collection[str] = ()) -> list[Step]:
-    """`without` names topics to leave out."""
-    generator = Generator(seed, without)
+def generate(seed: int, topics: Collection[str] = TOPICS) -> list[Step]:
+    generator = Generator(seed, topics)
     transactions = generator.pick((0, 0.05, 0.05, 0.1))
     while len(generator.steps) < STEPS:
         if generator.chance(transactions):

@@ -5,6 +5,7 @@ numbers, block counts, access times, the order of listings and the places of hol
 system's own choice, and no call reports them.
 """
 
+import errno
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -71,6 +72,26 @@ def _is_refused_later(d: Difference) -> bool:
             and d.transaction.verdict != "ok")
 
 
+def _error(outcome: object) -> str | None:
+    """The errno of a call, or of a batch's first operation."""
+    first = outcome[0] if isinstance(outcome, list) and outcome else outcome
+    return first if first in errno.errorcode.values() else None
+
+
+def _is_another_error(d: Difference) -> bool:
+    if d.step.call != "batch" and d.step.process not in INNER or not _error(d.actual):
+        return False
+    is_rename = d.step.call == "batch" and d.step.arguments[0][0] == "RENAME"
+    return (_error(d.expected) == "EBUSY" and _error(d.actual) == "ENOTEMPTY"
+            or is_rename and _error(d.expected) == "ENOTEMPTY"
+            and _error(d.actual) in ("EISDIR", "EACCES"))
+
+
+def _stops_at_a_mount(d: Difference) -> bool:
+    in_view = d.step.process in INNER and d.transaction.kind.endswith("view")
+    return (in_view or d.step.call == "batch") and d.mount_points and _error(d.actual) == "EXDEV"
+
+
 TABLE = (
     Harmless("a directory's size", "POSIX leaves it unspecified.",
              lambda d: d.field == "directory size"),
@@ -84,10 +105,11 @@ TABLE = (
     Harmless("a private page outlives a commit that truncates its file",
              "POSIX does not say whether a private mapping sees later changes to the file.",
              _is_private_page),
-    Harmless("which of two errors a batch's rename gives",
-             "The target is a directory above the source. POSIX lets any error that applies win.",
-             lambda d: d.step.call == "batch" and d.step.arguments[0][0] == "RENAME"
-             and d.expected == ["ENOTEMPTY"] and d.actual in (["EISDIR"], ["EACCES"])),
+    Harmless("which of two errors that both apply", "The call fails, and POSIX allows either.",
+             _is_another_error),
+    Harmless("a view or a batch does not enter a mount inside the tree",
+             "The call is refused with EXDEV, before it changes anything.",
+             _stops_at_a_mount, diverges=True),
     Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",
              _is_conflict),
     Harmless("a transaction sees its snapshot's times and counts of subdirectories",

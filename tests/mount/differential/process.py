@@ -74,11 +74,10 @@ class Slots(dict):
 
 
 class Process:
-    """What a process holds. `top` is the path of the tree, and `bare` that of the same tree
-    without the mounts inside it."""
+    """What a process holds. `top` is the path of the tree."""
 
-    def __init__(self, top: str, bare: str = ""):
-        self.top, self.bare = top, bare
+    def __init__(self, top: str):
+        self.top = top
         self.fds, self.mappings = Slots(), Slots()
         self.programs, self.listeners = [], []
         self.transaction = None

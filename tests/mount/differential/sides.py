@@ -19,7 +19,6 @@ from machine import BIN, Child, User
 from store import Store
 
 from . import batches, inner  # noqa: F401 (they register the calls)
-from .live import MS_BIND
 from .process import Process, call, libc, outcome
 from .script import INNER, OUTER, SURVEYOR
 
@@ -95,11 +94,11 @@ def fork(process: Process, user: str, cwd: str) -> Remote:
 class Side:
     """A tree, and the processes that work on it."""
 
-    def __init__(self, top: Path, bare: Path):
-        self.top, self.bare = str(top), str(bare)
+    def __init__(self, top: Path):
+        self.top = str(top)
+        top.mkdir(exist_ok=True)
         top.chmod(0o777)
-        self.processes = {name: fork(Process(self.top, self.bare), name, self.top)
-                          for name in OUTER}
+        self.processes = {name: fork(Process(self.top), name, self.top) for name in OUTER}
         self.processes[SURVEYOR] = fork(Process(self.top), "root", "/")
 
     def ask(self, process: str, name: str, *arguments: object) -> object:
@@ -115,31 +114,27 @@ class Side:
                 self.processes.pop(name).end()
 
     def unmount_inside(self) -> None:
-        for mount in reversed(machine.mounts()):
-            if Path(self.top) in mount.path.parents:
-                outcome(libc, "umount2", str(mount.path), machine.MNT_DETACH)
+        """A mount can hide an older or a newer one, so this goes round until all are gone."""
+        while paths := self.mount_points():
+            if not any([outcome(libc, "umount2", self.top + path, machine.MNT_DETACH) == 0
+                        for path in paths]):
+                raise AssertionError(f"cannot unmount {paths}")
+
+    def mount_points(self) -> list[str]:
+        return [str(mount.path).removeprefix(self.top) for mount in machine.mounts()
+                if Path(self.top) in mount.path.parents]
 
 
 class Ext4(Side):
-    """A view or a batch sees no mounts inside the tree, which is what a bind mount of it shows."""
-
-    def __init__(self, folder: Path):
-        top, bare = folder / "top", folder / "bare"
-        for path in folder, top, bare:
-            path.mkdir()
-        libc("mount", str(top), str(bare), None, MS_BIND, None)
-        super().__init__(top, bare)
-
     def start_inner(self, kind: Kind, at_top: bool) -> None:
-        top = self.top if kind.is_run else self.bare
-        cwd = self.start_directory(kind, at_top) if kind.is_run else top
+        cwd = self.start_directory(kind, at_top or not kind.is_run)
         for name, user in zip(INNER, kind.users):
-            self.processes[name] = fork(Process(top), user, cwd)
+            self.processes[name] = fork(Process(self.top), user, cwd)
 
     def close(self) -> None:
         self.end(*self.processes)
-        machine.force_unmount(Path(self.top).parent)
-        shutil.rmtree(Path(self.top).parent)
+        self.unmount_inside()
+        shutil.rmtree(self.top)
 
 
 @call
@@ -158,18 +153,20 @@ def end_view(process: Process, commit: bool) -> None:
 class Lapsefs(Side):
     def __init__(self, store: Store, command: list):
         self.store, self._command, self._run = store, command, None
-        super().__init__(store.dir, store.dir)
+        super().__init__(store.dir)
 
-    def begin(self, kind: Kind, at_top: bool) -> None:
+    def begin(self, kind: Kind, at_top: bool) -> str:
+        """Returns "ok", or why it could not."""
         if kind.is_run:
-            self._begin_run(kind, self.start_directory(kind, at_top))
-            return
+            return self._begin_run(kind, self.start_directory(kind, at_top))
         self.processes["owner"] = fork(Process(self.top), kind.users[0], "/")
-        view = str(self.ask("owner", "begin_view"))
+        if not isinstance(view := self.ask("owner", "begin_view"), Path):
+            return view
         for name, user in zip(INNER, kind.users):
-            self.processes[name] = fork(Process(view), user, view)
+            self.processes[name] = fork(Process(str(view)), user, str(view))
+        return "ok"
 
-    def _begin_run(self, kind: Kind, cwd: str) -> None:
+    def _begin_run(self, kind: Kind, cwd: str) -> str:
         remotes, channels = {name: Remote() for name in INNER}, []
         for remote, name in zip(remotes.values(), kind.users):
             user = USERS[name] if name != kind.users[0] else None
@@ -181,8 +178,9 @@ class Lapsefs(Side):
             stderr=subprocess.PIPE, pass_fds=[remote.far.fileno() for remote in remotes.values()])
         for remote in remotes.values():
             remote.far.close()
-            remote.ask("umask", "0")  # once it answers, the transaction has begun
         self.processes.update(remotes)
+        has_begun = self.ask(INNER[0], "umask", "0") != SILENCE
+        return "ok" if has_begun else self.finish(commit=True)
 
     def finish(self, commit: bool) -> str:
         """Returns "ok" if it went as asked. A view ends while its files are open and mapped."""

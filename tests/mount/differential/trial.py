@@ -63,7 +63,7 @@ class Trial:
         """A step that makes no sense where it stands is skipped, so that scripts can shrink."""
         if step.call == "begin":
             if not self.transaction:
-                self._begin(*step.arguments)
+                self._begin(step, *step.arguments)
         elif step.call in ("commit", "abort"):
             if self.transaction:
                 self._finish(step)
@@ -84,7 +84,7 @@ class Trial:
         self._compare(step, self.ext4.ask(step.process, step.call, *step.arguments), actual)
 
     def _compare(self, step: Step, expected: object, actual: object) -> None:
-        found = [Difference(step, *what, self.transaction, self.history)
+        found = [Difference(step, *what, self.transaction, self.history, self.ext4.mount_points())
                  for what in unequal(expected, actual)]
         excuses = list(map(excuse, found))
         if faults := [difference for difference, why in zip(found, excuses) if not why]:
@@ -106,9 +106,9 @@ class Trial:
             step = step._replace(arguments=step.arguments[:1])
         self._compare(step, self.ext4.ask(step.process, "imitate_batch", *step.arguments), actual)
 
-    def _begin(self, kind: str) -> None:
+    def _begin(self, step: Step, kind: str) -> None:
         at_top = self.ext4.ask(KINDS[kind].users[0], "can_start_run") is not True
-        self.lapsefs.begin(KINDS[kind], at_top)
+        self._compare(step, "ok", self.lapsefs.begin(KINDS[kind], at_top))
         self.transaction = Transaction(kind, at_top)
 
     def _finish(self, step: Step) -> None:
