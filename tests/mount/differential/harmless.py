@@ -15,6 +15,8 @@ from .script import INNER, Step
 NOBODY = 65534
 TIMES = ("mtime", "mtime is new", "ctime is new")
 NEWER = (True, "from the clock")
+# From a rename whose target is a directory above its source.
+ANCESTOR_ERRORS = (("ENOTEMPTY", "EISDIR"), ("ENOTEMPTY", "EACCES"))
 
 
 class Harmless(NamedTuple):
@@ -68,8 +70,7 @@ def _is_private_page(d: Difference) -> bool:
 
 
 def _is_refused_later(d: Difference) -> bool:
-    return (d.step.process in INNER and d.expected in ("EBUSY", "ETXTBSY")
-            and d.transaction.verdict != "ok")
+    return d.step.process in INNER and d.expected == "EBUSY" and d.transaction.verdict != "ok"
 
 
 def _error(outcome: object) -> str | None:
@@ -78,18 +79,18 @@ def _error(outcome: object) -> str | None:
     return first if first in errno.errorcode.values() else None
 
 
-def _is_another_error(d: Difference) -> bool:
-    if d.step.call != "batch" and d.step.process not in INNER or not _error(d.actual):
-        return False
-    is_rename = d.step.call == "batch" and d.step.arguments[0][0] == "RENAME"
-    return (_error(d.expected) == "EBUSY" and _error(d.actual) == "ENOTEMPTY"
-            or is_rename and _error(d.expected) == "ENOTEMPTY"
-            and _error(d.actual) in ("EISDIR", "EACCES"))
-
-
-def _stops_at_a_mount(d: Difference) -> bool:
+def _sees_no_mounts(d: Difference) -> bool:
     in_view = d.step.process in INNER and d.transaction.kind.endswith("view")
-    return (in_view or d.step.call == "batch") and d.mount_points and _error(d.actual) == "EXDEV"
+    return bool(d.mount_points) and (in_view or d.step.call == "batch")
+
+
+def _is_another_error(d: Difference) -> bool:
+    expected, actual = _error(d.expected), _error(d.actual)
+    if d.step.call == "batch" and (expected, actual) in ANCESTOR_ERRORS:
+        return d.step.arguments[0][0] == "RENAME"
+    is_by_daemon = d.step.call == "batch" or d.step.process in INNER
+    return bool(actual) and (is_by_daemon and expected == "EBUSY"
+                             or _sees_no_mounts(d) and expected == "EROFS")
 
 
 TABLE = (
@@ -107,16 +108,23 @@ TABLE = (
              _is_private_page),
     Harmless("which of two errors that both apply", "The call fails, and POSIX allows either.",
              _is_another_error),
-    Harmless("a view or a batch does not enter a mount inside the tree",
-             "The call is refused with EXDEV, before it changes anything.",
-             _stops_at_a_mount, diverges=True),
+    Harmless("a view or a batch has only the store's own tree",
+             "It gets EXDEV instead of entering a mount, and none where a mount hides nothing.",
+             lambda d: _sees_no_mounts(d) and "EXDEV" in (_error(d.expected), _error(d.actual)),
+             diverges=True),
+    Harmless("a view shows a mount point's own attributes", "It can be neither entered nor changed.",
+             lambda d: _sees_no_mounts(d) and d.step.call in ("stat", "lstat", "access")
+             and d.step.arguments[0] in d.mount_points),
     Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",
              _is_conflict),
     Harmless("a transaction sees its snapshot's times and counts of subdirectories",
              "They do not conflict. It is as if the change beside it had come after its commit.",
              lambda d: d.step.process in INNER and _is_overlapped(d)
              and d.field in ("mtime", "directory links")),
-    Harmless("EBUSY or ETXTBSY comes from the commit instead of the call",
+    Harmless("ETXTBSY comes only once a running program would change",
+             "A transaction opens its own copy. The trial checks that the programs are intact.",
+             lambda d: d.step.process in INNER and d.expected == "ETXTBSY", diverges=True),
+    Harmless("EBUSY comes from the commit instead of the call",
              "The commit says that it failed, and a survey shows that it left nothing.",
              _is_refused_later, diverges=True),
     Harmless("others show as nobody in a user's run",

@@ -9,7 +9,7 @@ import subprocess
 from pathlib import Path
 
 from .data import opened
-from .process import Process, call, libc, outcome
+from .process import Process, call, libc, outcome, summary
 
 PROGRAM = Path("/bin/cat")
 MS_RDONLY, MS_BIND = 0x1, 0x1000
@@ -91,6 +91,11 @@ def start_program(process: Process, path: str) -> bytes:
     process.programs.append(program)
     program.stdin.write(b"running")
     return program.stdout.read(100)
+
+
+@call
+def read_programs(process: Process) -> list:
+    return [summary(Path(f"/proc/{program.pid}/exe").read_bytes()) for program in process.programs]
 
 
 @call

@@ -54,6 +54,9 @@ class Trial:
             self._take(Step("root", "abort"))
         except Diverged:
             self.tally["scripts cut short"] += 1
+            self.transaction = None
+            for process in OUTER:
+                self._take(Step(process, "read_programs"))
         else:
             self._take(SURVEY)
             self._check_stored()
