@@ -45,9 +45,14 @@ def _is_in_user_run(d: Difference) -> bool:
     return d.step.process in INNER and d.transaction.kind == "alice's run"
 
 
-def _is_conflict(d: Difference) -> bool:
-    return d.step.call == "commit" and _is_overlapped(d) and d.actual.startswith(("EAGAIN",
-                                                                                  "exit 75:"))
+def _has_lost(d: Difference) -> bool:
+    return d.step.call in ("commit", "abort") and d.actual.startswith(("EAGAIN", "exit 75:"))
+
+
+def _shares_a_locked_mapping(d: Difference) -> bool:
+    made = [step for step, _ in d.transaction.made]
+    return (_has(d.history, "lock") and _has(made, "lock", "test_lock")
+            and _has([*d.history, *made], "map") and "map" in d.actual)
 
 
 def _is_late_mapped_time(d: Difference) -> bool:
@@ -116,7 +121,10 @@ TABLE = (
              lambda d: _sees_no_mounts(d) and d.step.call in ("stat", "lstat", "access")
              and d.step.arguments[0] in d.mount_points),
     Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",
-             _is_conflict),
+             lambda d: _has_lost(d) and _is_overlapped(d)),
+    Harmless("a run cannot share a mapped file's locks with a process outside",
+             "It has its own copy of the pages, so it exits 75, saying why, and leaves nothing.",
+             lambda d: _has_lost(d) and _shares_a_locked_mapping(d)),
     Harmless("a transaction sees its snapshot's times and counts of subdirectories",
              "They do not conflict. It is as if the change beside it had come after its commit.",
              lambda d: d.step.process in INNER and _is_overlapped(d)

@@ -8,7 +8,7 @@ from . import batches
 from .difference import Difference, Mismatch, Transaction, unequal
 from .harmless import excuse
 from .script import INNER, OUTER, SURVEYOR, Step, parse
-from .sides import KINDS, STAFF, Ext4, Lapsefs, Workshop
+from .sides import KINDS, SILENCE, STAFF, Ext4, Lapsefs, Workshop
 
 SURVEY = Step(SURVEYOR, "survey")
 MARK = Step(INNER[0], "leave_mark")
@@ -130,6 +130,8 @@ class Trial:
     def _catch_up(self) -> None:
         self.ext4.start_inner(KINDS[self.transaction.kind], self.transaction.at_top)
         for step, actual in self.transaction.made:
+            if actual == SILENCE and self.transaction.verdict != "ok":
+                break  # the run has ended its command, and the verdict says why
             self._check(step, actual)
         self.ext4.end(*INNER)
 
