@@ -150,6 +150,14 @@ class Generator:
         self.add("unmap", self.mapped())
         self.mapping.discard(self.process)
 
+    def lock(self) -> None:
+        arguments = self.lock_arguments(("flock", "posix", "ofd"), ("shared", "exclusive", "unlock"))
+        self.add("lock", *arguments)
+        if self.chance(0.2):
+            self.add("read", arguments[0], 0, 100)
+        elif self.chance(0.3):
+            self.add("write", arguments[0], 0, *self.data(), "")
+
     def move_directory(self) -> None:
         old = self.directory()
         self.add("rename", old, self.directory(), self.pick(("", "", "RENAME_EXCHANGE")))
@@ -200,8 +208,6 @@ class Generator:
             "listen": lambda: (pick(sockets),),
             "listxattr": lambda: (self.target(),),
             "load": lambda: (self.mapped(), size(), self.length()),
-            "lock": lambda: self.lock_arguments(("flock", "posix", "ofd"),
-                                                ("shared", "exclusive", "unlock")),
             "lstat": lambda: (self.path(),),
             "mkdir": lambda: (self.directory(), pick(MODES)),
             "mkfifo": lambda: (pick(("/fifo", "/a/fifo")),),

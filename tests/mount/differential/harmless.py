@@ -6,6 +6,7 @@ system's own choice, and no call reports them.
 """
 
 import errno
+import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -39,6 +40,10 @@ def _has(steps: Sequence[Step], *calls: str) -> bool:
 
 def _is_overlapped(d: Difference) -> bool:
     return bool(d.transaction and d.transaction.beside)
+
+
+def _is_in_view(d: Difference) -> bool:
+    return d.step.process in INNER and d.transaction.kind.endswith("view")
 
 
 def _is_in_user_run(d: Difference) -> bool:
@@ -85,8 +90,7 @@ def _error(outcome: object) -> str | None:
 
 
 def _sees_no_mounts(d: Difference) -> bool:
-    in_view = d.step.process in INNER and d.transaction.kind.endswith("view")
-    return bool(d.mount_points) and (in_view or d.step.call == "batch")
+    return bool(d.mount_points) and (_is_in_view(d) or d.step.call == "batch")
 
 
 def _is_another_error(d: Difference) -> bool:
@@ -96,6 +100,22 @@ def _is_another_error(d: Difference) -> bool:
     is_by_daemon = d.step.call == "batch" or d.step.process in INNER
     return bool(actual) and (is_by_daemon and expected == "EBUSY"
                              or _sees_no_mounts(d) and expected == "EROFS")
+
+
+def _is_retained_lock(d: Difference) -> bool:
+    return (d.step.call == "probe_lock" and d.actual == "EAGAIN" and d.transaction is not None
+            and any(step.call == "lock" and outcome == "ok" for step, outcome in d.transaction.made))
+
+
+def _is_checked_at_commit(d: Difference) -> bool:
+    """A lock guards something if its process goes on to read or write through the same slot."""
+    if d.step.call != "lock" or not _is_in_view(d) or (d.expected, d.actual) != ("EAGAIN", "ok"):
+        return False
+    own = [made for made in d.transaction.made if made[0].process == d.step.process]
+    guards = any(step is d.step and use.call in ("read", "write") and not _error(outcome)
+                 and use.arguments[0] == step.arguments[0]
+                 for (step, _), (use, outcome) in itertools.pairwise(own))
+    return d.transaction.verdict != "ok" or not guards
 
 
 TABLE = (
@@ -122,6 +142,16 @@ TABLE = (
              and d.step.arguments[0] in d.mount_points),
     Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",
              lambda d: _has_lost(d) and _is_overlapped(d)),
+    Harmless("a run keeps a lock that it has released",
+             "Its changes appear only at the commit, so whoever comes next must wait for that.",
+             _is_retained_lock),
+    Harmless("a view's lock does not keep others out",
+             "They go first, and the view's commit then fails if they changed what it read.",
+             lambda d: d.step.call == "probe_lock" and d.actual == "ok"
+             and d.transaction is not None and d.transaction.kind.endswith("view")),
+    Harmless("a view's lock is refused at the commit instead of the call",
+             "The commit fails if the lock guarded a read or a write.",
+             _is_checked_at_commit, diverges=True),
     Harmless("a run cannot share a mapped file's locks with a process outside",
              "It has its own copy of the pages, so it exits 75, saying why, and leaves nothing.",
              lambda d: _has_lost(d) and _shares_a_locked_mapping(d)),
