@@ -146,7 +146,8 @@ def getcwd(process: Process) -> str:
 def can_start_run(process: Process) -> bool:
     """Whether the working directory is one that `lapsefs run` is meant to work from."""
     path = os.getcwd()
-    return os.access(path, os.R_OK | os.X_OK) and os.stat(".").st_dev == os.stat(process.top).st_dev
+    return (os.path.samefile(path, ".") and os.access(path, os.R_OK | os.X_OK)
+            and os.stat(path).st_dev == os.stat(process.top).st_dev)
 
 
 def _content(path: str) -> str:

@@ -122,7 +122,7 @@ class Side:
 
     def mount_points(self) -> list[str]:
         return [str(mount.path).removeprefix(self.top) for mount in machine.mounts()
-                if Path(self.top) in mount.path.parents]
+                if str(mount.path).startswith(self.top + "/")]
 
 
 class Ext4(Side):

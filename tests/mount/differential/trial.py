@@ -87,7 +87,8 @@ class Trial:
         self._compare(step, self.ext4.ask(step.process, step.call, *step.arguments), actual)
 
     def _compare(self, step: Step, expected: object, actual: object) -> None:
-        found = [Difference(step, *what, self.transaction, self.history, self.ext4.mount_points())
+        mount_points = self.ext4.mount_points() if expected != actual else []
+        found = [Difference(step, *what, self.transaction, self.history, mount_points)
                  for what in unequal(expected, actual)]
         excuses = list(map(excuse, found))
         if faults := [difference for difference, why in zip(found, excuses) if not why]:
