@@ -78,27 +78,62 @@ static int survey_view(struct request *request, struct view *view, struct survey
     int rc = mounts_covered(&server->mounts, &server->fs, request->pid, &survey->covered);
     if (rc == 0 && !request->hold)
         rc = view_locks_note_use(server, view, 0, request->pid);
-    return rc < 0 ? rc : view_locks_claim(server, view, &survey->claims);
+    if (rc == 0)
+        rc = view_locks_claim_assumed(server, &view->locks, &survey->claims);
+    return rc < 0 ? rc : view_locks_claim_found(view, &survey->claims);
+}
+
+static int hold_claims(struct request *request, struct txn *txn, struct buffer *claims)
+{
+    if (claims->size == 0)
+        return 0;
+    uint64_t ino = 0;
+    qsort(claims->bytes, BUFFER_COUNT(claims, struct hold_claim), sizeof(struct hold_claim),
+          compare_claims);
+    const int rc = hold_acquire(request->server, request->pid, &request->hold, claims, &ino);
+    txn->conflict = inode_key(ino);
+    return rc;
+}
+
+static int ignore_change(void *context, struct key key, bool was_excused)
+{
+    (void)context;
+    (void)key;
+    (void)was_excused;
+    return 0;
+}
+
+/* With no writes a commit is not validated. But what was read under a lock may be from the middle
+ * of another holder's work, unless the lock is free and those reads are still true. */
+static int check_reader(struct request *request, struct view *view)
+{
+    struct buffer claims = {0};
+    int rc = request->hold ? 0 : view_locks_note_use(request->server, view, 0, request->pid);
+    if (rc == 0)
+        rc = view_locks_claim_found(view, &claims);
+    if (rc == 0)
+        rc = hold_claims(request, &view->txn, &claims);
+    if (rc == 0 && claims.size > 0)
+        rc = txn_catch_up(&view->txn, KEY_MIN, ignore_change, NULL);
+    buffer_free(&claims);
+    return rc;
 }
 
 /* A batch has met the mount points as it ran, and can hold no file lock. */
 int in_use_check_commit(struct request *request, struct txn *txn)
 {
     struct survey survey = {request->server, txn, .covered = NULL};
-    if (txn->doom || !txn_has_written(txn, KEY_RANGE_ALL))
+    if (txn->doom || (txn->flags & TXN_READ_ONLY))
         return 0;
+    if (!txn_has_written(txn, KEY_RANGE_ALL))
+        return txn->flags & TXN_INSTANT ? 0 : check_reader(request, request->view);
     int rc = txn->flags & TXN_INSTANT ? 0 : survey_view(request, request->view, &survey);
     if (rc == 0)
         rc = txn_each_written(txn, survey_key, &survey);
     if (rc == 0 && survey.waits)
         rc = -EINPROGRESS;
-    if (rc == 0 && survey.claims.size > 0) {
-        uint64_t ino = 0;
-        qsort(survey.claims.bytes, BUFFER_COUNT(&survey.claims, struct hold_claim),
-              sizeof(struct hold_claim), compare_claims);
-        rc = hold_acquire(request->server, request->pid, &request->hold, &survey.claims, &ino);
-        txn->conflict = inode_key(ino);
-    }
+    if (rc == 0)
+        rc = hold_claims(request, txn, &survey.claims);
     buffer_free(&survey.claims);
     return rc;
 }

@@ -198,16 +198,22 @@ static int assume_locked(const struct view_locks *locks, uint64_t ino, struct bu
     return idmap_find(&locks->files, ino) ? 0 : buffer_append(claims, assumed, sizeof(assumed));
 }
 
-int view_locks_claim(const struct server *server, struct view *view, struct buffer *claims)
+int view_locks_claim_assumed(const struct server *server, const struct view_locks *locks,
+                             struct buffer *claims)
 {
-    const struct view_locks *locks = &view->locks;
     const size_t unsearched = locks->blind ? locks->reached.count : locks->unsearched;
     int rc = 0;
     for (size_t i = 0; rc == 0 && i < unsearched; i++) {
         if (nodes_knows(&server->nodes, locks->reached.items[i]))
             rc = assume_locked(locks, locks->reached.items[i], claims);
     }
-    for (struct idmap_slot *slot = NULL; rc == 0 && (slot = idmap_next(&locks->files, slot));)
+    return rc;
+}
+
+int view_locks_claim_found(struct view *view, struct buffer *claims)
+{
+    int rc = 0;
+    for (struct idmap_slot *slot = NULL; rc == 0 && (slot = idmap_next(&view->locks.files, slot));)
         rc = claim_file(view, slot->id, slot->pointer, claims);
     return rc;
 }

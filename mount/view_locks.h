@@ -59,7 +59,10 @@ int view_locks_note_mapped(struct view_locks *locks, uint64_t ino);
 bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino);
 bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint32_t pid);
 
-/* Appends a struct hold_claim for each real lock that the commit needs. */
-int view_locks_claim(const struct server *server, struct view *view, struct buffer *claims);
+/* Each appends a struct hold_claim for each real lock that the commit needs: by rule 1, or rule 3.
+ */
+int view_locks_claim_found(struct view *view, struct buffer *claims);
+int view_locks_claim_assumed(const struct server *server, const struct view_locks *locks,
+                             struct buffer *claims);
 
 #endif

@@ -85,7 +85,8 @@ static inline void view_fill_call(struct view *view, struct fs_call *call)
 {
     call->txn = &view->txn;
     call->trail = view_trail(view);
-    call->mount_points = view->mount_points.count > 0 ? &view->mount_points : NULL;
+    /* A run has the same mounts on its view, so there the kernel checks. */
+    call->mount_points = view->mount_points.count > 0 && !view->run ? &view->mount_points : NULL;
 }
 
 /* Has the kernel write back and drop the view's pages. Returns its lane's ticket for that. */

@@ -431,6 +431,20 @@ class InAView(Base):
                 self.assertEqual((self.root / "n").read_text(), str(count))
                 self.assertTrue(is_free(self.root / "lock"))
 
+    def test_reader_conflicts_if_it_may_have_seen_half_of_a_holders_work(self):
+        def read():
+            transaction = self.begin()
+            run("flock", "-s", "lock", "cat", "n", cwd=transaction.path)
+            return transaction
+        with self.holding("lock"):
+            first, second = read(), read()
+            with self.assertErrno(errno.EAGAIN):
+                first.commit()
+            (self.root / "n").write_text("1\n")
+        with self.assertErrno(errno.EAGAIN):
+            second.commit()
+        read().commit()
+
     def test_lock_on_a_directory_counts(self):
         harness.require_root()
         transaction = self.begin()

@@ -89,6 +89,12 @@ class Mounts(transacting.TestCase):
         self.unmount_all()
         self.apply(Op(PUT, "a/m/new", b"x"))
 
+    def test_run_starts_where_a_bind_mounts_source_lies_beneath_another_mount(self):
+        run("mount", "--bind", self.root / "x/y", self.root / "a/m")
+        self.tmpfs("x")
+        self.store.run("touch", "a/m/new")
+        self.assertEqual(os.listdir(self.root / "a/m"), ["new"])
+
     def test_mount_points_are_those_of_the_callers_namespace(self):
         def remove():
             harness.libc("unshare", 1 << 17)
