@@ -18,6 +18,9 @@
  *    to this library.
  * 8. A transaction is aborted when the last copy of its descriptor is closed, so a dead owner
  *    leaves nothing behind. A child forked after lapsefs_begin() holds a copy until it execs.
+ * 9. A file lock in a transaction's directory is granted at once. The commit needs the same lock on
+ *    the real file, and conflicts while another process has it.
+ * 10. A path beneath another mount gets -EXDEV, except in a read-only transaction.
  *
  * The flags, the opcodes and the lapsefs_ioc_* structures are in <lapsefs_ioctl.h>.
  */
@@ -84,8 +87,9 @@ int lapsefs_txn_dirfd(const struct lapsefs_txn *txn);
 /* The number that `lapsefs status` shows and lapsefs_abort_id() takes. */
 uint64_t lapsefs_txn_id(const struct lapsefs_txn *txn);
 
-/* 0 while the transaction can go on, or else the error that has doomed it (-EDEADLK,
- * -ETIMEDOUT, -ENOSPC, -ENOMEM, -ESTALE) or ended it. It does not foretell a conflict. */
+/* 0 while the transaction can go on, or else the error that has doomed it (-EDEADLK, -ETIMEDOUT,
+ * -ENOSPC, -ENOMEM, -ESTALE) or ended it. It does not foretell a conflict, but gives -EAGAIN once
+ * the transaction has kept trying to create a name that another has changed. */
 int lapsefs_txn_error(struct lapsefs_txn *txn);
 
 /* Locks a name, present or absent, and what it names, until the transaction ends. `path` is
@@ -101,12 +105,14 @@ int lapsefs_lock(struct lapsefs_txn *txn, const char *path);
  *
  * -EAGAIN: a conflict. -EDEADLK, -ETIMEDOUT, -EINTR: a wait for a lock failed. These four are
  * worth another try. -ENOSPC, -ENOMEM: it does not fit. -ESTALE: its snapshot kept too many old
- * versions alive. -ESRCH: someone aborted it. */
+ * versions alive. -ESRCH: someone aborted it. -ETXTBSY: a program that it changed has been
+ * started. -EBUSY: something has been mounted on what it changed. -ENOLCK: the daemon could not ask
+ * for one of its file locks. */
 int lapsefs_commit(struct lapsefs_txn *txn);
 
 struct lapsefs_outcome {
     uint64_t commit;     /* after 0: its number in the commit order */
-    char conflict[1000]; /* after -EAGAIN: a path that conflicted; a long one loses its start */
+    char conflict[1000]; /* the path that an error is about, or ""; a long one loses its start */
 };
 
 /* As lapsefs_commit, and says more. */

@@ -74,13 +74,13 @@ struct lapsefs_ioc_begin {
  *
  * EAGAIN: a conflict. EDEADLK, ETIMEDOUT: a wait for a lock failed. ENOSPC, ENOMEM: it does not
  * fit. ESTALE: its snapshot pinned too many old versions. ESRCH: the caller has no such
- * transaction, for example after `lapsefs abort`. */
+ * transaction, for example after `lapsefs abort`. ETXTBSY, EBUSY, ENOLCK: see <lapsefs.h>. */
 struct lapsefs_ioc_commit {
     uint64_t id;
     uint64_t commit; /* out: its number in the commit order */
     uint32_t flags;  /* LAPSEFS_NOSYNC */
     uint32_t reserved;
-    char conflict[1000]; /* out, with EAGAIN: a path in the view, cut short at its start */
+    char conflict[1000]; /* out: the path that an error is about, cut short at its start */
 };
 #define LAPSEFS_IOC_COMMIT _IOWR(LAPSEFS_IOC_TYPE, 2, struct lapsefs_ioc_commit)
 

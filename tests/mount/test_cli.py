@@ -180,7 +180,7 @@ class Manuals(harness.TestCase):
         page = (SOURCE / "docs/ioctl.md").read_text()
         header = (SOURCE / "include/lapsefs_ioctl.h").read_text()
         requests = re.findall(r"^\| `([A-Z_]+)` \| `(0x\w+)`( \+)?", page, re.M)
-        layouts = re.findall(r"^\| `([a-z]+)` \| (\d+) \| (.*)", page, re.M)
+        layouts = re.findall(r"^\| `([a-z_]+)` \| (\d+) \| (.*)", page, re.M)
         self.assertCountEqual([row[0] for row in requests],
                               re.findall(r"define LAPSEFS_IOC_(\w+)\S* _IO", header))
         self.assertCountEqual([row[0] for row in layouts],
