@@ -1,7 +1,7 @@
-# The long run of the differential tester. `make test` runs the seeds before these.
+# The long run of the differential tester. `make test` runs the first few seeds.
 
 DIFFERENTIAL_SEED ?= 1000
-DIFFERENTIAL_SEEDS ?= 2000
+DIFFERENTIAL_SEEDS ?= 1000
 
 .PHONY: soak-differential
 

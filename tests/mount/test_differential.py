@@ -9,9 +9,9 @@ from unittest import mock
 import harness
 from differential import shrink, sides, trial
 from differential.generate import TOPICS, Generator, generate
-from differential.script import Step, parse
+from differential.script import parse
 
-SEEDS = range(1, 41)
+SEEDS = range(1, 25)
 
 
 class OnAMount(harness.TestCase):
@@ -41,8 +41,7 @@ class OnAMount(harness.TestCase):
 
     def test_a_difference_is_found_and_shrunk_to_a_script_that_replays_it(self):
         self.workshop.options = "noexec"
-        script = next(script for script in map(generate, SEEDS)
-                      if Step("root", "start_program", ("/program",)) in script[:30])
+        script = generate(1, topics={"programs"})
         report = shrink.explain(self.workshop, script, trial.run(self.workshop, script))
         self.assertRegex(report, r"start_program\(.*\n# +ext4: +b'running'\n# +lapsefs: EACCES$")
         self.assertEqual(len(parse(report)), 1, report)

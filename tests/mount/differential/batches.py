@@ -3,14 +3,13 @@
 An operation is a tuple such as ("APPEND", path, first, length). Paths are from the top of the tree.
 """
 
-import errno
 import os
 
 import client
 from machine import Child
 
 from .data import opened
-from .process import Process, call, outcome, pattern, summary
+from .process import Process, call, error_of, outcome, pattern, summary
 
 
 def _encode(code: str, path: str, *rest: int | str) -> client.Op:
@@ -44,10 +43,6 @@ def batch(process: Process, *operations: tuple) -> list:
     return [*map(_result, ops[:done]), *([verdict] if isinstance(verdict, str) else [])]
 
 
-def failed(results: list) -> bool:
-    return results[-1] in errno.errorcode.values()
-
-
 def _imitate(top: str, op: client.Op) -> object:
     path = f"{top}/{op.path}"
     write_flags = {client.WRITE: 0, client.APPEND: os.O_APPEND, client.PUT: os.O_CREAT | os.O_TRUNC}
@@ -70,7 +65,7 @@ def _imitate_all(top: str, operations: tuple) -> list:
     results = []
     for operation in operations:
         results.append(outcome(_imitate, top, _encode(*operation)))
-        if failed(results):
+        if error_of(results):
             break
     return results
 

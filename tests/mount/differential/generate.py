@@ -16,6 +16,7 @@ RELATIVE = ("f", "g", "h", "a", "b", "../f", "../b", "b/f")
 ODD = ("/h", "/a/h", "/c/f", "/f/g", "/f/", "/a/b/", "/" + "n" * 255, "/" + "n" * 256)
 MODES = ("777", "666", "666", "755", "770", "660", "600", "4777", "2777", "6777", "2666", "1777")
 XATTRS = ("user.a", "user.a", "user.b", "trusted.a", "security.capability", "unknown.a")
+LOCKS = ("flock", "posix", "ofd")
 SIZES = (0, 1, 100, 4095, 4096, 4097, 5000, 8192, 12288, 65536, 70000, 300000)
 HUGE = 1 << 62
 SLOTS = 2
@@ -51,7 +52,8 @@ class Generator:
     def __init__(self, seed: int, topics: Collection[str] = TOPICS):
         self.random = random.Random(seed)
         self.pick = self.random.choice
-        self.topics = self.random.sample(sorted(topics), min(self.random.randint(2, 5), len(topics)))
+        count = min(self.random.randint(2, 5), len(topics))
+        self.topics = self.random.sample(sorted(topics), count)
         self.calls = [call for topic in self.topics for call in TOPICS[topic].split()]
         self.favourites = self.random.sample(FILES, self.random.randint(1, 3))
         self.steps: list[Step] = []
@@ -151,7 +153,7 @@ class Generator:
         self.mapping.discard(self.process)
 
     def lock(self) -> None:
-        arguments = self.lock_arguments(("flock", "posix", "ofd"), ("shared", "exclusive", "unlock"))
+        arguments = self.lock_arguments(LOCKS, ("shared", "exclusive", "unlock"))
         self.add("lock", *arguments)
         if self.chance(0.2):
             self.add("read", arguments[0], 0, 100)
@@ -215,8 +217,7 @@ class Generator:
                                         (pick(DIRECTORIES), pick(DIRECTORIES)))),
             "mount_tmpfs": lambda: (pick(DIRECTORIES),),
             "msync": lambda: (self.mapped(),),
-            "probe_lock": lambda: self.lock_arguments(("flock", "posix", "ofd"),
-                                                      ("shared", "exclusive")),
+            "probe_lock": lambda: self.lock_arguments(LOCKS, ("shared", "exclusive")),
             "put": lambda: (self.file(), *self.data()),
             "queue_read": lambda: (pick(interfaces), slot(), size(), self.length()),
             "queue_write": lambda: (pick(interfaces), slot(), size(), *self.data(),

@@ -5,12 +5,12 @@ numbers, block counts, access times, the order of listings and the places of hol
 system's own choice, and no call reports them.
 """
 
-import errno
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from .difference import Difference
+from .process import error_of
 from .script import INNER, Step
 
 NOBODY = 65534
@@ -83,18 +83,12 @@ def _is_refused_later(d: Difference) -> bool:
     return d.step.process in INNER and d.expected == "EBUSY" and d.transaction.verdict != "ok"
 
 
-def _error(outcome: object) -> str | None:
-    """The errno of a call, or of a batch's first operation."""
-    first = outcome[0] if isinstance(outcome, list) and outcome else outcome
-    return first if first in errno.errorcode.values() else None
-
-
 def _sees_no_mounts(d: Difference) -> bool:
     return bool(d.mount_points) and (_is_in_view(d) or d.step.call == "batch")
 
 
 def _is_another_error(d: Difference) -> bool:
-    expected, actual = _error(d.expected), _error(d.actual)
+    expected, actual = error_of(d.expected), error_of(d.actual)
     if d.step.call == "batch" and (expected, actual) in ANCESTOR_ERRORS:
         return d.step.arguments[0][0] == "RENAME"
     is_by_daemon = d.step.call == "batch" or d.step.process in INNER
@@ -103,8 +97,10 @@ def _is_another_error(d: Difference) -> bool:
 
 
 def _is_retained_lock(d: Difference) -> bool:
-    return (d.step.call == "probe_lock" and d.actual == "EAGAIN" and d.transaction is not None
-            and any(step.call == "lock" and outcome == "ok" for step, outcome in d.transaction.made))
+    if d.step.call != "probe_lock" or d.actual != "EAGAIN" or not d.transaction:
+        return False
+    before = itertools.takewhile(lambda made: made[0] is not d.step, d.transaction.made)
+    return any(step.call == "lock" and outcome == "ok" for step, outcome in before)
 
 
 def _is_checked_at_commit(d: Difference) -> bool:
@@ -112,7 +108,7 @@ def _is_checked_at_commit(d: Difference) -> bool:
     if d.step.call != "lock" or not _is_in_view(d) or (d.expected, d.actual) != ("EAGAIN", "ok"):
         return False
     own = [made for made in d.transaction.made if made[0].process == d.step.process]
-    guards = any(step is d.step and use.call in ("read", "write") and not _error(outcome)
+    guards = any(step is d.step and use.call in ("read", "write") and not error_of(outcome)
                  and use.arguments[0] == step.arguments[0]
                  for (step, _), (use, outcome) in itertools.pairwise(own))
     return d.transaction.verdict != "ok" or not guards
@@ -135,9 +131,10 @@ TABLE = (
              _is_another_error),
     Harmless("a view or a batch has only the store's own tree",
              "It gets EXDEV instead of entering a mount, and none where a mount hides nothing.",
-             lambda d: _sees_no_mounts(d) and "EXDEV" in (_error(d.expected), _error(d.actual)),
+             lambda d: _sees_no_mounts(d) and "EXDEV" in (error_of(d.expected), error_of(d.actual)),
              diverges=True),
-    Harmless("a view shows a mount point's own attributes", "It can be neither entered nor changed.",
+    Harmless("a view shows a mount point's own attributes",
+             "It can be neither entered nor changed.",
              lambda d: _sees_no_mounts(d) and d.step.call in ("stat", "lstat", "access")
              and d.step.arguments[0] in d.mount_points),
     Harmless("a conflict", "The commit says that it failed, and surveys show that it left nothing.",

@@ -68,6 +68,12 @@ def outcome(function: Callable, *arguments: object) -> object:
     return "ok" if result is None else result
 
 
+def error_of(result: object) -> str | None:
+    """The errno in an outcome. A batch's is a list, which ends with it."""
+    last = result[-1] if isinstance(result, list) and result else result
+    return last if last in errno.errorcode.values() else None
+
+
 class Slots(dict):
     def __missing__(self, slot: int) -> None:
         raise OSError(errno.EBADF, "nothing is in this slot")

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import client
 import machine
-from machine import BIN, Child, User
+from machine import BIN, Child
 from store import Store
 
 from . import batches, inner  # noqa: F401 (they register the calls)

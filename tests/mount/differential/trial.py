@@ -4,9 +4,9 @@ import collections
 
 import tree
 
-from . import batches
 from .difference import Difference, Mismatch, Transaction, unequal
 from .harmless import excuse
+from .process import error_of
 from .script import INNER, OUTER, SURVEYOR, Step, parse
 from .sides import KINDS, SILENCE, STAFF, Ext4, Lapsefs, Workshop
 
@@ -87,6 +87,8 @@ class Trial:
         self._compare(step, self.ext4.ask(step.process, step.call, *step.arguments), actual)
 
     def _compare(self, step: Step, expected: object, actual: object) -> None:
+        if expected == SILENCE:
+            raise RuntimeError(f"ext4 gave no answer to {step}")
         mount_points = self.ext4.mount_points() if expected != actual else []
         found = [Difference(step, *what, self.transaction, self.history, mount_points)
                  for what in unequal(expected, actual)]
@@ -96,7 +98,7 @@ class Trial:
         self.tally.update(f"harmless: {why.name}" for why in excuses)
         if any(why.diverges for why in excuses):
             raise Diverged
-        failed = isinstance(expected, str) and expected.isupper()
+        failed = error_of(expected)
         self.tally[f"{step.call} {'failed' if failed else 'succeeded'}"] += 1
         if not failed:
             self.history.append(step)
@@ -104,7 +106,7 @@ class Trial:
     def _batch(self, step: Step) -> None:
         """ext4 cannot take back half of a batch, so it is spared one that failed half way."""
         actual = self._on_lapsefs(step)
-        if isinstance(actual, list) and batches.failed(actual):
+        if isinstance(actual, list) and error_of(actual):
             if len(actual) > 1:
                 return
             step = step._replace(arguments=step.arguments[:1])
