@@ -54,7 +54,8 @@ struct filelock_record {
     uint64_t ino;
 };
 
-/* False for a waiter, a lease, and whatever else is no lock that is held. */
+/* False for a waiter, a lease, and whatever else is no lock that is held. It reads at most 255
+ * bytes, which is twice the longest line. */
 bool filelock_parse(const char *line, struct filelock_record *record);
 
 #endif

@@ -96,6 +96,23 @@ TEST(test_keytable_finds_what_it_holds_as_it_grows_and_shrinks)
     keytable_clear(&table, mark_released);
 }
 
+static void assert_first_missing(const struct rangeset *set, const bool *held, uint64_t first,
+                                 uint64_t last)
+{
+    uint64_t start = first;
+    while (start <= last && held[start])
+        start++;
+    uint64_t end = start;
+    while (end < last && !held[end + 1])
+        end++;
+    struct key_range missing;
+    const struct key_range range = {key_of(first), key_of(last)};
+    assert_int_equal(rangeset_first_missing(set, range, &missing), start <= last);
+    if (start <= last)
+        assert_true(key_equal(missing.first, key_of(start)) &&
+                    key_equal(missing.last, key_of(end)));
+}
+
 TEST(test_rangeset_holds_what_was_added_in_the_fewest_ranges)
 {
     struct random random = {1};
@@ -105,6 +122,7 @@ TEST(test_rangeset_holds_what_was_added_in_the_fewest_ranges)
         const uint64_t first = random_below(&random, KEYS);
         const uint64_t last = min_u64(first + random_below(&random, 1 + step % 15), KEYS - 1);
         const struct key_range range = {key_of(first), key_of(last)};
+        assert_first_missing(&set, held, first, last);
         uint64_t inside = 0;
         for (uint64_t n = first; n <= last; n++) {
             inside += held[n];
