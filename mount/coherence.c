@@ -75,7 +75,7 @@ static void start(struct server *server, struct lane *lane, struct job *job)
 
 uint64_t lane_flush(struct server *server, struct lane *lane)
 {
-    if (job_is_empty(lane->next))
+    if (!lane->next || job_is_empty(lane->next))
         return lane->started;
     if (lane->running)
         return lane->started + 1;

@@ -45,7 +45,7 @@ int ioctl_begin(struct request *request)
                  : mounts_covered(&server->mounts, &server->fs, request->pid, &wanted.mount_points);
     if (rc == 0)
         rc = view_begin(server, handle, &wanted, &view);
-    if (rc < 0)
+    if (rc != 0)
         return rc;
     if (begin->lock_timeout_ms != 0)
         view->lock_timeout_ns = view->txn.lock_timeout_ns = begin->lock_timeout_ms * NS_PER_MS;

@@ -47,15 +47,15 @@ static int open_real(const struct locked_files *files, const struct descriptor *
                      const struct lapsefs_ioc_origin *origin, struct real_file *real)
 {
     const uint64_t ino = descriptor->status.stx_ino;
-    char proc_path[PROC_PATH_BYTES];
-    char path[2 * PATH_MAX] = "";
-    (void)snprintf(proc_path, sizeof(proc_path), "/proc/self/fd/%d", descriptor->path_fd);
-    int rc = readlink(proc_path, path, sizeof(path) - 1) > 0
-                 ? real_file_open(real, path, files->device, ino)
+    char path[PROC_PATH_BYTES];
+    char target[2 * PATH_MAX] = "";
+    (void)snprintf(path, sizeof(path), "/proc/self/fd/%d", descriptor->path_fd);
+    int rc = readlink(path, target, sizeof(target) - 1) > 0
+                 ? real_file_open(real, target, files->device, ino)
                  : -ESTALE;
     if (rc < 0 && origin->path[0] != '\0') {
-        (void)snprintf(path, sizeof(path), "%s/%s", files->root, origin->path);
-        rc = real_file_open(real, path, files->device, ino);
+        (void)snprintf(target, sizeof(target), "%s/%s", files->root, origin->path);
+        rc = real_file_open(real, target, files->device, ino);
     }
     return rc;
 }
