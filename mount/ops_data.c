@@ -231,9 +231,9 @@ static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t 
     static const struct operation plain = {.attempt = attempt_write, .reply = reply_write};
     static const struct operation back = {.attempt = attempt_write_back, .reply = reply_write};
     static const struct operation replay = {.attempt = attempt_replay, .reply = reply_write};
-    const struct operation *operation = file->writepage ? &back : &plain;
+    const struct operation *by_caller = request_is_refresh(req) ? &replay : &plain;
     request_serve(
-        req, request_is_refresh(req) ? &replay : operation,
+        req, file->writepage ? &back : by_caller,
         &(struct request){
             .node = node, .data = bytes, .size = size, .offset = (uint64_t)offset, .file = *file});
 }

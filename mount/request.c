@@ -245,9 +245,12 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
     request->req = req;
     request->operation = operation;
     request->arrived_ns = server->fs.engine.volume.now_ns;
-    request->uid = context->uid;
-    request->gid = context->gid;
-    request->pid = context->pid;
+    /* Some kernels name whoever set off a write-back, who need not have made the change. */
+    if (!request->file.writepage) {
+        request->uid = context->uid;
+        request->gid = context->gid;
+        request->pid = context->pid;
+    }
     request->fsetid = server->fsetid;
     request->patience.is_caller_dying = interrupt_is_caller_dying;
 
