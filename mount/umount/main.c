@@ -1,4 +1,5 @@
 /* umount.lapsefs: makes the store durable, unmounts it, and waits until its device is free. */
+#include "base/monotonic.h"
 #include "base/subprocess.h"
 #include "base/usage.h"
 #include "mount/helper.h"
@@ -18,9 +19,10 @@
 #include <unistd.h>
 
 enum {
-    REPLICA_TRIES = 200,
-    RETRY_PAUSE_US = 2000
+    RETRY_PAUSE_US = 100
 };
+
+#define REPLICA_RETRY_NS (1500 * NS_PER_MS)
 
 static const char HELP[] =
     "Usage: umount.lapsefs [-lfnrv] DIR|DEVICE\n"
@@ -160,7 +162,8 @@ static bool try_unmount(struct libmnt_context *context, const char *dir, bool qu
 /* A replica's daemon uses its own mount for a moment at some commits: see refresh.h. */
 static bool unmount(struct libmnt_context *context, const char *dir, bool may_be_replica)
 {
-    for (uint32_t tries = may_be_replica ? REPLICA_TRIES : 1; tries > 1; tries--) {
+    const uint64_t until_ns = may_be_replica ? monotonic_ns() + REPLICA_RETRY_NS : 0;
+    while (monotonic_ns() < until_ns) {
         if (try_unmount(context, dir, true))
             return true;
         (void)usleep(RETRY_PAUSE_US);
