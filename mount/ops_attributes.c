@@ -2,6 +2,7 @@
 #include "mount/hidden.h"
 
 #include "fs/file.h"
+#include "fs/stream.h"
 #include "fs/xattr.h"
 #include "mount/placement.h"
 #include "mount/setid.h"
@@ -18,6 +19,19 @@ static int load(struct request *request, const struct fs_call *call)
     return inode_load(call, request->target.ino, &request->inode);
 }
 
+/* Reading an empty file sends no READ, but asks for its size through the open file. A run that does
+ * so to its own log has read the log. */
+static int load_and_note_read(struct request *request, const struct fs_call *call)
+{
+    const struct view *view = request->target.view;
+    const int rc = load(request, call);
+    if (rc < 0 || !request->through_file || !view ||
+        !run_has_output(view->run, request->target.ino))
+        return rc;
+    const struct item *first;
+    return txn_peek(call->txn, stream_of_data(call, &request->inode).base, &first);
+}
+
 /* tar --sparse takes a file with no blocks for one hole, and does not read it. */
 static int attempt_getattr(struct request *request)
 {
@@ -27,7 +41,8 @@ static int attempt_getattr(struct request *request)
     }
     if (request_is_refresh(request->req))
         return request_peek(request, load);
-    const int rc = unwritten_is_fetching(request) ? -EINPROGRESS : request_run(request, load);
+    const int rc =
+        unwritten_is_fetching(request) ? -EINPROGRESS : request_run(request, load_and_note_read);
     if (rc < 0 || request->apart_ticket != 0 ||
         !unwritten_may_fill(request->server, request->node, &request->inode))
         return rc;
@@ -36,10 +51,9 @@ static int attempt_getattr(struct request *request)
 
 static void on_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
-    (void)file;
     static const struct operation operation = {.attempt = attempt_getattr,
                                                .reply = reply_with_attr};
-    request_serve(req, &operation, &(struct request){.node = node});
+    request_serve(req, &operation, &(struct request){.node = node, .through_file = file != NULL});
 }
 
 /* The kernel takes the new size from the answer. A notice that is still on its way may then raise

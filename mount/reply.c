@@ -39,6 +39,9 @@ static double show(struct request *request, uint64_t node, const struct inode *i
     stat->st_size = (off_t)size;
     if (sizes && !request_is_refresh(request->req))
         sizes->looked_ns = server->fs.engine.volume.now_ns;
+    /* So that a read at the end of a run's own log comes here: see ops_attributes.c. */
+    if (request->target.view && run_has_output(request->target.view->run, inode->ino))
+        return 0;
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
 }
 

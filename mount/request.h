@@ -53,6 +53,7 @@ struct request {
     uint32_t mode;
     uint32_t flags;
     struct fuse_file_info file;
+    bool through_file;
     struct stat attr;
 
     /* From one attempt to the next. */

@@ -60,6 +60,15 @@ static int note_writer(struct run *run, pid_t pid)
     return 0;
 }
 
+bool run_has_output(const struct run *run, uint64_t ino)
+{
+    for (uint32_t i = 0; run && i < run->output_count; i++) {
+        if (run->outputs[i].ino == ino)
+            return true;
+    }
+    return false;
+}
+
 static int stop_excusing(struct run *run, uint64_t ino)
 {
     for (uint32_t i = 0; i < run->output_count; i++)

@@ -23,6 +23,9 @@ LIST_HEAD(run_list, run);
 /* Call it before a step in the view ends with `result`. Returns the result to end it with. */
 int run_note_step(const struct request *request, struct view *view, int result);
 
+/* Whether the run's own output goes to this file, and is excused. Accepts NULL. */
+bool run_has_output(const struct run *run, uint64_t ino);
+
 /* Fills in an observer for the commit of a plain call. NULL if no run needs to hear of that. */
 struct fs_observer *runs_observer(struct request *request, struct fs_observer *observer);
 

@@ -181,6 +181,12 @@ class Output(base.RunTestCase):
                 self.assertIn("the run's own output goes to that file", lost.stderr)
                 self.assertEqual(self.log(), "old\nout\n")
 
+    def test_a_command_that_archives_its_log_conflicts_even_if_that_was_empty(self):
+        for script in ("gzip log", "sed -i s/o/0/ log"):
+            with self.subTest(script):
+                self.shell(f"lapsefs run -- sh -c 'echo out; {script}' > log", status=75)
+                self.assertEqual(self.log(), "out\n")
+
     def test_a_write_to_the_log_by_someone_else_conflicts(self):
         script = "cp log copy; echo 1; echo >&2; read x; echo 2"
         process = self.spawn("bash", "-c", f"lapsefs run -- sh -c '{script}' >> log", **base.PIPES,
