@@ -127,9 +127,10 @@ struct lapsefs_ioc_catch_up {
      * opened it so far, a change of its size is no conflict. */
     uint64_t ino;
     uint32_t pid;
-    uint32_t reserved;
+    uint32_t flags;
     char conflict[1000]; /* out, with EAGAIN: as for COMMIT; "" in a read-only transaction */
 };
+#define LAPSEFS_CATCH_UP_TEST 1U /* gives the result, and changes nothing */
 #define LAPSEFS_IOC_CATCH_UP _IOWR(LAPSEFS_IOC_TYPE, 16, struct lapsefs_ioc_catch_up)
 
 /* ---- Batches ---- */

@@ -67,16 +67,28 @@ static int drop_attributes(void *context, struct key key, bool was_excused)
     return node == 0 ? 0 : lane_drop_inode(server, &request->view->lane, notice);
 }
 
+static int test(const struct request *request, struct view *view,
+                struct lapsefs_ioc_catch_up *argument)
+{
+    if (view->txn.doom || !txn_is_outdated(&view->txn))
+        return view->txn.doom;
+    if (view_trail(view))
+        ioctl_name_conflict(request, view, argument->conflict);
+    return -EAGAIN;
+}
+
 int ioctl_catch_up(struct request *request)
 {
     struct server *server = request->server;
     struct lapsefs_ioc_catch_up *argument = IOCTL_ARGUMENT(request, struct lapsefs_ioc_catch_up);
-    if (argument->reserved != 0)
+    if (argument->flags & ~LAPSEFS_CATCH_UP_TEST)
         return -EINVAL;
     argument->conflict[0] = '\0';
     struct view *view = ioctl_own_view(request, argument->id);
     if (!view)
         return -ESRCH;
+    if (argument->flags & LAPSEFS_CATCH_UP_TEST)
+        return test(request, view, argument);
     view_locks_hand_to_owner(&view->locks);
     if (server->cluster && !server->cluster->whole)
         return -EAGAIN; /* its latest state is no snapshot */

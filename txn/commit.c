@@ -223,7 +223,7 @@ static bool confirms_leadership(const struct txn *txn)
 static bool has_conflict(struct txn *txn)
 {
     return (write_first(txn) || txn->snapshot.seq < txn->engine->foreign_seq) &&
-           read_is_outdated(txn);
+           txn_is_outdated(txn);
 }
 
 static int prepare_writes(struct txn *txn)

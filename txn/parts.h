@@ -71,8 +71,6 @@ uint64_t txn_pin_limit(const struct engine *engine);
 
 /* read.c: the committed item that the transaction sees, without noting the read. */
 int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item);
-/* Sets txn->conflict if something that it read has changed. */
-bool read_is_outdated(struct txn *txn);
 
 /* write.c */
 void write_undo_step(struct txn *txn);

@@ -36,7 +36,7 @@ void txn_unexcuse(struct txn *txn, uint64_t object)
         idmap_remove(&txn->excused, object);
 }
 
-bool read_is_outdated(struct txn *txn)
+bool txn_is_outdated(struct txn *txn)
 {
     return txn->snapshot.seq < txn->engine->wal.tally.seq &&
            ((txn->watched.hi != 0 && range_changed(txn, key_range_of(txn->watched))) ||
@@ -46,7 +46,7 @@ bool read_is_outdated(struct txn *txn)
 /* If all that it has read is unchanged, a transaction might as well have begun now. */
 void txn_advance(struct txn *txn)
 {
-    txn->stale = txn->stale || read_is_outdated(txn);
+    txn->stale = txn->stale || txn_is_outdated(txn);
     if (!txn->stale)
         history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.tally.seq);
 }
@@ -83,7 +83,7 @@ int txn_catch_up(struct txn *txn, struct key excused,
     assert(!(txn->flags & TXN_INSTANT) && !txn->plan.prepared);
     struct history *history = &txn->engine->history;
     struct catch_up catch_up = {txn, excused, changed, context};
-    if (txn->doom || (txn->stale && read_is_outdated(txn)))
+    if (txn->doom || (txn->stale && txn_is_outdated(txn)))
         return txn->doom ? txn->doom : -EAGAIN;
     int rc = history_each_since(history, txn->snapshot.seq, check_change, &catch_up);
     if (rc == 0)

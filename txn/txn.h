@@ -142,6 +142,8 @@ void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item
 
 /* Takes an exclusive lock, in any transaction that can write. */
 int txn_lock(struct txn *txn, struct key key);
+/* Whether something that it has read has changed. Sets txn->conflict if so. */
+bool txn_is_outdated(struct txn *txn);
 /* Moves the snapshot to the present, if all that the transaction has read is unchanged. */
 void txn_advance(struct txn *txn);
 /* The same, but a change to `excused` does not stand in the way, and failure is -EAGAIN with

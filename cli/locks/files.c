@@ -118,15 +118,45 @@ static int ask_daemon(struct locked_files *files, const struct descriptor *descr
     return rc;
 }
 
-static int identify(struct locked_files *files, const struct descriptor *descriptor,
-                    struct locked_file **out)
+static struct locked_file *open_foreign(const struct descriptor *descriptor, dev_t device)
+{
+    struct locked_file *file = malloc(sizeof(*file));
+    if (file) {
+        *file = (struct locked_file){
+            .ino = descriptor->status.stx_ino, .view_fd = -1, .is_foreign = true, .device = device};
+        if (real_file_open_behind(&file->real, descriptor->path_fd) == 0)
+            return file;
+    }
+    free(file);
+    return NULL;
+}
+
+/* A file that the user may not open is left to the kernel. So is a real file that the run also
+ * locks through the view, since trying its lock would release those that we hold. */
+static int find_foreign(struct locked_files *files, const struct descriptor *descriptor,
+                        dev_t device, struct locked_file **out)
+{
+    const uint64_t ino = descriptor->status.stx_ino;
+    if (device == files->device && idmap_find(&files->by_ino, ino))
+        return 0;
+    for (uint64_t id = (ino << 1 ^ (uint64_t)device << 40) | 1;; id += 2) {
+        struct idmap_slot *slot = idmap_ensure(&files->foreign, id);
+        if (!slot)
+            return -ENOMEM;
+        if (!slot->pointer)
+            slot->pointer = open_foreign(descriptor, device);
+        *out = slot->pointer;
+        if (!*out)
+            idmap_remove(&files->foreign, id);
+        if (!*out || ((*out)->ino == ino && (*out)->device == device))
+            return 0;
+    }
+}
+
+static int find_in_view(struct locked_files *files, const struct descriptor *descriptor,
+                        struct locked_file **out)
 {
     const struct statx *status = &descriptor->status;
-    if (makedev(status->stx_dev_major, status->stx_dev_minor) != files->device ||
-        !(S_ISREG(status->stx_mode) || S_ISDIR(status->stx_mode)) ||
-        idmap_find(&files->foreign_mounts, status->stx_mnt_id) ||
-        !intercepted_is_waiting(descriptor->call))
-        return 0;
     const struct idmap_slot *slot = idmap_find(&files->by_ino, status->stx_ino);
     struct locked_file *known = slot ? slot->pointer : NULL;
     if (!slot || (known && known->view_fd < 0) ||
@@ -134,6 +164,22 @@ static int identify(struct locked_files *files, const struct descriptor *descrip
         return ask_daemon(files, descriptor, out);
     *out = known;
     return 0;
+}
+
+static int identify(struct locked_files *files, const struct descriptor *descriptor,
+                    struct locked_file **out)
+{
+    const struct statx *status = &descriptor->status;
+    const dev_t device = makedev(status->stx_dev_major, status->stx_dev_minor);
+    if (!(S_ISREG(status->stx_mode) || S_ISDIR(status->stx_mode)) ||
+        !intercepted_is_waiting(descriptor->call))
+        return 0;
+    if (device == files->device && !idmap_find(&files->foreign_mounts, status->stx_mnt_id)) {
+        const int rc = find_in_view(files, descriptor, out);
+        if (rc < 0 || !idmap_find(&files->foreign_mounts, status->stx_mnt_id))
+            return rc;
+    }
+    return find_foreign(files, descriptor, device, out);
 }
 
 int locked_files_find(struct locked_files *files, const struct intercepted *call, uint64_t *size,
@@ -175,8 +221,22 @@ struct locked_file *locked_files_next(const struct locked_files *files, struct i
     return NULL;
 }
 
+static void forget_foreign(struct idmap *foreign)
+{
+    for (struct idmap_slot *slot = NULL; (slot = idmap_next(foreign, slot));) {
+        struct locked_file *file = slot->pointer;
+        real_file_close(&file->real);
+        rangeset_clear(&file->was_shared);
+        rangeset_clear(&file->was_exclusive);
+        idmap_free(&file->askers);
+        free(file);
+    }
+    idmap_free(foreign);
+}
+
 void locked_files_reset(struct locked_files *files)
 {
+    forget_foreign(&files->foreign);
     struct idmap kept = {0};
     struct idmap_slot *cursor = NULL;
     for (struct locked_file *file; (file = locked_files_next(files, &cursor));) {

@@ -15,6 +15,11 @@ struct locked_file {
     uint64_t granted_ns;        /* when it was last given one */
     uint32_t refusals;          /* by others' locks, since it last caught up */
     uint64_t refused_ns;        /* the first of those */
+
+    bool is_foreign; /* it is not in the view: see foreign.c */
+    dev_t device;
+    struct rangeset was_exclusive;
+    struct idmap askers; /* process: the descriptor through which it last asked */
 };
 
 struct locked_files {
@@ -25,6 +30,7 @@ struct locked_files {
     struct locked_file *outermost; /* the first that the command asked to lock exclusively */
     bool outermost_by_flock;
     struct idmap by_ino;         /* struct locked_file, or NULL where there is no real file */
+    struct idmap foreign;        /* struct locked_file, by a hash of its device and inode */
     struct idmap view_mounts;    /* the ids of mounts that show the transaction */
     struct idmap foreign_mounts; /* of those that do not, each with a descriptor that stays open */
 };
@@ -37,7 +43,7 @@ int locked_files_find(struct locked_files *files, const struct intercepted *call
 void locked_files_note_request(struct locked_files *files, struct locked_file *file,
                                struct filelock lock);
 
-/* The next file, or NULL. *cursor starts as NULL. */
+/* The next file in the view, or NULL. *cursor starts as NULL. */
 struct locked_file *locked_files_next(const struct locked_files *files, struct idmap_slot **cursor);
 
 /* Releases every lock, and forgets every file but the outermost. */

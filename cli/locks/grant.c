@@ -2,6 +2,7 @@
 #include "cli/locks/state.h"
 
 #include "base/monotonic.h"
+#include "base/quote.h"
 #include "cli/command.h"
 #include "cli/locks/holder.h"
 
@@ -15,7 +16,8 @@
 #define CHECK_NS (500 * NS_PER_MS)
 
 enum {
-    POLLING_REFUSALS = 16 /* after which the command counts as waiting for the lock */
+    POLLING_REFUSALS = 16, /* after which the command counts as waiting for the lock */
+    CHECKS_PER_TEST = 10
 };
 
 bool locks_just_granted(const struct locked_file *file)
@@ -56,9 +58,30 @@ static bool shares_a_mapping(struct locks *locks, const struct locked_file *file
     return true;
 }
 
+/* The lock may have nothing to do with the store, so only a run that has had to wait for it is lost
+ * if it cannot catch up. Any other conflict is left for the commit to find. */
+static int grant_foreign(struct locks *locks, struct locked_file *file,
+                         const struct lock_call *call, struct filelock *missing)
+{
+    const int rc = foreign_try(file, call, missing);
+    if (rc == -EAGAIN) {
+        file->refused_ns = file->refusals++ == 0 ? monotonic_ns() : file->refused_ns;
+        return rc;
+    }
+    struct lapsefs_ioc_catch_up request = {.ino = 0};
+    if (rc == -ENOMEM)
+        locks_lose(locks, (struct loss){LOSS_ERROR, file, .error = rc});
+    else if (rc == 0 && ask_to_catch_up(locks, &request) == -EAGAIN && file->refusals > 0)
+        locks_lose(locks, (struct loss){LOSS_CHANGED, file, .conflict = request.conflict});
+    file->refusals = 0;
+    return locks->loss == LOSS_NONE ? INTERCEPT_PASS : INTERCEPT_LATER;
+}
+
 int locks_grant(struct locks *locks, struct locked_file *file, const struct lock_call *call,
                 struct filelock *missing)
 {
+    if (file->is_foreign)
+        return grant_foreign(locks, file, call, missing);
     const bool held = real_file_holds(&file->real, call->lock);
     int rc = real_file_try(&file->real, call->lock, missing);
     if (rc == -EAGAIN && file->refusals++ == 0)
@@ -95,16 +118,8 @@ static int refuse_lease(struct locks *locks)
     return -EAGAIN;
 }
 
-static int serve(struct locks *locks, struct locked_file *file, const struct lock_call *call)
+static int take(struct locks *locks, struct locked_file *file, const struct lock_call *call)
 {
-    if (call->action == LOCK_LEASE)
-        return refuse_lease(locks);
-    if (call->action != LOCK_TEST)
-        locked_files_note_request(&locks->files, file, call->lock);
-    if (!filelock_is_flock(call->lock.range) && shares_a_mapping(locks, file, call->call.thread))
-        return INTERCEPT_LATER;
-    if (call->action == LOCK_TEST)
-        return test(file, call);
     struct filelock missing;
     const int answer = locks_grant(locks, file, call, &missing);
     if (answer == -EAGAIN && file->refusals >= POLLING_REFUSALS &&
@@ -118,6 +133,20 @@ static int serve(struct locks *locks, struct locked_file *file, const struct loc
     if (rc < 0)
         locks_lose(locks, (struct loss){LOSS_ERROR, file, .error = rc});
     return INTERCEPT_LATER;
+}
+
+static int serve(struct locks *locks, struct locked_file *file, const struct lock_call *call)
+{
+    const bool takes = call->action == LOCK_TRY || call->action == LOCK_WAIT;
+    if (file->is_foreign)
+        return takes ? take(locks, file, call) : INTERCEPT_PASS;
+    if (call->action == LOCK_LEASE)
+        return refuse_lease(locks);
+    if (takes)
+        locked_files_note_request(&locks->files, file, call->lock);
+    if (!filelock_is_flock(call->lock.range) && shares_a_mapping(locks, file, call->call.thread))
+        return INTERCEPT_LATER;
+    return takes ? take(locks, file, call) : test(file, call);
 }
 
 /* Once the attempt is lost no call is answered, so that the command does no more before it ends. */
@@ -135,8 +164,8 @@ static int handle(struct locks *locks, const struct intercepted *intercepted,
         locks_lose(locks,
                    (struct loss){rc == -ESTALE ? LOSS_MOVED : LOSS_ERROR, file, .error = rc});
     int answer = rc < 0 ? -ENOLCK : INTERCEPT_PASS;
-    if (locks->loss != LOSS_NONE && (file || rc < 0))
-        answer = INTERCEPT_LATER;
+    if (locks->loss != LOSS_NONE)
+        answer = (file && !file->is_foreign) || rc < 0 ? INTERCEPT_LATER : answer;
     else if (rc == 0 && file && call.lock.mode != FILELOCK_NONE)
         answer = serve(locks, file, &call);
     pthread_mutex_unlock(&locks->mutex);
@@ -172,11 +201,28 @@ static bool release_unused(struct locks *locks)
     return held;
 }
 
+/* A command that polls for a change outside would wait for ever, and the user not know why. */
+static void tell_of_change(struct locks *locks)
+{
+    struct lapsefs_ioc_catch_up request = {.flags = LAPSEFS_CATCH_UP_TEST};
+    if (ask_to_catch_up(locks, &request) != -EAGAIN || request.conflict[0] == '\0')
+        return;
+    locks->has_told_of_change = true;
+    (void)fprintf(stderr, "%s: ", program_invocation_short_name);
+    quote_for_people(stderr, request.conflict);
+    (void)fputs(": has changed since the command read it; the command will not see that, and can "
+                "commit no change\n",
+                stderr);
+}
+
 static void check_transaction(struct locks *locks)
 {
     struct lapsefs_ioc_catch_up request = {.ino = 0};
     if (lapsefs_txn_error(locks->txn) == -EAGAIN && ask_to_catch_up(locks, &request) == -EAGAIN)
         locks_lose(locks, (struct loss){LOSS_SPINNING, .conflict = request.conflict});
+    else if (++locks->checks % CHECKS_PER_TEST == 0 && !locks->has_told_of_change &&
+             !locks->options.read_only)
+        tell_of_change(locks);
 }
 
 static int on_tick(void *context)

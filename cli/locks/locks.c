@@ -66,29 +66,45 @@ uint64_t locks_timeout_ns(struct locks *locks)
 /* Where a try for some locks has stopped. */
 struct obstacle {
     struct locked_file *file;
+    enum filelock_mode mode;
     struct filelock missing;
     int error;
 };
 
-static bool fails_to_share(void *context, struct key_range range)
+static bool fails_to_take(void *context, struct key_range range)
 {
     struct obstacle *obstacle = context;
-    obstacle->error = real_file_try(&obstacle->file->real,
-                                    (struct filelock){range, FILELOCK_SHARED}, &obstacle->missing);
+    struct locked_file *file = obstacle->file;
+    const struct filelock lock = {range, obstacle->mode};
+    obstacle->error = file->is_foreign ? foreign_retake(file, lock, &obstacle->missing)
+                                       : real_file_try(&file->real, lock, &obstacle->missing);
     return obstacle->error < 0;
 }
 
-/* Takes all of them or none, so that nobody waits for us while we wait. */
-static int try_shared(const struct locked_files *files, struct obstacle *obstacle)
+static bool fails_to_retake(struct obstacle *obstacle, struct locked_file *file)
 {
+    obstacle->file = file;
+    obstacle->mode = FILELOCK_EXCLUSIVE;
+    if (rangeset_any(&file->was_exclusive, fails_to_take, obstacle))
+        return true;
+    obstacle->mode = FILELOCK_SHARED;
+    return rangeset_any(&file->was_shared, fails_to_take, obstacle);
+}
+
+/* Takes again the locks that the command has released. It takes all of them or none, so that nobody
+ * waits for us while we wait. */
+static int try_released(const struct locked_files *files, struct obstacle *obstacle)
+{
+    bool failed = false;
     struct idmap_slot *cursor = NULL;
-    while ((obstacle->file = locked_files_next(files, &cursor))) {
-        if (rangeset_any(&obstacle->file->was_shared, fails_to_share, obstacle))
-            break;
-    }
-    if (!obstacle->file)
+    for (struct locked_file *file; !failed && (file = locked_files_next(files, &cursor));)
+        failed = fails_to_retake(obstacle, file);
+    for (cursor = NULL; !failed && (cursor = idmap_next(&files->foreign, cursor));)
+        failed = fails_to_retake(obstacle, cursor->pointer);
+    if (!failed)
         return 0;
-    cursor = NULL;
+    for (cursor = NULL; (cursor = idmap_next(&files->foreign, cursor));)
+        real_file_release_all(&((struct locked_file *)cursor->pointer)->real);
     for (struct locked_file *file; (file = locked_files_next(files, &cursor));)
         real_file_release_shared(&file->real, NULL, NULL);
     return obstacle->error;
@@ -130,6 +146,8 @@ void locks_attach(struct locks *locks, struct lapsefs_txn *txn, pid_t keeper)
     locks->files.txn_id = lapsefs_txn_id(txn);
     locks->keeper = keeper;
     locks->check_ns = monotonic_ns();
+    locks->checks = 0;
+    locks->has_told_of_change = false;
     waiters_take_signal(locks);
     /* The command may close the files that it has locked, but we keep them all open. */
     if (getrlimit(RLIMIT_NOFILE, &locks->open_files) == 0) {
@@ -176,8 +194,8 @@ bool locks_confirm(struct locks *locks)
     if (locks->options.read_only)
         return true;
     struct obstacle obstacle;
-    const int rc = try_shared(&locks->files, &obstacle) < 0 && has_changes(locks->txn)
-                       ? try_until_timeout(locks, try_shared, &obstacle)
+    const int rc = try_released(&locks->files, &obstacle) < 0 && has_changes(locks->txn)
+                       ? try_until_timeout(locks, try_released, &obstacle)
                        : 0;
     if (rc < 0)
         locks_lose(locks, (struct loss){rc == -EAGAIN ? LOSS_TIMEOUT : LOSS_ERROR, obstacle.file,

@@ -2,6 +2,7 @@
 
 #include <assert.h>
 #include <errno.h>
+#include <limits.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -27,6 +28,19 @@ int real_file_reopen(int fd)
     return opened == -EACCES ? reopen(fd, O_WRONLY) : opened;
 }
 
+/* `fd` may be an error. */
+static int take_over(struct real_file *file, int fd, const char *path)
+{
+    *file = (struct real_file){.fd = fd < 0 ? -1 : fd, .writer_fd = -1};
+    if (fd < 0)
+        return fd;
+    file->path = strdup(path);
+    if (file->path)
+        return 0;
+    real_file_close(file);
+    return -ENOMEM;
+}
+
 int real_file_open(struct real_file *file, const char *path, dev_t device, uint64_t ino)
 {
     *file = (struct real_file){.fd = -1, .writer_fd = -1};
@@ -37,14 +51,16 @@ int real_file_open(struct real_file *file, const char *path, dev_t device, uint6
     const bool same = fstat(path_fd, &found) == 0 && found.st_dev == device && found.st_ino == ino;
     const int fd = same ? real_file_reopen(path_fd) : -ESTALE;
     (void)close(path_fd);
-    if (fd < 0)
-        return fd;
-    file->fd = fd;
-    file->path = strdup(path);
-    if (file->path)
-        return 0;
-    real_file_close(file);
-    return -ENOMEM;
+    return take_over(file, fd, path);
+}
+
+int real_file_open_behind(struct real_file *file, int fd)
+{
+    char path[PROC_PATH_BYTES];
+    char target[PATH_MAX] = "";
+    (void)snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
+    (void)!readlink(path, target, sizeof(target) - 1); /* only messages need it */
+    return take_over(file, real_file_reopen(fd), target);
 }
 
 void real_file_release_all(struct real_file *file)

@@ -20,6 +20,8 @@ struct real_file {
 
 /* -ESTALE if the path does not lead to this inode. */
 int real_file_open(struct real_file *file, const char *path, dev_t device, uint64_t ino);
+/* The same for the file behind any descriptor, even one with O_PATH. */
+int real_file_open_behind(struct real_file *file, int fd);
 /* Releases its locks. */
 void real_file_close(struct real_file *file);
 

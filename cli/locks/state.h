@@ -43,6 +43,8 @@ struct locks {
     uint64_t release_ns;    /* when to look for shared locks that the run has released; 0: never */
     uint64_t check_ns;      /* when we last asked whether the transaction can go on */
     bool has_refused_lease; /* and said so */
+    uint32_t checks;        /* of the transaction, in this attempt */
+    bool has_told_of_change;
     LIST_HEAD(, waiter) waiters;
 
     enum loss_cause loss;
@@ -65,6 +67,12 @@ int locks_grant(struct locks *locks, struct locked_file *file, const struct lock
                 struct filelock *missing);
 /* Whether the view's locks on it may not yet show what has been granted. */
 bool locks_just_granted(const struct locked_file *file);
+
+/* foreign.c: notes the call's lock, and holds nothing. -EAGAIN: a process outside the run holds
+ * *missing, so the call must wait or fail. */
+int foreign_try(struct locked_file *file, const struct lock_call *call, struct filelock *missing);
+/* Takes a lock that was noted, unless the run still has it. */
+int foreign_retake(struct locked_file *file, struct filelock lock, struct filelock *missing);
 
 /* wait.c: a thread for each call that waits, since the kernel has no other way to queue for one. */
 int waiter_start(struct locks *locks, struct locked_file *file, const struct lock_call *call,

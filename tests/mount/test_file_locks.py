@@ -101,6 +101,64 @@ class InARun(Base):
                 self.finish(process)
                 self.assertEqual((self.root / "n").read_text(), f"{2 * count}\n")
 
+    def foreign_lock(self):
+        path = self.tmp / "foreign"
+        path.touch()
+        path.chmod(0o666)
+        return path
+
+    def test_lock_outside_the_store_gives_the_run_its_turn_and_the_latest_state(self):
+        path = self.foreign_lock()
+        with self.holding(path):
+            process = self.start("flock", path, "sh", "-c", INCREMENT)
+            self.await_waiter(path)
+            run("sh", "-c", INCREMENT, cwd=self.root)
+        self.finish(process)
+        self.assertEqual((self.root / "n").read_text(), "2\n")
+
+    def test_commit_does_not_fall_inside_another_holders_turn_at_a_lock_outside_the_view(self):
+        foreign = self.foreign_lock()
+        cases = [(family, foreign, f"os.open('{foreign}', os.O_RDWR)") for family in FAMILIES]
+        for family, path, opening in [*cases, ("posix", self.root / "lock", "os.dup(9)")]:
+            with self.subTest(family=family, path=path):
+                (self.root / "n").write_text("0")
+                code = (f"fd = {opening}; {FAMILIES[family]}\n"
+                        "v = int(open('n').read()); open('n', 'w').write(str(v + 1))\n"
+                        "os.close(fd); pause()")
+                process = self.spawn("sh", "-c", 'exec "$@" 9<>lock', "sh", BIN / "lapsefs", "run",
+                                     "--", "/usr/bin/python3", "-ESc", PRELUDE + code,
+                                     cwd=self.root, user=self.user, stdin=subprocess.PIPE,
+                                     stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
+                self.paused(process)
+                with transacting.opened(path, os.O_RDWR) as fd:
+                    take(family, fd)
+                    value = int((self.root / "n").read_text())
+                    print(file=process.stdin, flush=True)
+                    with self.assertRaises(subprocess.TimeoutExpired):
+                        process.wait(0.3)
+                    (self.root / "n").write_text(str(value + 1))
+                self.assertIn("conflict", self.finish(process, 75))
+
+    def test_lock_outside_the_view_that_was_refused_or_is_still_the_runs_own_delays_nothing(self):
+        path = self.foreign_lock()
+        flags = ["--lock-timeout", "200"]
+        with self.holding(path):
+            self.finish(self.start("sh", "-c", f"! flock -n {path} true && touch a", flags=flags))
+        run("sh", "-c", f'exec "$@" 9<{path}', "sh", BIN / "lapsefs", "run", *flags, "--", "sh",
+            "-c", "flock -s 9 && flock -n 9 && touch b", cwd=self.root, user=self.user)
+        self.finish(self.python(f"fd = os.open('{path}', os.O_RDWR); fcntl.lockf(fd, fcntl.LOCK_SH)\n"
+                                "fcntl.lockf(fd, fcntl.LOCK_EX | fcntl.LOCK_NB); open('c', 'w')",
+                                flags=flags))
+        self.assertLessEqual({"a", "b", "c"}, set(os.listdir(self.root)))
+
+    def test_run_that_polls_for_a_change_says_that_it_will_not_see_it(self):
+        process = self.start("sh", "-c", "test -e lock; echo paused; read line")
+        self.paused(process)
+        (self.root / "lock").unlink()
+        self.assertRegex(process.stderr.readline(), "^lapsefs: lock: has changed since")
+        process.stdin.write("\n")
+        self.finish(process)
+
     def test_lock_on_the_data_itself_sees_its_new_size(self):
         for family, lock in FAMILIES.items():
             with self.subTest(family):
