@@ -127,7 +127,7 @@ static bool proc_is_ours(void)
     return confirmed;
 }
 
-static bool is_in_proc(pid_t pid)
+bool caller_is_in_proc(pid_t pid)
 {
     return pid > 0 && proc_is_ours();
 }
@@ -150,7 +150,7 @@ static void explain_once(enum obstacle obstacle, uint32_t uid)
 
 static enum obstacle look_up(struct caller *caller)
 {
-    if (!is_in_proc(caller->pid))
+    if (!caller_is_in_proc(caller->pid))
         return caller->pid > 0 ? OBSTACLE_FOREIGN_PROC : OBSTACLE_OUTSIDE;
     /* Trusted only if it has the request's file system uid, the last of the four. */
     struct status status;
@@ -248,7 +248,7 @@ static uint64_t read_size_limit(pid_t pid)
     if (pid > 0 && prlimit(pid, RLIMIT_FSIZE, NULL, &limit) == 0)
         return limit.rlim_cur;
     char text[PROC_TEXT_BYTES];
-    if (!is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/limits", pid) < 0)
+    if (!caller_is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/limits", pid) < 0)
         return UINT64_MAX;
     const char *line = strstr(text, key);
     if (!line)
@@ -317,7 +317,7 @@ static bool is_rename(int64_t system_call)
 int caller_system_call(pid_t pid, struct system_call *call)
 {
     char text[PROC_TEXT_BYTES];
-    if (!is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
+    if (!caller_is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
         return -ENODATA;
     if (strcmp(text, "running") == 0)
         return -EINPROGRESS;
@@ -345,7 +345,7 @@ enum caller_answer caller_is_renaming(pid_t pid)
 static bool has_signal(pid_t pid, bool only_fatal)
 {
     struct status status = {0};
-    const bool seen = is_in_proc(pid) && status_read(pid, &status);
+    const bool seen = caller_is_in_proc(pid) && status_read(pid, &status);
     const uint64_t harmless = only_fatal ? HARMLESS_SIGNALS | status.handled_signals : 0;
     status_free(&status);
     return seen && (status.pending_signals & ~status.blocked_signals & ~harmless) != 0;

@@ -36,6 +36,8 @@ enum caller_answer {
 void caller_init(struct caller *caller, pid_t pid, uint32_t uid);
 void caller_destroy(struct caller *caller);
 
+/* Whether /proc/PID is this caller's, if it is there at all. For the engine's thread. */
+bool caller_is_in_proc(pid_t pid);
 /* Whether it is one of our own threads. */
 bool caller_is_daemon(pid_t pid);
 

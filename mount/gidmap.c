@@ -66,7 +66,7 @@ int gidmap_ioctl(struct request *request)
 {
     char status[STATUS_BYTES];
     char overflow[16];
-    if (request->pid <= 0 ||
+    if (!caller_is_in_proc(request->pid) ||
         textfile_read(status, sizeof(status), "/proc/%d/status", request->pid) < 0 ||
         textfile_read(overflow, sizeof(overflow), "/proc/sys/kernel/overflowgid") < 0)
         return -EPERM;

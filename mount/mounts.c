@@ -3,6 +3,7 @@
 #include "base/monotonic.h"
 #include "fs/fs.h"
 #include "fs/path.h"
+#include "mount/caller.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -163,7 +164,7 @@ static struct mount_table *table_of(struct mounts *mounts, pid_t pid, uint64_t n
         char process[PROC_PATH_BYTES];
         (void)snprintf(process, sizeof(process), "%d", pid);
         caller->pid = pid;
-        caller->namespace = namespace_of(process);
+        caller->namespace = caller_is_in_proc(pid) ? namespace_of(process) : 0;
         caller->expires_ns = now_ns + LIFE_NS;
     }
     if (caller->namespace == 0 || caller->namespace == mounts->own.namespace)

@@ -42,6 +42,8 @@ static uint64_t now_of(const struct run *run)
 static int note_writer(struct run *run, pid_t pid)
 {
     const uint64_t now_ns = now_of(run);
+    if (!caller_is_in_proc(pid))
+        return 0;
     for (uint32_t depth = 0; pid > 0 && pid != run->pid && depth < ANCESTORS_MAX; depth++) {
         struct idmap_slot *traced = idmap_ensure(&run->traced, (uint64_t)pid);
         if (!traced)
@@ -124,6 +126,8 @@ int run_note_step(const struct request *request, struct view *view, int result)
 static bool descends_from(pid_t pid, pid_t origin)
 {
     struct process process;
+    if (!caller_is_in_proc(pid))
+        return pid > 0 && pid == origin;
     for (uint32_t depth = 0; pid > 0 && depth < ANCESTORS_MAX; depth++, pid = process.parent) {
         if (process_read(pid, &process) < 0)
             return false;

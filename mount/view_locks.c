@@ -1,5 +1,6 @@
 #include "mount/view_locks.h"
 
+#include "mount/caller.h"
 #include "mount/holds.h"
 #include "mount/own_mount.h"
 #include "mount/state.h"
@@ -125,7 +126,7 @@ static int search(const struct server *server, struct view *view, pid_t pid)
 {
     char path[PROC_PATH_BYTES];
     (void)snprintf(path, sizeof(path), "/proc/%d/fd", pid);
-    DIR *descriptors = opendir(path);
+    DIR *descriptors = caller_is_in_proc(pid) ? opendir(path) : NULL;
     if (!descriptors) {
         view->locks.blind = true;
         return 0;

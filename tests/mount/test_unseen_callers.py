@@ -1,10 +1,11 @@
 """What the daemon cannot find out about a caller, it does not guess."""
 
 import ctypes
+import fcntl
 import os
 import struct
 import time
-from errno import EACCES
+from errno import EACCES, EAGAIN
 from unittest import mock
 
 import client
@@ -99,23 +100,40 @@ class OutsideThePidNamespace(WrappedTestCase):
 class ForeignProc(WrappedTestCase):
     wrapper = OWN_PID_NAMESPACE
 
-    def test_caller_is_not_taken_for_the_process_that_has_its_number_there(self):
-        def as_neighbour(number):
-            """Takes the number under which /proc shows a process with every capability."""
+    def as_neighbour(self, function):
+        """Runs it under the number that /proc shows this process by, with every capability."""
+        number = os.getpid()
+
+        def enter():
             harness.libc("setns", self.open(f"/proc/{self.store.pid}/ns/pid_for_children"),
                          CLONE_NEWPID)
             self.child(lambda: open("/proc/sys/kernel/ns_last_pid", "wb", 0).write(
                 b"%d" % (number - 1))).result()
-            self.child(attempt, number).result()
+            self.child(attempt).result()
 
-        def attempt(number):
+        def attempt():
             self.assertEqual(os.getpid(), number)
+            function()
+        self.child(enter).result()
+
+    def test_caller_is_not_taken_for_the_process_that_has_its_number_there(self):
+        def attempt():
             drop_capabilities()
             client.Client(self.root).apply(Op(PUT, "dir/new", mode=0o600))
         self.set("dir", 0o700, BOB.uid, BOB.gid)
         with self.assertErrno(EACCES):
-            self.child(as_neighbour, os.getpid()).result()
+            self.as_neighbour(attempt)
         self.assertIn("/proc is not that of", self.store.log())
+
+    def test_file_lock_in_a_view_is_not_looked_for_in_that_process(self):
+        def attempt():
+            transaction = client.Client(self.root).begin()
+            fcntl.flock(os.open(transaction / "top", os.O_RDONLY), fcntl.LOCK_EX)
+            (transaction / "new").touch()
+            transaction.commit()
+        fcntl.flock(self.open(self.root / "top"), fcntl.LOCK_EX)
+        with self.assertErrno(EAGAIN):
+            self.as_neighbour(attempt)
 
 
 class HiddenByProc(WrappedTestCase):
