@@ -73,22 +73,37 @@ static int add_path(struct mount_table *table, struct libmnt_fs *parent, struct 
     return rc;
 }
 
+static uint64_t key_of(int mount_id)
+{
+    return (uint64_t)(uint32_t)mount_id + 1;
+}
+
+/* In linear time, since any user can make a namespace with 100,000 mounts. */
 static int add_paths(struct mount_table *table, struct libmnt_table *all, dev_t device)
 {
-    struct libmnt_iter *parents = mnt_new_iter(MNT_ITER_FORWARD);
-    struct libmnt_iter *children = mnt_new_iter(MNT_ITER_FORWARD);
-    int rc = parents && children ? 0 : -ENOMEM;
-    for (struct libmnt_fs *parent; rc == 0 && mnt_table_next_fs(all, parents, &parent) == 0;) {
-        if (mnt_fs_get_devno(parent) != device)
+    struct libmnt_iter *mounts = mnt_new_iter(MNT_ITER_FORWARD);
+    if (!mounts)
+        return -ENOMEM;
+    struct idmap ours = {0};
+    struct libmnt_fs *mount;
+    int rc = 0;
+    while (rc == 0 && mnt_table_next_fs(all, mounts, &mount) == 0) {
+        if (mnt_fs_get_devno(mount) != device)
             continue;
-        mnt_reset_iter(children, MNT_ITER_FORWARD);
-        for (struct libmnt_fs *mount; rc == 0 && mnt_table_next_fs(all, children, &mount) == 0;) {
-            if (mnt_fs_get_parent_id(mount) == mnt_fs_get_id(parent))
-                rc = add_path(table, parent, mount);
-        }
+        struct idmap_slot *slot = idmap_ensure(&ours, key_of(mnt_fs_get_id(mount)));
+        if (slot)
+            slot->pointer = mount;
+        else
+            rc = -ENOMEM;
     }
-    mnt_free_iter(parents);
-    mnt_free_iter(children);
+    mnt_reset_iter(mounts, MNT_ITER_FORWARD);
+    while (rc == 0 && mnt_table_next_fs(all, mounts, &mount) == 0) {
+        const struct idmap_slot *parent = idmap_find(&ours, key_of(mnt_fs_get_parent_id(mount)));
+        if (parent)
+            rc = add_path(table, parent->pointer, mount);
+    }
+    idmap_free(&ours);
+    mnt_free_iter(mounts);
     return rc;
 }
 

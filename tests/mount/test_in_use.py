@@ -1,5 +1,6 @@
 """Transactions beside what the kernel has on top of the store: mounts, programs and sockets."""
 
+import ctypes
 import errno
 import os
 import shutil
@@ -12,6 +13,8 @@ import transacting
 from client import APPEND, EXCHANGE, PUT, READ, READ_ONLY, RENAME, RMDIR, UNLINK, WRITE, Op
 from harness import ALICE, BIN, run
 from transacting import contents
+
+MS_BIND, MS_REC = 1 << 12, 1 << 14
 
 
 class Mounts(transacting.TestCase):
@@ -102,6 +105,22 @@ class Mounts(transacting.TestCase):
             self.apply(Op(RMDIR, "a/m"))
         with self.assertErrno(errno.EBUSY):
             self.child(remove).result()
+
+    def test_callers_many_mounts_do_not_hold_up_the_daemon(self):
+        def mount_and_apply():
+            harness.libc("unshare", 1 << 17)
+            run("mount", "--make-rprivate", "/")
+            for _ in range(14):  # each doubles them
+                harness.libc("mount", str(self.root / "x"), str(self.root / "x/y"), None,
+                             ctypes.c_ulong(MS_BIND | MS_REC), None)
+            before = daemon_seconds()
+            self.apply(Op(PUT, "new"))
+            return daemon_seconds() - before
+
+        def daemon_seconds():
+            with open(f"/proc/{self.store.pid}/stat") as stat:
+                return int(stat.read().rpartition(")")[2].split()[11]) / os.sysconf("SC_CLK_TCK")
+        self.assertLess(self.child(mount_and_apply).result(), 1)
 
     def test_mount_that_is_made_during_a_run_stops_its_commit(self):
         process = self.spawn(BIN / "lapsefs", "run", "--", "sh", "-c", "rmdir a/m; echo; cat",
