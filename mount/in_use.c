@@ -79,7 +79,7 @@ static int survey_view(struct request *request, struct view *view, struct survey
     if (rc == 0 && !request->hold)
         rc = view_locks_note_use(server, view, 0, request->pid);
     if (rc == 0)
-        rc = view_locks_claim_assumed(server, &view->locks, &survey->claims);
+        rc = view_locks_claim_assumed(request, view, &survey->claims);
     return rc < 0 ? rc : view_locks_claim_found(view, &survey->claims);
 }
 

@@ -1,9 +1,9 @@
 #include "mount/view_locks.h"
 
-#include "mount/caller.h"
+#include "fs/access.h"
 #include "mount/holds.h"
 #include "mount/own_mount.h"
-#include "mount/state.h"
+#include "mount/request.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -100,7 +100,9 @@ static int add_lock(struct view_locks *locks, uint64_t ino, struct filelock lock
                         lock.range);
 }
 
-static int search_descriptor(struct view_locks *locks, uint64_t ino, pid_t pid, const char *number)
+/* By now the number may stand for another file, even one with this inode number elsewhere. */
+static int search_descriptor(struct view_locks *locks, dev_t device, uint64_t ino, pid_t pid,
+                             const char *number)
 {
     static const char prefix[] = "lock:";
     char path[PROC_PATH_BYTES];
@@ -113,7 +115,8 @@ static int search_descriptor(struct view_locks *locks, uint64_t ino, pid_t pid, 
     for (size_t capacity = 0; rc == 0 && getline(&line, &capacity, info) > 0;) {
         struct filelock_record record;
         if (strncmp(line, prefix, strlen(prefix)) == 0 &&
-            filelock_parse(line + strlen(prefix), &record) && record.ino == ino)
+            filelock_parse(line + strlen(prefix), &record) && record.device == device &&
+            record.ino == ino)
             rc = add_lock(locks, ino, record.lock);
     }
     free(line);
@@ -140,7 +143,7 @@ static int search(const struct server *server, struct view *view, pid_t pid)
         struct target target;
         if (node != 0 && nodes_resolve(&server->nodes, node, &target) && target.view == view &&
             target.kind == NODE_INODE)
-            rc = search_descriptor(&view->locks, target.ino, pid, entry->d_name);
+            rc = search_descriptor(&view->locks, mount->device, target.ino, pid, entry->d_name);
     }
     (void)closedir(descriptors);
     return rc;
@@ -199,16 +202,54 @@ static int assume_locked(const struct view_locks *locks, uint64_t ino, struct bu
     return idmap_find(&locks->files, ino) ? 0 : buffer_append(claims, assumed, sizeof(assumed));
 }
 
-int view_locks_claim_assumed(const struct server *server, const struct view_locks *locks,
+static bool may_open(const struct fs_call *call, const struct inode *inode)
+{
+    return access_check(call, inode, ACCESS_READ) == 0 ||
+           access_check(call, inode, ACCESS_WRITE) == 0;
+}
+
+/* The daemon's lock, however brief, is in others' way, and its open breaks their leases. So it is
+ * not taken for a caller who could not have opened the file. One that cannot be seen may have been
+ * in the file's group, or have had root's capabilities. */
+static bool could_lock(const struct fs_call *call, const struct caller *caller,
+                       const struct inode *inode)
+{
+    if (call->uid == inode->uid || may_open(call, inode))
+        return true;
+    return !caller->known &&
+           (call->uid == 0 || (inode->mode & (S_IRGRP | S_IWGRP | S_IROTH | S_IWOTH)));
+}
+
+static int assume_if_possible(struct view *view, const struct fs_call *call,
+                              const struct caller *caller, uint64_t ino, struct buffer *claims)
+{
+    const struct item *item;
+    struct inode inode;
+    const int rc = txn_get_committed(&view->txn, inode_key(ino), &item);
+    if (rc < 0 || !item || !inode_decode(item, &inode) || !could_lock(call, caller, &inode))
+        return rc;
+    return assume_locked(&view->locks, ino, claims);
+}
+
+int view_locks_claim_assumed(const struct request *request, struct view *view,
                              struct buffer *claims)
 {
+    const struct view_locks *locks = &view->locks;
     const size_t unsearched = locks->blind ? locks->reached.count : locks->unsearched;
+    struct caller caller;
+    caller_init(&caller, request->pid, request->uid);
+    struct fs_call call = request_call(request, &view->txn);
+    call.identity = &caller.identity;
+    bool waits = false;
     int rc = 0;
     for (size_t i = 0; rc == 0 && i < unsearched; i++) {
-        if (nodes_knows(&server->nodes, locks->reached.items[i]))
-            rc = assume_locked(locks, locks->reached.items[i], claims);
+        if (nodes_knows(&request->server->nodes, locks->reached.items[i]))
+            rc = assume_if_possible(view, &call, &caller, locks->reached.items[i], claims);
+        waits |= rc == -EINPROGRESS; /* going on starts the other restores too */
+        rc = rc == -EINPROGRESS ? 0 : rc;
     }
-    return rc;
+    caller_destroy(&caller);
+    return rc == 0 && waits ? -EINPROGRESS : rc;
 }
 
 int view_locks_claim_found(struct view *view, struct buffer *claims)

@@ -10,6 +10,7 @@
  *    when the view reaches one that it does, or opens a directory.
  * 3. A file that was reached before that, and that the kernel has come to know by the commit, is
  *    assumed to have been locked. So is every file, if the caller's descriptors cannot be seen.
+ *    Neither applies to a file that the committer could not have opened.
  */
 #ifndef MOUNT_VIEW_LOCKS_H
 #define MOUNT_VIEW_LOCKS_H
@@ -20,6 +21,7 @@
 #include <stdbool.h>
 #include <sys/types.h>
 
+struct request;
 struct server;
 struct view;
 
@@ -62,7 +64,7 @@ bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint
 /* Each appends a struct hold_claim for each real lock that the commit needs: by rule 1, or rule 3.
  */
 int view_locks_claim_found(struct view *view, struct buffer *claims);
-int view_locks_claim_assumed(const struct server *server, const struct view_locks *locks,
+int view_locks_claim_assumed(const struct request *request, struct view *view,
                              struct buffer *claims);
 
 #endif

@@ -5,15 +5,17 @@ import errno
 import fcntl
 import os
 import select
+import socket
 import sqlite3
 import struct
 import subprocess
 import sys
 
+import client
 import harness
 import transacting
 from client import READ_ONLY
-from harness import ALICE, BIN, run, wait_until
+from harness import ALICE, BIN, User, run, wait_until
 
 INCREMENT = "v=$(cat n); echo $((v + 1)) > n"
 PRELUDE = """
@@ -516,6 +518,35 @@ class InAView(Base):
         transaction = self.increment("flock")
         with self.holding("lock"), self.assertErrno(errno.EAGAIN):
             transaction.commit()
+
+    def test_no_lock_is_assumed_on_a_file_that_the_user_cannot_open(self):
+        harness.require_root()
+
+        def look_and_commit():
+            with client.Client(self.root) as lapsefs:
+                transaction = lapsefs.begin()
+                (transaction / "lock").stat()
+                (transaction / "n").write_text("1\n")
+                os.write(theirs.fileno(), b".")
+                os.read(theirs.fileno(), 1)
+                try:
+                    transaction.commit()
+                except BlockingIOError:
+                    return "conflict"
+                return "committed"
+        ours, theirs = map(self.enter, socket.socketpair())
+        for mode, gid, outcome in ((0o600, 0, "committed"), (0o660, 0, "committed"),
+                                   (0o606, 77, "committed"), (0o620, 77, "conflict")):
+            with self.subTest(mode=oct(mode), gid=gid):
+                os.chown(self.root / "lock", 0, gid)
+                os.chmod(self.root / "lock", mode)
+                self.lapsefs.sync()
+                self.crash()
+                child = self.child(look_and_commit, user=User(ALICE.uid, ALICE.gid, (77,)))
+                ours.recv(1)
+                with self.holding("lock"):
+                    ours.send(b".")
+                    self.assertEqual(child.result(), outcome)
 
     def test_locks_that_it_does_not_ask_for_or_can_share_are_no_conflict(self):
         with self.holding("lock", fcntl.LOCK_SH), self.holding("n"):
