@@ -12,7 +12,8 @@
 #include <unistd.h>
 
 enum {
-    PROC_PATH_BYTES = 64
+    PROC_PATH_BYTES = 64,
+    DESCRIPTORS_MAX = 256 /* a search holds up every other request for 3 us a descriptor */
 };
 
 struct file_locks {
@@ -136,7 +137,12 @@ static int search(const struct server *server, struct view *view, pid_t pid)
     }
     const struct own_mount *mount = &server->own_mount;
     int rc = 0;
+    uint32_t count = 0;
     for (const struct dirent *entry; rc == 0 && (entry = readdir(descriptors));) {
+        if (++count > DESCRIPTORS_MAX) {
+            view->locks.blind = view->locks.crowded = true;
+            break;
+        }
         const uint64_t node = entry->d_type == DT_LNK
                                   ? own_mount_node_at(mount, dirfd(descriptors), entry->d_name)
                                   : 0;
@@ -152,7 +158,7 @@ static int search(const struct server *server, struct view *view, pid_t pid)
 int view_locks_note_use(const struct server *server, struct view *view, uint64_t ino, pid_t pid)
 {
     struct view_locks *locks = &view->locks;
-    if (!locks->searching || locks->by_owner || (view->txn.flags & TXN_READ_ONLY) ||
+    if (!locks->searching || locks->by_owner || locks->crowded || (view->txn.flags & TXN_READ_ONLY) ||
         (ino != 0 && ino == locks->searched_ino))
         return 0;
     locks->searched_ino = ino;

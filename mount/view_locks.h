@@ -9,8 +9,8 @@
  * 2. Nobody can hold a lock on a file that the kernel does not know. So the searches begin only
  *    when the view reaches one that it does, or opens a directory.
  * 3. A file that was reached before that, and that the kernel has come to know by the commit, is
- *    assumed to have been locked. So is every file, if the caller's descriptors cannot be seen.
- *    Neither applies to a file that the committer could not have opened.
+ *    assumed to have been locked. So is every file, if the caller's descriptors cannot be seen
+ *    or are too many. Neither applies to a file that the committer could not have opened.
  */
 #ifndef MOUNT_VIEW_LOCKS_H
 #define MOUNT_VIEW_LOCKS_H
@@ -33,7 +33,8 @@ enum {
 struct view_locks {
     bool by_owner;  /* the owner takes the real locks */
     bool searching; /* rule 2 */
-    bool blind;     /* a search was not allowed */
+    bool blind;     /* a search was not allowed, or not finished */
+    bool crowded;   /* a caller had too many descriptors, so there are no more searches */
     uint64_t searched_ino;
     struct idmap files;     /* ino: the locks found on it */
     struct numbers reached; /* the files, in order */

@@ -519,6 +519,15 @@ class InAView(Base):
         with self.holding("lock"), self.assertErrno(errno.EAGAIN):
             transaction.commit()
 
+    def test_locks_are_assumed_of_a_caller_with_too_many_descriptors_to_search(self):
+        for _ in range(300):
+            self.open(self.root / "n")
+        with self.holding("lock"), self.begin() as transaction:
+            (transaction / "lock").read_bytes()
+            (transaction / "n").write_text("1")
+            with self.assertErrno(errno.EAGAIN):
+                transaction.commit()
+
     def test_no_lock_is_assumed_on_a_file_that_the_user_cannot_open(self):
         harness.require_root()
 
