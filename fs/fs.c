@@ -52,7 +52,9 @@ int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
 int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
                  struct fs_observer *observer, struct stamps_move *move)
 {
-    int rc = stamps_move(txn, move);
+    int rc = stamps_validate(txn);
+    if (rc == 0)
+        rc = stamps_move(txn, move);
     if (rc < 0)
         return rc;
     rc = fs_commit(fs, txn, patience, observer);

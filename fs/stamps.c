@@ -161,6 +161,26 @@ static void advance(void *context, struct item *item)
     inode_encode(&inode, item->bytes);
 }
 
+static bool may_have_used_times(const struct txn *txn, const struct item *read,
+                                const struct item *mine)
+{
+    struct inode before;
+    struct inode after;
+    if (key_kind(read->node.key) != KEY_INODE || !inode_decode(read, &before) ||
+        !S_ISREG(before.mode))
+        return false;
+    if (mine != read)
+        return !mine || (inode_decode(mine, &after) && after.links == 0 && before.links > 0);
+    const struct key_range data = {key_make(before.ino, KEY_DATA, 0),
+                                   key_make(before.ino, KEY_DATA, UINT64_MAX)};
+    return before.size > 0 && !txn_has_read(txn, data);
+}
+
+int stamps_validate(struct txn *txn)
+{
+    return txn_validate_commutative(txn, may_have_used_times);
+}
+
 int stamps_move(struct txn *txn, struct stamps_move *move)
 {
     struct pass pass = {.move = move};

@@ -8,6 +8,11 @@
  * 2. Stamps move to the time of the commit, and keep their order and their ties. So what was up to
  *    date in the transaction is up to date after it, and what was not is not.
  * 3. An mtime that was set on purpose stays, unless it is a copy of a stamp, as from `cp -p`.
+ *
+ * Times commute, but a program may have gone by one, as `find -mtime -delete` and `rsync -u` do. So
+ * a change to a file's times is a conflict if the transaction removes or replaces the file, or has
+ * looked at nothing but its attributes. An empty file is spared the second rule, since waiting for
+ * a lock on one often truncates it.
  */
 #ifndef FS_STAMPS_H
 #define FS_STAMPS_H
@@ -29,6 +34,9 @@ int stamps_note(const struct fs_call *call, const struct inode *before, const st
 bool stamps_include(const struct txn *txn, struct timespec time);
 /* The latest in nanoseconds, or 0. */
 uint64_t stamps_latest(const struct txn *txn);
+
+/* -EAGAIN if a time that it may have gone by has changed. */
+int stamps_validate(struct txn *txn);
 
 /* Gives the transaction's inodes their times. After success, stamps_finish must follow. */
 int stamps_move(struct txn *txn, struct stamps_move *move);

@@ -15,6 +15,7 @@ struct past {
     TAILQ_ENTRY(past) link;
     uint64_t changed_seq;
     uint64_t loud_seq;
+    uint64_t plain_seq;
     struct version *newest;
 };
 
@@ -108,12 +109,14 @@ bool history_conflict(const struct history *history, struct key_range range, uin
 }
 
 int history_each_since(const struct history *history, uint64_t seq,
-                       int (*visit)(void *context, struct key key, bool conflicts), void *context)
+                       int (*visit)(void *context, struct key key, uint32_t traits), void *context)
 {
     int rc = 0;
     for (const struct past *past = TAILQ_LAST(&history->by_change, past_list);
          rc == 0 && past && past->changed_seq > seq; past = TAILQ_PREV(past, past_list, link))
-        rc = visit(context, past->node.key, past->loud_seq > seq);
+        rc = visit(context, past->node.key,
+                   (past->loud_seq > seq ? HISTORY_CONFLICTS : 0) |
+                       (past->plain_seq > seq ? HISTORY_PLAIN : 0));
     return rc;
 }
 
@@ -168,7 +171,7 @@ static void drop_unseen_versions(struct history *history, struct past *past)
 }
 
 void history_record(struct history *history, struct key key, struct item *old, uint64_t seq,
-                    bool loud, struct history_room *room)
+                    uint32_t traits, struct history_room *room)
 {
     struct past *past = past_of(keymap_find(&history->pasts, key));
     if (past) {
@@ -182,8 +185,10 @@ void history_record(struct history *history, struct key key, struct item *old, u
     }
     TAILQ_INSERT_TAIL(&history->by_change, past, link);
     past->changed_seq = seq;
-    if (loud)
+    if (traits & HISTORY_CONFLICTS)
         past->loud_seq = seq;
+    if (traits & HISTORY_PLAIN)
+        past->plain_seq = seq;
 
     *room->version = (struct version){past->newest, seq, old};
     past->newest = room->version;

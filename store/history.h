@@ -27,6 +27,12 @@ struct history {
     uint64_t memory;
 };
 
+/* What is remembered of a change. */
+enum history_trait {
+    HISTORY_CONFLICTS = 1 << 0, /* it does not commute with other transactions */
+    HISTORY_PLAIN = 1 << 1,     /* it was made by a call that ignores locks */
+};
+
 void history_init(struct history *history);
 
 /* `seq` is the latest commit. Opening a snapshot that is open moves it there. */
@@ -42,9 +48,10 @@ bool history_first_in(const struct history *history, struct key_range range, str
 bool history_conflict(const struct history *history, struct key_range range, uint64_t seq,
                       struct key *key);
 
-/* Visits each key that has changed since `seq`, until `visit` returns other than 0. */
+/* Visits each key that has changed since `seq`, with the traits of all those changes, until `visit`
+ * returns other than 0. */
 int history_each_since(const struct history *history, uint64_t seq,
-                       int (*visit)(void *context, struct key key, bool conflicts), void *context);
+                       int (*visit)(void *context, struct key key, uint32_t traits), void *context);
 
 /* Whether a snapshot other than `own` is open, and whether one sees the key's latest item. */
 bool history_is_kept(const struct history *history, const struct snapshot *own);
@@ -59,9 +66,8 @@ struct history_room {
 int history_reserve(struct history_room *room);
 void history_unreserve(struct history_room *room);
 
-/* Commit `seq` replaced `old`, which the history now owns. A change that is not `loud` commutes
- * with other transactions, and is no conflict. */
+/* Commit `seq` replaced `old`, which the history now owns. */
 void history_record(struct history *history, struct key key, struct item *old, uint64_t seq,
-                    bool loud, struct history_room *room);
+                    uint32_t traits, struct history_room *room);
 
 #endif

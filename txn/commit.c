@@ -293,7 +293,9 @@ static void install_write(struct txn *txn, struct txn_write *write)
     store_rebalance(&engine->store, segment);
     engine->ckpt.round_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
     if (write->room.version)
-        history_record(&engine->history, write->node.key, write->old, txn->seq, write->loud,
+        history_record(&engine->history, write->node.key, write->old, txn->seq,
+                       (write->loud ? HISTORY_CONFLICTS : 0) |
+                           (txn->flags & TXN_PLAIN ? HISTORY_PLAIN : 0),
                        &write->room);
     else
         free(write->old);

@@ -58,22 +58,23 @@ struct catch_up {
     void *context;
 };
 
-static int check_change(void *context, struct key key, bool conflicts)
+static int check_change(void *context, struct key key, uint32_t traits)
 {
     const struct catch_up *catch_up = context;
     struct txn *txn = catch_up->txn;
-    if (!conflicts || !range_changed(txn, key_range_of(key)) || key_equal(key, catch_up->excused) ||
+    if (!(traits & HISTORY_CONFLICTS) || !range_changed(txn, key_range_of(key)) ||
+        key_equal(key, catch_up->excused) ||
         !(txn->stale || key_equal(key, txn->watched) || txn_has_read(txn, key_range_of(key))))
         return 0;
     txn->conflict = key;
     return -EAGAIN;
 }
 
-static int report_change(void *context, struct key key, bool conflicts)
+static int report_change(void *context, struct key key, uint32_t traits)
 {
     const struct catch_up *catch_up = context;
     return catch_up->changed(catch_up->context, key,
-                             conflicts && key_equal(key, catch_up->excused));
+                             (traits & HISTORY_CONFLICTS) && key_equal(key, catch_up->excused));
 }
 
 /* It goes by what has changed and not by what was read, since it may be called at every lock. */
@@ -91,6 +92,36 @@ int txn_catch_up(struct txn *txn, struct key excused,
     if (rc == 0)
         history_open(history, &txn->snapshot, txn->engine->wal.tally.seq);
     return rc;
+}
+
+struct revalidation {
+    struct txn *txn;
+    txn_matters_fn *matters;
+};
+
+static int revalidate(void *context, struct key key, uint32_t traits)
+{
+    const struct revalidation *revalidation = context;
+    struct txn *txn = revalidation->txn;
+    const struct item *read;
+    if (((txn->flags & TXN_LOCKING) && !(traits & HISTORY_PLAIN)) ||
+        !txn_has_read(txn, key_range_of(key)) || idmap_find(&txn->excused, key_object(key)) ||
+        !history_find(&txn->engine->history, key, txn->snapshot.seq, &read) || !read)
+        return 0;
+    const struct txn_write *write = write_find(txn, key);
+    if (!revalidation->matters(txn, read, write ? write->item : read))
+        return 0;
+    txn->conflict = key;
+    txn->engine->conflicts++;
+    return -EAGAIN;
+}
+
+int txn_validate_commutative(struct txn *txn, txn_matters_fn *matters)
+{
+    if (txn->doom || !write_first(txn))
+        return 0;
+    return history_each_since(&txn->engine->history, txn->snapshot.seq, revalidate,
+                              &(struct revalidation){txn, matters});
 }
 
 bool txn_has_read(const struct txn *txn, struct key_range range)

@@ -151,6 +151,15 @@ void txn_advance(struct txn *txn);
 int txn_catch_up(struct txn *txn, struct key excused,
                  int (*changed)(void *context, struct key key, bool was_excused), void *context);
 
+/* Whether any change to a value that the transaction has read is a conflict, even one that
+ * commutes. `mine` is what the transaction has made of it: `read` itself if nothing, or NULL if
+ * deleted. */
+typedef bool txn_matters_fn(const struct txn *txn, const struct item *read,
+                            const struct item *mine);
+/* Before the commit of a transaction that has written. Gives -EAGAIN as validation does. A locking
+ * transaction still conflicts only with plain calls. */
+int txn_validate_commutative(struct txn *txn, txn_matters_fn *matters);
+
 bool txn_has_read(const struct txn *txn, struct key_range range);
 bool txn_has_written(const struct txn *txn, struct key_range range);
 bool txn_step_has_written(const struct txn *txn);

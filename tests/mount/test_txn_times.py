@@ -267,3 +267,47 @@ class Programs(transacting.TestCase):
                     git -c user.name=a -c user.email=a@b commit -qm a; echo new >tree/a/file"""
         self.store.run("sh", "-ec", script)
         self.assertEqual(self.sh("git status --short"), " M tree/a/file\n")
+
+
+class Decisions(transacting.TestCase):
+    """A plain overwrite changes only a file's times and one block."""
+    files = {"file": b"old", "other": b"other", "empty": b""}
+
+    def outcome(self, script, change, flags=0):
+        transaction = self.begin(flags)
+        harness.run("sh", "-ec", script, cwd=transaction.path)
+        change()
+        try:
+            transaction.commit()
+        except BlockingIOError:
+            return "conflict"
+        return "committed"
+
+    def overwrite(self):
+        write_at(self.root / "file", 0, b"%3d" % (time.time_ns() % 1000))
+
+    def test_file_that_was_judged_by_its_time_and_then_written_is_kept(self):
+        for flags in 0, LOCKING:
+            for script in ("find file -mtime +7 -delete", "cp other new; mv -u new file",
+                           "find file -newer other > list"):
+                with self.subTest(script, flags=flags):
+                    os.utime(self.root / "file", ns=(OLD_NS, OLD_NS))
+                    self.assertEqual(self.outcome(script, self.overwrite, flags), "conflict")
+
+    def test_marker_that_was_touched_is_not_removed(self):
+        self.assertEqual(self.outcome("rm empty", (self.root / "empty").touch), "conflict")
+
+    def test_times_are_no_conflict_where_they_cannot_have_mattered(self):
+        for script, change in (("mv file moved; mv moved file; touch a", self.overwrite),
+                               ("stat file", self.overwrite),
+                               ("cat file > copy", (self.root / "file").touch),
+                               ("stat empty > list", (self.root / "empty").touch)):
+            with self.subTest(script):
+                self.assertEqual(self.outcome(script, change), "committed")
+
+    def test_locking_transaction_does_not_conflict_with_another_transaction(self):
+        def overwrite():
+            with self.begin(LOCKING) as other:
+                write_at(other / "file", 0, b"new")
+                other.commit()
+        self.assertEqual(self.outcome("stat file > list", overwrite, LOCKING), "committed")

@@ -42,7 +42,7 @@ static void change(struct history *history, struct item **latest, uint64_t n, ui
         return;
     }
     assert_int_equal(history_reserve(&room), 0);
-    history_record(history, record.key, old, seq, loud, &room);
+    history_record(history, record.key, old, seq, loud ? HISTORY_CONFLICTS : 0, &room);
 }
 
 static void check(const struct history *history, const struct reader *reader,
