@@ -193,18 +193,33 @@ static uint64_t for_data(uint64_t blocks)
     return blocks - div_round_up(blocks, BLOCKS_PER_OVERHEAD_BLOCK);
 }
 
-uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt)
+uint64_t ckpt_usable_blocks(const struct ckpt *ckpt)
 {
-    return for_data(excess_u64(ckpt->volume->blocks, ckpt->volume->first_block + ckpt->reserve));
+    return excess_u64(ckpt->volume->blocks, ckpt->volume->first_block + ckpt->reserve);
 }
 
-uint64_t ckpt_available_blocks(const struct ckpt *ckpt)
+static uint64_t unused_blocks(const struct ckpt *ckpt)
 {
     const struct space *space = &ckpt->space;
     const uint64_t coming =
         space->settled + space->freed.count + ckpt->store->credit + ckpt->spilled_blocks;
-    return for_data(
-        excess_u64(space->free + coming, ckpt->store->debt + ckpt->adoption.debt + ckpt->reserve));
+    return excess_u64(space->free + coming,
+                      ckpt->store->debt + ckpt->adoption.debt + ckpt->reserve);
+}
+
+uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt)
+{
+    return for_data(ckpt_usable_blocks(ckpt));
+}
+
+uint64_t ckpt_available_blocks(const struct ckpt *ckpt)
+{
+    return for_data(unused_blocks(ckpt));
+}
+
+uint64_t ckpt_used_blocks(const struct ckpt *ckpt)
+{
+    return excess_u64(ckpt_usable_blocks(ckpt), unused_blocks(ckpt));
 }
 
 uint64_t ckpt_memory(const struct ckpt *ckpt)

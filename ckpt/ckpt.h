@@ -157,6 +157,9 @@ uint64_t ckpt_index_debt(const struct ckpt *ckpt, uint64_t segments);
 /* Blocks of data that a large file could have: in all, and now, once every checkpoint is done. */
 uint64_t ckpt_capacity_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_available_blocks(const struct ckpt *ckpt);
+/* Blocks for files with their share of the store's own structures: in all, and now taken. */
+uint64_t ckpt_usable_blocks(const struct ckpt *ckpt);
+uint64_t ckpt_used_blocks(const struct ckpt *ckpt);
 uint64_t ckpt_memory(const struct ckpt *ckpt);
 
 /* Tells of a stripe of spilled records that the log points at from `position`, its last mention.

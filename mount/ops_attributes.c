@@ -189,14 +189,16 @@ static int attempt_statfs(struct request *request)
 static void reply_statfs(struct request *request)
 {
     const struct engine *engine = &request->server->fs.engine;
-    const uint64_t blocks = ckpt_capacity_blocks(&engine->ckpt);
-    const uint64_t available = min_u64(ckpt_available_blocks(&engine->ckpt), blocks);
+    const uint64_t capacity = ckpt_capacity_blocks(&engine->ckpt);
+    const uint64_t available = min_u64(ckpt_available_blocks(&engine->ckpt), capacity);
+    const uint64_t used = ckpt_used_blocks(&engine->ckpt);
+    const uint64_t blocks = max_u64(ckpt_usable_blocks(&engine->ckpt), used + available);
     const uint64_t files = available * (BLOCK_BYTES / BYTES_PER_FILE);
     const struct statvfs stat = {
         .f_bsize = BLOCK_BYTES,
         .f_frsize = BLOCK_BYTES,
         .f_blocks = blocks,
-        .f_bfree = available,
+        .f_bfree = blocks - used,
         .f_bavail = available,
         .f_files = engine->wal.tally.objects + files,
         .f_ffree = files,
