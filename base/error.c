@@ -1,5 +1,7 @@
 #include "base/error.h"
 
+#include "base/result.h"
+
 #include <stdarg.h>
 #include <stdio.h>
 #include <string.h>
@@ -20,5 +22,5 @@ int error_system(struct error *error, int code, const char *format, ...)
     va_start(arguments, format);
     (void)vsnprintf(what, sizeof(what), format, arguments);
     va_end(arguments);
-    return error_set(error, code, "%s: %s", what, strerror(-code));
+    return error_set(error, code, "%s: %s", what, strerror(-result_errno(code)));
 }

@@ -63,7 +63,7 @@ static int note_block(void *context, const uint8_t *block, const struct wal_head
 {
     struct ckpt *ckpt = context;
     if (header->generation > ckpt->super.generation)
-        return -ESTALE;
+        return -E_OLD_SUPERBLOCK;
     struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->voids);
     struct record record;
     int rc = 0;
@@ -82,7 +82,7 @@ static int explain(const struct ckpt *ckpt, int rc, struct error *error)
                          "the log is damaged at block %" PRIu64 ", and acknowledged commits after "
                          "number %" PRIu64 " lie there and beyond; run fsck.lapsefs",
                          wal_device_block(wal, wal->head), wal->tally.seq);
-    if (rc == -ESTALE)
+    if (rc == -E_OLD_SUPERBLOCK || rc == -E_LOG_OVERWRITTEN)
         return error_set(error, rc,
                          "both copies of the newest superblock are damaged; run fsck.lapsefs");
     return error_system(error, rc, "cannot read the log");
@@ -198,7 +198,7 @@ bool adopt_step(struct ckpt *ckpt)
         if (ckpt->adoption.index_done || ckpt->volume->failure)
             return false;
         const int rc = adopt_tail_is_done(ckpt) ? adopt_next_chain(ckpt) : adopt_next_touch(ckpt);
-        if (rc == -EINPROGRESS)
+        if (rc == -E_WAIT)
             return false;
         if (rc < 0)
             volume_fail(ckpt->volume, rc, "reading the segment table or the log index");

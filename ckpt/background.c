@@ -48,8 +48,6 @@ static uint8_t heat_of(struct ckpt *ckpt, const struct table_entry *entry)
 /* Visits the segment at background->next, and gives its last key. */
 static int visit_table(struct ckpt *ckpt, struct key *last)
 {
-    if (!ckpt->adoption.index_done && !ckpt->volume->failure)
-        return -EINPROGRESS;
     struct background *background = &ckpt->background;
     struct btree_entry raw;
     struct table_entry entry;
@@ -68,7 +66,7 @@ static int visit_table(struct ckpt *ckpt, struct key *last)
     rc = describe_segment(ckpt, entry.range.first, &segment);
     if (rc == 0)
         restore(ckpt, segment);
-    return rc == -EINPROGRESS ? rc : 0;
+    return rc == -E_WAIT ? rc : 0;
 }
 
 static void next_pass(struct background *background)
@@ -102,12 +100,14 @@ uint64_t background_step(struct ckpt *ckpt)
         background->active = false;
 
     const uint64_t allowed = reads_allowed(ckpt);
+    if (!ckpt->adoption.index_done && !ckpt->volume->failure)
+        return UINT64_MAX;
     for (uint32_t i = 0; background->active && background->restores < allowed; i++) {
         if (i == VISITS_PER_STEP)
             return ckpt->volume->now_ns;
         struct key last = KEY_MAX;
         const int rc = visit_table(ckpt, &last);
-        if (rc == -EINPROGRESS)
+        if (rc == -E_WAIT)
             break;
         if (rc < 0 || key_equal(last, KEY_MAX))
             next_pass(background);

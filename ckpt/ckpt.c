@@ -98,7 +98,7 @@ int ckpt_grow(struct ckpt *ckpt, uint64_t blocks)
         ckpt->wanted_blocks = blocks;
         ckpt->round_wanted = true;
     }
-    return -EINPROGRESS;
+    return wait_for(&ckpt->volume->waits, WAIT_ROOM, 0);
 }
 
 int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq)
@@ -122,7 +122,7 @@ void ckpt_warm(struct ckpt *ckpt, struct key key)
     struct segment *segment;
     if (describe_segment(ckpt, key, &segment) == 0 &&
         restore_segment(ckpt, segment, RESTORE_READ_AHEAD) == 0 && !segment->damaged) {
-        ckpt->store->tick++;
+        store_begin_call(ckpt->store);
         (void)store_use(ckpt->store, key, &segment);
     }
 }

@@ -85,7 +85,8 @@ struct ckpt {
     struct key heat_hand;
     uint64_t heat_saved_ns; /* when the hand last came round */
     uint64_t heat_saved_tick;
-    uint64_t demand_restores; /* in flight */
+    uint64_t demand_restores;     /* in flight */
+    uint64_t restored_at_renewal; /* see evict.c */
     uint64_t loading_blocks;
     uint64_t damage_retry_ns; /* until then, values found damaged are not read again */
 
@@ -137,7 +138,7 @@ static inline bool ckpt_awaits_settling(const struct ckpt *ckpt)
 }
 
 /* The segment that holds `key`, and the last commit that changed it, without restoring it unless it
- * is dirty. May return -EINPROGRESS. */
+ * is dirty. May return -E_WAIT. */
 int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq);
 
 /* Restores the segment that holds `key`, with its values, and counts that as a use. */

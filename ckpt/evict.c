@@ -18,7 +18,7 @@ uint64_t evict_excess(const struct ckpt *ckpt)
 
 static bool can_evict(const struct ckpt *ckpt, const struct segment *segment)
 {
-    if (segment->used_tick >= ckpt->store->protect_tick)
+    if (store_is_pinned(ckpt->store, segment))
         return false;
     /* Nothing can be checkpointed on a read-only store, but the log there holds still. */
     if (!volume_writable(ckpt->volume) && segment->chain.count > 0 &&
@@ -34,6 +34,14 @@ static void shed(const struct ckpt *ckpt, struct btree *tree)
     if (excess_u64(tree->nodes, tree->nodes_kept) * BTREE_NODE_MEMORY_BYTES >
         ckpt->memory_limit / 16)
         btree_shed(tree);
+}
+
+/* A pin also holds all that others have restored since. Its call's next attempt lets those go. */
+static void renew_pins(struct ckpt *ckpt)
+{
+    if (ckpt->restored != ckpt->restored_at_renewal)
+        waits_wake_all(&ckpt->volume->waits);
+    ckpt->restored_at_renewal = ckpt->restored;
 }
 
 bool evict_step(struct ckpt *ckpt)
@@ -56,9 +64,11 @@ bool evict_step(struct ckpt *ckpt)
             describe_forget(ckpt, segment);
             ckpt->evicted++;
             ckpt->background.active = false;
-            volume_wake(ckpt->volume);
+            waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0);
             if (++evicted == EVICTIONS_PER_STEP)
                 return true;
+        } else if (store_is_pinned(ckpt->store, segment)) {
+            renew_pins(ckpt);
         }
         segment = next;
     }

@@ -124,7 +124,7 @@ static void restore_free(struct restore *restore)
     wal_reader_free(restore->log);
     transfer_free(restore->image);
     --*counter_of(restore);
-    volume_wake(restore->ckpt->volume);
+    waits_wake(&restore->ckpt->volume->waits, WAIT_SEGMENT, wait_subject(restore->segment));
     free(restore);
 }
 
@@ -207,7 +207,9 @@ static void on_log(void *context, int result)
 int restore_segment(struct ckpt *ckpt, struct segment *segment, enum restore_cause cause)
 {
     if (segment->state != SEGMENT_ABSENT)
-        return segment->state == SEGMENT_RESIDENT ? 0 : -EINPROGRESS;
+        return segment->state == SEGMENT_RESIDENT
+                   ? 0
+                   : wait_for(&ckpt->volume->waits, WAIT_SEGMENT, wait_subject(segment));
     if (segment->error < 0 && ckpt->volume->now_ns < segment->retry_ns)
         return segment->error;
     struct restore *restore = adopt_tail_for(ckpt, segment) == 0 ? malloc(sizeof(*restore)) : NULL;
@@ -225,6 +227,7 @@ int restore_segment(struct ckpt *ckpt, struct segment *segment, enum restore_cau
         restore->pending += rc == 0;
         note_result(restore, rc);
     }
-    read_done(restore); /* with nothing to read this finishes it, and the caller is woken */
-    return -EINPROGRESS;
+    const int waiting = wait_for(&ckpt->volume->waits, WAIT_SEGMENT, wait_subject(segment));
+    read_done(restore); /* with nothing to read this finishes it, and the wait is over at once */
+    return waiting;
 }

@@ -4,6 +4,10 @@
 
 #include <errno.h>
 
+enum {
+    PAUSED = 1 /* nothing is due */
+};
+
 static void on_write(struct transfer *transfer, int result)
 {
     struct ckpt *ckpt = transfer->context;
@@ -67,7 +71,7 @@ static void finish(struct ckpt *ckpt)
     }
     ckpt->round.phase = ROUND_IDLE;
     ckpt->rounds++;
-    volume_wake(ckpt->volume);
+    waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0);
 }
 
 static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode,
@@ -77,20 +81,21 @@ static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opc
         return -ENOMEM;
     start(ckpt, transfer, opcode);
     ckpt->round.phase = phase;
-    return -EINPROGRESS;
+    waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0); /* a replica's commits may pass now */
+    return PAUSED;
 }
 
-/* Returns 0 if it can go on at once, and -EINPROGRESS if it waits. */
+/* Returns 0 if it can go on at once, and PAUSED or -E_WAIT if that is for a later step. */
 static int advance(struct ckpt *ckpt)
 {
     struct round *round = &ckpt->round;
     if (round->phase >= ROUND_WRITING && round->writes > 0)
-        return -EINPROGRESS;
+        return PAUSED;
     int rc = 0;
     switch (round->phase) {
     case ROUND_IDLE:
         if (!adopt_tail_is_done(ckpt) || !plan_round(ckpt))
-            return -EINPROGRESS;
+            return PAUSED;
         round->written = 0;
         round->images = 0;
         round->phase = ROUND_IMAGES;
@@ -106,7 +111,7 @@ static int advance(struct ckpt *ckpt)
         return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH, ROUND_FLUSHING);
     case ROUND_FLUSHING:
         if (ckpt->wal->durable < round->next.log_indexed || ckpt_awaits_settling(ckpt))
-            return -EINPROGRESS;
+            return PAUSED;
         return start_last(ckpt, super_transfer(ckpt->volume, &round->next), DEV_WRITE_SYNC,
                           ROUND_SWITCHING);
     case ROUND_SWITCHING:
@@ -121,7 +126,7 @@ bool round_step(struct ckpt *ckpt)
     if (!volume_writable(ckpt->volume))
         return false;
     const int rc = advance(ckpt);
-    if (rc < 0 && rc != -EINPROGRESS)
+    if (rc < 0 && rc != -E_WAIT)
         volume_fail(ckpt->volume, rc, "a checkpoint");
     return rc == 0;
 }

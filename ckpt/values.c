@@ -58,8 +58,11 @@ static void on_read(struct transfer *transfer, int result)
     ckpt->loading_blocks -= load->count;
     ckpt->background.restores -= load->background;
     transfer_free(transfer);
+    for (uint32_t i = 0; i < load->count; i++) {
+        if (i == 0 || key_object(load->keys[i]) != key_object(load->keys[i - 1]))
+            waits_wake(&ckpt->volume->waits, WAIT_VALUES, key_object(load->keys[i]));
+    }
     free(load);
-    volume_wake(ckpt->volume);
 }
 
 /* Starts one transfer for the unloaded items from *at up to `last`, and moves *at past them. */
@@ -145,13 +148,14 @@ int values_load(void *context, struct item *item)
     const uint64_t ahead_max = min_u64(AHEAD_BLOCKS_MAX, ckpt->memory_limit / 32 / BLOCK_BYTES);
     const uint64_t ahead = AHEAD_GROWTH * blocks_behind(item, ahead_max / AHEAD_GROWTH);
     const bool sequential = ahead >= RANDOM_BLOCKS && ckpt->loading_blocks < ahead_max;
-    if (item->form == ITEM_LOADING && !sequential)
-        return -EINPROGRESS;
     const struct key key = item->node.key;
+    if (item->form == ITEM_LOADING && !sequential)
+        return wait_for(&ckpt->volume->waits, WAIT_VALUES, key_object(key));
     const uint64_t blocks = min_u64(sequential ? ahead : RANDOM_BLOCKS - 1, ~key.lo);
     const struct key_range range = {key, {key.hi, key.lo + blocks}};
     const int rc = load_range(ckpt, range, false);
     if (sequential)
         restore_ahead(ckpt, range);
-    return item->form == ITEM_LOADING ? -EINPROGRESS : rc;
+    return item->form == ITEM_LOADING ? wait_for(&ckpt->volume->waits, WAIT_VALUES, key_object(key))
+                                      : rc;
 }

@@ -125,7 +125,7 @@ static int dump_table(struct volume *volume, const struct super *super, struct e
     btree_init(&table, volume, NULL, &super->table);
     (void)puts("\nSegment table");
     int rc = 0;
-    for (struct btree_key next = {KEY_MIN, 0}; rc == 0 || rc == -EINPROGRESS;) {
+    for (struct btree_key next = {KEY_MIN, 0}; rc == 0 || rc == -E_WAIT;) {
         struct btree_entry raw;
         struct table_entry entry;
         rc = btree_seek(&table, next, &raw);

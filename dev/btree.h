@@ -1,6 +1,6 @@
 /* A copy-on-write B+tree on the device, read on demand.
  *
- * 1. A call that needs a node which is not in memory starts its read and returns -EINPROGRESS.
+ * 1. A call that needs a node which is not in memory starts its read and returns -E_WAIT.
  *    A call that fails has changed no entry.
  * 2. A node that is changed gives up its blocks, and so do all the nodes above it. The tree that
  *    the last superblock points at is never overwritten.

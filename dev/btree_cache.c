@@ -67,17 +67,18 @@ static void on_read(struct transfer *transfer, int result)
     node->error =
         stripe_verify(&stripe, transfer, "a tree node") < 0 ? -EIO : fill(node, transfer->data);
     node->retry_ns = volume->now_ns + VOLUME_RETRY_NS;
+    node->is_loading = false;
     node->tree->loading--;
     transfer_free(transfer);
-    volume_wake(volume);
+    waits_wake(&volume->waits, WAIT_TREE_NODE, wait_subject(node));
 }
 
 int btree_cache_load(struct btree *tree, struct btree_link *link, int32_t level)
 {
     struct btree_node *node = link->node;
-    if (node && (node->error == 0 || node->error == -EINPROGRESS))
-        return node->error;
-    if (node && tree->volume->now_ns < node->retry_ns)
+    if (node && node->is_loading)
+        return wait_for(&tree->volume->waits, WAIT_TREE_NODE, wait_subject(node));
+    if (node && (node->error == 0 || tree->volume->now_ns < node->retry_ns))
         return node->error;
     btree_node_free(node);
     link->node = NULL;
@@ -93,11 +94,11 @@ int btree_cache_load(struct btree *tree, struct btree_link *link, int32_t level)
     }
     node->source = link->ref;
     node->level = level;
-    node->error = -EINPROGRESS;
+    node->is_loading = true;
     link->node = node;
     tree->loading++;
     transfer_start(transfer, DEV_READ, on_read, node);
-    return -EINPROGRESS;
+    return wait_for(&tree->volume->waits, WAIT_TREE_NODE, wait_subject(node));
 }
 
 /* Visits the links to changed nodes, children first, until `visit` fails. */

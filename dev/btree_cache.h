@@ -19,7 +19,8 @@ enum {
 struct btree_node {
     struct btree *tree;
     struct btree_ref source; /* where it is being read from */
-    int error;               /* -EINPROGRESS while it is read */
+    bool is_loading;
+    int error; /* of its read */
     uint64_t retry_ns;
     int32_t level;
     bool changed;

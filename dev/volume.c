@@ -26,7 +26,7 @@ void volume_fail(struct volume *volume, int code, const char *doing)
     volume->failure = error_system(&volume->failure_reason, code, "%s failed", doing);
     volume_report(volume, "%s; the store is now read-only: mend the cause, then mount it again",
                   volume->failure_reason.text);
-    volume_wake(volume);
+    waits_wake_all(&volume->waits);
 }
 
 void volume_note_repair(struct volume *volume, uint64_t block)

@@ -1,14 +1,11 @@
-/* A device that holds a store, and the state that all the engine's parts share: time, health and
- * the signal that parked work should try again.
- *
- * Nothing in the engine blocks. A function that needs something slow starts it and returns
- * -EINPROGRESS, having changed nothing; its caller calls again once `wakeups` has moved.
- */
+/* A device that holds a store, and the state that all the engine's parts share: time, health, and
+ * who waits for what. Nothing in the engine blocks: see base/wait.h. */
 #ifndef DEV_VOLUME_H
 #define DEV_VOLUME_H
 
 #include "base/error.h"
 #include "base/util.h"
+#include "base/wait.h"
 #include "dev/dev.h"
 #include "dev/voids.h"
 
@@ -24,7 +21,7 @@ struct volume {
     struct voids voids;
 
     uint64_t now_ns; /* monotonic; set by whoever drives the engine */
-    uint64_t wakeups;
+    struct waits waits;
     uint64_t transfers; /* in flight */
 
     int failure; /* once set, nothing more is written or acknowledged */
@@ -34,11 +31,6 @@ struct volume {
     void (*report)(void *context, const char *line);
     void *report_context;
 };
-
-static inline void volume_wake(struct volume *volume)
-{
-    volume->wakeups++;
-}
 
 static inline bool volume_writable(const struct volume *volume)
 {

@@ -268,13 +268,13 @@ int batch_run(const struct fs_call *call, uint64_t root, const struct batch *bat
     for (uint32_t i = 0; i < batch->count; i++) {
         memcpy(&o.op, batch->bytes + op_offset(i), sizeof(o.op));
         const int rc = run_one(&o, batch, reply);
-        const int64_t result = rc < 0 ? rc : o.result;
+        const int64_t result = rc == -E_WAIT ? 0 : rc < 0 ? result_errno(rc) : o.result;
         memcpy(reply + op_offset(i) + offsetof(struct lapsefs_ioc_op, result), &result,
                sizeof(result));
         if (outcome == 0)
             outcome = rc;
         /* A batch that must wait runs on for nothing, so that all its restores start at once. */
-        if (outcome < 0 && !(outcome == -EINPROGRESS && txn_scout(call->txn)))
+        if (outcome < 0 && !(outcome == -E_WAIT && txn_scout(call->txn)))
             break;
     }
     return outcome;

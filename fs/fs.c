@@ -19,8 +19,9 @@ void fs_close(struct fs *fs)
 
 uint64_t fs_step(struct fs *fs)
 {
-    const uint64_t deadline = reaper_step(&fs->reaper);
-    return min_u64(deadline, engine_step(&fs->engine));
+    uint64_t deadline = reaper_step(&fs->reaper);
+    deadline = min_u64(deadline, engine_step(&fs->engine));
+    return reaper_is_ready(&fs->reaper) ? fs->engine.volume.now_ns : deadline;
 }
 
 /* Every mark that it wrote counts, even one that was there already and so is no change. */
@@ -38,7 +39,7 @@ int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
     int rc = txn_prepare(txn, patience);
     /* A commit larger than memory makes itself wait for a checkpoint. If its segments were evicted
      * meanwhile, it could restore them and wait again for ever. A wait for a lock can be long. */
-    if (rc == -EINPROGRESS && txn->wish.call != patience)
+    if (rc == -E_WAIT && txn->wish.call != patience)
         txn_keep_segments(txn);
     if (rc == 0 && observer)
         rc = txn_each_change(txn, TXN_PREPARED, changes_observe, observer);
@@ -58,38 +59,42 @@ int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
     if (rc < 0)
         return rc;
     rc = fs_commit(fs, txn, patience, observer);
-    stamps_finish(txn, move, rc == -EINPROGRESS);
+    stamps_finish(txn, move, rc == -E_WAIT);
     return rc;
 }
 
 int fs_checkpoint(struct fs *fs, uint64_t *goal)
 {
-    return *goal == 0 && fs->engine.reclaiming ? -EINPROGRESS
+    return *goal == 0 && fs->engine.reclaiming ? wait_for(&fs->engine.volume.waits, WAIT_REAPER, 0)
                                                : engine_checkpoint(&fs->engine, goal);
 }
 
+/* It attempts at every turn, so `attempt` may also poll for what has no event. */
 int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context)
 {
     struct volume *volume = &fs->engine.volume;
-    for (bool stalled = false;;) {
-        const uint64_t wakeups = volume->wakeups;
-        engine_begin_retries(&fs->engine);
-        const int rc = attempt(context);
-        if (rc != -EINPROGRESS)
-            return rc;
-        const uint64_t deadline = fs_step(fs);
-        const bool idle = deadline > volume->now_ns && volume->wakeups == wakeups;
-        if (idle && volume->transfers == 0) {
-            if (deadline == UINT64_MAX && stalled)
-                return -EDEADLK; /* nothing is left that could end the wait */
-            stalled = deadline == UINT64_MAX;
-            if (!stalled)
-                volume->now_ns = deadline;
-        } else {
-            stalled = false;
+    struct parking parking = {.pin.tick = 0};
+    int rc = -EDEADLK; /* if nothing is left that could end the wait */
+    for (uint32_t stalled_turns = 0; stalled_turns < 2;) {
+        const uint64_t events = volume->waits.events;
+        engine_unpark(&fs->engine, &parking);
+        const int result = attempt(context);
+        if (result != -E_WAIT) {
+            rc = result;
+            break;
         }
+        (void)wait_for(&volume->waits, WAIT_ROOM, 0); /* any will do */
+        engine_park(&fs->engine, &parking);
+        const uint64_t deadline = fs_step(fs);
+        const bool idle = deadline > volume->now_ns && volume->waits.events == events;
+        const bool is_still = idle && volume->transfers == 0;
+        stalled_turns = is_still && deadline == UINT64_MAX ? stalled_turns + 1 : 0;
+        if (is_still && deadline != UINT64_MAX)
+            volume->now_ns = deadline;
         dev_poll(volume->dev, idle);
     }
+    engine_unpark(&fs->engine, &parking);
+    return rc;
 }
 
 struct waiting_call {
@@ -127,7 +132,9 @@ static int attempt_flush(void *context)
     wal_want(wal);
     if (wal->volume->failure)
         return -EIO;
-    return wal->durable_seq == wal->tally.seq ? 0 : -EINPROGRESS;
+    return wal->durable_seq == wal->tally.seq
+               ? 0
+               : wait_for(&wal->volume->waits, WAIT_DURABLE, wal->tally.seq);
 }
 
 int fs_wait_flush(struct fs *fs)

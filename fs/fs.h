@@ -29,7 +29,7 @@ int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
 int fs_checkpoint(struct fs *fs, uint64_t *goal);
 
 /* For callers that may block, such as the offline tools. Each drives the engine until `attempt`
- * returns anything but -EINPROGRESS. The clock moves only to reach a deadline. */
+ * returns anything but -E_WAIT. The clock moves only to reach a deadline. */
 int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context);
 /* Runs `body` as a plain call, and commits it if it returns 0. Sets call->txn for it. */
 int fs_wait_call(struct fs *fs, struct fs_call *call,

@@ -119,7 +119,7 @@ int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode)
     if (rc < 0)
         return rc;
     if (!item)
-        return -ESTALE;
+        return -E_NO_INODE;
     return inode_decode(item, inode) ? 0 : -EIO;
 }
 
@@ -127,7 +127,7 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
 {
     struct inode old;
     const int rc = inode_load(call, inode->ino, &old);
-    if (rc < 0 && (rc != -ESTALE || call->txn->doom))
+    if (rc < 0 && rc != -E_NO_INODE)
         return rc;
     if (stamps_note(call, rc == 0 ? &old : NULL, inode) < 0)
         return -ENOMEM;

@@ -50,7 +50,7 @@ void inode_encode(const struct inode *inode, uint8_t *bytes);
 /* False if the item is no well-formed inode. */
 bool inode_decode(const struct item *item, struct inode *inode);
 
-/* -ESTALE if there is no such inode. */
+/* -E_NO_INODE if there is no such inode. */
 int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode);
 int inode_save(const struct fs_call *call, const struct inode *inode);
 int inode_mark_orphan(const struct fs_call *call, uint64_t ino);

@@ -23,8 +23,10 @@ static void update_activity(struct reaper *reaper)
     struct engine *engine = reaper->engine;
     const bool active =
         engine_is_writable(engine) && (reaper->queue.count > 0 || reaper->scan_from != UINT64_MAX);
-    if (engine->reclaiming && !active)
-        volume_wake(&engine->volume);
+    if (engine->reclaiming && !active) {
+        store_unpin(&engine->store, &reaper->parking.pin);
+        waits_wake(&engine->volume.waits, WAIT_REAPER, 0);
+    }
     engine->reclaiming = active;
 }
 
@@ -36,6 +38,7 @@ void reaper_init(struct reaper *reaper, struct engine *engine)
 
 void reaper_destroy(struct reaper *reaper)
 {
+    engine_unpark(reaper->engine, &reaper->parking);
     numbers_free(&reaper->queue);
     numbers_free(&reaper->deferred);
 }
@@ -44,7 +47,7 @@ void reaper_rescan(struct reaper *reaper)
 {
     reaper->queue.count = 0;
     reaper->scan_from = 0;
-    reaper->parked = false;
+    engine_unpark(reaper->engine, &reaper->parking);
     update_activity(reaper);
 }
 
@@ -77,7 +80,7 @@ static int delete_range(struct txn *txn, struct key_range range, uint32_t *budge
     for (const uint32_t before = *budget; *budget > 0; --*budget) {
         const struct item *item;
         int rc = txn_first_in(txn, range, &item);
-        if (rc == -EINPROGRESS && *budget < before && (txn->flags & TXN_UNSEEN))
+        if (rc == -E_WAIT && *budget < before && (txn->flags & TXN_UNSEEN))
             break; /* the next segment is on its way; meanwhile this much can go */
         if (rc < 0 || !item)
             return rc;
@@ -112,7 +115,7 @@ static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino)
     if (rc < 0 || !mark)
         return rc;
     rc = inode_load(&call, ino, &inode);
-    if (rc < 0 && rc != -ESTALE)
+    if (rc < 0 && rc != -E_NO_INODE)
         return rc;
 
     const bool seen = is_seen(reaper->engine, &inode);
@@ -150,9 +153,10 @@ static int scan_marks(struct reaper *reaper, struct txn *txn)
     return REAP_MORE;
 }
 
-/* Runs one transaction. Returns false if it must wait. */
-static bool work(struct reaper *reaper)
+/* Runs one transaction, or parks. */
+static void work(struct reaper *reaper)
 {
+    engine_unpark(reaper->engine, &reaper->parking);
     const bool scanning = reaper->queue.count == 0;
     const uint64_t ino = scanning ? 0 : reaper->queue.items[reaper->queue.count - 1];
     struct txn txn;
@@ -167,8 +171,10 @@ static bool work(struct reaper *reaper)
             rc = prepared;
     }
     txn_end(&txn);
-    if (rc == -EINPROGRESS)
-        return false;
+    if (rc == -E_WAIT) {
+        engine_park(reaper->engine, &reaper->parking);
+        return;
+    }
 
     reaper->patience = (struct patience){0};
     if (rc != REAP_MORE && scanning)
@@ -181,7 +187,6 @@ static bool work(struct reaper *reaper)
         reaper->retry_ns = reaper->engine->volume.now_ns + RETRY_NS;
         reaper->for_snapshots = rc == REAP_LATER;
     }
-    return true;
 }
 
 static void resume_deferred(struct reaper *reaper)
@@ -194,21 +199,20 @@ static void resume_deferred(struct reaper *reaper)
         reaper_note(reaper, reaper->deferred.items[--reaper->deferred.count]);
 }
 
+bool reaper_is_ready(const struct reaper *reaper)
+{
+    return reaper->engine->reclaiming && !reaper->parking.waiter.is_parked;
+}
+
 uint64_t reaper_step(struct reaper *reaper)
 {
-    struct engine *engine = reaper->engine;
     resume_deferred(reaper);
     update_activity(reaper);
-    if (reaper->parked && reaper->wakeups == engine->volume.wakeups)
-        return UINT64_MAX;
-
-    reaper->parked = false;
-    for (uint32_t i = 0; engine->reclaiming && !reaper->parked; i++) {
-        if (i == TXNS_PER_STEP)
-            return engine->volume.now_ns;
-        reaper->wakeups = engine->volume.wakeups;
-        reaper->parked = !work(reaper);
+    for (uint32_t i = 0; i < TXNS_PER_STEP && reaper_is_ready(reaper); i++) {
+        work(reaper);
         update_activity(reaper);
     }
+    if (reaper->parking.waiter.is_parked)
+        return UINT64_MAX;
     return reaper->deferred.count > 0 ? reaper->retry_ns : UINT64_MAX;
 }

@@ -20,8 +20,7 @@ struct reaper {
     uint64_t retry_ns;
     bool for_snapshots; /* the last was deferred for their sake */
     uint64_t scan_from; /* the marks that were there at the start; UINT64_MAX when all are seen */
-    bool parked;
-    uint64_t wakeups; /* the volume's, when it parked */
+    struct parking parking;
     struct patience patience;
 };
 
@@ -33,6 +32,8 @@ void reaper_rescan(struct reaper *reaper);
 /* Has it look at an inode. If memory runs out here, the next mount finds the mark. */
 void reaper_note(struct reaper *reaper, uint64_t ino);
 
+/* Whether it has work that waits for nothing. */
+bool reaper_is_ready(const struct reaper *reaper);
 /* Returns when to call it again at the latest, or UINT64_MAX. */
 uint64_t reaper_step(struct reaper *reaper);
 

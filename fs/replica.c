@@ -20,6 +20,9 @@ static void follow_role(struct replica *replica)
     struct engine *engine = &replica->fs->engine;
     const struct repl_status status = repl_status(replica->repl);
     const bool was_replica = engine->is_replica;
+    if (was_replica != (status.role != REPL_PRIMARY) || engine->is_adrift != status.adrift ||
+        engine->is_leaderless != status.leaderless)
+        waits_wake_all(&engine->volume.waits);
     engine->is_replica = status.role != REPL_PRIMARY;
     engine->is_adrift = status.adrift;
     engine->is_leaderless = status.leaderless;
@@ -69,7 +72,7 @@ static int write_records(struct txn *txn, struct decoder in)
         record.block = 0;
         const bool portable = record.type <= RECORD_DELETE || record.type == RECORD_RESERVE;
         const int rc = portable ? txn_write(txn, &record) : -EBADMSG;
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
@@ -100,7 +103,7 @@ static int commit(void *context, const struct repl_commit *commit)
             watcher->end_commit(watcher->context);
     }
     txn_end(&txn);
-    if (rc != -EINPROGRESS)
+    if (rc != -E_WAIT)
         replica->patience = (struct patience){0};
     return rc;
 }
@@ -110,7 +113,7 @@ static void outdate(void *context, uint64_t seq)
     const struct replica *replica = context;
     const struct history *history = &replica->fs->engine.history;
     for (struct snapshot *oldest; (oldest = TAILQ_FIRST(&history->snapshots)) && oldest->seq < seq;)
-        txn_doom(CONTAINER_OF(oldest, struct txn, snapshot), -ESTALE);
+        txn_doom(CONTAINER_OF(oldest, struct txn, snapshot), -E_SNAPSHOT_LOST);
 }
 
 struct reverting {
@@ -197,7 +200,7 @@ static int reopen(struct replica *replica, uint64_t own_seq)
     replica->lost_store = rc < 0;
     if (rc < 0)
         return rc;
-    fs->engine.volume.wakeups += volume.wakeups + 1;
+    fs->engine.volume.waits.events += volume.waits.events + 1;
     fs->engine.own_seq = own_seq;
     fs->engine.seq_over_index = seq_over_index; /* calls may be served before the next step */
     replica->patience = (struct patience){0};
@@ -213,7 +216,7 @@ static int take_back(void *context, struct void_span span)
     struct engine *engine = &replica->fs->engine;
     /* Its callers' earlier commits stay, but may not have settled: a sync still waits for them. */
     const uint64_t own_seq = min_u64(engine->own_seq, span.seq - 1);
-    txn_doom_all(engine, -ESTALE);
+    txn_doom_all(engine, -E_SNAPSHOT_LOST);
     if (replica->watcher.taking_back)
         replica->watcher.taking_back(replica->watcher.context, span.seq);
     const int rc = write_void(replica->fs, span);
@@ -252,7 +255,7 @@ static int copy_before(void *context, uint64_t seq, struct key_range range, stru
     const struct replica *replica = context;
     struct engine *engine = &replica->fs->engine;
     if (engine->wal.durable_seq + 1 < seq)
-        return -EINPROGRESS;
+        return wait_for(&engine->volume.waits, WAIT_DURABLE, seq - 1);
     volume_drain(&engine->volume);
     struct settings settings = brief_settings;
     settings.read_only = true;
@@ -296,15 +299,24 @@ void replica_close(struct replica *replica)
 {
     repl_close(replica->repl);
     replica->repl = NULL;
+    store_unpin(&replica->fs->engine.store, &replica->pin);
     replica->fs->engine.replicator = NULL;
     replica->fs->engine.is_replica = true;
 }
 
 uint64_t replica_step(struct replica *replica)
 {
+    struct engine *engine = &replica->fs->engine;
+    /* Replication attempts all its work again after any event. */
+    if (replica->pinned_events != engine->volume.waits.events)
+        store_unpin(&engine->store, &replica->pin);
+    replica->pinned_events = engine->volume.waits.events;
+    store_forget_needs(&engine->store);
     const uint64_t deadline = repl_step(replica->repl);
-    if (!replica->lost_store)
-        follow_role(replica);
+    if (replica->lost_store)
+        return deadline;
+    store_pin(&engine->store, &replica->pin);
+    follow_role(replica);
     return deadline;
 }
 

@@ -27,6 +27,8 @@ struct replica {
     struct replica_watcher watcher;
     struct engine_replicator hooks;
     struct patience patience;
+    struct store_pin pin;
+    uint64_t pinned_events;
     uint64_t nonce;
     /* The store could not be opened again after taking commits back. `fs` is closed: the driver
      * must touch it no more, call replica_close, and end as if it had crashed. */

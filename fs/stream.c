@@ -95,8 +95,8 @@ static int await_admission(struct txn *txn)
 {
     if (!(txn->flags & TXN_INSTANT) || ckpt_admits(&txn->engine->ckpt))
         return 0;
-    store_protect(&txn->engine->store);
-    return -EINPROGRESS;
+    store_need_again(&txn->engine->store);
+    return wait_for(&txn->engine->volume.waits, WAIT_ROOM, 0);
 }
 
 static bool should_stop(const struct txn *txn, uint64_t items)
@@ -110,7 +110,7 @@ static int clear(struct stream stream, uint64_t offset, uint64_t end, bool keep_
 {
     for (uint64_t items = 0; offset < end; items++) {
         if (items == LONG_WALK_ITEMS && await_admission(stream.txn) < 0)
-            return -EINPROGRESS;
+            return -E_WAIT;
         if (should_stop(stream.txn, items))
             return -EINTR;
         const struct key_range range = {key_of(stream, offset / BLOCK_BYTES),

@@ -31,7 +31,7 @@ int fs_find_in(const struct fs_call *call, const struct inode *dir, struct name 
     if (rc < 0 || entry.ino == 0)
         return rc;
     rc = inode_load(call, entry.ino, inode);
-    return rc == -ESTALE && !call->txn->doom ? -EIO : rc;
+    return rc == -E_NO_INODE ? -EIO : rc;
 }
 
 static int survey(const struct fs_call *call, struct place place, struct site *site)

@@ -119,8 +119,9 @@ void ring_find_end(struct check *check)
         findings_add(check, FSCK_LOST_COMMITS,
                      "the log is %s at block %" PRIu64 ": the commits after number %" PRIu64
                      " are lost, and may have changed more files than can be named",
-                     rc < 0 && rc != -EBADMSG && rc != -ESTALE ? "unreadable" : "damaged", block,
-                     check->wal.tally.seq);
+                     rc < 0 && rc != -EBADMSG && rc != -E_LOG_OVERWRITTEN ? "unreadable"
+                                                                          : "damaged",
+                     block, check->wal.tally.seq);
         each_beyond(check, note_dropped);
     } else if (scan.torn) {
         findings_add(check, FSCK_NOTE,

@@ -320,7 +320,7 @@ int caller_system_call(pid_t pid, struct system_call *call)
     if (!caller_is_in_proc(pid) || textfile_read(text, sizeof(text), "/proc/%d/syscall", pid) < 0)
         return -ENODATA;
     if (strcmp(text, "running") == 0)
-        return -EINPROGRESS;
+        return -EBUSY;
     char *at = text;
     call->number = strtoll(at, &at, 10);
     for (size_t i = 0; i < ARRAY_COUNT(call->arguments); i++)
@@ -333,7 +333,7 @@ enum caller_answer caller_is_renaming(pid_t pid)
 {
     struct system_call call;
     int rc = caller_system_call(pid, &call);
-    for (uint32_t looks = 1; rc == -EINPROGRESS && looks < LOOKS_MAX; looks++) {
+    for (uint32_t looks = 1; rc == -EBUSY && looks < LOOKS_MAX; looks++) {
         (void)usleep(LOOK_PAUSE_US);
         rc = caller_system_call(pid, &call);
     }

@@ -46,7 +46,7 @@ struct system_call {
     uint64_t arguments[6];
 };
 
-/* The call that the thread sleeps in. -EINPROGRESS: it has yet to go to sleep. -ENODATA: it is the
+/* The call that the thread sleeps in. -EBUSY: it has yet to go to sleep. -ENODATA: it is the
  * kernel's own, as io_uring's are, or the daemon may not trace it. Yama leaves an ordinary user's
  * daemon that right only in the user namespaces that the same user has made, as a run does. */
 int caller_system_call(pid_t pid, struct system_call *call);

@@ -128,7 +128,7 @@ static void give_up_replay(struct sizes *sizes, struct inode_notice *notice)
     if (notice->offset < 0 || (uint64_t)notice->offset > notice->old_size)
         notice->offset = (int64_t)notice->old_size;
     notice->length = 0;
-    notice->refresh |= notice->replay_error == -ESTALE;
+    notice->refresh |= notice->replay_error == -E_BYTES_CHANGED;
     notice->replays = false;
     notice->replay_error = 0;
 }
@@ -198,7 +198,7 @@ void coherence_collect(struct server *server)
             continue;
         job_free(job);
         server->lanes_busy--;
+        waits_wake(&server->fs.engine.volume.waits, WAIT_KERNEL, wait_subject(lane));
         view_release(lane->view);
-        volume_wake(&server->fs.engine.volume);
     }
 }

@@ -76,7 +76,7 @@ void durability_committed(struct request *request, const struct txn *txn)
 static void fail(struct request *request)
 {
     static const int errors[] = {
-        [AWAITING_CHANGE] = EIO, [AWAITING_CONFIRMATION] = EROFS, [AWAITING_READ] = ESTALE};
+        [AWAITING_CHANGE] = EIO, [AWAITING_CONFIRMATION] = EROFS, [AWAITING_READ] = E_ROLLED_BACK};
     const bool device_failed = request->server->fs.engine.volume.failure;
     request->result = device_failed ? -EIO : -errors[request->awaiting];
     request->needs_seq = 0;
@@ -88,13 +88,13 @@ bool durability_is_decided(struct request *request)
     const int rc = request->awaiting == AWAITING_READ
                        ? engine_await_read(engine, request->needs_seq)
                        : engine_await(engine, request->needs_seq);
-    if (rc == -EINPROGRESS && interrupt_is_fatal(request)) {
+    if (rc == -E_WAIT && interrupt_is_fatal(request)) {
         request->result = -EIO; /* which nobody lives to see, so no loss counts as reported */
         return true;
     }
     if (rc == -EIO)
         fail(request);
-    return rc != -EINPROGRESS;
+    return rc != -E_WAIT;
 }
 
 static void note_losers(struct durability *durability, uint64_t seq)
@@ -147,7 +147,7 @@ static int attempt_fsync(struct request *request)
 {
     const struct view *view = request->target.view;
     if (view)
-        return view->open ? view->txn.doom : -ESTALE;
+        return view->open ? view->txn.doom : -E_TXN_OVER;
     struct nodes *nodes = &request->server->nodes;
     const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
     const struct engine *engine = &request->server->fs.engine;
@@ -188,7 +188,7 @@ int ioctl_wait(struct request *request)
         return -EINVAL;
     if (engine_durable_number(engine) >= wait->commit && (!cluster || cluster->whole)) {
         request->tree_ticket = lane_flush(server, &server->lane);
-        return cluster && cluster->is_void(cluster, wait->commit) ? -ESTALE : 0;
+        return cluster && cluster->is_void(cluster, wait->commit) ? -E_ROLLED_BACK : 0;
     }
     uint64_t *deadline = &request->patience.lock_deadline_ns; /* which makes it interruptible */
     if (*deadline == 0)
@@ -198,6 +198,8 @@ int ioctl_wait(struct request *request)
     if (server->stopping || engine->volume.now_ns >= *deadline)
         return server->stopping ? -ENOTCONN : -ETIMEDOUT;
     wal_want(&engine->wal);
-    engine->retry_ns = min_u64(engine->retry_ns, *deadline);
-    return -EINPROGRESS;
+    (void)wait_until(request_waits(request), *deadline);
+    /* A commit that is yet to be made is at least the next. */
+    return cluster ? wait_for(request_waits(request), WAIT_CLUSTER, 0)
+                   : wait_for(request_waits(request), WAIT_DURABLE, engine->wal.durable_seq + 1);
 }

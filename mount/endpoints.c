@@ -29,7 +29,7 @@ static int load_real(struct request *request, const struct fs_call *call)
     struct inode real;
     const int rc = inode_load(call, request->inode.ino, &real);
     if (rc < 0 || real.links == 0)
-        return rc < 0 ? rc : -ESTALE;
+        return rc < 0 ? rc : -E_NO_INODE;
     request->inode = real;
     return 0;
 }
@@ -39,11 +39,11 @@ int endpoint_choose(struct request *request)
     struct system_call call;
     const int seen = request_system_call(request, &call);
     if (seen < 0 || !reaches_other_end(&request->inode, &call))
-        return seen == -EINPROGRESS ? seen : 0;
+        return seen == -E_WAIT ? seen : 0;
     const struct target in_view = request->target;
     request->target.view = NULL;
     const int rc = request_run(request, load_real);
     if (rc < 0)
         request->target = in_view;
-    return rc == -ESTALE ? 0 : rc;
+    return rc == -E_NO_INODE ? 0 : rc;
 }

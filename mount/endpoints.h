@@ -18,7 +18,7 @@ static inline bool endpoint_is_one(const struct inode *inode)
 }
 
 /* For a lookup in a view that has found one. It may change request->inode and request->target to
- * the real ones. It runs outside any step, and may return -EINPROGRESS. */
+ * the real ones. It runs outside any step, and may return -E_WAIT. */
 int endpoint_choose(struct request *request);
 
 #endif

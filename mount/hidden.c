@@ -89,7 +89,8 @@ static int park_directory(struct request *request, const char *number)
         return -ENOENT;
     request->target = (struct target){.ino = ino};
     const int rc = request_peek(request, load);
-    if (rc == -ESTALE || (rc == 0 && (!S_ISDIR(request->inode.mode) || request->inode.links == 0)))
+    if (rc == -E_NO_INODE ||
+        (rc == 0 && (!S_ISDIR(request->inode.mode) || request->inode.links == 0)))
         return -ENOENT;
     return rc;
 }

@@ -130,6 +130,11 @@ static void hold_free(struct hold *hold)
     free(hold);
 }
 
+static int await_phase(const struct hold *hold)
+{
+    return wait_for(&hold->server->fs.engine.volume.waits, WAIT_KERNEL, wait_subject(hold));
+}
+
 static int start(struct server *server, pid_t caller, const struct buffer *claims,
                  struct hold **out)
 {
@@ -147,7 +152,7 @@ static int start(struct server *server, pid_t caller, const struct buffer *claim
     LIST_INSERT_HEAD(&server->holds, hold, link);
     server->lanes_busy++;
     *out = hold;
-    return -EINPROGRESS;
+    return await_phase(hold);
 }
 
 static bool has_claims(const struct hold *hold, const struct buffer *claims)
@@ -167,11 +172,11 @@ int hold_acquire(struct server *server, pid_t caller, struct hold **hold,
 {
     assert(claims->size > 0);
     if (*hold && ((*hold)->released || !has_claims(*hold, claims)) && !hold_release(hold))
-        return -EINPROGRESS;
+        return -E_WAIT;
     if (!*hold)
         return start(server, caller, claims, hold);
     if ((*hold)->seen_phase == HOLD_OPENING)
-        return -EINPROGRESS;
+        return await_phase(*hold);
     *ino = (*hold)->refused_ino;
     return (*hold)->result;
 }
@@ -184,8 +189,10 @@ bool hold_release(struct hold **hold)
     if (!held->released)
         (void)sem_post(&held->release);
     held->released = true;
-    if (held->seen_phase != HOLD_CLOSED)
+    if (held->seen_phase != HOLD_CLOSED) {
+        (void)await_phase(held);
         return false;
+    }
     hold_free(held);
     *hold = NULL;
     return true;
@@ -205,7 +212,7 @@ void holds_collect(struct server *server)
     LIST_FOREACH_SAFE(hold, &server->holds, link, next) {
         const enum hold_phase phase = (enum hold_phase)atomic_load(&hold->phase);
         if (phase != hold->seen_phase)
-            volume_wake(&server->fs.engine.volume);
+            waits_wake(&server->fs.engine.volume.waits, WAIT_KERNEL, wait_subject(hold));
         hold->seen_phase = phase;
         if (phase != HOLD_CLOSED)
             continue;

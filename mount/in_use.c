@@ -52,9 +52,9 @@ static int survey_key(void *context, struct key key)
     }
     bool changes;
     const int rc = changes_program(survey->server, survey->txn, ino, &changes);
-    survey->waits |= rc == -EINPROGRESS; /* going on starts the other restores too */
+    survey->waits |= rc == -E_WAIT; /* going on starts the other restores too */
     if (rc < 0 || !changes)
-        return rc == -EINPROGRESS ? 0 : rc;
+        return rc == -E_WAIT ? 0 : rc;
     return buffer_append(&survey->claims, &(struct hold_claim){.ino = ino},
                          sizeof(struct hold_claim));
 }
@@ -131,7 +131,7 @@ int in_use_check_commit(struct request *request, struct txn *txn)
     if (rc == 0)
         rc = txn_each_written(txn, survey_key, &survey);
     if (rc == 0 && survey.waits)
-        rc = -EINPROGRESS;
+        rc = -E_WAIT;
     if (rc == 0)
         rc = hold_claims(request, txn, &survey.claims);
     buffer_free(&survey.claims);

@@ -9,7 +9,7 @@ static bool is_time_to_check(struct request *request)
     const bool due = engine->volume.now_ns >= request->signal_check_ns;
     if (due)
         request->signal_check_ns = engine->volume.now_ns + SIGNAL_CHECK_NS;
-    engine->retry_ns = min_u64(engine->retry_ns, request->signal_check_ns);
+    (void)wait_until(request_waits(request), request->signal_check_ns);
     return due;
 }
 
@@ -41,17 +41,22 @@ static void on_interrupt(fuse_req_t req, void *context)
     (void)req;
     struct request *request = context;
     request->signalled = true;
-    volume_wake(&request->server->fs.engine.volume);
+    waits_wake_one(request_waits(request), &request->parking.waiter);
 }
 
 void interrupt_allow(struct request *request)
 {
+    const bool was_signalled = request->signalled;
+    const bool was_interruptible = request->interruptible;
     if (!request->listens)
         fuse_req_interrupt_func(request->req, on_interrupt, request);
     request->listens = true;
-    if (request->interruptible || request->patience.lock_deadline_ns == 0)
-        return;
-    request->interruptible = true;
-    if (request->signalled || request->operation->in_background) /* to start the checks */
-        volume_wake(&request->server->fs.engine.volume);
+    request->interruptible |= request->patience.lock_deadline_ns != 0;
+    if (request->signalled != was_signalled ||
+        (request->interruptible != was_interruptible &&
+         (request->signalled || request->operation->in_background)))
+        (void)wait_yield(request_waits(request)); /* to start the checks */
+    else if (request->signalled && !request->killed)
+        (void)wait_until(request_waits(request),
+                         request->server->fs.engine.volume.now_ns + SIGNAL_CHECK_NS);
 }

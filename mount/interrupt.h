@@ -11,7 +11,7 @@
 
 #include "mount/request.h"
 
-/* Comes after each attempt that leaves the request parked. */
+/* Comes before the request is parked. */
 void interrupt_allow(struct request *request);
 /* Whether the request must fail with EINTR in place of its next attempt. */
 bool interrupt_is_due(struct request *request);

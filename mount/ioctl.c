@@ -180,7 +180,9 @@ static int attempt(struct request *request)
         (void)buffer_append(&request->out, request->data, request->size);
         request->out.size = size;
     }
-    return unwritten_comes_first(request) ? -EINPROGRESS : command->run(request);
+    return unwritten_comes_first(request) ? wait_for(request_waits(request), WAIT_KERNEL,
+                                                     wait_subject(&request->server->mapped))
+                                          : command->run(request);
 }
 
 static void reply(struct request *request)

@@ -14,7 +14,7 @@ static int run_joined(struct request *request, struct fs_call *call, const struc
 {
     struct view *view = request->target.view;
     if (!view->open)
-        return -ESTALE;
+        return -E_TXN_OVER;
     view_fill_call(view, call);
     request_hold_view(request, view);
 
@@ -64,9 +64,8 @@ static int run_alone(struct request *request, struct fs_call *call, const struct
     txn_step_begin(&txn, &request->patience);
     const int outcome = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
     /* A failure tells of what it read, too. So it is committed, though it has left no write. */
-    int rc = outcome == -EINPROGRESS
-                 ? outcome
-                 : request_commit(request, &txn, !(batch->flags & LAPSEFS_NOSYNC));
+    int rc = outcome == -E_WAIT ? outcome
+                                : request_commit(request, &txn, !(batch->flags & LAPSEFS_NOSYNC));
     if (rc == 0)
         rc = outcome;
 
@@ -128,7 +127,7 @@ int ioctl_apply_buffer(struct request *request)
         return rc;
     reply.size = handle->buffer.size;
     rc = apply(request, handle->buffer.bytes, reply.size, reply.bytes);
-    if (rc != -EINPROGRESS)
+    if (rc != -E_WAIT)
         handle_set_buffer(request->server, handle, &reply, request->uid);
     buffer_free(&reply);
     return rc;

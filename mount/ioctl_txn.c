@@ -29,7 +29,7 @@ int ioctl_begin(struct request *request)
     if (!handle)
         return -EBADF;
     if (request->target.view)
-        return request->target.view->open ? -EALREADY : -ESTALE;
+        return request->target.view->open ? -EALREADY : -E_TXN_OVER;
     if (!(begin->flags & LAPSEFS_READ_ONLY) && !engine_is_writable(&request->server->fs.engine))
         return -EROFS;
     if (request->server->cluster && !request->server->cluster->whole)
@@ -81,7 +81,9 @@ int ioctl_gather(struct request *request, struct view *view)
     const int rc =
         request->phase == 0 ? view_drop_pages(request->server, view, &request->view_ticket) : 0;
     request->phase = 1;
-    return rc < 0 || lane_has_sent(&view->lane, request->view_ticket) ? rc : -EINPROGRESS;
+    return rc < 0 || lane_has_sent(&view->lane, request->view_ticket)
+               ? rc
+               : request_await_lane(request, &view->lane);
 }
 
 int ioctl_commit(struct request *request)
@@ -97,7 +99,7 @@ int ioctl_commit(struct request *request)
     int rc = ioctl_gather(request, view);
     if (rc == 0)
         rc = request_commit(request, &view->txn, !((commit->flags | view->flags) & LAPSEFS_NOSYNC));
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return rc;
     if (rc == -EAGAIN || rc == -ETXTBSY || rc == -EBUSY || rc == -ENOLCK)
         ioctl_name_conflict(request, view, commit->conflict);

@@ -45,6 +45,7 @@ static void stop(struct server *server)
 {
     server->stopping = true;
     views_end_all(server);
+    waits_wake_all(&server->fs.engine.volume.waits);
 }
 
 /* Until then requests are still read: an invalidation under way may be waiting for one. */
@@ -88,7 +89,7 @@ static uint64_t step(struct server *server)
     return dev_poll(engine->volume.dev, false) > 0 ? 0 : deadline;
 }
 
-static void wait_until(struct loop *loop, uint64_t deadline_ns)
+static void sleep_until(struct loop *loop, uint64_t deadline_ns)
 {
     struct server *server = loop->server;
     const uint32_t readable = sleeper_wait(&loop->sleeper, deadline_ns);
@@ -112,7 +113,7 @@ static uint64_t turn(struct loop *loop)
         server->cluster->poll(server->cluster);
     if (dev_poll(volume->dev, false) > 0)
         step(server); /* the next group is written while the last one's callers are answered */
-    request_retry_all(server);
+    request_retry_woken(server);
     const uint32_t served = serve_new(loop);
     if (served > 0) {
         loop->in_a_row = volume->now_ns < loop->served_ns + 2 * SPIN_NS;
@@ -125,7 +126,7 @@ static uint64_t turn(struct loop *loop)
             (void)sched_yield();
         return 0;
     }
-    return served == REQUESTS_PER_TURN || server->retried_wakeups != volume->wakeups ? 0 : deadline;
+    return served == REQUESTS_PER_TURN || !TAILQ_EMPTY(&server->woken) ? 0 : deadline;
 }
 
 static bool has_several_processors(void)
@@ -158,7 +159,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
         }
         if (!has_stopped(server) &&
             (deadline > server->fs.engine.volume.now_ns || turns % TURNS_PER_LOOK == 0))
-            wait_until(&loop, deadline);
+            sleep_until(&loop, deadline);
     }
     sleeper_close(&loop.sleeper);
     free(loop.buffer);

@@ -138,7 +138,7 @@ static int resolve_paths(struct mount_table *table, struct fs *fs)
         const struct fs_call call = {.txn = &txn};
         const int rc = txn_step_end(&txn, fs_resolve(&call, INODE_ROOT, path, false, &resolved));
         txn_end(&txn);
-        if (rc == -EINPROGRESS || rc == -ENOMEM)
+        if (rc == -E_WAIT || rc == -ENOMEM)
             return rc;
         if (rc == 0 && resolved.inode.ino != 0 &&
             !idmap_ensure(&table->covered, resolved.inode.ino))

@@ -50,7 +50,7 @@ void mounts_open(struct mounts *mounts, dev_t device);
 void mounts_close(struct mounts *mounts);
 
 /* The set for this caller, valid until the next call; NULL if it is empty. It may return
- * -EINPROGRESS. It reads the store, so it must not come within a step of a transaction. */
+ * -E_WAIT. It reads the store, so it must not come within a step of a transaction. */
 int mounts_covered(struct mounts *mounts, struct fs *fs, pid_t pid, const struct idmap **covered);
 
 #endif

@@ -34,7 +34,7 @@ static int load_and_check(struct request *request, const struct fs_call *call)
         request->length / BLOCK_BYTES <=
             request->inode.blocks + ckpt_available_blocks(&engine->ckpt))
         return rc;
-    return engine->reclaiming ? -EINPROGRESS : -ENOSPC;
+    return engine->reclaiming ? wait_for(request_waits(request), WAIT_REAPER, 0) : -ENOSPC;
 }
 
 static int allocate_at_once(struct request *request, const struct fs_call *call)
@@ -62,14 +62,13 @@ static int undo_step(struct request *request, const struct fs_call *call)
 static int go_on(struct request *request)
 {
     request->patience.checkpoint_goal = 0;
-    volume_wake(&request->server->fs.engine.volume);
-    return -EINPROGRESS;
+    return wait_yield(request_waits(request));
 }
 
 static int allocate(struct request *request, struct work *work)
 {
     const int rc = request_run(request, step);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return rc;
     work->error = rc;
     if (rc == 0)
@@ -81,11 +80,11 @@ static int undo(struct request *request, struct work *work)
 {
     struct engine *engine = &request->server->fs.engine;
     if (allocation_has_blocks(&work->allocation) && engine->volume.now_ns < work->give_up_ns) {
-        engine->retry_ns = min_u64(engine->retry_ns, work->give_up_ns);
+        (void)wait_until(request_waits(request), work->give_up_ns);
         const int rc = request_run(request, undo_step);
         if (rc == 0)
             allocation_retreat(&work->allocation);
-        if (rc == 0 || rc == -EINPROGRESS)
+        if (rc == 0 || rc == -E_WAIT)
             return rc == 0 ? go_on(request) : rc;
     }
     /* After an error the kernel keeps the count of blocks that it has, from whichever step.

@@ -41,8 +41,9 @@ static int attempt_getattr(struct request *request)
     }
     if (request_is_refresh(request->req))
         return request_peek(request, load);
-    const int rc =
-        unwritten_is_fetching(request) ? -EINPROGRESS : request_run(request, load_and_note_read);
+    const int rc = unwritten_is_fetching(request)
+                       ? request_await_lane(request, request_lane(request))
+                       : request_run(request, load_and_note_read);
     if (rc < 0 || request->apart_ticket != 0 ||
         !unwritten_may_fill(request->server, request->node, &request->inode))
         return rc;
@@ -183,7 +184,8 @@ static void on_removexattr(fuse_req_t req, fuse_ino_t node, const char *name)
 /* What was deleted just before should show as free. */
 static int attempt_statfs(struct request *request)
 {
-    return request->server->fs.engine.reclaiming ? -EINPROGRESS : 0;
+    return request->server->fs.engine.reclaiming ? wait_for(request_waits(request), WAIT_REAPER, 0)
+                                                 : 0;
 }
 
 static void reply_statfs(struct request *request)

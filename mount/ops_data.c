@@ -144,7 +144,7 @@ static int attempt_write(struct request *request)
 {
     struct server *server = request->server;
     if (request->apart_ticket != 0) /* the write has been made */
-        return placement_is_settling(request) ? -EINPROGRESS : 0;
+        return placement_is_settling(request) ? -E_WAIT : 0;
     note_written_pages(request);
     const int rc = request_run(request, write_bytes);
     if (rc < 0)
@@ -158,7 +158,7 @@ static int attempt_write(struct request *request)
         if (request->file.flags & O_DSYNC) /* a direct write gets no fsync after it */
             request->needs_seq = server->fs.engine.own_seq;
     }
-    return placement_is_settling(request) ? -EINPROGRESS : 0;
+    return placement_is_settling(request) ? -E_WAIT : 0;
 }
 
 /* The kernel's size may be from before a commit, so a page is taken only as far as the file
@@ -183,10 +183,10 @@ static int attempt_write_back(struct request *request)
     request->hasty_ns = request->arrived_ns;
     note_written_pages(request);
     const int rc = request_run(request, write_pages);
-    if (rc == -EINPROGRESS && !view)
+    if (rc == -E_WAIT && !view)
         request->server->mapped.may_be_parked = true;
     /* Nobody sees a failed write-back, so the commit must not succeed without it. */
-    if (view && view->open && rc < 0 && rc != -EINPROGRESS && rc != -EROFS)
+    if (view && view->open && rc < 0 && rc != -E_WAIT && rc != -EROFS)
         txn_doom(&view->txn, rc);
     return rc == 0 && request->write.lost_stores ? -EIO : rc;
 }
@@ -198,7 +198,7 @@ static int check_replay(struct request *request, const struct fs_call *call)
         return rc;
     const bool same = request->out.size == request->size &&
                       memcmp(request->out.bytes, request->data, request->size) == 0;
-    return same ? 0 : -ESTALE;
+    return same ? 0 : -E_BYTES_CHANGED;
 }
 
 /* The daemon's own write, of bytes that a commit has added: see refresh.h. */
@@ -260,7 +260,9 @@ static int seek(struct request *request, const struct fs_call *call)
 /* request->length is how far the kernel's pages of holes have been written back. */
 static int attempt_seek(struct request *request)
 {
-    const int rc = unwritten_is_fetching(request) ? -EINPROGRESS : request_run(request, seek);
+    const int rc = unwritten_is_fetching(request)
+                       ? request_await_lane(request, request_lane(request))
+                       : request_run(request, seek);
     const uint64_t start = request->hole.start;
     if ((rc < 0 && rc != -ENXIO) || start >= request->hole.end || start < request->length ||
         !(nodes_flags(&request->server->nodes, request->node) & NODE_WAS_READ))

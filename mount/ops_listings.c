@@ -14,9 +14,9 @@ static int attempt_opendir(struct request *request)
 {
     struct view *view = request->target.view;
     if (view && !view->open)
-        return -ESTALE;
+        return -E_TXN_OVER;
     if (times_admit_listing(request) < 0)
-        return -EINPROGRESS;
+        return -E_WAIT;
     const bool is_root =
         view && request->target.kind == NODE_INODE && request->target.ino == view->root;
     if (view && !(is_root && view->awaits_handover))

@@ -22,7 +22,7 @@ static int other_ino(const struct request *request, uint64_t *ino)
 {
     struct target other;
     if (!nodes_resolve(&request->server->nodes, request->other_node, &other))
-        return -ESTALE;
+        return -E_NO_INODE;
     *ino = other.ino;
     if (other.kind != NODE_INODE)
         return -EPERM;
@@ -139,7 +139,7 @@ static int open_existing(struct request *request, const struct fs_call *unchecke
     const bool truncates = request->file.flags & O_TRUNC;
     int rc = fs_lookup(unchecked, place_of(request), &request->inode);
     if (rc < 0 || !S_ISREG(request->inode.mode))
-        return rc < 0 ? rc : -ESTALE; /* has the kernel look again */
+        return rc < 0 ? rc : -E_LOOK_UP_AGAIN;
 
     struct caller caller;
     caller_init(&caller, request->pid, request->uid);
@@ -148,7 +148,7 @@ static int open_existing(struct request *request, const struct fs_call *unchecke
     rc = access_check(&call, &request->inode,
                       access[request->file.flags & O_ACCMODE] | (truncates ? ACCESS_WRITE : 0));
     if (rc == -EACCES && !caller.known)
-        rc = -ESTALE; /* the kernel knows the caller's groups */
+        rc = -E_LOOK_UP_AGAIN; /* the kernel knows the caller's groups */
     if (rc == 0 && truncates)
         rc = fs_truncate(&call, &request->inode, 0);
     caller_destroy(&caller);

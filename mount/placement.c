@@ -10,19 +10,13 @@
 #define LOOK_AGAIN_NS (50 * NS_PER_US)
 #define SETTLE_AT_MOST_NS (100 * NS_PER_MS)
 
-static void retry_at(const struct request *request, uint64_t when_ns)
-{
-    struct engine *engine = &request->server->fs.engine;
-    engine->retry_ns = min_u64(engine->retry_ns, when_ns);
-}
-
 static enum write_intent intent_of(struct request *request)
 {
     if (request->write.intent != INTENT_NOT_YET)
         return request->write.intent;
     struct system_call call;
     const int rc = request_system_call(request, &call);
-    if (rc != -EINPROGRESS)
+    if (rc != -E_WAIT)
         request->write.intent =
             (uint8_t)(rc < 0 ? INTENT_UNKNOWN
                              : write_intent_of(&call, request->file.flags & O_APPEND));
@@ -64,7 +58,7 @@ static int choose_offset(struct request *request)
 
     const enum write_intent intent = intent_of(request);
     if (intent == INTENT_NOT_YET)
-        return -EINPROGRESS;
+        return -E_WAIT;
     if (intent == INTENT_UNKNOWN && !descriptor_appends)
         return refuse_if_racing(request, sizes, age);
     /* Refusing here too would fail ordinary appends wherever the daemon may not look, and taking
@@ -148,6 +142,7 @@ bool placement_is_settling(const struct request *request)
     const struct job *drop = lane_apart_job(request_lane(request), request->apart_ticket);
     if (!drop || job_is_blocked(drop) || now_ns >= request->arrived_ns + SETTLE_AT_MOST_NS)
         return false;
-    retry_at(request, now_ns + LOOK_AGAIN_NS);
+    (void)wait_until(request_waits(request), now_ns + LOOK_AGAIN_NS);
+    (void)request_await_lane(request, request_lane(request));
     return true;
 }

@@ -1,5 +1,6 @@
 #include "mount/refresh.h"
 
+#include "base/result.h"
 #include "base/util.h"
 
 #include <assert.h>
@@ -29,7 +30,7 @@ static int write_whole(int fd, const void *bytes, size_t size, uint64_t offset)
 {
     const ssize_t count = pwrite(fd, bytes, size, (off_t)offset);
     if (count < 0)
-        return -errno;
+        return errno == ESTALE ? -E_BYTES_CHANGED : -errno;
     return (size_t)count == size ? 0 : -EIO;
 }
 

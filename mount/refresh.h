@@ -29,7 +29,7 @@ struct growth {
 size_t refresh_tail_bytes(uint64_t from, uint64_t to);
 
 int refresh_attributes(struct own_calls *calls, uint64_t node);
-/* -ESTALE if the file no longer has those bytes. */
+/* -E_BYTES_CHANGED if the file no longer has those bytes. */
 int refresh_growth(struct own_calls *calls, uint64_t node, const struct growth *growth);
 
 #endif

@@ -39,7 +39,7 @@ static int climb(int root_fd, const struct relink *relink, bool as_committed, st
     return 0;
 }
 
-/* -ESTALE if the steps no longer lead to the inode, or the kernel could not move it just now. */
+/* -E_MOVED if the steps no longer lead to the inode, or the kernel could not move it just now. */
 static int descend(int root_fd, const struct buffer *steps, uint64_t ino)
 {
     struct open_how how = {.flags = O_PATH | O_CLOEXEC,
@@ -52,7 +52,8 @@ static int descend(int root_fd, const struct buffer *steps, uint64_t ino)
         if (fd != root_fd)
             (void)close(fd);
         if (next < 0)
-            return code == ENOENT || code == ENOTDIR || code == ELOOP ? -ESTALE : -code;
+            return code == ENOENT || code == ENOTDIR || code == ELOOP || code == ESTALE ? -E_MOVED
+                                                                                        : -code;
         fd = next;
     }
     struct statx found;
@@ -61,7 +62,7 @@ static int descend(int root_fd, const struct buffer *steps, uint64_t ino)
         found.stx_ino == ino;
     if (fd != root_fd)
         (void)close(fd);
-    return arrived ? 0 : -ESTALE;
+    return arrived ? 0 : -E_MOVED;
 }
 
 /* The kernel only tries for the locks that a move needs, so any rename nearby can foil a walk. */
@@ -71,7 +72,7 @@ static bool goes_astray(int root_fd, const struct relink *relink)
         struct buffer steps = {0};
         const bool is_first = walks == 0; /* and so spares the engine a search of the parent */
         const bool failed = climb(root_fd, relink, is_first, &steps) == 0
-                                ? descend(root_fd, &steps, relink->ino) == -ESTALE
+                                ? descend(root_fd, &steps, relink->ino) == -E_MOVED
                                 : is_first;
         buffer_free(&steps);
         if (!failed)
@@ -165,10 +166,8 @@ static int find_parent(struct request *request, const struct fs_call *call)
         rc = fs_list(call, &dir, request->offset, consider, &search);
     if (rc < 0)
         return rc;
-    if (search.names_left == 0) {
-        volume_wake(&call->txn->engine->volume);
-        return -EINPROGRESS;
-    }
+    if (search.names_left == 0)
+        return wait_yield(request_waits(request));
     search.step->ino = dir.ino;
     return search.found ? 0 : -ENOENT; /* moved again, by someone who will see to it */
 }

@@ -2,6 +2,7 @@
 
 #include "mount/in_use.h"
 #include "mount/interrupt.h"
+#include "mount/unwritten.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -28,7 +29,7 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
                  request_body_fn *body)
 {
     if (!view->open)
-        return -ESTALE;
+        return -E_TXN_OVER;
     struct fs_call call = request_call(request, &view->txn);
     call.identity = identity;
     view_fill_call(view, &call);
@@ -68,7 +69,7 @@ static bool is_hasty(struct request *request)
     }
     if (engine->volume.now_ns >= request->hasty_ns)
         return true;
-    engine->retry_ns = min_u64(engine->retry_ns, request->hasty_ns);
+    (void)wait_until(request_waits(request), request->hasty_ns);
     return false;
 }
 
@@ -80,7 +81,7 @@ static int run_in_view(struct request *request, struct view *view, request_body_
             view->lock_timeout_ns, request->server->options.settings.lock_timeout_ms * NS_PER_MS);
     int rc = request_step(request, view, NULL, body);
     view->txn.lock_timeout_ns = view->lock_timeout_ns;
-    if (rc == -EINPROGRESS && view->txn.wish.call == &request->patience && is_hasty(request)) {
+    if (rc == -E_WAIT && view->txn.wish.call == &request->patience && is_hasty(request)) {
         view->txn.hasty = true;
         rc = request_step(request, view, NULL, body);
         view->txn.hasty = false;
@@ -129,12 +130,11 @@ int request_system_call(const struct request *request, struct system_call *call)
 {
     struct engine *engine = &request->server->fs.engine;
     const int rc = caller_system_call(request->pid, call);
-    if (rc != -EINPROGRESS)
+    if (rc != -EBUSY)
         return rc;
     if (engine->volume.now_ns > request->arrived_ns + LOOK_AT_MOST_NS)
         return -ENODATA;
-    engine->retry_ns = min_u64(engine->retry_ns, engine->volume.now_ns + LOOK_AGAIN_NS);
-    return -EINPROGRESS;
+    return wait_until(request_waits(request), engine->volume.now_ns + LOOK_AGAIN_NS);
 }
 
 bool request_is_refresh(fuse_req_t req)
@@ -168,7 +168,7 @@ static int attempt(struct request *request)
 {
     const struct operation *operation = request->operation;
     if (!nodes_resolve(&request->server->nodes, request->node, &request->target))
-        return -ESTALE;
+        return -E_NO_INODE;
     if (request->target.twin)
         return twin_refuse(request);
     if (interrupt_is_due(request))
@@ -180,23 +180,30 @@ static int attempt(struct request *request)
 static bool advance(struct request *request)
 {
     struct server *server = request->server;
+    engine_unpark(&server->fs.engine, &request->parking);
     if (!request->done) {
         request->result = attempt(request);
-        request->done = request->result != -EINPROGRESS;
+        request->done = request->result != -E_WAIT;
         times_note_attempt(request);
     }
     if (!request->done)
         return false;
-    const bool is_visible = lane_has_sent(&server->lane, request->tree_ticket);
-    const bool is_released = is_visible && hold_release(&request->hold);
-    return durability_is_decided(request) && is_released &&
-           (!request->view || lane_has_sent(&request->view->lane, request->view_ticket));
+    waits_begin_attempt(request_waits(request));
+    int rc = durability_is_decided(request) ? 0 : -E_WAIT;
+    if (!lane_has_sent(&server->lane, request->tree_ticket))
+        rc = request_await_lane(request, &server->lane);
+    else if (!hold_release(&request->hold))
+        rc = -E_WAIT;
+    else if (request->view && !lane_has_sent(&request->view->lane, request->view_ticket))
+        rc = request_await_lane(request, &request->view->lane);
+    return rc == 0;
 }
 
 static void answer(struct request *request)
 {
     struct server *server = request->server;
     const struct operation *operation = request->operation;
+    request->result = result_errno(request->result);
     if (operation->reply && (request->result == 0 || operation->replies_to_errors))
         operation->reply(request);
     else
@@ -237,6 +244,19 @@ static struct request *copy(const struct request *request)
     return kept;
 }
 
+static void on_woken(struct waiter *waiter)
+{
+    struct request *request = CONTAINER_OF(waiter, struct request, parking.waiter);
+    TAILQ_INSERT_TAIL(&request->server->woken, request, woken_link);
+}
+
+static void park(struct request *request)
+{
+    interrupt_allow(request);
+    request->parking.waiter.woken = on_woken;
+    engine_park(&request->server->fs.engine, &request->parking);
+}
+
 void request_serve(fuse_req_t req, const struct operation *operation, struct request *request)
 {
     struct server *server = fuse_req_userdata(req);
@@ -260,7 +280,7 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
         struct request *kept = copy(request);
         if (kept) {
             TAILQ_INSERT_TAIL(&server->parked, kept, link);
-            interrupt_allow(kept);
+            park(kept);
             return;
         }
         request->result = request->done ? -EIO : -ENOMEM; /* EIO: the outcome is unknown */
@@ -268,22 +288,20 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
     answer(request);
 }
 
-void request_retry_all(struct server *server)
+/* Those that are woken meanwhile wait for the next turn. */
+void request_retry_woken(struct server *server)
 {
-    struct engine *engine = &server->fs.engine;
-    if (server->retried_wakeups == engine->volume.wakeups)
-        return;
-    server->retried_wakeups = engine->volume.wakeups;
-    engine_begin_retries(engine);
-    struct request *request;
-    struct request *next;
-    TAILQ_FOREACH_SAFE(request, &server->parked, link, next) {
+    TAILQ_HEAD(, request) woken = TAILQ_HEAD_INITIALIZER(woken);
+    TAILQ_CONCAT(&woken, &server->woken, woken_link);
+    for (struct request *request; (request = TAILQ_FIRST(&woken));) {
+        TAILQ_REMOVE(&woken, request, woken_link);
         if (!advance(request)) {
-            interrupt_allow(request);
+            park(request);
             continue;
         }
         TAILQ_REMOVE(&server->parked, request, link);
         answer(request);
+        unwritten_answered(request);
         free(request);
     }
 }

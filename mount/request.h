@@ -1,7 +1,7 @@
 /* A FUSE request on its way through the engine.
  *
  * A handler fills in a request on its stack and calls request_serve. If an attempt returns
- * -EINPROGRESS the request is copied to the heap and parked, and attempted again at each wake-up.
+ * -E_WAIT the request is copied to the heap and parked, and attempted again at each wake-up.
  * Once its work is done it may wait further, for the log and for invalidations, before the reply.
  */
 #ifndef MOUNT_REQUEST_H
@@ -59,6 +59,8 @@ struct request {
     /* From one attempt to the next. */
     struct target target; /* what `node` stands for */
     struct patience patience;
+    struct parking parking;
+    TAILQ_ENTRY(request) woken_link;
     uint32_t phase;
     bool listens; /* for signals: see interrupt.h */
     bool signalled;
@@ -95,8 +97,7 @@ struct request {
 };
 
 void request_serve(fuse_req_t req, const struct operation *operation, struct request *request);
-/* Attempts the parked requests, if anything has happened since the last time. */
-void request_retry_all(struct server *server);
+void request_retry_woken(struct server *server);
 
 /* Runs `body` as `operation.body` would be run. */
 int request_run(struct request *request, request_body_fn *body);
@@ -114,7 +115,7 @@ void request_note_conflict(const struct request *request, struct view *view);
 /* Runs it without noting what it reads, so that in a view it never waits for a lock. */
 int request_peek(struct request *request, request_body_fn *body);
 
-/* As caller_system_call, but after -EINPROGRESS the request is attempted again, for some seconds.
+/* As caller_system_call, but after -E_WAIT the request is attempted again, for some seconds.
  */
 int request_system_call(const struct request *request, struct system_call *call);
 
@@ -125,6 +126,17 @@ bool request_is_refresh(fuse_req_t req);
 static inline struct lane *request_lane(const struct request *request)
 {
     return request->target.view ? &request->target.view->lane : &request->server->lane;
+}
+
+static inline struct waits *request_waits(const struct request *request)
+{
+    return &request->server->fs.engine.volume.waits;
+}
+
+/* Returns -E_WAIT, for one of the lane's jobs to end. */
+static inline int request_await_lane(const struct request *request, const struct lane *lane)
+{
+    return wait_for(request_waits(request), WAIT_KERNEL, wait_subject(lane));
 }
 
 /* reply.c */

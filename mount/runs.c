@@ -114,7 +114,7 @@ int run_note_step(const struct request *request, struct view *view, int result)
     /* The kernel writes mapped pages back for nobody, and the commit itself asks for that. */
     const bool written_back = request->file.writepage;
     if (run->sealed && !written_back)
-        return -ESTALE;
+        return -E_TXN_OVER;
     run->changes += !written_back;
     int rc = note_writer(run, request->pid);
     struct fs_observer observer = {.inode = on_own_inode, .block = on_own_block, .context = run};

@@ -37,6 +37,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
     server->signal_fd = -1;
     heap_init(&server->heap, options->settings.memory_bytes);
     TAILQ_INIT(&server->parked);
+    TAILQ_INIT(&server->woken);
     int rc = fs_open(&server->fs, dev, &options->settings, &start, error);
     if (rc < 0) {
         free(server);
@@ -138,7 +139,7 @@ static int attempt_restore(void *context)
 {
     struct server *server = context;
     heap_follow(&server->heap, monotonic_ns());
-    return ckpt_is_restoring(&server->fs.engine.ckpt) ? -EINPROGRESS : 0;
+    return ckpt_is_restoring(&server->fs.engine.ckpt) ? -E_WAIT : 0;
 }
 
 /* The clones of the connection go first, or unmounting could wait for an answer from them. */

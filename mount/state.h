@@ -49,7 +49,7 @@ struct server {
     bool stopping; /* new requests are refused */
 
     TAILQ_HEAD(, request) parked;
-    uint64_t retried_wakeups; /* the volume's, at the last pass over those */
+    TAILQ_HEAD(, request) woken; /* of those */
     struct histogram commit_ns;
 };
 

@@ -138,8 +138,8 @@ int times_admit_listing(struct request *request)
     if (request->target.view || lane_has_sent(&server->lane, *ticket) ||
         engine->volume.now_ns >= *deadline_ns || caller_is_daemon(request->pid))
         return 0;
-    engine->retry_ns = min_u64(engine->retry_ns, *deadline_ns);
-    return -EINPROGRESS;
+    (void)wait_until(request_waits(request), *deadline_ns);
+    return request_await_lane(request, &server->lane);
 }
 
 void times_destroy(struct times *times)

@@ -33,7 +33,7 @@ bool times_note_attributes(const struct request *request);
 /* As fs_commit, for a batch or for the request's view. */
 int times_commit(struct request *request, struct txn *txn, struct fs_observer *observer);
 
-/* Returns 0 once a directory of the real tree may be opened, and -EINPROGRESS until then. */
+/* Returns 0 once a directory of the real tree may be opened, and -E_WAIT until then. */
 int times_admit_listing(struct request *request);
 
 void times_destroy(struct times *times);

@@ -49,11 +49,11 @@ int twin_refuse(struct request *request)
     const uint64_t deadline_ns = request->arrived_ns + WAIT_NS_MAX;
     if (lane_has_old_name(request_lane(request), request->target.ino) &&
         engine->volume.now_ns < deadline_ns) {
-        engine->retry_ns = min_u64(engine->retry_ns, deadline_ns);
-        return -EINPROGRESS;
+        (void)wait_until(request_waits(request), deadline_ns);
+        return request_await_lane(request, request_lane(request));
     }
     struct twin_restarts *restarts = &request->server->twin_restarts;
     restarts->calls[restarts->next++ % TWIN_RESTARTS] =
         (struct twin_restart){request->pid, request->uid, engine->volume.now_ns + RESTART_NS};
-    return -ESTALE;
+    return -E_LOOK_UP_AGAIN;
 }

@@ -35,7 +35,7 @@ struct twin_restarts {
 /* Answers a lookup that found request->inode with a twin, if it needs one. */
 bool twin_reply(struct request *request);
 
-/* The outcome of any request to a twin: -EINPROGRESS, and then -ESTALE. */
+/* The outcome of any request to a twin: -E_WAIT, and then -E_LOOK_UP_AGAIN. */
 int twin_refuse(struct request *request);
 
 #endif

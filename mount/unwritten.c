@@ -15,7 +15,7 @@ int unwritten_fetch(struct request *request, uint64_t from, uint64_t to)
         .node = request->node, .offset = (int64_t)from, .length = (int64_t)(to - from)};
     const int rc =
         lane_send_apart(request->server, request_lane(request), &notice, &request->apart_ticket);
-    return rc < 0 ? rc : -EINPROGRESS;
+    return rc < 0 ? rc : request_await_lane(request, request_lane(request));
 }
 
 bool unwritten_is_fetching(const struct request *request)
@@ -37,4 +37,10 @@ bool unwritten_comes_first(const struct request *request)
     }
     server->mapped.may_be_parked = false;
     return false;
+}
+
+void unwritten_answered(const struct request *request)
+{
+    if (request->file.writepage)
+        waits_wake(request_waits(request), WAIT_KERNEL, wait_subject(&request->server->mapped));
 }

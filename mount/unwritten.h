@@ -19,11 +19,13 @@ static inline bool unwritten_is_direct(const struct request *request)
 /* Whether the inode would be shown with no blocks, while the kernel may have a dirty page of it. */
 bool unwritten_may_fill(const struct server *server, uint64_t node, const struct inode *inode);
 
-/* Has the node's pages in the range written back and dropped. Returns -EINPROGRESS or -ENOMEM. */
+/* Has the node's pages in the range written back and dropped. Returns -E_WAIT or -ENOMEM. */
 int unwritten_fetch(struct request *request, uint64_t from, uint64_t to);
 bool unwritten_is_fetching(const struct request *request);
 
 /* Whether a write-back to the real tree came before this request, and is still waiting. */
 bool unwritten_comes_first(const struct request *request);
+/* A request that was parked has been answered. */
+void unwritten_answered(const struct request *request);
 
 #endif

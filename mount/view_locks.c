@@ -158,8 +158,8 @@ static int search(const struct server *server, struct view *view, pid_t pid)
 int view_locks_note_use(const struct server *server, struct view *view, uint64_t ino, pid_t pid)
 {
     struct view_locks *locks = &view->locks;
-    if (!locks->searching || locks->by_owner || locks->crowded || (view->txn.flags & TXN_READ_ONLY) ||
-        (ino != 0 && ino == locks->searched_ino))
+    if (!locks->searching || locks->by_owner || locks->crowded ||
+        (view->txn.flags & TXN_READ_ONLY) || (ino != 0 && ino == locks->searched_ino))
         return 0;
     locks->searched_ino = ino;
     return search(server, view, pid);
@@ -251,11 +251,11 @@ int view_locks_claim_assumed(const struct request *request, struct view *view,
     for (size_t i = 0; rc == 0 && i < unsearched; i++) {
         if (nodes_knows(&request->server->nodes, locks->reached.items[i]))
             rc = assume_if_possible(view, &call, &caller, locks->reached.items[i], claims);
-        waits |= rc == -EINPROGRESS; /* going on starts the other restores too */
-        rc = rc == -EINPROGRESS ? 0 : rc;
+        waits |= rc == -E_WAIT; /* going on starts the other restores too */
+        rc = rc == -E_WAIT ? 0 : rc;
     }
     caller_destroy(&caller);
-    return rc == 0 && waits ? -EINPROGRESS : rc;
+    return rc == 0 && waits ? -E_WAIT : rc;
 }
 
 int view_locks_claim_found(struct view *view, struct buffer *claims)

@@ -1,4 +1,4 @@
-#include "mount/state.h"
+#include "mount/request.h"
 
 #include "lapsefs_ioctl.h"
 
@@ -128,7 +128,11 @@ void view_end(struct server *server, struct view *view)
         (void)view_drop_pages(server, view, &ticket); /* at worst, cached pages stay readable */
         queue_sweep(server, view);
     }
-    volume_wake(&server->fs.engine.volume);
+    struct request *request;
+    TAILQ_FOREACH(request, &server->parked, link) {
+        if (!request->done && (request->view == view || request->target.view == view))
+            waits_wake_one(request_waits(request), &request->parking.waiter);
+    }
     view_release(view);
 }
 

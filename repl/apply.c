@@ -87,8 +87,10 @@ static void settle(struct repl *repl)
         return;
     const struct entry *next = entries_at(&repl->entries, repl->settled.index + 1);
     const uint64_t seq = next && next->seq ? next->seq - 1 : repl->ckpt->wal->tally.seq;
-    if (seq != repl->ckpt->settled_seq)
-        volume_wake(repl->volume);
+    if (seq != repl->ckpt->settled_seq) {
+        waits_wake_up_to(&repl->volume->waits, WAIT_DURABLE, seq);
+        waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
+    }
     repl->ckpt->settled_seq = seq;
 }
 
@@ -131,7 +133,7 @@ bool apply_step(struct repl *repl)
         count++;
     if (count > 0) {
         wal_want(repl->ckpt->wal);
-        volume_wake(repl->volume);
+        waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
     }
     settle(repl);
     if (!repl->dead)
@@ -148,13 +150,13 @@ int repl_admit(struct repl *repl, bool nosync)
         return -EROFS;
     if (repl->must_skip || repl->hand_over_to || raft_transferee(&repl->raft) ||
         applied + 1 < entries_end(&repl->entries))
-        return -EINPROGRESS;
+        return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
     const uint64_t window = nosync ? MEMBER_NOSYNC_ENTRIES : WINDOW_ENTRIES_MAX;
     if (applied - repl->settled.index < min_u64(window, wal->blocks / 32) &&
         repl->unsettled_bytes < min_u64(WINDOW_BYTES_MAX, wal->blocks * BLOCK_BYTES / 16))
         return 0;
     wal_want(wal);
-    return -EINPROGRESS;
+    return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
 }
 
 int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note, uint32_t *note_length)

@@ -66,7 +66,7 @@ static void follow_role(struct repl *repl)
     repl->hand_over_to = 0;
     volume_report(repl->volume, leads ? "this member is now the primary"
                                       : "this member is no longer the primary");
-    volume_wake(repl->volume);
+    waits_wake_all(&repl->volume->waits);
     const uint64_t first = max_u64(repl->committed + 1, repl->led_from);
     if (leads)
         repl->clock.fast_until_ns = repl->clock.slow_until_ns = 0;

@@ -10,7 +10,9 @@
 static int wait_for_fetch(const struct repl *repl)
 {
     const bool hopeless = repl->volume->now_ns > repl->fetcher.progress_ns + 2 * MEMBER_PATIENCE_NS;
-    return hopeless || repl->dead || repl->winding_down ? -EIO : -EINPROGRESS;
+    return hopeless || repl->dead || repl->winding_down
+               ? -EIO
+               : wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
 }
 
 static bool is_way_in(const struct repl *repl, struct key_range range)
@@ -50,14 +52,14 @@ static int meet_damage(void *context, struct key_range segment)
     if (!member_is_whole(repl))
         return wait_for_fetch(repl);
     if (repair->wanted || (!repl->in_raft && !repl->dead))
-        return -EINPROGRESS;
+        return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
     const bool just_tried = now < repair->until_ns && key_range_overlaps(repair->range, segment);
     if (repl->dead || repl->winding_down || just_tried ||
         (member_leads(repl) && roster_voters(&repl->raft.configuration) < 2))
         return -EIO;
     *repair = (struct repair){true, segment, now + MEMBER_PATIENCE_NS, false};
     volume_report(repl->volume, "fetching a damaged segment from another member");
-    return -EINPROGRESS;
+    return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
 }
 
 void guard_init(struct repl *repl)
@@ -97,7 +99,7 @@ void guard_step(struct repl *repl)
     if (now >= repair->until_ns || !member_is_whole(repl)) {
         repair->wanted = false;
         repair->until_ns = now + MEMBER_PATIENCE_NS;
-        volume_wake(repl->volume);
+        waits_wake_all(&repl->volume->waits);
     } else if (member_leads(repl)) {
         membership_hand_over(repl, MEMBER_ANY);
     } else if (repl->settled.index == repl->standing.mark.index) {

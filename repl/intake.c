@@ -176,7 +176,7 @@ int intake_commit(struct repl *repl, struct standing *standing, struct repl_comm
     repl->volume->name_seed = standing->name_seed;
     repl->fetcher.progress_ns = repl->changed_ns = repl->volume->now_ns;
     entries_reset(&repl->entries, standing->mark.index + 1);
-    volume_wake(repl->volume);
+    waits_wake_all(&repl->volume->waits);
     return 0;
 }
 
@@ -253,7 +253,7 @@ static void take_answer(struct repl *repl)
     struct store *store = repl->ckpt->store;
     struct intake intake = {.standing = repl->standing};
     store->unguarded = true;
-    store->tick++;
+    store_begin_call(store);
     int rc = work_out(repl, &intake);
     if (rc == 0) {
         const struct repl_commit commit = {
@@ -266,12 +266,12 @@ static void take_answer(struct repl *repl)
     store->unguarded = false;
     if (rc == -ENOSPC && repl->fetcher.obstacle == rc)
         member_fail(repl, rc, "fetching segments");
-    if (rc != -EINPROGRESS)
+    if (rc != -E_WAIT)
         repl->fetcher.obstacle = rc == -ENOSPC || (rc == -EIO && intake.has_entries) ? rc : 0;
     if (rc == 0)
         after_intake(repl, &intake);
-    else if (rc == -EINPROGRESS || rc == -EIO || rc == -ENOSPC)
-        repl->parked_wakeups = repl->volume->wakeups + 1;
+    else if (rc == -E_WAIT || rc == -EIO || rc == -ENOSPC)
+        repl->parked_wakeups = repl->volume->waits.events + 1;
     else
         fetch_give_up(repl);
     buffer_free(&intake.records);

@@ -97,12 +97,12 @@ void member_cut(struct repl *repl, uint64_t index)
     if (index <= repl->standing.mark.index)
         take_back(repl, index);
     if (!repl->dead)
-        volume_wake(repl->volume);
+        waits_wake_all(&repl->volume->waits);
 }
 
 bool member_may_commit(const struct repl *repl)
 {
-    return !repl->dead && repl->parked_wakeups != repl->volume->wakeups + 1;
+    return !repl->dead && repl->parked_wakeups != repl->volume->waits.events + 1;
 }
 
 int member_commit(struct repl *repl, const struct repl_commit *commit)
@@ -110,9 +110,9 @@ int member_commit(struct repl *repl, const struct repl_commit *commit)
     const int rc = repl->host.commit(repl->host.context, commit);
     /* Damage, and a checkpoint that cannot settle, can end once the others are back. A member that
      * fetches can make room. */
-    if (rc == -EINPROGRESS || (rc == -EIO && !repl->volume->failure) ||
+    if (rc == -E_WAIT || (rc == -EIO && !repl->volume->failure) ||
         (rc == -ENOSPC && !member_is_whole(repl)))
-        repl->parked_wakeups = repl->volume->wakeups + 1;
+        repl->parked_wakeups = repl->volume->waits.events + 1;
     else if (rc < 0)
         member_fail(repl, rc, "applying the primary's commit");
     return rc;

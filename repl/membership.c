@@ -124,7 +124,7 @@ static void hand_over(struct repl *repl)
     if (!to || (!member_is_quiet(repl) && repl->volume->now_ns < repl->hand_over_until_ns))
         return;
     repl->hand_over_to = 0;
-    volume_wake(repl->volume);
+    waits_wake_all(&repl->volume->waits);
     if (member_is_quiet(repl))
         consensus_tell(repl,
                        &(struct raft_event){.type = RAFT_TRANSFER,
@@ -198,7 +198,7 @@ void membership_receive(struct repl *repl, const struct envelope *envelope, stru
     if (envelope->type == MESSAGE_OBEYED && order == repl->order.order &&
         target == repl->order.target) {
         repl->order.done = true;
-        volume_wake(repl->volume);
+        waits_wake_all(&repl->volume->waits);
     }
 }
 
@@ -275,7 +275,8 @@ void membership_step(struct repl *repl)
         gossip_send(repl);
         busy_repeat(repl);
     }
-    volume_wake(repl->volume); /* for whoever waits on a deadline, or on a hand-over that failed */
+    waits_wake_all(
+        &repl->volume->waits); /* for whoever waits on a deadline, or on a hand-over that failed */
 }
 
 static int check_order(const struct repl *repl, enum repl_order order, const char *address,
@@ -301,7 +302,8 @@ int repl_order(struct repl *repl, enum repl_order order, const char *address, ui
     const uint64_t now = repl->volume->now_ns;
     if (*deadline_ns == 0) {
         uint64_t target;
-        const int rc = state->order ? -EINPROGRESS : check_order(repl, order, address, &target);
+        const int rc = state->order ? wait_for(&repl->volume->waits, WAIT_CLUSTER, 0)
+                                    : check_order(repl, order, address, &target);
         if (rc < 0 || repl->dead)
             return repl->dead ? -EIO : rc;
         *deadline_ns = now + MEMBER_PATIENCE_NS;
@@ -311,7 +313,7 @@ int repl_order(struct repl *repl, enum repl_order order, const char *address, ui
     const bool is_mine = state->until_ns == *deadline_ns;
     const bool done = is_mine && state->done;
     if (!done && now < *deadline_ns && !repl->dead)
-        return -EINPROGRESS;
+        return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
     if (is_mine)
         state->order = 0;
     return done ? 0 : -ETIMEDOUT;

@@ -72,7 +72,7 @@ static void on_written(struct transfer *transfer, int result)
         member_fail(repl, result, "writing the ballot");
     else
         repl->ballot_durable = repl->ballot.serial;
-    volume_wake(repl->volume);
+    waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
 }
 
 void outbox_step(struct repl *repl)

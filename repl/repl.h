@@ -40,7 +40,7 @@ struct repl_commit {
 
 /* What replication needs of the engine above it. */
 struct repl_host {
-    /* May return -EINPROGRESS. */
+    /* May return -E_WAIT. */
     int (*commit)(void *context, const struct repl_commit *commit);
     /* Makes the span's commits void and opens the store again; the span's position is the host's to
      * fill in. Blocks. After an error replication does nothing more. */
@@ -86,7 +86,7 @@ int repl_enrol(struct volume *volume, struct super *super, const struct enrolmen
 
 /* ---- The primary's own commits ---- */
 
-/* 0, -EINPROGRESS, or -EROFS if this member is not the primary. `nosync`: the commit's caller will
+/* 0, -E_WAIT, or -EROFS if this member is not the primary. `nosync`: the commit's caller will
  * be told its number before it has settled. */
 int repl_admit(struct repl *repl, bool nosync);
 /* Warns the others that a commit of this size will keep everyone busy for a while. */
@@ -143,7 +143,7 @@ enum repl_order {
 };
 
 /* Removes the member with this address, or makes it the primary; "" is this member. Any member can
- * be asked. Call it again at each wake-up while it returns -EINPROGRESS; *deadline_ns starts as 0.
+ * be asked. Call it again at each wake-up while it returns -E_WAIT; *deadline_ns starts as 0.
  * -ENOENT: no such member. -EINVAL: it is the only voter, or no voter. -ETIMEDOUT: no primary did
  * it in time. */
 int repl_order(struct repl *repl, enum repl_order order, const char *address,

@@ -141,7 +141,7 @@ static int copy_range(struct store *store, struct key_range range, struct buffer
             const struct record record = item_portable_record(item);
             rc = entry_add(items, &record);
         }
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
@@ -165,7 +165,7 @@ static int build(struct repl *repl, struct errand *errand)
     struct fetch_part *part = &errand->part;
     struct store *store = repl->ckpt->store;
     errand->items.size = 0;
-    store->tick++;
+    store_begin_call(store);
     enum age age;
     int outcome = compare(repl, errand, errand->request.around, &part->range, &age);
     if (outcome < 0)
@@ -188,7 +188,7 @@ static int build(struct repl *repl, struct errand *errand)
     uint64_t bytes = 0;
     do {
         const int rc = part->same ? 0 : copy_range(store, range, &errand->items, &bytes);
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
@@ -214,7 +214,7 @@ static void pursue(struct repl *repl, struct errand *errand)
     }
     if (!errand->built && errand->request.wants_part && last == repl->settled.index) {
         const int rc = build(repl, errand);
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             answer(repl, errand, FETCH_REFUSED, 0);
         errand->built = rc == 0;
         wal_want(repl->ckpt->wal);
@@ -251,9 +251,9 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
 
 void serve_step(struct repl *repl)
 {
-    if (repl->served_wakeups == repl->volume->wakeups)
+    if (repl->served_wakeups == repl->volume->waits.events)
         return;
-    repl->served_wakeups = repl->volume->wakeups;
+    repl->served_wakeups = repl->volume->waits.events;
     for (size_t i = 0; !repl->dead && i < ARRAY_COUNT(repl->errands); i++) {
         if (repl->errands[i].address[0])
             pursue(repl, &repl->errands[i]);

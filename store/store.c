@@ -9,7 +9,8 @@ enum {
 
 void store_init(struct store *store, struct store_loader loader)
 {
-    *store = (struct store){.loader = loader, .tick = 1, .protect_tick = UINT64_MAX};
+    *store = (struct store){.loader = loader, .tick = 1};
+    TAILQ_INIT(&store->pins);
     TAILQ_INIT(&store->by_use);
     TAILQ_INIT(&store->changed);
 }
@@ -24,6 +25,8 @@ static void free_segment(struct keymap_node *node)
 
 void store_destroy(struct store *store)
 {
+    while (!TAILQ_EMPTY(&store->pins))
+        store_unpin(store, TAILQ_FIRST(&store->pins));
     keytable_clear(&store->items, keymap_free_node);
     keymap_clear(&store->segments, free_segment);
 }
@@ -40,16 +43,39 @@ struct segment *store_find(struct store *store, struct key key)
     return segment;
 }
 
-void store_protect(struct store *store)
+void store_need_again(struct store *store)
 {
-    store->protect_tick = min_u64(store->protect_tick, store->tick);
+    if (store->needed_tick == 0)
+        store->needed_tick = store->tick;
+}
+
+void store_pin(struct store *store, struct store_pin *pin)
+{
+    if (store->needed_tick != 0 && pin->tick == 0) {
+        pin->tick = store->needed_tick;
+        TAILQ_INSERT_TAIL(&store->pins, pin, link);
+    }
+    store->needed_tick = 0;
+}
+
+void store_unpin(struct store *store, struct store_pin *pin)
+{
+    if (pin->tick != 0)
+        TAILQ_REMOVE(&store->pins, pin, link);
+    pin->tick = 0;
+}
+
+bool store_is_pinned(const struct store *store, const struct segment *segment)
+{
+    const struct store_pin *oldest = TAILQ_FIRST(&store->pins);
+    return oldest && segment->used_tick >= oldest->tick;
 }
 
 static int park(struct store *store, int rc)
 {
     assert(rc < 0);
-    if (rc == -EINPROGRESS)
-        store_protect(store);
+    if (rc == -E_WAIT)
+        store_need_again(store);
     return rc;
 }
 
@@ -116,15 +142,15 @@ int store_gather(struct store *store, struct key_range range)
     for (struct key key = range.first; awaited < GATHER_SEGMENTS;) {
         struct segment *segment;
         const int rc = store_use(store, key, &segment);
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             return rc;
-        awaited += rc == -EINPROGRESS;
+        awaited += rc == -E_WAIT;
         segment = store_find(store, key); /* none while the table is being read */
         if (!segment || !key_less(segment->node.key, range.last))
             break;
         key = key_after(segment->node.key);
     }
-    return awaited > 0 ? -EINPROGRESS : 0;
+    return awaited > 0 ? -E_WAIT : 0;
 }
 
 int store_load(struct store *store, struct item *item)

@@ -65,7 +65,7 @@ struct segment {
 
 TAILQ_HEAD(segment_list, segment);
 
-/* How the store gets what it lacks. Both return -EINPROGRESS or the reason that they cannot. */
+/* How the store gets what it lacks. Both return -E_WAIT or the reason that they cannot. */
 struct store_loader {
     int (*restore)(void *context, struct key key);
     int (*load)(void *context, struct item *item);
@@ -73,11 +73,18 @@ struct store_loader {
 };
 
 /* In a cluster a store can be a partial copy, and what is damaged can be fetched again. Both return
- * -EINPROGRESS if the caller should wait for that. */
+ * -E_WAIT if the caller should wait for that. */
 struct store_guard {
     int (*check)(void *context, struct key_range range); /* before it is read */
     int (*damaged)(void *context, struct key_range segment);
     void *context;
+};
+
+/* Keeps every segment that has been used since a parked call's attempt from being evicted. Zeroed
+ * memory keeps none. */
+struct store_pin {
+    TAILQ_ENTRY(store_pin) link;
+    uint64_t tick; /* 0: none */
 };
 
 struct chain_counts {
@@ -96,8 +103,9 @@ struct store {
     const struct store_guard *guard; /* may be NULL */
     bool unguarded; /* missing and damaged parts can be used: they are being replaced */
 
-    uint64_t tick;         /* advances with each call that is served */
-    uint64_t protect_tick; /* a parked call needs the segments used since this tick */
+    uint64_t tick;                /* advances with each call that is served */
+    uint64_t needed_tick;         /* the attempt under way needs the segments used since; 0: none */
+    TAILQ_HEAD(, store_pin) pins; /* oldest first */
     uint64_t serial;
     struct chain_counts unindexed; /* added since the last cut */
 
@@ -122,7 +130,7 @@ static inline struct segment *segment_of(struct keymap_node *node)
     return CONTAINER_OF(node, struct segment, node);
 }
 
-/* ---- Reading. These park, with -EINPROGRESS, for what is not in memory. ---- */
+/* ---- Reading. These park, with -E_WAIT, for what is not in memory. ---- */
 
 /* The resident segment that holds `key`. Counts as a use. */
 int store_use(struct store *store, struct key key, struct segment **segment);
@@ -134,9 +142,26 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
 int store_gather(struct store *store, struct key_range range);
 /* Returns 0 once item_value(item) is there. By then the item has been replaced by a new one. */
 int store_load(struct store *store, struct item *item);
-/* Keeps the segments that the present call has used until its next attempt, as those above do when
- * they park. */
-void store_protect(struct store *store);
+
+/* ---- Keeping segments for a call that waits ---- */
+
+/* Starts a call, for the order in which segments were used. */
+static inline void store_begin_call(struct store *store)
+{
+    store->tick++;
+}
+
+/* The next attempt will need what this call has used. Those above say so when they must wait. */
+void store_need_again(struct store *store);
+/* Pins that, if it is anything, unless the pin already holds more. */
+void store_pin(struct store *store, struct store_pin *pin);
+void store_unpin(struct store *store, struct store_pin *pin);
+/* Comes before an attempt. */
+static inline void store_forget_needs(struct store *store)
+{
+    store->needed_tick = 0;
+}
+bool store_is_pinned(const struct store *store, const struct segment *segment);
 
 /* ---- Changing ---- */
 

@@ -33,7 +33,7 @@ int admit_pace(const struct txn *txn)
     const uint64_t payload_max = min_u64(PAYLOAD_BYTES_MAX, engine->settings.memory_bytes / 32);
     if (engine->wal.payload_blocks * BLOCK_BYTES > payload_max ||
         !(engine->replicator ? member_admits(txn) : ckpt_admits(&engine->ckpt)))
-        return -EINPROGRESS;
+        return wait_for(&txn->engine->volume.waits, WAIT_ROOM, 0);
     return replicator ? replicator->admit(replicator->context, txn) : 0;
 }
 
@@ -43,7 +43,7 @@ static int reclaim(struct txn *txn)
     struct engine *engine = txn->engine;
     if (engine->reclaiming && !(txn->flags & TXN_RECLAIM)) {
         txn->patience->checkpoint_goal = 0;
-        return -EINPROGRESS;
+        return wait_for(&engine->volume.waits, WAIT_REAPER, 0);
     }
     const int rc = engine_checkpoint(engine, &txn->patience->checkpoint_goal);
     return rc < 0 ? rc : -ENOSPC;
@@ -71,7 +71,7 @@ int admit_demand(struct txn *txn, const struct demand *demand)
     if (rc < 0)
         return rc;
     rc = wal_reserve(&engine->wal, demand->ring_bytes);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         ckpt_want_log_room(ckpt, wal_ring_blocks_for(demand->ring_bytes));
     return rc;
 }

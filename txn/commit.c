@@ -56,7 +56,7 @@ static int locate(struct txn *txn)
     int outcome = 0;
     for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
         const int rc = store_use(store, write->node.key, &write->segment);
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
@@ -260,9 +260,7 @@ int txn_prepare(struct txn *txn, struct patience *patience)
 {
     assert(!txn->plan.prepared);
     txn->plan = (struct txn_plan){.changes = 0};
-    int rc = txn_step_begin(txn, patience);
-    if (txn->flags & TXN_INSTANT)
-        txn->engine->store.tick--; /* still the call that made the writes */
+    int rc = (txn->flags & TXN_INSTANT ? txn_step_continue : txn_step_begin)(txn, patience);
     if (rc == 0 && (write_first(txn) || txn->note || confirms_leadership(txn)))
         rc = prepare_writes(txn);
     return txn_step_end(txn, rc);

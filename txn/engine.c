@@ -19,7 +19,7 @@ static int secure(struct engine *engine, const struct super *super, bool lone, s
 int engine_open(struct engine *engine, struct dev *dev, const struct settings *settings,
                 const struct engine_start *start, struct error *error)
 {
-    *engine = (struct engine){.settings = *settings, .retry_ns = UINT64_MAX};
+    *engine = (struct engine){.settings = *settings};
     engine->volume = (struct volume){
         .dev = dev,
         .read_only = settings->read_only,
@@ -61,25 +61,24 @@ void engine_close(struct engine *engine)
 {
     assert(TAILQ_EMPTY(&engine->history.snapshots));
     volume_drain(&engine->volume);
+    waits_wake_all(&engine->volume.waits);
     ckpt_destroy(&engine->ckpt);
     wal_destroy(&engine->wal);
 }
 
 uint64_t engine_step(struct engine *engine)
 {
-    if (engine->volume.now_ns >= engine->retry_ns) {
-        engine->retry_ns = UINT64_MAX;
-        volume_wake(&engine->volume);
-    }
+    const uint64_t waits_ns = waits_expire(&engine->volume.waits, engine->volume.now_ns);
     engine->ckpt.memory_elsewhere = engine->private_memory + engine->history.memory +
                                     engine->driver_memory + engine->replica_memory;
-    const uint64_t deadline = min_u64(engine->retry_ns, ckpt_step(&engine->ckpt));
+    const uint64_t deadline = min_u64(waits_ns, ckpt_step(&engine->ckpt));
     return min_u64(deadline, wal_step(&engine->wal));
 }
 
-void engine_begin_retries(struct engine *engine)
+void engine_park(struct engine *engine, struct parking *parking)
 {
-    engine->store.protect_tick = UINT64_MAX;
+    store_pin(&engine->store, &parking->pin);
+    waits_park(&engine->volume.waits, &parking->waiter);
 }
 
 uint64_t engine_durable_number(const struct engine *engine)
@@ -94,7 +93,9 @@ int engine_await(struct engine *engine, uint64_t seq)
     if (seq <= min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq))
         return 0;
     wal_await(&engine->wal, seq);
-    return engine->volume.failure || engine->is_adrift ? -EIO : -EINPROGRESS;
+    return engine->volume.failure || engine->is_adrift
+               ? -EIO
+               : wait_for(&engine->volume.waits, WAIT_DURABLE, seq);
 }
 
 int engine_await_read(struct engine *engine, uint64_t seq)
@@ -104,7 +105,7 @@ int engine_await_read(struct engine *engine, uint64_t seq)
     if (seq <= engine->wal.durable_seq)
         return 0;
     wal_await(&engine->wal, seq);
-    return engine->volume.failure ? -EIO : -EINPROGRESS;
+    return engine->volume.failure ? -EIO : wait_for(&engine->volume.waits, WAIT_DURABLE, seq);
 }
 
 int engine_checkpoint(struct engine *engine, uint64_t *goal)
@@ -119,5 +120,7 @@ int engine_checkpoint(struct engine *engine, uint64_t *goal)
         return 0;
     /* The engine may have been opened again since the first call. */
     engine->ckpt.wanted_start = max_u64(engine->ckpt.wanted_start, *goal - 1);
-    return engine->is_adrift && ckpt_awaits_settling(&engine->ckpt) ? -EIO : -EINPROGRESS;
+    return engine->is_adrift && ckpt_awaits_settling(&engine->ckpt)
+               ? -EIO
+               : wait_for(&engine->volume.waits, WAIT_ROOM, 0);
 }

@@ -1,6 +1,6 @@
 /* The engine: one store, open. One thread drives it, and nothing in it blocks once it is open.
  *
- * The driver's loop is: set the time, dev_poll, retry the parked calls if volume.wakeups has moved,
+ * The driver's loop is: set the time, dev_poll, attempt the calls that have been woken,
  * serve new calls, engine_step, and sleep until the device or the step's deadline says otherwise.
  */
 #ifndef TXN_ENGINE_H
@@ -44,7 +44,6 @@ struct engine {
 
     TAILQ_HEAD(, txn) lockers;
     uint64_t lock_tickets;
-    uint64_t retry_ns; /* when the first wait for a lock times out */
     uint64_t conflicts;
 };
 
@@ -62,8 +61,27 @@ void engine_close(struct engine *engine);
 
 /* Starts whatever is due. Returns when to call it again at the latest, or UINT64_MAX. */
 uint64_t engine_step(struct engine *engine);
-/* Comes before each pass over the parked calls. */
-void engine_begin_retries(struct engine *engine);
+
+/* What the engine keeps of a call between its attempts. It starts zeroed, but for the waiter's
+ * callback, and must not move while it is parked. */
+struct parking {
+    struct waiter waiter;
+    struct store_pin pin;
+};
+
+/* Comes before each attempt, and when a call is given up. */
+static inline void engine_unpark(struct engine *engine, struct parking *parking)
+{
+    if (parking->waiter.is_parked)
+        waits_unpark(&engine->volume.waits, &parking->waiter);
+    if (parking->pin.tick != 0)
+        store_unpin(&engine->store, &parking->pin);
+    waits_begin_attempt(&engine->volume.waits);
+    store_forget_needs(&engine->store);
+}
+
+/* Comes after an attempt that has returned -E_WAIT. */
+void engine_park(struct engine *engine, struct parking *parking);
 
 static inline bool engine_is_writable(const struct engine *engine)
 {

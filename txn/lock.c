@@ -8,6 +8,11 @@
 
 #include <errno.h>
 
+static void wake_waiters_for(struct txn *txn)
+{
+    waits_wake(&txn->engine->volume.waits, WAIT_LOCK, wait_subject(txn));
+}
+
 void lock_enlist(struct txn *txn)
 {
     if (!txn->is_locker)
@@ -29,7 +34,7 @@ void lock_release_all(struct txn *txn)
     TAILQ_REMOVE(&txn->engine->lockers, txn, as_locker);
     txn->is_locker = false;
     rangeset_clear(&txn->exclusive);
-    volume_wake(&txn->engine->volume);
+    wake_waiters_for(txn);
 }
 
 void txn_abandon(struct txn *txn, const struct patience *patience)
@@ -38,7 +43,7 @@ void txn_abandon(struct txn *txn, const struct patience *patience)
         return;
     txn->wish.call = NULL;
     if (txn->is_locker)
-        volume_wake(&txn->engine->volume);
+        wake_waiters_for(txn);
 }
 
 static bool holds_against(const struct txn *holder, const struct lock_wish *wish)
@@ -82,14 +87,20 @@ static bool is_deadlocked(struct txn *txn)
     return waits_for(txn, txn);
 }
 
-static bool is_blocked(const struct txn *txn, const struct lock_wish *wish)
+/* The last in the queue of those that are in the way, so that a release wakes only the next. */
+static const struct txn *find_blocker(const struct txn *txn, const struct lock_wish *wish)
 {
+    const struct txn *blocker = NULL;
+    uint64_t latest = 0;
     const struct txn *other;
     TAILQ_FOREACH(other, &txn->engine->lockers, as_locker) {
-        if (is_in_the_way(other, txn, wish))
-            return true;
+        const uint64_t ticket = other->wish.call ? other->wish.ticket : 0;
+        if ((!blocker || ticket > latest) && is_in_the_way(other, txn, wish)) {
+            blocker = other;
+            latest = ticket;
+        }
     }
-    return false;
+    return blocker;
 }
 
 int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_turn)
@@ -100,7 +111,8 @@ int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_t
     struct lock_wish wish = {patience, range, exclusive, 0};
     if (in_turn)
         wish.ticket = before.call && before.ticket ? before.ticket : ++engine->lock_tickets;
-    if (txn->hasty || !is_blocked(txn, &wish))
+    const struct txn *blocker = txn->hasty ? NULL : find_blocker(txn, &wish);
+    if (!blocker)
         return 0;
 
     if (patience->lock_deadline_ns == 0)
@@ -117,8 +129,10 @@ int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_t
         txn_doom(txn, -EDEADLK);
         return -EDEADLK;
     }
-    engine->retry_ns = min_u64(engine->retry_ns, patience->lock_deadline_ns);
-    return -EINPROGRESS;
+    if (is_new && before.call) /* it has left its place in another queue */
+        wake_waiters_for(txn);
+    (void)wait_until(&engine->volume.waits, patience->lock_deadline_ns);
+    return wait_for(&engine->volume.waits, WAIT_LOCK, wait_subject(blocker));
 }
 
 int txn_lock(struct txn *txn, struct key key)

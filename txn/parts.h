@@ -61,7 +61,9 @@ static inline struct record write_record(const struct txn_write *write)
                                          : item_difference(write->old, write->item);
 }
 
-/* txn.c: counts memory that the transaction has taken or, if negative, given back. */
+/* txn.c: begins a step of the same call as the last one. */
+int txn_step_continue(struct txn *txn, struct patience *patience);
+/* Counts memory that the transaction has taken or, if negative, given back. */
 void txn_account(struct txn *txn, int64_t bytes);
 /* Dooms the transaction, and returns why, if it has outgrown memory or the device. */
 int txn_check_size(struct txn *txn);

@@ -172,8 +172,7 @@ static int note_read(struct txn *txn, struct key_range range)
     if (rc < 0 || txn->snapshot.seq == seq)
         return rc;
     /* The step holds values that may since have changed quietly, so it starts again. */
-    volume_wake(&txn->engine->volume);
-    return -EINPROGRESS;
+    return wait_yield(&txn->engine->volume.waits);
 }
 
 static void depend_on(struct txn *txn, uint64_t seq)

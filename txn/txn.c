@@ -36,7 +36,7 @@ void txn_doom(struct txn *txn, int error)
         return;
     txn_end(txn);
     txn->doom = error;
-    volume_wake(&txn->engine->volume);
+    waits_wake_all(&txn->engine->volume.waits);
 }
 
 void txn_doom_all(struct engine *engine, int error)
@@ -47,11 +47,16 @@ void txn_doom_all(struct engine *engine, int error)
 
 int txn_step_begin(struct txn *txn, struct patience *patience)
 {
+    store_begin_call(&txn->engine->store);
+    return txn_step_continue(txn, patience);
+}
+
+int txn_step_continue(struct txn *txn, struct patience *patience)
+{
     txn->patience = patience;
     txn->step++;
     txn->gathered = KEY_MIN;
     txn->for_update = false;
-    txn->engine->store.tick++;
     return txn->doom;
 }
 
@@ -61,7 +66,7 @@ int txn_step_end(struct txn *txn, int result)
         write_undo_step(txn);
     else
         write_keep_step(txn);
-    if (result != -EINPROGRESS)
+    if (result != -E_WAIT)
         txn_abandon(txn, txn->patience);
     txn->patience = NULL;
     return result;
@@ -105,6 +110,6 @@ void txn_expire_snapshots(struct engine *engine, const struct txn *spared, uint6
             continue;
         volume_report(&engine->volume, "a transaction was ended because its snapshot kept old "
                                        "versions that took over a quarter of memory=");
-        txn_doom(txn, -ESTALE);
+        txn_doom(txn, -E_SNAPSHOT_LOST);
     }
 }

@@ -116,10 +116,10 @@ void txn_doom_all(struct engine *engine, int error);
 int txn_step_begin(struct txn *txn, struct patience *patience);
 /* Keeps the step's writes if `result` is not negative, and returns `result`. */
 int txn_step_end(struct txn *txn, int result);
-/* Lets a step that will end with -EINPROGRESS run on, so that all its restores start at once. What
+/* Lets a step that will end with -E_WAIT run on, so that all its restores start at once. What
  * it does from here is neither noted nor locked. False if it should stop instead. */
 bool txn_scout(struct txn *txn);
-/* The call that last returned -EINPROGRESS with this patience will not be tried again. */
+/* The call that last returned -E_WAIT with this patience will not be tried again. */
 void txn_abandon(struct txn *txn, const struct patience *patience);
 
 /* The key's item, or NULL. txn_peek may give one whose value is not in memory. */
@@ -174,12 +174,12 @@ bool txn_read_has_changed(struct txn *txn, struct key key);
 void txn_excuse_next_commit(struct txn *txn, uint64_t object);
 void txn_unexcuse(struct txn *txn, uint64_t object);
 
-/* Commit comes in two parts: all that can fail or wait, then the rest. After -EINPROGRESS from
+/* Commit comes in two parts: all that can fail or wait, then the rest. After -E_WAIT from
  * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
  * the two the engine must not run. Ending a prepared transaction aborts it. */
 int txn_prepare(struct txn *txn, struct patience *patience);
 void txn_install(struct txn *txn);
-/* After -EINPROGRESS from txn_prepare: keeps what it has restored until the next attempt. */
+/* After -E_WAIT from txn_prepare: keeps what it has restored until the next attempt. */
 void txn_keep_segments(struct txn *txn);
 
 enum txn_span {

@@ -222,7 +222,7 @@ static int gather_committed(struct txn *txn)
     for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
         const struct item *item;
         const int rc = write->base ? 0 : read_committed(txn, write->node.key, false, &item);
-        if (rc < 0 && rc != -EINPROGRESS)
+        if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
@@ -240,7 +240,7 @@ void txn_keep_segments(struct txn *txn)
             (void)store_use(store, node->key, &segment);
         node = key_equal(last, KEY_MAX) ? NULL : keymap_seek(&txn->writes.map, key_after(last));
     }
-    store_protect(store);
+    store_need_again(store);
 }
 
 int txn_each_change(struct txn *txn, enum txn_span span,

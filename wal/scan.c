@@ -183,7 +183,7 @@ static int judge_end(struct window *window, struct wal_scan *scan, struct number
         if (!familiar && position + 1 == limit && position < scan->end + WIPED_BLOCKS_MAX)
             limit++;
         if (is_from_later_lap(window, position))
-            return -ESTALE;
+            return -E_LOG_OVERWRITTEN;
         if (!open_at(window, position, &header))
             continue;
         if (header.group > scan->end)

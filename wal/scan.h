@@ -22,7 +22,8 @@ enum {
 };
 
 /* Scans from `position`, which starts a group. -EBADMSG: the group at scan->end is broken and a
- * later one proves that it had been durable. -ESTALE: the ring has been written over from there. */
+ * later one proves that it had been durable. -E_LOG_OVERWRITTEN: the ring has been written over
+ * from there. */
 int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan);
 
 #endif

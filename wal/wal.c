@@ -157,7 +157,7 @@ int wal_reserve(struct wal *wal, uint64_t bytes)
     if (wal_group_blocks(needed) > wal->blocks / 2)
         return -ENOSPC;
     if (wal->head + wal_ring_blocks_for(bytes) > wal->start + wal->blocks)
-        return -EINPROGRESS;
+        return wait_for(&wal->volume->waits, WAIT_ROOM, 0);
     struct wal_group *group = open_group(wal);
     if (group && group->count + needed <= group->capacity)
         return 0;
@@ -232,7 +232,7 @@ static void on_payload(struct transfer *transfer, int result)
     group->payloads--;
     wal->payload_blocks -= transfer->count;
     transfer_free(transfer);
-    volume_wake(wal->volume);
+    waits_wake(&wal->volume->waits, WAIT_ROOM, 0);
 }
 
 void wal_add_payload(struct wal *wal, struct transfer *transfer)
@@ -283,7 +283,7 @@ static void finish_group(struct wal *wal, struct wal_group *group)
     wal->blocks_written += blocks;
     begin_gathering(wal, group);
     group_retire(wal, group);
-    volume_wake(wal->volume);
+    waits_wake_up_to(&wal->volume->waits, WAIT_DURABLE, wal->durable_seq);
 }
 
 static void on_request(struct dev_request *request, int result)

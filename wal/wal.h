@@ -67,7 +67,7 @@ uint64_t wal_blocks_for(uint64_t bytes);
 /* How much of the ring must be free for them. */
 uint64_t wal_ring_blocks_for(uint64_t bytes);
 
-/* Makes room for one transaction's records. -EINPROGRESS: the ring must be reclaimed first.
+/* Makes room for one transaction's records. -E_WAIT: the ring must be reclaimed first.
  * -ENOSPC: they would take more than half of it. */
 int wal_reserve(struct wal *wal, uint64_t bytes);
 

@@ -21,7 +21,7 @@ static bool is_excused(const struct node *node, const struct txn *txn, int rc)
         trial->seen->refusals_for_space++;
         return trial->shape->profile.fills;
     case -ENOMEM:
-    case -ESTALE:
+    case -E_SNAPSHOT_LOST:
         return txn->doom == rc;
     case -EIO:
         return !member_is_whole(repl) || node->fs.engine.is_adrift || node->damaged;
@@ -48,7 +48,7 @@ static void compare(const struct caller *caller, const struct request *request, 
 static int attempt_await(struct caller *caller)
 {
     const int rc = engine_await(&caller->node->fs.engine, caller->awaited_seq);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return rc;
     if (rc == 0 && caller->confirms)
         watch_confirmation(caller);
@@ -67,7 +67,7 @@ static int attempt_await_read(struct caller *caller)
     REQUIRE(rc != -EIO, "a reader on %s is told that its outcome is unknown", node->address);
     REQUIRE(rc == 0 || !engine->is_leaderless || caller->awaited_seq > engine->wal.durable_seq,
             "a reader on %s waits for an election", node->address);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return rc;
     node->trial->seen->leaderless_reads += caller->awaited_seq > engine->ckpt.settled_seq;
     caller->awaited_seq = 0;
@@ -117,11 +117,11 @@ static int attempt_instant(struct caller *caller)
     struct txn txn;
     txn_begin(&txn, &node->fs.engine, TXN_INSTANT | caller->flags);
     struct outcome got = perform_request(&txn, NULL, &caller->patience, &caller->request);
-    const bool is_answer = got.rc != -EINPROGRESS && !is_excused(node, &txn, got.rc);
+    const bool is_answer = got.rc != -E_WAIT && !is_excused(node, &txn, got.rc);
     /* As with a batch, a failure is committed too. */
     const int rc = is_answer ? fs_commit(&node->fs, &txn, &caller->patience, NULL) : got.rc;
     txn_end(&txn);
-    if (rc == -EINPROGRESS || is_excused(node, &txn, rc))
+    if (rc == -E_WAIT || is_excused(node, &txn, rc))
         return rc;
     if (rc < 0)
         got.rc = rc;
@@ -142,7 +142,7 @@ static int attempt_step(struct caller *caller)
 {
     struct txn *txn = &caller->txn;
     const struct outcome got = perform_request(txn, NULL, &caller->patience, &caller->request);
-    if (got.rc == -EINPROGRESS || is_excused(caller->node, txn, got.rc))
+    if (got.rc == -E_WAIT || is_excused(caller->node, txn, got.rc))
         return got.rc;
     compare(caller, &caller->request, got, &caller->view, "a transaction's step");
     caller->steps[caller->step_count] = caller->request;
@@ -165,7 +165,7 @@ static int attempt_commit(struct caller *caller)
     struct txn *txn = &caller->txn;
     struct model *before = model_here(node);
     const int rc = fs_commit(&node->fs, txn, &caller->patience, NULL);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return rc;
     REQUIRE(rc == 0 || rc == -EAGAIN || is_excused(node, txn, rc), "a commit gave %d", rc);
     struct model *model = rc == 0 && txn->plan.changes > 0
@@ -220,8 +220,11 @@ void caller_act(struct caller *caller)
 void caller_retry(struct caller *caller)
 {
     struct trial *trial = caller->node->trial;
-    if (caller->attempt && caller->attempt(caller) == -EINPROGRESS)
+    engine_unpark(&caller->node->fs.engine, &caller->parking);
+    if (caller->attempt && caller->attempt(caller) == -E_WAIT) {
+        engine_park(&caller->node->fs.engine, &caller->parking);
         return;
+    }
     const bool leads = member_leads(caller->node->replica.repl);
     const uint64_t longest = trial->shape->think_ms * NS_PER_MS / (leads ? 2 : 1);
     caller->attempt = NULL;
@@ -233,6 +236,7 @@ void caller_interrupt(struct caller *caller)
     struct coverage *seen = caller->node->trial->seen;
     seen->in_doubt += caller->awaited_seq != 0 && caller->attempt == attempt_await;
     seen->unconfirmed += caller->awaited_seq != 0 && caller->confirms;
+    engine_unpark(&caller->node->fs.engine, &caller->parking);
     caller->awaited_seq = 0;
     caller->attempt = NULL;
     end_txn(caller);

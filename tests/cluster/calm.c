@@ -99,8 +99,8 @@ void calm_scrub(struct node *node)
         rc = scrub_item(&txn, &node->scrub);
     txn_step_end(&txn, rc);
     txn_end(&txn);
-    REQUIRE(rc == 0 || rc == -EINPROGRESS || (rc == -EIO && node->damaged),
-            "%s cannot read an item: %d", node->address, rc);
+    REQUIRE(rc == 0 || rc == -E_WAIT || (rc == -EIO && node->damaged), "%s cannot read an item: %d",
+            node->address, rc);
 }
 
 static void compare_items(struct trial *trial)

@@ -162,7 +162,7 @@ static void retry_order(struct node *node)
 {
     const int rc =
         repl_order(node->replica.repl, node->order, node->order_address, &node->order_deadline_ns);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return;
     NOTE(node, "order %d for %s: %d", node->order, node->order_address, rc);
     node->trial->seen->orders += rc == 0;
@@ -173,17 +173,15 @@ static void retry_order(struct node *node)
 static uint64_t serve(struct node *node)
 {
     struct engine *engine = &node->fs.engine;
-    const bool woken = engine->volume.wakeups != node->wakeups;
-    node->wakeups = engine->volume.wakeups;
-    if (woken)
-        engine_begin_retries(engine);
+    const bool woken = engine->volume.waits.events != node->events;
+    node->events = engine->volume.waits.events;
     if (woken && node->order)
         retry_order(node);
     if (woken && node->scrub.running)
         calm_scrub(node);
     uint64_t deadline = UINT64_MAX;
     for (struct caller *caller = node->callers; caller < node->callers + CALLERS; caller++) {
-        if (woken && caller->attempt && !node->corpse)
+        if (caller->attempt && !caller->parking.waiter.is_parked && !node->corpse)
             caller_retry(caller);
         if (node->corpse || caller->attempt || !(node->trial->calling || caller->in_txn))
             continue;
@@ -216,7 +214,7 @@ void node_turn(struct node *node)
         node_crash(node, trial_below(trial, DOWN_NS_MAX >> trial_below(trial, 6)));
         return;
     }
-    const bool restless = volume->wakeups != node->wakeups || deadline <= volume->now_ns;
+    const bool restless = volume->waits.events != node->events || deadline <= volume->now_ns;
     node->restless_turns = restless && !has_news ? node->restless_turns + 1 : 0;
     REQUIRE(node->restless_turns < RESTLESS_TURNS_MAX, "%s is busy and gets nowhere",
             node->address);

@@ -22,6 +22,7 @@ struct caller {
     uint64_t ready_ns;
     int (*attempt)(struct caller *caller); /* the call that is parked, or NULL */
     struct patience patience;
+    struct parking parking;
     struct request request;
 
     uint64_t awaited_seq; /* 0: it awaits no commit */
@@ -70,7 +71,7 @@ struct node {
     struct replica replica;
     uint64_t due_ns;    /* of its next turn or, while it is down, its start */
     uint64_t paused_ns; /* until then it does not run */
-    uint64_t wakeups;
+    uint64_t events;
     uint64_t turns;
     uint64_t restless_turns; /* in a row, with no reason to stay awake */
 

@@ -58,7 +58,7 @@ static int attempt_index(void *context)
 {
     struct ckpt *ckpt = context;
     ckpt->round_wanted = ckpt->wal->indexed < ckpt->wal->head;
-    return ckpt->round_wanted ? -EINPROGRESS : 0;
+    return ckpt->round_wanted ? -E_WAIT : 0;
 }
 
 /* It has an image, records that are indexed, and a tail that is not. */

@@ -86,7 +86,7 @@ static int attempt_step(struct client *client)
         client->view = replay(client, world_model(client->world), "a step, on a later snapshot,");
         client->view_seq = txn->snapshot.seq;
     }
-    if (got.rc == -EINPROGRESS)
+    if (got.rc == -E_WAIT)
         return got.rc;
     TRACE("  client %" PRIu32 " step: %d\n", client->number, got.rc);
     op_trace(&client->request);
@@ -105,7 +105,7 @@ static int attempt_commit(struct client *client)
     const bool wrote = keymap_first(&txn->writes.map) != NULL;
     struct stamps_move move = {.first_ns = (uint64_t)++world->now * NS_PER_S};
     const int rc = fs_commit_at(&world->fs, txn, &client->patience, NULL, &move);
-    if (rc == -EINPROGRESS)
+    if (rc == -E_WAIT)
         return rc;
     TRACE("  client %" PRIu32 " commit: %d, commit %" PRIu64 "\n", client->number, rc, txn->seq);
     if (rc == 0 && wrote) {
@@ -135,7 +135,7 @@ static int attempt_changes(struct client *client)
     rc =
         txn_step_end(&client->txn, rc < 0 ? rc : changes_list(&client->txn, &client->trail, &list));
     buffer_free(&list);
-    REQUIRE(rc == 0 || rc == -EINPROGRESS || world_excuses(client->world, &client->txn, rc),
+    REQUIRE(rc == 0 || rc == -E_WAIT || world_excuses(client->world, &client->txn, rc),
             "listing a transaction's changes gave %d", rc);
     return rc;
 }
@@ -224,8 +224,11 @@ void client_act(struct client *client, bool finishing)
 
 void client_retry(struct client *client)
 {
-    if (client->attempt && client->attempt(client) == -EINPROGRESS)
+    engine_unpark(engine_of(client), &client->parking);
+    if (client->attempt && client->attempt(client) == -E_WAIT) {
+        engine_park(engine_of(client), &client->parking);
         return;
+    }
     const uint64_t longest = chance(client, 50) ? 200 * NS_PER_MS : client->workload->think_ns;
     client->attempt = NULL;
     client->ready_ns =
@@ -235,6 +238,7 @@ void client_retry(struct client *client)
 void client_interrupt(struct client *client)
 {
     TRACE("  client %" PRIu32 " is interrupted\n", client->number);
+    engine_unpark(engine_of(client), &client->parking);
     if (client->in_txn)
         txn_abandon(&client->txn, &client->patience);
     client->attempt = NULL;

@@ -27,6 +27,7 @@ struct client {
 
     int (*attempt)(struct client *client); /* the call that is parked, or NULL */
     struct patience patience;
+    struct parking parking;
     struct request request;
     uint64_t goal; /* the commit, checkpoint or size that it waits for */
 

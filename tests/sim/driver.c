@@ -1,4 +1,4 @@
-/* A parked call is tried again only when the engine signals, and the clock jumps only to a deadline
+/* A parked call is tried again only when its own wait ends, and the clock jumps only to a deadline
  * that the engine has named. So a missing signal shows as a call that waits for ever. */
 #include "tests/sim/driver.h"
 
@@ -20,7 +20,6 @@ struct driver {
     struct client *clients;
     uint32_t client_count;
     uint32_t calls_left;
-    uint64_t wakeups;
     uint64_t stalled_turns;
 
     bool failed; /* and, from when the store failed: */
@@ -64,16 +63,17 @@ static bool has_more_to_do(const struct driver *driver, const struct client *cli
     return !client->attempt && (driver->calls_left > 0 || client->in_txn);
 }
 
+static bool is_woken(const struct client *client)
+{
+    return client->attempt && !client->parking.waiter.is_parked;
+}
+
 static void serve(struct driver *driver)
 {
     struct engine *engine = &driver->world->fs.engine;
-    if (engine->volume.wakeups != driver->wakeups) {
-        driver->wakeups = engine->volume.wakeups;
-        engine_begin_retries(engine);
-        for (uint32_t i = 0; i < driver->client_count; i++) {
-            if (driver->clients[i].attempt)
-                client_retry(&driver->clients[i]);
-        }
+    for (uint32_t i = 0; i < driver->client_count; i++) {
+        if (is_woken(&driver->clients[i]))
+            client_retry(&driver->clients[i]);
     }
     for (uint32_t i = 0; i < driver->client_count; i++) {
         struct client *client = &driver->clients[i];
@@ -102,10 +102,12 @@ static bool turn(struct driver *driver)
     watch_failure(driver);
     if (one_in(&world->random, AUDIT_ONE_IN))
         audit_books(world);
-    if (volume->transfers > 0 || volume->wakeups != driver->wakeups)
+    if (volume->transfers > 0)
         return true;
 
     for (uint32_t i = 0; i < driver->client_count; i++) {
+        if (is_woken(&driver->clients[i]))
+            return true;
         if (has_more_to_do(driver, &driver->clients[i]))
             deadline = min_u64(deadline, driver->clients[i].ready_ns);
     }

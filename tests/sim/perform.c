@@ -53,7 +53,7 @@ static int run_batch(const struct fs_call *call, const struct request *request,
     struct batch batch;
     REQUIRE(batch_parse(bytes, size, &batch) == 0, "a well-formed batch was refused");
     const int rc = batch_run(call, INODE_ROOT, &batch, reply);
-    for (uint32_t i = 0; rc != -EINPROGRESS && i < request->count; i++) {
+    for (uint32_t i = 0; rc != -E_WAIT && i < request->count; i++) {
         const struct lapsefs_ioc_op *op = &ops_of(reply)[i];
         if (op->result < 0) {
             outcome->digest = i;

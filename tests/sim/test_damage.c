@@ -221,7 +221,7 @@ TEST(test_losing_both_copies_of_the_newest_superblock_refuses_the_mount)
     super_locate(super.generation, copies);
     harm_block(world->sim, NULL, copies[0], HARM_ZEROS);
     harm_block(world->sim, NULL, copies[1], HARM_FLIPPED_BIT);
-    assert_int_equal(world_try_mount(world, &error), -ESTALE);
+    assert_int_equal(result_errno(world_try_mount(world, &error)), -ESTALE);
     assert_non_null(strstr(error.text, "fsck.lapsefs"));
     world_destroy(world);
 }

@@ -158,7 +158,7 @@ bool world_excuses(struct world *world, const struct txn *txn, int rc)
         return world->profile->fills;
     case -ENOMEM:
         return world->faulty || (cramped && txn->doom == rc);
-    case -ESTALE:
+    case -E_SNAPSHOT_LOST:
         return cramped && txn->doom == rc;
     case -EDEADLK:
         world->census->deadlocks++;
@@ -190,7 +190,7 @@ struct outcome world_attempt(struct world *world, const struct request *request,
         got.rc = fs_commit(&world->fs, &txn, patience, NULL);
     txn_end(&txn);
     *needs_seq = txn.needs_seq;
-    if (got.rc == -EINPROGRESS)
+    if (got.rc == -E_WAIT)
         return got;
 
     TRACE("  %s: %d, commit %" PRIu64 "\n", flags & TXN_PLAIN ? "plain" : "batch", got.rc, txn.seq);

@@ -17,12 +17,12 @@ struct bare {
 };
 
 /* The result of a call, once it no longer waits for the device. */
-#define AWAITED(volume, call)                      \
-    ({                                             \
-        int awaited;                               \
-        while ((awaited = (call)) == -EINPROGRESS) \
-            volume_drain(volume);                  \
-        awaited;                                   \
+#define AWAITED(volume, call)                 \
+    ({                                        \
+        int awaited;                          \
+        while ((awaited = (call)) == -E_WAIT) \
+            volume_drain(volume);             \
+        awaited;                              \
     })
 
 static inline struct bare bare_open(void)

@@ -156,7 +156,7 @@ static int attempt_index(void *context)
     if (engine->wal.indexed == engine->wal.head)
         return 0;
     engine->ckpt.round_wanted |= engine->ckpt.round.phase == ROUND_IDLE;
-    return -EINPROGRESS;
+    return -E_WAIT;
 }
 
 struct sim *fixture_new(uint64_t blocks)

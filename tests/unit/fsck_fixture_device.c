@@ -58,7 +58,7 @@ struct table_entry fixture_segment(struct sim *sim, struct key key)
     struct btree_entry raw;
     struct table_entry entry;
     btree_init(&table, &volume, NULL, &super.table);
-    while (btree_seek(&table, (struct btree_key){key, 0}, &raw) == -EINPROGRESS)
+    while (btree_seek(&table, (struct btree_key){key, 0}, &raw) == -E_WAIT)
         volume_drain(&volume);
     assert_true(table_decode(&raw, &volume, &entry));
     btree_destroy(&table);

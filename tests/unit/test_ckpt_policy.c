@@ -116,7 +116,7 @@ static int drop_store(void **state)
 static int attempt_adoption(void *context)
 {
     (void)context;
-    return ckpt->adoption.index_done ? 0 : -EINPROGRESS;
+    return ckpt->adoption.index_done ? 0 : -E_WAIT;
 }
 
 /* Returns once the new mount knows every dirty segment. */
@@ -204,7 +204,7 @@ static int attempt_rounds(void *count)
 {
     return ckpt->rounds >= *(const uint64_t *)count && ckpt->round.phase == ROUND_FLUSHING
                ? 0
-               : -EINPROGRESS;
+               : -E_WAIT;
 }
 
 TEST(test_a_crash_during_a_long_checkpoint_keeps_the_finished_rounds)

@@ -62,11 +62,10 @@ static int tear_down(void **state)
 static uint32_t count_attempts(int (*attempt)(void *context), void *context)
 {
     for (uint32_t count = 1;; count++) {
-        engine_begin_retries(&fs.engine);
         const int rc = txn_step_end(&txn, txn_step_begin(&txn, &patience) ?: attempt(context));
         if (rc == 0)
             return count;
-        assert_int_equal(rc, -EINPROGRESS);
+        assert_int_equal(rc, -E_WAIT);
         while (fs.engine.volume.transfers > 0)
             dev_poll(sim_dev(sim), true);
     }
@@ -131,7 +130,6 @@ static void let_time_pass(void)
 static void evict_all(void)
 {
     fs.engine.ckpt.memory_limit = 0;
-    engine_begin_retries(&fs.engine);
     let_time_pass();
     assert_in_range(fs.engine.store.resident_count, 0, 2);
 }
@@ -166,9 +164,12 @@ TEST(test_a_commit_beyond_memory_keeps_its_segments_while_it_waits_for_room)
     fs.engine.ckpt.memory_limit = 0;
     const uint64_t restored = fs.engine.ckpt.restored;
     fs.engine.wal.payload_blocks += DEVICE_BLOCKS; /* as if others were writing that much */
-    engine_begin_retries(&fs.engine);
-    assert_int_equal(commit(NULL), -EINPROGRESS);
+    struct parking parking = {.pin.tick = 0};
+    engine_unpark(&fs.engine, &parking);
+    assert_int_equal(commit(NULL), -E_WAIT);
+    engine_park(&fs.engine, &parking);
     let_time_pass();
+    engine_unpark(&fs.engine, &parking);
     fs.engine.wal.payload_blocks -= DEVICE_BLOCKS;
     assert_int_equal(fs_wait(&fs, commit, NULL), 0);
     assert_in_range(fs.engine.ckpt.restored - restored, 0, 2);
@@ -194,7 +195,7 @@ TEST(test_a_long_truncation_stops_when_its_caller_is_killed)
     do {
         dev_poll(sim_dev(sim), fs.engine.volume.transfers > 0);
         rc = txn_step_end(&txn, txn_step_begin(&txn, &patience) ?: truncate_to_a_byte(NULL));
-    } while (rc == -EINPROGRESS);
+    } while (rc == -E_WAIT);
     assert_int_equal(rc, -EINTR);
     assert_int_equal(txn.writes.count, 0);
 }

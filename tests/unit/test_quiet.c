@@ -28,9 +28,6 @@ static void fill_hole(uint64_t ino, uint64_t block)
     assert_int_equal(STEP(plain, write_block(&plain->call, ino, block)) ?: stage_commit(plain), 0);
 }
 
-/* A step that moves the snapshot starts again. */
-#define RETRIED_STEP(actor, work) (STEP(actor, work) == -EINPROGRESS ? STEP(actor, work) : 0)
-
 TEST(test_writes_to_different_holes_both_commit_and_both_count)
 {
     const uint64_t ino = make_sparse_file();
@@ -55,7 +52,8 @@ TEST(test_a_step_that_moves_the_snapshot_keeps_the_counts_of_others)
     const uint64_t ino = make_sparse_file();
     struct actor *locker = stage_begin(0, TXN_LOCKING);
     fill_hole(ino, 5);
-    assert_int_equal(RETRIED_STEP(locker, write_block(&locker->call, ino, 5)), 0);
+    assert_int_equal(STEP(locker, write_block(&locker->call, ino, 5)), -E_WAIT); /* it moves on */
+    assert_int_equal(STEP(locker, write_block(&locker->call, ino, 5)), 0);
     assert_int_equal(stage_commit(locker), 0);
     assert_int_equal(stage_stat("f").blocks, 1);
 }
@@ -71,8 +69,9 @@ TEST(test_removing_directories_that_others_made_meanwhile_leaves_their_parent)
                      0);
     stage_make("d/x", S_IFDIR | 0755, NULL);
     stage_make("d/y", S_IFDIR | 0755, NULL);
-    assert_int_equal(RETRIED_STEP(locker, fs_remove(call, (struct place){dir, name_of("x")}, true)),
-                     0);
+    const struct place first = {dir, name_of("x")};
+    assert_int_equal(STEP(locker, fs_remove(call, first, true)), -E_WAIT); /* it moves on */
+    assert_int_equal(STEP(locker, fs_remove(call, first, true)), 0);
     assert_int_equal(STEP(locker, fs_remove(call, (struct place){dir, name_of("y")}, true)), 0);
     assert_int_equal(stage_commit(locker), 0);
     assert_int_equal(stage_stat("d").links, 2);

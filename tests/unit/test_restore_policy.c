@@ -172,7 +172,7 @@ TEST(test_no_background_restore_begins_while_a_demand_is_in_flight)
     struct segment *segment;
     for (;;) {
         assert_int_equal(store_use(&fs.engine.store, inode_key(inos[FILES - 2]), &segment),
-                         -EINPROGRESS);
+                         -E_WAIT);
         if (!is_absent(FILES - 2))
             break;
         volume_drain(&fs.engine.volume);
