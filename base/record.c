@@ -19,7 +19,7 @@ uint32_t record_bytes(const struct record *record)
         return head + key_bytes(record->last) + body;
     case RECORD_CLAIM:
         return 1 + varint_bytes(record->block) + varint_bytes(record->size);
-    case RECORD_NOTE:
+    case RECORD_RAFT:
         return 1 + body;
     case RECORD_COMMIT:
         break;
@@ -35,7 +35,7 @@ static bool has_block(enum record_type type)
 static bool has_bytes(enum record_type type)
 {
     return type == RECORD_PUT || type == RECORD_PATCH || type == RECORD_SPILL ||
-           type == RECORD_NOTE;
+           type == RECORD_RAFT;
 }
 
 void record_encode(struct encoder *out, const struct record *record)
@@ -68,7 +68,7 @@ bool record_decode(struct decoder *in, struct record *record)
         return false;
     const enum record_type type = (enum record_type)decode_u8(in);
     *record = (struct record){.type = type};
-    if (type < RECORD_PUT || type > RECORD_NOTE)
+    if (type < RECORD_PUT || type > RECORD_RAFT)
         decoder_fail(in);
     if (record_has_key(record))
         record->key = decode_key(in);

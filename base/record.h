@@ -8,7 +8,7 @@
  *   SPILL    6  key  last  length  bytes        records for key..last lie in that stripe
  *   COMMIT   7                                  ends a transaction
  *   CLAIM    8  block  size                     spilled records point at this run of blocks
- *   NOTE     9  length  bytes                   replication's account of this commit
+ *   RAFT     9  length  bytes                   Raft metadata: this commit's index and term
  *
  * The type is a byte, a key is two varints, and other numbers are varints unless marked.
  */
@@ -26,7 +26,7 @@ enum record_type {
     RECORD_SPILL,
     RECORD_COMMIT,
     RECORD_CLAIM,
-    RECORD_NOTE,
+    RECORD_RAFT,
 };
 
 /* The most that a record takes beside its `bytes`. */
@@ -38,9 +38,9 @@ enum {
     RECORD_CLAIM_BLOCKS_MAX = 4096
 };
 
-/* Set in the first byte of a note while the store is a partial copy of its cluster's. */
+/* Set in the first byte of Raft metadata while the store is a partial copy of its cluster's. */
 enum {
-    RECORD_NOTE_PARTIAL = 1
+    RECORD_RAFT_PARTIAL = 1
 };
 
 struct record {

@@ -2,7 +2,7 @@
  *
  * Only the unindexed tail is read before serving, and only to note which keys its blocks touch.
  * Working out whose records those are, and which segments the index has chains for, goes on while
- * serving. A segment that is wanted sooner searches the notes for itself.
+ * serving. A segment that is wanted sooner searches that list for itself.
  */
 #include "ckpt/parts.h"
 #include "ckpt/table.h"
@@ -15,7 +15,7 @@ enum {
     SLICE = 256
 };
 
-#define QUIET_NS (20 * NS_PER_MS)
+#define GRACE_NS (20 * NS_PER_MS)
 
 struct touch {
     struct key_range range;
@@ -36,16 +36,16 @@ static int adopt_spill(struct ckpt *ckpt, const struct record *record, uint64_t 
     return rc;
 }
 
-static void note_standing(struct ckpt *ckpt, const uint8_t *note, uint32_t length)
+static void adopt_raft_meta(struct ckpt *ckpt, const uint8_t *meta, uint32_t length)
 {
-    ckpt->adoption.partial = length > 0 && (note[0] & RECORD_NOTE_PARTIAL);
+    ckpt->adoption.partial = length > 0 && (meta[0] & RECORD_RAFT_PARTIAL);
 }
 
 static int note_record(struct ckpt *ckpt, const struct record *record, uint64_t position)
 {
     int rc = 0;
-    if (record->type == RECORD_NOTE)
-        note_standing(ckpt, record->bytes, record->length);
+    if (record->type == RECORD_RAFT)
+        adopt_raft_meta(ckpt, record->bytes, record->length);
     if (!record_has_key(record)) {
         for (uint32_t i = 0; rc == 0 && i < record->size; i++)
             rc = space_claim(&ckpt->space, record->block + i);
@@ -69,7 +69,7 @@ static int note_block(void *context, const uint8_t *block, const struct wal_head
     int rc = 0;
     while (rc == 0 && wal_cursor_next(&cursor, &record))
         rc = note_record(ckpt, &record, header->position);
-    ckpt->wal->tally = wal_tally_after(header, &ckpt->volume->voids);
+    ckpt->wal->totals = wal_totals_after(header, &ckpt->volume->voids);
     ckpt->wal->term = header->term;
     return cursor.in.failed ? -EUCLEAN : rc;
 }
@@ -81,7 +81,7 @@ static int explain(const struct ckpt *ckpt, int rc, struct error *error)
         return error_set(error, rc,
                          "the log is damaged at block %" PRIu64 ", and acknowledged commits after "
                          "number %" PRIu64 " lie there and beyond; run fsck.lapsefs",
-                         wal_device_block(wal, wal->head), wal->tally.seq);
+                         wal_device_block(wal, wal->head), wal->totals.seq);
     if (rc == -E_OLD_SUPERBLOCK || rc == -E_LOG_OVERWRITTEN)
         return error_set(error, rc,
                          "both copies of the newest superblock are damaged; run fsck.lapsefs");
@@ -93,13 +93,13 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
     struct wal *wal = ckpt->wal;
     struct wal_scan scan = {
         .visit = note_block, .context = ckpt, .heal = volume_writable(ckpt->volume)};
-    note_standing(ckpt, ckpt->super.note, ckpt->super.note_length);
+    adopt_raft_meta(ckpt, ckpt->super.raft_meta, ckpt->super.raft_meta_length);
     const int rc = wal_scan(wal, wal->indexed, &scan);
     wal->head = wal->durable = ckpt->adoption.end = scan.end;
-    wal->durable_seq = wal->tally.seq;
+    wal->durable_seq = wal->totals.seq;
     ckpt->adoption.indexed = wal->indexed;
     ckpt->adoption.debt =
-        ckpt->super.debt + excess_u64(wal->tally.charged, ckpt->super.tally.charged);
+        ckpt->super.debt + excess_u64(wal->totals.charged, ckpt->super.totals.charged);
     if (rc < 0)
         return explain(ckpt, rc, error);
 
@@ -110,7 +110,7 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
         volume_report(ckpt->volume, "the log ends in a torn write, which was never acknowledged");
     background_start(ckpt, mode);
     if (mode != RECOVERY_EAGER)
-        ckpt->quiet_ns = ckpt->volume->now_ns + QUIET_NS;
+        ckpt->grace_until_ns = ckpt->volume->now_ns + GRACE_NS;
     return 0;
 }
 

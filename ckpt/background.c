@@ -59,7 +59,7 @@ static int visit_table(struct ckpt *ckpt, struct key *last)
     *last = entry.range.last;
     const uint8_t heat = heat_of(ckpt, &entry);
     background->heats |= UINT32_C(1) << heat;
-    /* The last pass takes any heat, since a round may have raised some meanwhile. */
+    /* The last pass takes any heat, since a checkpoint may have raised some meanwhile. */
     if (heat != background->pass && background->pass > 0)
         return 0;
     struct segment *segment;

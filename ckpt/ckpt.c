@@ -20,8 +20,8 @@ static int restore_on_demand(void *context, struct key key)
     return rc < 0 ? rc : restore_segment(ckpt, segment, RESTORE_DEMAND);
 }
 
-/* For copies of images and nodes during a round. The log index grows with the log, and the tree of
- * free space, all of which one round can rewrite, with the device. */
+/* For copies of images and nodes during a checkpoint. The log index grows with the log, and the
+ * tree of free space, all of which one checkpoint can rewrite, with the device. */
 uint64_t ckpt_reserve_for(const struct super *super)
 {
     return RESERVE_BLOCKS_MIN + super->log_blocks / 4 +
@@ -55,19 +55,19 @@ void ckpt_destroy(struct ckpt *ckpt)
     btree_destroy(&ckpt->index);
     space_destroy(&ckpt->space);
     buffer_free(&ckpt->spills);
-    buffer_free(&ckpt->round.chosen);
+    buffer_free(&ckpt->current.chosen);
     buffer_free(&ckpt->adoption.touches);
 }
 
 uint64_t ckpt_step(struct ckpt *ckpt)
 {
-    if (ckpt->volume->now_ns < ckpt->quiet_ns && !ckpt->round_wanted && ckpt_admits(ckpt) &&
-        ckpt->wanted_start <= ckpt->wal->start && evict_excess(ckpt) == 0)
-        return ckpt->quiet_ns;
-    ckpt->quiet_ns = 0;
+    if (ckpt->volume->now_ns < ckpt->grace_until_ns && !ckpt->checkpoint_wanted &&
+        ckpt_admits(ckpt) && ckpt->wanted_start <= ckpt->wal->start && evict_excess(ckpt) == 0)
+        return ckpt->grace_until_ns;
+    ckpt->grace_until_ns = 0;
     bool more = adopt_step(ckpt);
     more |= evict_step(ckpt);
-    more |= round_step(ckpt);
+    more |= checkpoint_step(ckpt);
     const uint64_t deadline = background_step(ckpt);
     return more ? ckpt->volume->now_ns : deadline;
 }
@@ -96,7 +96,7 @@ int ckpt_grow(struct ckpt *ckpt, uint64_t blocks)
         if (rc < 0)
             return rc;
         ckpt->wanted_blocks = blocks;
-        ckpt->round_wanted = true;
+        ckpt->checkpoint_wanted = true;
     }
     return wait_for(&ckpt->volume->waits, WAIT_ROOM, 0);
 }
@@ -127,7 +127,7 @@ void ckpt_warm(struct ckpt *ckpt, struct key key)
     }
 }
 
-/* A segment that was lost and should be empty gets no record, so no round would replace
+/* A segment that was lost and should be empty gets no record, so no checkpoint would replace
  * its image. */
 static void drop_lost_image(struct ckpt *ckpt, struct segment *segment)
 {
@@ -153,7 +153,7 @@ void ckpt_trust(struct ckpt *ckpt, struct key_range range)
             store_list_changed(ckpt->store, segment);
         }
     }
-    ckpt->round_wanted = true;
+    ckpt->checkpoint_wanted = true;
     ckpt_want_all(ckpt);
 }
 
@@ -165,7 +165,7 @@ bool ckpt_admits(const struct ckpt *ckpt)
     const uint64_t tail = wal->head - wal->indexed;
     if (tail > tail_max && (wal->head - ckpt->adoption.end > tail_max / 2 || tail > 4 * tail_max))
         return false;
-    return ckpt->round.phase == ROUND_IDLE || ckpt_memory(ckpt) <= ckpt->memory_limit ||
+    return ckpt->current.phase == CHECKPOINT_IDLE || ckpt_memory(ckpt) <= ckpt->memory_limit ||
            evict_excess(ckpt) == 0;
 }
 
@@ -202,7 +202,7 @@ static uint64_t unused_blocks(const struct ckpt *ckpt)
 {
     const struct space *space = &ckpt->space;
     const uint64_t coming =
-        space->settled + space->freed.count + ckpt->store->credit + ckpt->spilled_blocks;
+        space->pending + space->freed.count + ckpt->store->credit + ckpt->spilled_blocks;
     return excess_u64(space->free + coming,
                       ckpt->store->debt + ckpt->adoption.debt + ckpt->reserve);
 }

@@ -1,13 +1,14 @@
 /* Checkpoints, restore and eviction: everything that moves segments between memory and the device.
  *
- * A round writes the images of some dirty segments, brings the segment table, the log index and
- * free space up to one cut through the log, and switches to them with a superblock.
+ * A checkpoint writes the images of some dirty segments, brings the segment table, the log index
+ * and free space up to one cut through the log, and switches to them with a superblock.
  *
  * 1. The superblock is written only once the log is durable up to the cut, and the images and tree
- *    nodes have been flushed. Until then a crash finds the previous round, whole.
+ *    nodes have been flushed. Until then a crash finds the previous checkpoint, whole.
  * 2. Only that superblock frees blocks and log space.
- * 3. Rounds never look at transactions: they copy committed items, which no transaction changes.
- * 4. After a restart no round starts until the unindexed tail has been adopted, and the log's
+ * 3. Checkpoints never look at transactions: they copy committed items, which no transaction
+ * changes.
+ * 4. After a restart no checkpoint starts until the unindexed tail has been adopted, and the log's
  *    start does not move until every indexed segment has been.
  */
 #ifndef CKPT_CKPT_H
@@ -18,24 +19,24 @@
 #include "store/store.h"
 #include "wal/wal.h"
 
-/* A segment this heavy is reason enough for a round. */
+/* A segment this heavy is reason enough for a checkpoint. */
 #define CKPT_HEAVY_WEIGHT (4 * MIB)
 
-enum round_phase {
-    ROUND_IDLE,
-    ROUND_IMAGES,
-    ROUND_TREES,
-    ROUND_WRITING,
-    ROUND_FLUSHING,
-    ROUND_SWITCHING,
+enum checkpoint_phase {
+    CHECKPOINT_IDLE,
+    CHECKPOINT_IMAGES,
+    CHECKPOINT_TREES,
+    CHECKPOINT_WRITING,
+    CHECKPOINT_FLUSHING,
+    CHECKPOINT_SWITCHING,
 };
 
-struct round {
-    enum round_phase phase;
+struct checkpoint {
+    enum checkpoint_phase phase;
     struct buffer chosen; /* struct key: one in each segment to write */
     size_t written;       /* of those */
     uint64_t images;
-    bool starved;      /* the last round had no room for even one image */
+    bool starved;      /* the last checkpoint had no room for even one image */
     uint64_t writes;   /* in flight */
     struct super next; /* from the cut on */
 };
@@ -49,7 +50,8 @@ struct adoption {
     uint64_t indexed;      /* where its tail began */
     struct btree_key next; /* how far the walk of the index has come */
     bool index_done;
-    bool partial; /* the last note said that the store is a partial copy of its cluster's */
+    bool
+        partial; /* the last Raft metadata said that the store is a partial copy of its cluster's */
 };
 
 struct background {
@@ -77,8 +79,8 @@ struct ckpt {
     uint64_t index_nodes; /* as of the last cut; may be too few until the index is adopted */
     uint64_t reserve;     /* blocks that only checkpoints and deletions may use */
 
-    uint64_t wanted_start; /* rounds go on until the log starts here */
-    bool round_wanted;
+    uint64_t wanted_start; /* checkpoints go on until the log starts here */
+    bool checkpoint_wanted;
     uint64_t wanted_blocks;  /* the size to grow to */
     struct buffer spills;    /* struct spill: not yet in the index */
     uint64_t spilled_blocks; /* of all the spills that the log still needs */
@@ -90,17 +92,18 @@ struct ckpt {
     uint64_t loading_blocks;
     uint64_t damage_retry_ns; /* until then, values found damaged are not read again */
 
-    /* In a cluster: no round ends before its commits are settled, and replication adds a note. */
+    /* In a cluster: no checkpoint ends before its commits are settled, and replication adds a note.
+     */
     uint64_t settled_seq;
-    void (*write_note)(void *context, struct super *super);
-    void *note_context;
+    void (*write_raft_meta)(void *context, struct super *super);
+    void *raft_meta_context;
 
-    uint64_t quiet_ns; /* until then the first calls after a restart have it to themselves */
-    struct round round;
+    uint64_t grace_until_ns; /* until then the first calls after a restart have it to themselves */
+    struct checkpoint current;
     struct adoption adoption;
     struct background background;
 
-    uint64_t rounds;
+    uint64_t checkpoints;
     uint64_t restored;
     uint64_t evicted;
     uint64_t checkpointed;
@@ -131,10 +134,11 @@ static inline bool ckpt_is_restoring(const struct ckpt *ckpt)
     return ckpt->background.active || ckpt->background.restores > 0;
 }
 
-/* Whether a round waits for the cluster to settle its commits. */
+/* Whether a checkpoint waits for the cluster to settle its commits. */
 static inline bool ckpt_awaits_settling(const struct ckpt *ckpt)
 {
-    return ckpt->round.phase == ROUND_FLUSHING && ckpt->settled_seq < ckpt->round.next.tally.seq;
+    return ckpt->current.phase == CHECKPOINT_FLUSHING &&
+           ckpt->settled_seq < ckpt->current.next.totals.seq;
 }
 
 /* The segment that holds `key`, and the last commit that changed it, without restoring it unless it
@@ -147,12 +151,13 @@ void ckpt_warm(struct ckpt *ckpt, struct key key);
 /* The items in this range have been replaced by good ones: checkpoints it as undamaged. */
 void ckpt_trust(struct ckpt *ckpt, struct key_range range);
 
-/* False while commits must wait for a round, so that the tail and memory stay bounded. */
+/* False while commits must wait for a checkpoint, so that the tail and memory stay bounded. */
 bool ckpt_admits(const struct ckpt *ckpt);
 /* Free blocks that no future image needs. The reserve is among them. */
 uint64_t ckpt_spare_blocks(const struct ckpt *ckpt);
-/* How many of those the next round may need for the log index, beyond its share of the reserve,
- * once a commit has changed this many segments. Scattered updates make a round rewrite all of it.
+/* How many of those the next checkpoint may need for the log index, beyond its share of the
+ * reserve, once a commit has changed this many segments. Scattered updates make a checkpoint
+ * rewrite all of it.
  */
 uint64_t ckpt_index_debt(const struct ckpt *ckpt, uint64_t segments);
 /* Blocks of data that a large file could have: in all, and now, once every checkpoint is done. */

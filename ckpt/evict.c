@@ -3,7 +3,7 @@
 #include "ckpt/parts.h"
 
 enum {
-    LEVEL_PERCENT = 88, /* the rest is for what arrives while a round is under way */
+    LEVEL_PERCENT = 88, /* the rest is for what arrives while a checkpoint is under way */
     VISITS_MAX = 512,
     EVICTIONS_PER_STEP = 16,
 };
@@ -46,7 +46,7 @@ static void renew_pins(struct ckpt *ckpt)
 
 bool evict_step(struct ckpt *ckpt)
 {
-    if (ckpt->round.phase == ROUND_IDLE) {
+    if (ckpt->current.phase == CHECKPOINT_IDLE) {
         shed(ckpt, &ckpt->space.tree);
         /* A descriptor needs leaves of both at once. */
         if (ckpt->table.loading == 0 && ckpt->index.loading == 0) {

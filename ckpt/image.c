@@ -96,13 +96,14 @@ static int cut(const struct store *store, const struct run *run, struct piece *p
     }
 }
 
-/* Old images are not free until the round ends, and the trees need room in the same round. */
+/* Old images are not free until the checkpoint ends, and the trees need room in the same
+ * checkpoint. */
 static int prepare_space(struct ckpt *ckpt, const struct piece *pieces, uint64_t count)
 {
     uint64_t blocks = 0;
     for (uint64_t i = 0; i < count; i++)
         blocks += stripe_blocks(&pieces[i].segment->image);
-    const uint64_t images = ckpt->round.images;
+    const uint64_t images = ckpt->current.images;
     const uint64_t for_trees =
         ckpt->reserve / 4 + ckpt_index_debt(ckpt, 0) + images * TREE_BLOCKS_PER_IMAGE;
     const uint64_t needed = blocks + (images > 0 ? for_trees : 0);
@@ -121,7 +122,7 @@ static int place(struct ckpt *ckpt, const struct run *run, struct piece *pieces,
         space_take(&ckpt->space, image->blocks, stripe_blocks(image));
         pieces[i].transfer = stripe_transfer(ckpt->volume, image);
         if (!pieces[i].transfer)
-            rc = -ENOMEM; /* ends the round for good, so the blocks need not go back */
+            rc = -ENOMEM; /* ends the checkpoint for good, so the blocks need not go back */
     }
     return rc;
 }
@@ -136,7 +137,7 @@ static void write_piece(struct ckpt *ckpt, const struct piece *piece)
         record_encode(&out, &record);
     }
     stripe_seal(&segment->image, piece->transfer);
-    round_write(ckpt, piece->transfer);
+    checkpoint_write(ckpt, piece->transfer);
 }
 
 static void retire(struct ckpt *ckpt, const struct run *run)
@@ -181,7 +182,7 @@ static void replace(struct ckpt *ckpt, const struct run *run, const struct segme
         store_list_changed(ckpt->store, segment);
     }
     ckpt->segments += count - run->count;
-    ckpt->round.images += count;
+    ckpt->current.images += count;
     ckpt->checkpointed += count;
 }
 

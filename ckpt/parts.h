@@ -39,23 +39,24 @@ int values_load(void *context, struct item *item);
 void values_load_segment(struct ckpt *ckpt, const struct segment *segment, bool background);
 
 /* image.c: replaces a resident segment, and small neighbours, by clean ones with new images.
- * -ENOSPC if this round has no room for that. */
+ * -ENOSPC if this checkpoint has no room for that. */
 int image_write(struct ckpt *ckpt, struct segment *segment);
 
-/* publish.c: brings the trees up to date, cuts the log, starts the writes and fills round.next. */
+/* publish.c: brings the trees up to date, cuts the log, starts the writes and fills
+ * checkpoint.next. */
 int publish_trees(struct ckpt *ckpt);
 
-/* plan.c: whether a round is due; if so, fills round.chosen. */
-bool plan_round(struct ckpt *ckpt);
+/* plan.c: whether a checkpoint is due; if so, fills checkpoint.chosen. */
+bool plan_checkpoint(struct ckpt *ckpt);
 /* Whether a segment should be written for its own sake: to bound it or its chain. */
 bool plan_is_hot(const struct segment *segment);
-/* Log blocks beyond the index at which a round is due. */
+/* Log blocks beyond the index at which a checkpoint is due. */
 uint64_t plan_tail_blocks(const struct ckpt *ckpt);
 
-/* round.c */
-bool round_step(struct ckpt *ckpt);
-/* Starts a write that the round's superblock must wait for. Takes over the transfer. */
-void round_write(void *ckpt, struct transfer *transfer);
+/* checkpoint.c */
+bool checkpoint_step(struct ckpt *ckpt);
+/* Starts a write that the checkpoint's superblock must wait for. Takes over the transfer. */
+void checkpoint_write(void *ckpt, struct transfer *transfer);
 
 /* evict.c */
 bool evict_step(struct ckpt *ckpt);

@@ -1,9 +1,10 @@
-/* When a round is due, and which segments it writes.
+/* When a checkpoint is due, and which segments it writes.
  *
- * A round is due when the unindexed tail, the log, memory or free space runs short, or when one is
- * asked for. It takes the hot segments first: those that are too heavy or whose chains are too
- * long. Then come those that pin the log's oldest end, and the coldest if memory is short. Apart
- * from the hot ones a round is small, so that writers who wait for it are slowed in small steps.
+ * A checkpoint is due when the unindexed tail, the log, memory or free space runs short, or when
+ * one is asked for. It takes the hot segments first: those that are too heavy or whose chains are
+ * too long. Then come those that pin the log's oldest end, and the coldest if memory is short.
+ * Apart from the hot ones a checkpoint is small, so that writers who wait for it are slowed in
+ * small steps.
  */
 #include "ckpt/parts.h"
 #include "ckpt/table.h"
@@ -26,7 +27,7 @@ enum {
 
 bool plan_is_hot(const struct segment *segment)
 {
-    /* Of an absent segment only the chain is known; the round restores it. */
+    /* Of an absent segment only the chain is known; the checkpoint restores it. */
     return segment->chain.count >= CHAIN_BLOCKS_MAX ||
            (segment->state == SEGMENT_RESIDENT &&
             (segment->cost.weight > SEGMENT_WEIGHT_MAX || segment->dead.count >= DEAD_BLOCKS_MAX));
@@ -39,8 +40,8 @@ uint64_t plan_tail_blocks(const struct ckpt *ckpt)
 
 static void choose(struct ckpt *ckpt, const struct segment *segment)
 {
-    /* Without memory for it, the segment waits for a later round. */
-    (void)buffer_append(&ckpt->round.chosen, &segment->first, sizeof(segment->first));
+    /* Without memory for it, the segment waits for a later checkpoint. */
+    (void)buffer_append(&ckpt->current.chosen, &segment->first, sizeof(segment->first));
 }
 
 /* The position that the log's start should reach. */
@@ -116,23 +117,23 @@ static bool save_some_heat(struct ckpt *ckpt, uint32_t visits)
     return found;
 }
 
-bool plan_round(struct ckpt *ckpt)
+bool plan_checkpoint(struct ckpt *ckpt)
 {
     const struct wal *wal = ckpt->wal;
     const uint64_t goal = log_goal(ckpt);
-    ckpt->round.chosen.size = 0;
-    /* A store that is mostly read has too few rounds to carry its heat. An idle one
+    ckpt->current.chosen.size = 0;
+    /* A store that is mostly read has too few checkpoints to carry its heat. An idle one
      * writes nothing. */
     if (ckpt->volume->now_ns - ckpt->heat_saved_ns >= COOLING_NS &&
         ckpt->store->tick - ckpt->heat_saved_tick >= HEAT_CALLS_MIN)
-        ckpt->round_wanted |= save_some_heat(ckpt, HEAT_VISITS_OVERDUE);
+        ckpt->checkpoint_wanted |= save_some_heat(ckpt, HEAT_VISITS_OVERDUE);
     if (evict_excess(ckpt) > 0)
         choose_coldest(ckpt);
-    if (!ckpt->round_wanted && ckpt->round.chosen.size == 0 && goal <= wal->start &&
+    if (!ckpt->checkpoint_wanted && ckpt->current.chosen.size == 0 && goal <= wal->start &&
         wal->head - wal->indexed < plan_tail_blocks(ckpt))
         return false;
 
-    ckpt->round_wanted = false;
+    ckpt->checkpoint_wanted = false;
     const struct segment *segment;
     TAILQ_FOREACH(segment, &ckpt->store->changed, by_change) {
         if (plan_is_hot(segment))

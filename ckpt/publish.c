@@ -67,7 +67,7 @@ static int publish_segments(struct ckpt *ckpt)
             rc = publish_chain(ckpt, segment);
         if (rc < 0)
             return rc;
-        if (!plan_is_hot(segment)) /* else it waits for the next round's plan */
+        if (!plan_is_hot(segment)) /* else it waits for the next checkpoint's plan */
             store_unlist_changed(ckpt->store, segment);
     }
     return 0;
@@ -125,13 +125,13 @@ static void take_node_blocks(void *space, uint64_t blocks[2])
 static int place_nodes(struct ckpt *ckpt, struct btree *const trees[], size_t count)
 {
     for (;;) {
-        int rc = space_settle(&ckpt->space);
+        int rc = space_save(&ckpt->space);
         uint64_t blocks = 0;
         for (size_t i = 0; i < count; i++)
             blocks += btree_blocks_wanted(trees[i]);
         if (rc == 0)
             rc = space_prepare(&ckpt->space, blocks);
-        if (rc < 0 || (blocks == 0 && space_is_settled(&ckpt->space)))
+        if (rc < 0 || (blocks == 0 && space_is_saved(&ckpt->space)))
             return rc;
         for (size_t i = 0; i < count; i++)
             btree_place(trees[i], take_node_blocks, &ckpt->space);
@@ -141,24 +141,24 @@ static int place_nodes(struct ckpt *ckpt, struct btree *const trees[], size_t co
 static void fill_super(struct ckpt *ckpt, uint64_t log_start)
 {
     const struct wal *wal = ckpt->wal;
-    struct super *next = &ckpt->round.next;
+    struct super *next = &ckpt->current.next;
     *next = ckpt->super;
     next->generation++;
     next->blocks = max_u64(next->blocks, ckpt->wanted_blocks);
     next->log_start = log_start;
     next->log_indexed = wal->head;
     next->term = wal->term;
-    next->tally = wal->tally;
+    next->totals = wal->totals;
     next->debt = ckpt->store->debt + ckpt->adoption.debt;
-    next->free_blocks = ckpt->space.free + ckpt->space.settled + next->blocks - ckpt->super.blocks;
+    next->free_blocks = ckpt->space.free + ckpt->space.pending + next->blocks - ckpt->super.blocks;
     next->free_hint = ckpt->space.first_free;
     next->segments = ckpt->segments;
     next->table = ckpt->table.root.ref;
     next->index = ckpt->index.root.ref;
     next->name_seed = ckpt->volume->name_seed;
     voids_forget_before(&next->voids, log_start);
-    if (ckpt->write_note)
-        ckpt->write_note(ckpt->note_context, next);
+    if (ckpt->write_raft_meta)
+        ckpt->write_raft_meta(ckpt->raft_meta_context, next);
     next->space = ckpt->space.tree.root.ref;
 }
 
@@ -175,7 +175,7 @@ int publish_trees(struct ckpt *ckpt)
     if (rc == 0)
         rc = place_nodes(ckpt, trees, ARRAY_COUNT(trees));
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(trees); i++)
-        rc = btree_write(trees[i], round_write, ckpt);
+        rc = btree_write(trees[i], checkpoint_write, ckpt);
     if (rc == 0) {
         ckpt->store->unindexed = (struct chain_counts){0, 0};
         ckpt->index_nodes = btree_count_nodes(&ckpt->index);

@@ -149,7 +149,7 @@ static void finish(struct restore *restore)
         ckpt->restored++;
         if (plan_is_hot(segment))
             store_list_changed(ckpt->store, segment);
-        ckpt->round_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
+        ckpt->checkpoint_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
         if (restore->cause >= RESTORE_READ_AHEAD && !segment->damaged)
             values_load_segment(ckpt, segment, restore->cause == RESTORE_BACKGROUND);
     }

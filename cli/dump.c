@@ -93,9 +93,9 @@ static void dump_super(const struct super *super, bool lone)
     print_number("log_start", super->log_start);
     print_number("log_indexed", super->log_indexed);
     print_number("term", super->term);
-    print_number("commit", super->tally.seq);
-    print_number("next_id", super->tally.next_id);
-    print_number("objects", super->tally.objects);
+    print_number("commit", super->totals.seq);
+    print_number("next_id", super->totals.next_id);
+    print_number("objects", super->totals.objects);
     print_number("segments", super->segments);
     print_root("table", &super->table);
     print_root("index", &super->index);

@@ -18,7 +18,7 @@ static void print_record(const struct volume *volume, const struct record *recor
     static const char *const types[] = {
         [RECORD_PUT] = "put",       [RECORD_PATCH] = "patch",     [RECORD_DELETE] = "delete",
         [RECORD_EXTENT] = "extent", [RECORD_RESERVE] = "reserve", [RECORD_SPILL] = "spill",
-        [RECORD_CLAIM] = "claim",   [RECORD_NOTE] = "note",
+        [RECORD_CLAIM] = "claim",   [RECORD_RAFT] = "note",
     };
     struct stripe stripe;
     (void)printf("    commit %" PRIu64 ": %s", seq, types[record->type]);
@@ -51,7 +51,7 @@ static void print_group(const struct wal *wal, const struct wal_header *header)
     (void)printf("  position %" PRIu64 ", %" PRIu64 " blocks from %" PRIu64 ", commits %" PRIu64
                  " to %" PRIu64 ", term %" PRIu64 "%s\n",
                  header->position, header->group + header->group_blocks - header->position,
-                 wal_device_block(wal, header->position), header->first_seq, header->tally.seq,
+                 wal_device_block(wal, header->position), header->first_seq, header->totals.seq,
                  header->term, header->position < wal->indexed ? "" : ", unindexed");
 }
 

@@ -282,7 +282,7 @@ void space_untake(struct space *space, const uint64_t *blocks, uint64_t count)
     space->free += count;
 }
 
-int space_settle(struct space *space)
+int space_save(struct space *space)
 {
     int rc = mark_claims(space);
     while (rc == 0 && space->freed.count > 0) {
@@ -291,7 +291,7 @@ int space_settle(struct space *space)
         if (rc == 0) {
             flip_used(space, block);
             space->freed.count--;
-            space->settled++;
+            space->pending++;
         }
     }
     for (size_t i = 0; rc == 0 && i < space->touched.count; i++) {
@@ -305,7 +305,7 @@ int space_settle(struct space *space)
     return rc;
 }
 
-bool space_is_settled(const struct space *space)
+bool space_is_saved(const struct space *space)
 {
     for (size_t i = 0; i < space->touched.count; i++) {
         if (space->regions[space->touched.items[i]]->unsaved)
@@ -326,15 +326,15 @@ void space_release(struct space *space)
             space->touched.items[kept++] = number;
     }
     space->touched.count = kept;
-    space->free += space->settled;
-    space->settled = 0;
+    space->free += space->pending;
+    space->pending = 0;
     if (space->freed.count == 0)
         numbers_free(&space->freed);
 }
 
 void space_grow(struct space *space, uint64_t blocks)
 {
-    assert(space->settled == 0);
+    assert(space->pending == 0);
     const uint64_t last = space->region_count - 1;
     space->free += blocks - space->volume->blocks;
     space->volume->blocks = blocks;

@@ -4,7 +4,7 @@
  * region with no entry is free.
  *
  * 1. A block that is given up stays busy until a superblock that no longer needs it is durable:
- *    space_settle takes it out of the tree, and space_release lets it be taken again.
+ *    space_save takes it out of the tree, and space_release lets it be taken again.
  * 2. Blocks that the unindexed log points at are not in the tree yet. A restart claims them, and
  *    nothing is taken until the claims are marked.
  */
@@ -23,7 +23,7 @@ struct space {
     struct volume *volume;
     struct btree tree;
     uint64_t free;        /* blocks that can be taken now */
-    uint64_t settled;     /* blocks that space_release will add to those */
+    uint64_t pending;     /* blocks that space_release will add to those */
     struct numbers freed; /* blocks given up and not yet settled; anyone may add to it */
 
     struct numbers claims;
@@ -53,9 +53,9 @@ void space_take_apart(struct space *space, uint64_t blocks[2]);
 void space_untake(struct space *space, const uint64_t *blocks, uint64_t count);
 
 /* Brings the tree up to date. That changes nodes, which gives up more blocks: call it until
- * space_is_settled. */
-int space_settle(struct space *space);
-bool space_is_settled(const struct space *space);
+ * space_is_saved. */
+int space_save(struct space *space);
+bool space_is_saved(const struct space *space);
 void space_release(struct space *space);
 
 /* Growing: the first can fail, and the second follows the superblock that has the new size. */

@@ -37,7 +37,7 @@ void super_encode(const struct super *super, uint8_t *block)
     encode_u64(&out, super->log_start);
     encode_u64(&out, super->log_indexed);
     encode_u64(&out, super->term);
-    tally_encode(&out, &super->tally);
+    totals_encode(&out, &super->totals);
     encode_u64(&out, super->debt);
     encode_u64(&out, super->free_blocks);
     encode_u64(&out, super->free_hint);
@@ -52,8 +52,8 @@ void super_encode(const struct super *super, uint8_t *block)
         encode_u64(&out, super->voids.spans[i].seq);
         encode_u64(&out, super->voids.spans[i].objects);
     }
-    encode_varint(&out, super->note_length);
-    encode_bytes(&out, super->note, super->note_length);
+    encode_varint(&out, super->raft_meta_length);
+    encode_bytes(&out, super->raft_meta, super->raft_meta_length);
 
     out = encoder_make(block, BODY_AT);
     encode_bytes(&out, magic, sizeof(magic));
@@ -75,7 +75,7 @@ static void decode_body(struct decoder *in, struct super *super)
     super->log_start = decode_u64(in);
     super->log_indexed = decode_u64(in);
     super->term = decode_u64(in);
-    tally_decode(in, &super->tally);
+    totals_decode(in, &super->totals);
     super->debt = decode_u64(in);
     super->free_blocks = decode_u64(in);
     super->free_hint = decode_u64(in);
@@ -90,8 +90,8 @@ static void decode_body(struct decoder *in, struct super *super)
         super->voids.spans[i].seq = decode_u64(in);
         super->voids.spans[i].objects = decode_u64(in);
     }
-    super->note_length = decode_bounded(in, SUPER_NOTE_BYTES_MAX);
-    decode_copy(in, super->note, super->note_length);
+    super->raft_meta_length = decode_bounded(in, SUPER_RAFT_BYTES_MAX);
+    decode_copy(in, super->raft_meta, super->raft_meta_length);
 }
 
 static bool is_coherent(const struct super *super)

@@ -9,7 +9,7 @@
 #define DEV_SUPER_H
 
 #include "dev/btree_node.h"
-#include "dev/tally.h"
+#include "dev/totals.h"
 #include "dev/transfer.h"
 
 enum {
@@ -18,7 +18,7 @@ enum {
     SUPER_LOG_FIRST_BLOCK = 128,
     SUPER_LOG_BLOCKS_MIN = 256,
     SUPER_LABEL_BYTES = 64,
-    SUPER_NOTE_BYTES_MAX = 2048,
+    SUPER_RAFT_BYTES_MAX = 2048,
 };
 
 #define SUPER_BLOCKS_MAX (UINT64_C(1) << 36)
@@ -41,9 +41,9 @@ struct super {
 
     uint64_t generation;
     uint64_t log_start;   /* no record before this position is needed */
-    uint64_t log_indexed; /* the trees and the tally reflect the log up to here */
+    uint64_t log_indexed; /* the trees and the totals reflect the log up to here */
     uint64_t term;
-    struct tally tally;
+    struct totals totals;
     uint64_t debt; /* blocks that checkpointing every segment would add */
     uint64_t free_blocks;
     uint64_t free_hint; /* a region where the search for free blocks can start */
@@ -53,8 +53,9 @@ struct super {
     struct btree_ref space;
     uint64_t name_seed;
     struct voids voids;
-    uint32_t note_length;
-    uint8_t note[SUPER_NOTE_BYTES_MAX]; /* replication's state as of `tally`; see RECORD_NOTE */
+    uint32_t raft_meta_length;
+    uint8_t
+        raft_meta[SUPER_RAFT_BYTES_MAX]; /* replication's state as of `totals`; see RECORD_RAFT */
 };
 
 void super_encode(const struct super *super, uint8_t *block);

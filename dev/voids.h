@@ -17,7 +17,7 @@ enum {
 struct void_span {
     uint64_t position;
     uint64_t seq;
-    uint64_t objects; /* the tally's, before that commit */
+    uint64_t objects; /* the totals's, before that commit */
 };
 
 struct voids {

@@ -273,8 +273,9 @@ int batch_run(const struct fs_call *call, uint64_t root, const struct batch *bat
                sizeof(result));
         if (outcome == 0)
             outcome = rc;
-        /* A batch that must wait runs on for nothing, so that all its restores start at once. */
-        if (outcome < 0 && !(outcome == -E_WAIT && txn_scout(call->txn)))
+        /* After a wait the batch will be run again, and these results are thrown away. The later
+         * operations still run, so that the segments they need are restored at the same time. */
+        if (outcome < 0 && !(outcome == -E_WAIT && txn_look_ahead(call->txn)))
             break;
     }
     return outcome;

@@ -76,7 +76,8 @@ int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
         inode->blocks = 0;
         rc = inode_mark_orphan(call, inode->ino);
     } else if (size <= inode->size) {
-        /* Even with no blocks: that count changes quietly, so only the search sees a conflict. */
+        /* Even with no blocks: changes to that count commute, so only the search sees a conflict.
+         */
         rc = stream_clear(stream_of_data(call, inode), size, STREAM_BYTES_MAX);
     }
     inode->size = size;

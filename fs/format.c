@@ -74,7 +74,7 @@ static int write_super(struct volume *volume, const struct format_options *optio
         .name_seed = checksum(&options->seed, sizeof(options->seed), 0),
         .blocks = options->blocks,
         .log_blocks = options->log_blocks,
-        .tally.next_id = INODE_ROOT,
+        .totals.next_id = INODE_ROOT,
         .free_blocks = options->blocks - SUPER_LOG_FIRST_BLOCK - options->log_blocks,
         .segments = 1,
     };

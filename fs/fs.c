@@ -30,16 +30,16 @@ static void note_orphans(struct fs *fs, const struct txn *txn)
     const struct key last = inode_orphan_key(UINT64_MAX);
     for (struct keymap_node *node = keymap_seek(&txn->writes.map, inode_orphan_key(0));
          node && !key_less(last, node->key); node = keymap_next(node))
-        reaper_note(&fs->reaper, node->key.lo);
+        reaper_enqueue(&fs->reaper, node->key.lo);
 }
 
-int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
+int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
               struct fs_observer *observer)
 {
-    int rc = txn_prepare(txn, patience);
+    int rc = txn_prepare(txn, retry);
     /* A commit larger than memory makes itself wait for a checkpoint. If its segments were evicted
      * meanwhile, it could restore them and wait again for ever. A wait for a lock can be long. */
-    if (rc == -E_WAIT && txn->wish.call != patience)
+    if (rc == -E_WAIT && txn->wish.call != retry)
         txn_keep_segments(txn);
     if (rc == 0 && observer)
         rc = txn_each_change(txn, TXN_PREPARED, changes_observe, observer);
@@ -50,7 +50,7 @@ int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
     return rc;
 }
 
-int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
+int fs_commit_at(struct fs *fs, struct txn *txn, struct retry_state *retry,
                  struct fs_observer *observer, struct stamps_move *move)
 {
     int rc = stamps_validate(txn);
@@ -58,7 +58,7 @@ int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
         rc = stamps_move(txn, move);
     if (rc < 0)
         return rc;
-    rc = fs_commit(fs, txn, patience, observer);
+    rc = fs_commit(fs, txn, retry, observer);
     stamps_finish(txn, move, rc == -E_WAIT);
     return rc;
 }
@@ -102,7 +102,7 @@ struct waiting_call {
     struct fs_call *call;
     int (*body)(const struct fs_call *call, void *context);
     void *context;
-    struct patience patience;
+    struct retry_state retry;
 };
 
 static int attempt_call(void *context)
@@ -111,10 +111,10 @@ static int attempt_call(void *context)
     struct txn txn;
     waiting->call->txn = &txn;
     txn_begin(&txn, &waiting->fs->engine, TXN_INSTANT | TXN_PLAIN);
-    txn_step_begin(&txn, &waiting->patience);
+    txn_step_begin(&txn, &waiting->retry);
     int rc = txn_step_end(&txn, waiting->body(waiting->call, waiting->context));
     if (rc == 0)
-        rc = fs_commit(waiting->fs, &txn, &waiting->patience, NULL);
+        rc = fs_commit(waiting->fs, &txn, &waiting->retry, NULL);
     txn_end(&txn);
     waiting->call->txn = NULL;
     return rc;
@@ -132,9 +132,9 @@ static int attempt_flush(void *context)
     wal_want(wal);
     if (wal->volume->failure)
         return -EIO;
-    return wal->durable_seq == wal->tally.seq
+    return wal->durable_seq == wal->totals.seq
                ? 0
-               : wait_for(&wal->volume->waits, WAIT_DURABLE, wal->tally.seq);
+               : wait_for(&wal->volume->waits, WAIT_DURABLE, wal->totals.seq);
 }
 
 int fs_wait_flush(struct fs *fs)

@@ -19,10 +19,10 @@ uint64_t fs_step(struct fs *fs);
 
 /* Commits, and shows `observer`, which may be NULL, the changes first. Its error fails the commit.
  * On success txn->needs_seq is what to await. The caller ends the transaction in any case. */
-int fs_commit(struct fs *fs, struct txn *txn, struct patience *patience,
+int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
               struct fs_observer *observer);
 /* The same for an interactive transaction, whose changes take the time of the commit. */
-int fs_commit_at(struct fs *fs, struct txn *txn, struct patience *patience,
+int fs_commit_at(struct fs *fs, struct txn *txn, struct retry_state *retry,
                  struct fs_observer *observer, struct stamps_move *move);
 
 /* Returns 0 once the reaper is idle and all is checkpointed. *goal starts as 0. */

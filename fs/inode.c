@@ -103,7 +103,7 @@ static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_
     inode_encode(&mine, mine_bytes);
 }
 
-static bool is_loud(const struct inode *a, const struct inode *b)
+static bool is_conflicting(const struct inode *a, const struct inode *b)
 {
     const bool counts = S_ISDIR(a->mode) ? (a->links == 0) != (b->links == 0)
                                          : a->links != b->links || a->size != b->size;
@@ -135,7 +135,7 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
     inode_encode(inode, bytes);
     const struct record put = {
         .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = INODE_BYTES};
-    return txn_write_mergeable(call->txn, &put, rc < 0 || is_loud(&old, inode), merge);
+    return txn_write_mergeable(call->txn, &put, rc < 0 || is_conflicting(&old, inode), merge);
 }
 
 int inode_mark_orphan(const struct fs_call *call, uint64_t ino)

@@ -3,8 +3,8 @@
  *   mode:u32 uid:u32 gid:u32 generation:u32 xattr_bytes:u32 links:u32 place:u64 size:u64 blocks:u64
  *   atime mtime ctime, each seconds:i64 nanoseconds:u32
  *
- * Timestamps, the count of blocks, and a directory's size and links change quietly: transactions
- * that change only those commute, and are merged at commit.
+ * Changes to timestamps, to the count of blocks, and to a directory's size and links are
+ * commutative: they are no conflict, and are merged at commit.
  */
 #ifndef FS_INODE_H
 #define FS_INODE_H

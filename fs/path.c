@@ -136,11 +136,11 @@ int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
     if (txn->flags & TXN_READ_ONLY)
         return -EROFS;
     txn_advance(txn);
-    txn->unnoted = true;
+    txn->untracked = true;
     int rc = fs_resolve(call, root, path, false, &resolved);
     if (rc == 0)
         rc = check_lock(call, &resolved);
-    txn->unnoted = false;
+    txn->untracked = false;
 
     if (rc == 0 && resolved.place.name.length > 0)
         rc = txn_lock(

@@ -51,7 +51,7 @@ void reaper_rescan(struct reaper *reaper)
     update_activity(reaper);
 }
 
-void reaper_note(struct reaper *reaper, uint64_t ino)
+void reaper_enqueue(struct reaper *reaper, uint64_t ino)
 {
     if (!reaper->engine->is_replica) /* the primary's reaper sees to it */
         (void)numbers_append(&reaper->queue, ino);
@@ -145,7 +145,7 @@ static int scan_marks(struct reaper *reaper, struct txn *txn)
         const int rc = txn_first_in(txn, range, &mark);
         if (rc < 0 || !mark)
             return rc;
-        reaper_note(reaper, mark->node.key.lo);
+        reaper_enqueue(reaper, mark->node.key.lo);
         reaper->scan_from = mark->node.key.lo + 1;
         if (reaper->scan_from == UINT64_MAX)
             return 0;
@@ -161,10 +161,10 @@ static void work(struct reaper *reaper)
     const uint64_t ino = scanning ? 0 : reaper->queue.items[reaper->queue.count - 1];
     struct txn txn;
     txn_begin(&txn, reaper->engine, TXN_INSTANT | TXN_PLAIN | TXN_RECLAIM);
-    txn_step_begin(&txn, &reaper->patience);
+    txn_step_begin(&txn, &reaper->retry);
     int rc = txn_step_end(&txn, scanning ? scan_marks(reaper, &txn) : reap(reaper, &txn, ino));
     if (rc == 0 || rc == REAP_MORE) {
-        const int prepared = txn_prepare(&txn, &reaper->patience);
+        const int prepared = txn_prepare(&txn, &reaper->retry);
         if (prepared == 0)
             txn_install(&txn);
         else
@@ -176,7 +176,7 @@ static void work(struct reaper *reaper)
         return;
     }
 
-    reaper->patience = (struct patience){0};
+    reaper->retry = (struct retry_state){0};
     if (rc != REAP_MORE && scanning)
         reaper->scan_from = UINT64_MAX;
     else if (rc != REAP_MORE)
@@ -196,7 +196,7 @@ static void resume_deferred(struct reaper *reaper)
         !(reaper->for_snapshots && TAILQ_EMPTY(&engine->history.snapshots)))
         return;
     while (reaper->deferred.count > 0)
-        reaper_note(reaper, reaper->deferred.items[--reaper->deferred.count]);
+        reaper_enqueue(reaper, reaper->deferred.items[--reaper->deferred.count]);
 }
 
 bool reaper_is_ready(const struct reaper *reaper)

@@ -2,7 +2,7 @@
  * data that truncation set aside. So deleting a file takes the same time whatever its size.
  *
  * 1. Whatever needs it has an orphan mark, committed with the change, so a crash loses no space.
- * 2. An inode that the driver says is in use is left until reaper_note is called for it again.
+ * 2. An inode that the driver says is in use is left until reaper_enqueue is called for it again.
  * 3. A large file that some snapshot can still see is left on the device until none can.
  */
 #ifndef FS_REAPER_H
@@ -21,7 +21,7 @@ struct reaper {
     bool for_snapshots; /* the last was deferred for their sake */
     uint64_t scan_from; /* the marks that were there at the start; UINT64_MAX when all are seen */
     struct parking parking;
-    struct patience patience;
+    struct retry_state retry;
 };
 
 void reaper_init(struct reaper *reaper, struct engine *engine);
@@ -30,7 +30,7 @@ void reaper_destroy(struct reaper *reaper);
 /* Has it look for every mark again, as it does at the start. */
 void reaper_rescan(struct reaper *reaper);
 /* Has it look at an inode. If memory runs out here, the next mount finds the mark. */
-void reaper_note(struct reaper *reaper, uint64_t ino);
+void reaper_enqueue(struct reaper *reaper, uint64_t ino);
 
 /* Whether it has work that waits for nothing. */
 bool reaper_is_ready(const struct reaper *reaper);

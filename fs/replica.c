@@ -26,7 +26,7 @@ static void follow_role(struct replica *replica)
     engine->is_replica = status.role != REPL_PRIMARY;
     engine->is_adrift = status.adrift;
     engine->is_leaderless = status.leaderless;
-    engine->seq_over_index = engine->wal.tally.seq - status.index;
+    engine->seq_over_index = engine->wal.totals.seq - status.index;
     engine->replica_memory = status.memory;
     if (!engine->is_replica && status.term < TERM_MAX)
         engine->next_id = max_u64(engine->next_id, status.term << TERM_ID_SHIFT);
@@ -54,7 +54,8 @@ static int add_change(void *repl, const struct txn_change *change)
 static int describe(void *context, struct txn *txn)
 {
     const struct replica *replica = context;
-    const int rc = repl_begin(replica->repl, txn->engine->next_id, &txn->note, &txn->note_length);
+    const int rc =
+        repl_begin(replica->repl, txn->engine->next_id, &txn->raft_meta, &txn->raft_meta_length);
     return rc < 0 ? rc : txn_each_change(txn, TXN_PREPARED, add_change, replica->repl);
 }
 
@@ -92,19 +93,19 @@ static int commit(void *context, const struct repl_commit *commit)
               TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM |
                   (commit->unseen ? TXN_UNSEEN : 0));
     txn.objects_total = commit->objects;
-    txn.note = commit->note;
-    txn.note_length = commit->note_length;
-    txn_step_begin(&txn, &replica->patience);
+    txn.raft_meta = commit->raft_meta;
+    txn.raft_meta_length = commit->raft_meta_length;
+    txn_step_begin(&txn, &replica->retry);
     int rc = txn_step_end(&txn, write_records(&txn, commit->records));
     if (rc == 0) {
-        rc = fs_commit(replica->fs, &txn, &replica->patience,
+        rc = fs_commit(replica->fs, &txn, &replica->retry,
                        watcher->begin_commit ? watcher->begin_commit(watcher->context) : NULL);
         if (watcher->end_commit)
             watcher->end_commit(watcher->context);
     }
     txn_end(&txn);
     if (rc != -E_WAIT)
-        replica->patience = (struct patience){0};
+        replica->retry = (struct retry_state){0};
     return rc;
 }
 
@@ -153,7 +154,8 @@ static void reverting_keys(void *context, const struct buffer *keys)
     engine->store.guard = guard;
 }
 
-/* The superblock is read afresh: a round may have written one that the engine has not taken in. */
+/* The superblock is read afresh: a checkpoint may have written one that the engine has not taken
+ * in. */
 static int write_void(struct fs *fs, struct void_span span)
 {
     struct volume *volume = &fs->engine.volume;
@@ -203,7 +205,7 @@ static int reopen(struct replica *replica, uint64_t own_seq)
     fs->engine.volume.waits.events += volume.waits.events + 1;
     fs->engine.own_seq = own_seq;
     fs->engine.seq_over_index = seq_over_index; /* calls may be served before the next step */
-    replica->patience = (struct patience){0};
+    replica->retry = (struct retry_state){0};
     fs->reaper.in_use = reaper.in_use;
     fs->reaper.context = reaper.context;
     attach(replica);
@@ -323,7 +325,7 @@ uint64_t replica_step(struct replica *replica)
 static int check_enrolment(const struct fs *fs, const struct enrolment *enrolment,
                            struct error *error)
 {
-    if (enrolment->peer && fs->engine.wal.tally.objects > 1)
+    if (enrolment->peer && fs->engine.wal.totals.objects > 1)
         return error_set(error, -ENOTEMPTY,
                          "it holds files, which joining would replace; only a fresh store can "
                          "join, and mkfs.lapsefs -f makes one");

@@ -26,7 +26,7 @@ struct replica {
     struct repl *repl;
     struct replica_watcher watcher;
     struct engine_replicator hooks;
-    struct patience patience;
+    struct retry_state retry;
     struct store_pin pin;
     uint64_t pinned_events;
     uint64_t nonce;

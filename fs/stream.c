@@ -101,9 +101,9 @@ static int await_admission(struct txn *txn)
 
 static bool should_stop(const struct txn *txn, uint64_t items)
 {
-    struct patience *patience = txn->patience;
-    return items > 0 && items % ITEMS_PER_LOOK == 0 && patience->is_caller_dying &&
-           patience->is_caller_dying(patience);
+    struct retry_state *retry = txn->retry;
+    return items > 0 && items % ITEMS_PER_LOOK == 0 && retry->is_caller_dying &&
+           retry->is_caller_dying(retry);
 }
 
 static int clear(struct stream stream, uint64_t offset, uint64_t end, bool keep_reserved)

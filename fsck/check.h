@@ -51,7 +51,7 @@ enum position_state {
 
 struct log_survey {
     uint64_t end;
-    uint64_t settled;     /* no write before this position can have been torn */
+    uint64_t proven;      /* no write before this position can have been torn */
     uint64_t newest;      /* the highest position that the ring holds */
     uint64_t generation;  /* the highest that it mentions */
     bool cut;             /* acknowledged commits lie beyond the end */
@@ -94,7 +94,7 @@ struct check {
 
     struct volume volume;
     struct super super;
-    struct wal wal; /* its tally is that of the log's end */
+    struct wal wal; /* its totals is that of the log's end */
     struct log_survey log;
     bool partial; /* it is still being copied from its cluster, so its files need not add up */
 
@@ -111,8 +111,8 @@ struct check {
 
     struct buffer nodes; /* struct node, by number */
     uint64_t inodes_found;
-    struct tally tally;  /* as it should be after the edits */
-    struct keymap edits; /* see edits.c */
+    struct totals totals; /* as it should be after the edits */
+    struct keymap edits;  /* see edits.c */
 };
 
 /* A member's items and commits are its cluster's, and no repair may change them. */

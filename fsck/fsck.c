@@ -138,7 +138,7 @@ int fsck_run(struct dev *dev, const struct fsck_options *options, struct fsck_re
                 .left = check.counts,
                 .member = fsck_is_member(&check),
                 .partial = check.partial,
-                .commit = check.wal.tally.seq,
+                .commit = check.wal.totals.seq,
                 .objects = check.inodes_found,
                 .blocks = check.volume.blocks - check.volume.first_block,
                 .blocks_used = check.owned.count,

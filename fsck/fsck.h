@@ -30,7 +30,7 @@ enum fsck_kind {
     FSCK_INDEX,
     FSCK_SPACE,
     FSCK_SHARED, /* a block has two owners */
-    FSCK_TALLY,
+    FSCK_TOTALS,
     FSCK_COUNT, /* an inode's links, size, blocks or parent */
     FSCK_NAME,
     FSCK_NAMELESS,

@@ -60,18 +60,18 @@ static void check_part(struct object_check *objects, struct part *part)
     for (struct keymap_node *node = keymap_first(&content->items); node && !check->failure;)
         node = take_batch(objects, part, node);
 
-    if (part->seq > check->super.tally.seq) {
-        findings_add(check, FSCK_TALLY,
+    if (part->seq > check->super.totals.seq) {
+        findings_add(check, FSCK_TOTALS,
                      "a segment holds commit %" PRIu64 ", and the superblock's last is %" PRIu64,
-                     part->seq, check->super.tally.seq);
-        check->tally.seq = max_u64(check->tally.seq, part->seq);
+                     part->seq, check->super.totals.seq);
+        check->totals.seq = max_u64(check->totals.seq, part->seq);
     }
 }
 
 void fsck_check_items(struct check *check)
 {
     struct object_check objects = {.check = check};
-    check->tally = check->wal.tally;
+    check->totals = check->wal.totals;
     for (size_t i = 0; i < parts_count(check) && !check->failure; i++) {
         findings_progress(check, "Checking segments and file data", i, parts_count(check));
         check_part(&objects, parts_at(check, i));
@@ -80,18 +80,18 @@ void fsck_check_items(struct check *check)
         return;
     objects_finish(&objects);
 
-    const struct tally *claimed = &check->wal.tally;
+    const struct totals *claimed = &check->wal.totals;
     if (check->inodes_found < claimed->objects && check->counts.of[FSCK_LOST_SEGMENT] > 0)
         findings_add(check, FSCK_LOST_INODE,
                      "%" PRIu64 " of the store's %" PRIu64
                      " inodes are gone; those whose names are gone too cannot be listed",
                      claimed->objects - check->inodes_found, claimed->objects);
     else if (check->inodes_found != claimed->objects)
-        findings_add(check, FSCK_TALLY, "the store counts %" PRIu64 " inodes, and has %" PRIu64,
+        findings_add(check, FSCK_TOTALS, "the store counts %" PRIu64 " inodes, and has %" PRIu64,
                      claimed->objects, check->inodes_found);
-    if (check->tally.next_id > claimed->next_id)
-        findings_add(check, FSCK_TALLY,
+    if (check->totals.next_id > claimed->next_id)
+        findings_add(check, FSCK_TOTALS,
                      "the next inode would be number %" PRIu64 ", and %" PRIu64 " is in use",
-                     claimed->next_id, check->tally.next_id - 1);
-    check->tally.objects = BUFFER_COUNT(&check->nodes, struct node);
+                     claimed->next_id, check->totals.next_id - 1);
+    check->totals.objects = BUFFER_COUNT(&check->nodes, struct node);
 }

@@ -58,9 +58,9 @@ static uint64_t ensure_lost_and_found(struct check *check)
     char name[NAME_BYTES_MAX];
     struct dir_entry entry = choose_name(check, INODE_ROOT, LOST_AND_FOUND, S_IFDIR, name);
     if (entry.ino == 0) {
-        const struct inode inode = edits_new_inode(check, check->tally.next_id++, S_IFDIR);
+        const struct inode inode = edits_new_inode(check, check->totals.next_id++, S_IFDIR);
         entry = (struct dir_entry){entry.name, inode.ino, S_IFDIR};
-        check->tally.objects++;
+        check->totals.objects++;
         edits_put_inode(check, &inode);
         edits_bind(check, INODE_ROOT, &entry);
     }

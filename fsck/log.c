@@ -23,7 +23,7 @@ static uint8_t *block_at(const struct window *window, uint64_t position)
 static void report_mended(struct check *check, uint64_t position)
 {
     const uint64_t block = wal_device_block(&check->wal, position);
-    if (position < check->log.settled)
+    if (position < check->log.proven)
         findings_add(check, FSCK_REDUNDANCY,
                      "block %" PRIu64 ", of the log, is damaged; its redundancy restores it",
                      block);
@@ -78,9 +78,9 @@ static void add_to_chains(struct check *check, struct key_range range, uint64_t 
     }
 }
 
-static bool says_partial(const uint8_t *note, uint32_t length)
+static bool says_partial(const uint8_t *meta, uint32_t length)
 {
-    return length > 0 && (note[0] & RECORD_NOTE_PARTIAL);
+    return length > 0 && (meta[0] & RECORD_RAFT_PARTIAL);
 }
 
 /* False if the records are malformed. */
@@ -94,7 +94,7 @@ static bool note_records(struct check *check, const uint8_t *block, const struct
         const uint32_t blocks = record.type == RECORD_CLAIM ? record.size : record.block != 0;
         for (uint32_t i = 0; in_tail && i < blocks; i++)
             claim(check, record.block + i);
-        if (record.type == RECORD_NOTE && in_tail)
+        if (record.type == RECORD_RAFT && in_tail)
             check->partial = says_partial(record.bytes, record.length);
         if (record_has_key(&record))
             add_to_chains(check, record_range(&record), cursor.seq, header->position);
@@ -165,7 +165,7 @@ void fsck_check_log(struct check *check)
 {
     const uint64_t start = check->super.log_start;
     const uint64_t end = check->log.end;
-    check->partial = says_partial(check->super.note, check->super.note_length);
+    check->partial = says_partial(check->super.raft_meta, check->super.raft_meta_length);
     check->log.states = calloc((size_t)(end - start) + 1, 1);
     if (!check->log.states)
         fsck_ok(check, -ENOMEM);

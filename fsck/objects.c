@@ -169,7 +169,7 @@ static void add_node(struct check *check, const struct object *object)
         .remade = !object->present,
     };
     fsck_ok(check, buffer_append(&check->nodes, &node, sizeof(node)));
-    check->tally.next_id = max_u64(check->tally.next_id, inode->ino + 1);
+    check->totals.next_id = max_u64(check->totals.next_id, inode->ino + 1);
 }
 
 static void drop_mark(struct check *check, uint64_t ino)

@@ -102,7 +102,7 @@ void fsck_check_table(struct check *check)
         add_gap(check, KEY_MAX);
     }
     if (whole && entries != check->super.segments)
-        findings_add(check, FSCK_TALLY,
+        findings_add(check, FSCK_TOTALS,
                      "the superblock counts %" PRIu64 " segments, and the table has %" PRIu64,
                      check->super.segments, entries);
 }

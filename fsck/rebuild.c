@@ -129,7 +129,7 @@ static void write_segments(struct rebuild *rebuild, const struct content *conten
     struct keymap_node *node = keymap_first(&content->items);
     struct key first = part->range.first;
     do {
-        struct table_entry entry = {.seq = rebuild->next.tally.seq, .heat = part->heat};
+        struct table_entry entry = {.seq = rebuild->next.totals.seq, .heat = part->heat};
         struct keymap_node *start = node;
         for (uint64_t weight = 0; node; node = keymap_next(node)) {
             const struct record record = item_record(item_of(node));
@@ -246,7 +246,7 @@ static void switch_over(struct rebuild *rebuild)
     if (skips)
         next->log_start = next->log_indexed = check->log.newest + 1 + next->log_blocks;
     next->debt =
-        drained ? 0 : next->debt + excess_u64(next->tally.charged, check->super.tally.charged);
+        drained ? 0 : next->debt + excess_u64(next->totals.charged, check->super.totals.charged);
     next->free_blocks = next->blocks - check->volume.first_block - rebuild->used.count;
     next->free_hint = 0;
     voids_forget_before(&next->voids, next->log_start);
@@ -273,7 +273,7 @@ int64_t rebuild_store(struct check *check, bool salvage, bool drain)
     if (!rebuild.keeps_tail) {
         rebuild.next.log_start = rebuild.next.log_indexed = check->log.end;
         rebuild.next.term = check->wal.term;
-        rebuild.next.tally = check->tally;
+        rebuild.next.totals = check->totals;
     }
     rebuild.next.segments = 0;
     const struct btree_ref empty = {.checksum = 0};

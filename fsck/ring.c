@@ -24,18 +24,18 @@ static int visit_tail(void *context, const uint8_t *block, const struct wal_head
 {
     struct check *check = context;
     struct wal *wal = &check->wal;
-    if (header->position == header->group && header->first_seq != wal->tally.seq + 1 &&
+    if (header->position == header->group && header->first_seq != wal->totals.seq + 1 &&
         !voids_at(&check->volume.voids, header->position))
-        findings_add(check, FSCK_TALLY, "the log has commit %" PRIu64 " after commit %" PRIu64,
-                     header->first_seq, wal->tally.seq);
+        findings_add(check, FSCK_TOTALS, "the log has commit %" PRIu64 " after commit %" PRIu64,
+                     header->first_seq, wal->totals.seq);
     /* What the device has there may be the intact remains of a torn group. Only the scan knows. */
     for (size_t i = wal->unhealed.count; i-- > 0 && wal->unhealed.items[i] >= header->position;) {
         if (wal->unhealed.items[i] == header->position)
             blocks_patch(check, wal_device_block(wal, header->position), block);
     }
-    wal->tally = wal_tally_after(header, &check->volume.voids);
+    wal->totals = wal_totals_after(header, &check->volume.voids);
     wal->term = header->term;
-    check->log.settled = header->group;
+    check->log.proven = header->group;
     check->log.generation = max_u64(check->log.generation, header->generation);
     return check->failure;
 }
@@ -44,7 +44,7 @@ static void name_the_new(struct check *check, const struct record *record)
 {
     struct decoder in = decoder_make(record->bytes, record->length);
     for (struct dir_entry entry; dir_next(&in, &entry);) {
-        if (entry.ino >= check->wal.tally.next_id)
+        if (entry.ino >= check->wal.totals.next_id)
             findings_add_name(check, FSCK_AT_RISK, key_object(record->key), entry.name,
                               "was made by a commit that is lost");
     }
@@ -94,7 +94,7 @@ static void note_beyond(struct check *check, const uint8_t *block, const struct 
 {
     (void)block;
     struct log_survey *log = &check->log;
-    log->settled = log->end;
+    log->proven = log->end;
     log->newest = max_u64(log->newest, header->position);
     log->generation = max_u64(log->generation, header->generation);
     log->cut |= header->group > log->end;
@@ -104,7 +104,7 @@ void ring_find_end(struct check *check)
 {
     struct log_survey *log = &check->log;
     struct wal_scan scan = {.visit = visit_tail, .context = check};
-    log->settled = check->super.log_indexed;
+    log->proven = check->super.log_indexed;
     const int rc = wal_scan(&check->wal, check->super.log_indexed, &scan);
     log->end = log->newest = scan.end;
     log->cut = rc < 0;
@@ -121,7 +121,7 @@ void ring_find_end(struct check *check)
                      " are lost, and may have changed more files than can be named",
                      rc < 0 && rc != -EBADMSG && rc != -E_LOG_OVERWRITTEN ? "unreadable"
                                                                           : "damaged",
-                     block, check->wal.tally.seq);
+                     block, check->wal.totals.seq);
         each_beyond(check, note_dropped);
     } else if (scan.torn) {
         findings_add(check, FSCK_NOTE,

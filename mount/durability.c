@@ -155,7 +155,7 @@ static int attempt_fsync(struct request *request)
         nodes_mark(nodes, request->node, 0, NODE_LOST_CHANGES);
     /* What the caller has read of the file must last too, though another member made it. */
     const int rc =
-        sync_store(request, request->server->cluster ? engine->wal.tally.seq : engine->own_seq);
+        sync_store(request, request->server->cluster ? engine->wal.totals.seq : engine->own_seq);
     return lost ? -EIO : rc;
 }
 
@@ -190,7 +190,7 @@ int ioctl_wait(struct request *request)
         request->tree_ticket = lane_flush(server, &server->lane);
         return cluster && cluster->is_void(cluster, wait->commit) ? -E_ROLLED_BACK : 0;
     }
-    uint64_t *deadline = &request->patience.lock_deadline_ns; /* which makes it interruptible */
+    uint64_t *deadline = &request->retry.lock_deadline_ns; /* which makes it interruptible */
     if (*deadline == 0)
         *deadline =
             engine->volume.now_ns +

@@ -21,9 +21,9 @@ bool interrupt_is_fatal(struct request *request)
     return request->killed;
 }
 
-bool interrupt_is_caller_dying(struct patience *patience)
+bool interrupt_is_caller_dying(struct retry_state *retry)
 {
-    struct request *request = CONTAINER_OF(patience, struct request, patience);
+    struct request *request = CONTAINER_OF(retry, struct request, retry);
     request->killed = request->killed || caller_has_fatal_signal(request->pid);
     return request->killed;
 }
@@ -51,7 +51,7 @@ void interrupt_allow(struct request *request)
     if (!request->listens)
         fuse_req_interrupt_func(request->req, on_interrupt, request);
     request->listens = true;
-    request->interruptible |= request->patience.lock_deadline_ns != 0;
+    request->interruptible |= request->retry.lock_deadline_ns != 0;
     if (request->signalled != was_signalled ||
         (request->interruptible != was_interruptible &&
          (request->signalled || request->operation->in_background)))

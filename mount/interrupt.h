@@ -17,7 +17,7 @@ void interrupt_allow(struct request *request);
 bool interrupt_is_due(struct request *request);
 /* Whether its caller is about to die. */
 bool interrupt_is_fatal(struct request *request);
-/* For a request's patience. During an attempt no notice of a signal is read, so this looks. */
-bool interrupt_is_caller_dying(struct patience *patience);
+/* For a request's retry. During an attempt no notice of a signal is read, so this looks. */
+bool interrupt_is_caller_dying(struct retry_state *retry);
 
 #endif

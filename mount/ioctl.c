@@ -34,7 +34,7 @@ static int ioctl_info(struct request *request)
         .abi_version = LAPSEFS_ABI_VERSION,
         .flags =
             (view ? LAPSEFS_INFO_IN_TRANSACTION : 0) | (read_only ? LAPSEFS_INFO_READ_ONLY : 0),
-        .commit = engine_number_of(engine, engine->wal.tally.seq),
+        .commit = engine_number_of(engine, engine->wal.totals.seq),
         .pid = (uint32_t)getpid(),
     };
     memcpy(info->uuid, engine->ckpt.super.uuid, sizeof(info->uuid));
@@ -90,7 +90,7 @@ static int ioctl_order(struct request *request)
 
 static int ioctl_checkpoint(struct request *request)
 {
-    return fs_checkpoint(&request->server->fs, &request->patience.checkpoint_goal);
+    return fs_checkpoint(&request->server->fs, &request->retry.checkpoint_goal);
 }
 
 static int ioctl_grow(struct request *request)

@@ -20,7 +20,7 @@ static int run_joined(struct request *request, struct fs_call *call, const struc
 
     struct tracker tracker;
     tracker_init(&tracker, request->server, &view->lane);
-    int rc = txn_step_begin(&view->txn, &request->patience);
+    int rc = txn_step_begin(&view->txn, &request->retry);
     if (rc == 0)
         rc = batch_run(call, request->target.ino, batch, reply);
     rc = run_note_step(request, view, rc);
@@ -61,7 +61,7 @@ static int run_alone(struct request *request, struct fs_call *call, const struct
     struct txn txn;
     call->txn = &txn;
     txn_begin(&txn, engine, TXN_INSTANT | (reads ? TXN_READ_ONLY : 0));
-    txn_step_begin(&txn, &request->patience);
+    txn_step_begin(&txn, &request->retry);
     const int outcome = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
     /* A failure tells of what it read, too. So it is committed, though it has left no write. */
     int rc = outcome == -E_WAIT ? outcome

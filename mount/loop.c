@@ -81,9 +81,9 @@ static uint64_t step(struct server *server)
     engine->driver_memory = heap_set_aside(engine->settings.memory_bytes) +
                             nodes_memory(&server->nodes) + server->views.buffer_bytes;
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
-    const uint64_t seq = engine->wal.tally.seq;
+    const uint64_t seq = engine->wal.totals.seq;
     deadline = min_u64(deadline, min_u64(fs_step(&server->fs), views_sweep(server)));
-    if (server->cluster && engine->wal.tally.seq != seq) /* the reaper's, yet to be sent */
+    if (server->cluster && engine->wal.totals.seq != seq) /* the reaper's, yet to be sent */
         deadline = 0;
     /* A completion may leave work for the next step without waking anything. */
     return dev_poll(engine->volume.dev, false) > 0 ? 0 : deadline;

@@ -131,10 +131,10 @@ static int resolve_paths(struct mount_table *table, struct fs *fs)
     while (table->resolved_bytes < table->paths.size) {
         const char *path = (const char *)table->paths.bytes + table->resolved_bytes;
         struct txn txn;
-        struct patience patience = {0};
+        struct retry_state retry = {0};
         struct resolved resolved;
         txn_begin(&txn, &fs->engine, TXN_INSTANT | TXN_PLAIN);
-        txn_step_begin(&txn, &patience);
+        txn_step_begin(&txn, &retry);
         const struct fs_call call = {.txn = &txn};
         const int rc = txn_step_end(&txn, fs_resolve(&call, INODE_ROOT, path, false, &resolved));
         txn_end(&txn);

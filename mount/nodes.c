@@ -134,7 +134,7 @@ void nodes_forget(struct server *server, uint64_t id, uint64_t lookups)
         idmap_remove(&nodes->special, id);
     } else {
         if (*state & NODE_IS_ORPHAN)
-            reaper_note(&server->fs.reaper, id);
+            reaper_enqueue(&server->fs.reaper, id);
         idmap_remove(&nodes->plain, id);
     }
 }
@@ -146,7 +146,7 @@ void nodes_clear(struct server *server)
         release_special(nodes, slot->pointer);
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&nodes->plain, slot));) {
         if (slot->number & NODE_IS_ORPHAN)
-            reaper_note(&server->fs.reaper, slot->id);
+            reaper_enqueue(&server->fs.reaper, slot->id);
     }
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&nodes->sizes, slot));)
         free(slot->pointer);

@@ -61,7 +61,7 @@ static int undo_step(struct request *request, const struct fs_call *call)
 /* Lets other requests have their turn before the next step. */
 static int go_on(struct request *request)
 {
-    request->patience.checkpoint_goal = 0;
+    request->retry.checkpoint_goal = 0;
     return wait_yield(request_waits(request));
 }
 

@@ -144,12 +144,12 @@ static int attempt_write(struct request *request)
 {
     struct server *server = request->server;
     if (request->apart_ticket != 0) /* the write has been made */
-        return placement_is_settling(request) ? -E_WAIT : 0;
+        return placement_is_finishing(request) ? -E_WAIT : 0;
     note_written_pages(request);
     const int rc = request_run(request, write_bytes);
     if (rc < 0)
         return rc;
-    placement_settle(request);
+    placement_finish(request);
     if (!request->target.view) {
         if (request->write.offset == request->offset && !unwritten_is_direct(request))
             (void)mapped_renew(&server->mapped, request->target.ino, request->offset,
@@ -158,7 +158,7 @@ static int attempt_write(struct request *request)
         if (request->file.flags & O_DSYNC) /* a direct write gets no fsync after it */
             request->needs_seq = server->fs.engine.own_seq;
     }
-    return placement_is_settling(request) ? -E_WAIT : 0;
+    return placement_is_finishing(request) ? -E_WAIT : 0;
 }
 
 /* The kernel's size may be from before a commit, so a page is taken only as far as the file
@@ -180,7 +180,7 @@ static int write_pages(struct request *request, const struct fs_call *call)
 static int attempt_write_back(struct request *request)
 {
     struct view *view = request->target.view;
-    request->hasty_ns = request->arrived_ns;
+    request->nowait_ns = request->arrived_ns;
     note_written_pages(request);
     const int rc = request_run(request, write_pages);
     if (rc == -E_WAIT && !view)

@@ -8,7 +8,7 @@
 #include <unistd.h>
 
 #define LOOK_AGAIN_NS (50 * NS_PER_US)
-#define SETTLE_AT_MOST_NS (100 * NS_PER_MS)
+#define FINISH_AT_MOST_NS (100 * NS_PER_MS)
 
 static enum write_intent intent_of(struct request *request)
 {
@@ -110,7 +110,7 @@ static void repair_misplaced(struct request *request, struct sizes *sizes)
     lane_flush(request->server, lane);
 }
 
-void placement_settle(struct request *request)
+void placement_finish(struct request *request)
 {
     const uint64_t offset = request->write.offset;
     const uint64_t old_size = request->write.old_size;
@@ -136,11 +136,11 @@ void placement_settle(struct request *request)
 }
 
 /* A page that is not readable is locked by the writer, so its drop has to follow the reply. */
-bool placement_is_settling(const struct request *request)
+bool placement_is_finishing(const struct request *request)
 {
     const uint64_t now_ns = request->server->fs.engine.volume.now_ns;
     const struct job *drop = lane_apart_job(request_lane(request), request->apart_ticket);
-    if (!drop || job_is_blocked(drop) || now_ns >= request->arrived_ns + SETTLE_AT_MOST_NS)
+    if (!drop || job_is_blocked(drop) || now_ns >= request->arrived_ns + FINISH_AT_MOST_NS)
         return false;
     (void)wait_until(request_waits(request), now_ns + LOOK_AGAIN_NS);
     (void)request_await_lane(request, request_lane(request));

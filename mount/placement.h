@@ -17,8 +17,8 @@ void placement_note_start(const struct request *request);
 int placement_write(struct request *request, const struct fs_call *call);
 
 /* Repairs the kernel's pages and size once the write has been made. */
-void placement_settle(struct request *request);
+void placement_finish(struct request *request);
 /* Whether the reply must still wait for that. */
-bool placement_is_settling(const struct request *request);
+bool placement_is_finishing(const struct request *request);
 
 #endif

@@ -34,10 +34,10 @@ int request_step(struct request *request, struct view *view, const struct fs_ide
     call.identity = identity;
     view_fill_call(view, &call);
     request_hold_view(request, view);
-    int rc = txn_step_begin(&view->txn, &request->patience);
+    int rc = txn_step_begin(&view->txn, &request->retry);
     if (rc == 0)
         rc = body(request, &call);
-    if (rc == 0 && !view->txn.unnoted)
+    if (rc == 0 && !view->txn.untracked)
         rc = in_use_check_step(request, view);
     return txn_step_end(&view->txn, run_note_step(request, view, rc));
 }
@@ -56,20 +56,20 @@ void request_note_conflict(const struct request *request, struct view *view)
 
 /* Waiting for a lock with the kernel's lock on renames held would make plain renames wait for a
  * transaction. A caller that may hold it waits only for a moment. */
-static bool is_hasty(struct request *request)
+static bool must_not_wait(struct request *request)
 {
     static const uint64_t waits_ns[] = {[CALLER_YES] = 0, [CALLER_UNKNOWN] = 250 * NS_PER_MS};
     struct engine *engine = &request->server->fs.engine;
-    if (request->hasty_ns == 0) {
+    if (request->nowait_ns == 0) {
         const struct operation *operation = request->operation;
         const enum caller_answer holds =
             operation->holds_renames ? operation->holds_renames(request) : CALLER_NO;
-        request->hasty_ns =
+        request->nowait_ns =
             holds == CALLER_NO ? UINT64_MAX : engine->volume.now_ns + waits_ns[holds];
     }
-    if (engine->volume.now_ns >= request->hasty_ns)
+    if (engine->volume.now_ns >= request->nowait_ns)
         return true;
-    (void)wait_until(request_waits(request), request->hasty_ns);
+    (void)wait_until(request_waits(request), request->nowait_ns);
     return false;
 }
 
@@ -81,10 +81,10 @@ static int run_in_view(struct request *request, struct view *view, request_body_
             view->lock_timeout_ns, request->server->options.settings.lock_timeout_ms * NS_PER_MS);
     int rc = request_step(request, view, NULL, body);
     view->txn.lock_timeout_ns = view->lock_timeout_ns;
-    if (rc == -E_WAIT && view->txn.wish.call == &request->patience && is_hasty(request)) {
-        view->txn.hasty = true;
+    if (rc == -E_WAIT && view->txn.wish.call == &request->retry && must_not_wait(request)) {
+        view->txn.nowait = true;
         rc = request_step(request, view, NULL, body);
-        view->txn.hasty = false;
+        view->txn.nowait = false;
     }
     /* A program that knows nothing of locks may ignore the error, and must not then commit. */
     if (rc == -ETIMEDOUT)
@@ -103,12 +103,12 @@ int request_run(struct request *request, request_body_fn *body)
     struct fs *fs = &request->server->fs;
     struct txn txn;
     txn_begin(&txn, &fs->engine, TXN_INSTANT | TXN_PLAIN);
-    txn_step_begin(&txn, &request->patience);
+    txn_step_begin(&txn, &request->retry);
     const struct fs_call call = request_call(request, &txn);
     int rc = txn_step_end(&txn, body(request, &call));
     struct fs_observer observer;
     if (rc == 0)
-        rc = fs_commit(fs, &txn, &request->patience, runs_observer(request, &observer));
+        rc = fs_commit(fs, &txn, &request->retry, runs_observer(request, &observer));
     if (rc == 0)
         durability_committed(request, &txn);
     txn_end(&txn);
@@ -120,9 +120,9 @@ int request_peek(struct request *request, request_body_fn *body)
     struct view *view = request->target.view;
     if (!view)
         return request_run(request, body);
-    view->txn.unnoted = true;
+    view->txn.untracked = true;
     const int rc = request_step(request, view, NULL, body);
-    view->txn.unnoted = false;
+    view->txn.untracked = false;
     return rc;
 }
 
@@ -211,7 +211,7 @@ static void answer(struct request *request)
     if (request->is_commit)
         histogram_add(&server->commit_ns, server->fs.engine.volume.now_ns - request->arrived_ns);
     if (request->view)
-        txn_abandon(&request->view->txn, &request->patience);
+        txn_abandon(&request->view->txn, &request->retry);
     view_release(request->view);
     hold_abandon(&request->hold);
     buffer_free(&request->out);
@@ -239,8 +239,8 @@ static struct request *copy(const struct request *request)
     kept->data = keep(&at, request->data, data_size);
     kept->name = keep(&at, request->name, name_size);
     kept->other_name = keep(&at, request->other_name, other_size);
-    if (kept->view && kept->view->txn.wish.call == &request->patience)
-        kept->view->txn.wish.call = &kept->patience;
+    if (kept->view && kept->view->txn.wish.call == &request->retry)
+        kept->view->txn.wish.call = &kept->retry;
     return kept;
 }
 
@@ -272,7 +272,7 @@ void request_serve(fuse_req_t req, const struct operation *operation, struct req
         request->pid = context->pid;
     }
     request->fsetid = server->fsetid;
-    request->patience.is_caller_dying = interrupt_is_caller_dying;
+    request->retry.is_caller_dying = interrupt_is_caller_dying;
 
     if (server->stopping) {
         request->result = -ENOTCONN;

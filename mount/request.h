@@ -58,7 +58,7 @@ struct request {
 
     /* From one attempt to the next. */
     struct target target; /* what `node` stands for */
-    struct patience patience;
+    struct retry_state retry;
     struct parking parking;
     TAILQ_ENTRY(request) woken_link;
     uint32_t phase;
@@ -66,7 +66,7 @@ struct request {
     bool signalled;
     bool killed;
     bool interruptible;
-    uint64_t hasty_ns; /* from when it must not wait for locks; 0: not yet known */
+    uint64_t nowait_ns; /* from when it must not wait for locks; 0: not yet known */
     uint64_t signal_check_ns;
     struct view *view; /* held until the reply */
     struct hold *hold; /* see in_use.h */

@@ -85,9 +85,9 @@ int status_report(const struct server *server, struct buffer *out)
     const uint64_t absent = excess_u64(ckpt->segments, store->resident_count);
     const struct figure figures[] = {
         {'g', "pid", (uint64_t)getpid()},
-        {'c', "commit", engine_number_of(engine, wal->tally.seq)},
+        {'c', "commit", engine_number_of(engine, wal->totals.seq)},
         {'c', "durable_commit", engine_durable_number(engine)},
-        {'g', "files", wal->tally.objects},
+        {'g', "files", wal->totals.objects},
         {'g', "device_bytes", engine->volume.blocks * BLOCK_BYTES},
         {'g', "capacity_bytes", ckpt_capacity_blocks(ckpt) * BLOCK_BYTES},
         {'g', "free_bytes", ckpt_available_blocks(ckpt) * BLOCK_BYTES},
@@ -103,7 +103,7 @@ int status_report(const struct server *server, struct buffer *out)
         {'c', "segments_restored", ckpt->restored},
         {'c', "segments_evicted", ckpt->evicted},
         {'c', "segments_checkpointed", ckpt->checkpointed},
-        {'c', "checkpoint_rounds", ckpt->rounds},
+        {'c', "checkpoint_rounds", ckpt->checkpoints},
         {'g', "background_restore_active", ckpt_is_restoring(ckpt)},
         {'g', "log_bytes", wal->blocks * BLOCK_BYTES},
         {'g', "log_used_bytes", (wal->head - wal->start) * BLOCK_BYTES},

@@ -108,14 +108,14 @@ int times_commit(struct request *request, struct txn *txn, struct fs_observer *o
     struct server *server = request->server;
     struct times *times = &server->times;
     if (txn->flags & TXN_INSTANT)
-        return fs_commit(&server->fs, txn, &request->patience, observer);
+        return fs_commit(&server->fs, txn, &request->retry, observer);
 
     struct stamps_move move = {
         .first_ns = realtime_ns(),
         .keeps_mtimes = is_lone(server, request->view) && times->looked_ns != 0 &&
                         times->looked_ns != stamps_latest(txn),
     };
-    const int rc = fs_commit_at(&server->fs, txn, &request->patience, observer, &move);
+    const int rc = fs_commit_at(&server->fs, txn, &request->retry, observer, &move);
     if (rc == 0 && txn->plan.changes > 0) {
         await_clock(&move);
         advance_kernel_clock(times, move.last_ns);

@@ -19,7 +19,7 @@ static void advance(struct mark *mark, const struct entry *entry)
 /* The note for applying this entry next. */
 static uint32_t make_note(struct repl *repl, struct entry *entry)
 {
-    entry->objects = repl->ckpt->wal->tally.objects;
+    entry->objects = repl->ckpt->wal->totals.objects;
     const struct note note = {entry->kind, entry->kind == ENTRY_ROSTER,
                               repl->standing.mark.index + 1, entry->term, entry->objects};
     if (!note.full)
@@ -32,7 +32,7 @@ static uint32_t make_note(struct repl *repl, struct entry *entry)
 static void note_applied(struct repl *repl, struct entry *entry)
 {
     struct ckpt *ckpt = repl->ckpt;
-    entry->seq = ckpt->wal->tally.seq;
+    entry->seq = ckpt->wal->totals.seq;
     ckpt->wal->term = entry->term;
     advance(&repl->standing.mark, entry);
     repl->unsettled_bytes += entry->data.size;
@@ -40,7 +40,7 @@ static void note_applied(struct repl *repl, struct entry *entry)
     repl->bytes_since_round += entry->data.size;
     if (repl->bytes_since_round > ROUND_BYTES) {
         repl->bytes_since_round = 0;
-        ckpt->round_wanted = true;
+        ckpt->checkpoint_wanted = true;
     }
 }
 
@@ -51,7 +51,8 @@ static bool apply_next(struct repl *repl)
     const bool paused = !member_leads(repl) && (repl->repair.wanted || repl->winding_down);
     if (!entry || paused || !member_may_commit(repl))
         return false;
-    struct repl_commit commit = {.note = repl->note, .note_length = make_note(repl, entry)};
+    struct repl_commit commit = {.raft_meta = repl->note,
+                                 .raft_meta_length = make_note(repl, entry)};
     commit.records =
         entry_records(entry->kind, entry->data.bytes, entry->data.size, &commit.next_id);
     if (member_commit(repl, &commit) < 0)
@@ -86,7 +87,7 @@ static void settle(struct repl *repl)
     if (repl->dead)
         return;
     const struct entry *next = entries_at(&repl->entries, repl->settled.index + 1);
-    const uint64_t seq = next && next->seq ? next->seq - 1 : repl->ckpt->wal->tally.seq;
+    const uint64_t seq = next && next->seq ? next->seq - 1 : repl->ckpt->wal->totals.seq;
     if (seq != repl->ckpt->settled_seq) {
         waits_wake_up_to(&repl->volume->waits, WAIT_DURABLE, seq);
         waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
@@ -159,12 +160,13 @@ int repl_admit(struct repl *repl, bool nosync)
     return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
 }
 
-int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note, uint32_t *note_length)
+int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note,
+               uint32_t *raft_meta_length)
 {
     repl->draft.kind = ENTRY_COMMIT;
     repl->draft.term = raft_current_term(&repl->raft);
     *note = repl->note;
-    *note_length = make_note(repl, &repl->draft);
+    *raft_meta_length = make_note(repl, &repl->draft);
     const int rc = entries_reserve(&repl->entries);
     return rc < 0 ? rc : entry_begin(&repl->draft.data, next_id);
 }

@@ -8,7 +8,7 @@ static int found(const struct ballot *ballot, const struct super *super, struct 
 {
     struct raft_configuration members;
     raft_configuration_init(&members);
-    *standing = (struct standing){.mark = {super->tally.seq, 1, {.index = super->tally.seq}},
+    *standing = (struct standing){.mark = {super->totals.seq, 1, {.index = super->totals.seq}},
                                   .name_seed = super->name_seed};
     const int rc = raft_configuration_add(&members, ballot->id, ballot->address, RAFT_VOTER) == 0
                        ? roster_make(&members, &standing->mark.roster)
@@ -40,6 +40,6 @@ int repl_enrol(struct volume *volume, struct super *super, const struct enrolmen
 
     super->generation++;
     super->ro_compat |= SUPER_RO_COMPAT_CLUSTER;
-    super->note_length = standing_encode(&standing, super->tally.objects, super->note);
+    super->raft_meta_length = standing_encode(&standing, super->totals.objects, super->raft_meta);
     return rc < 0 ? rc : super_write(volume, super);
 }

@@ -16,7 +16,7 @@ struct entry {
     bool nosync; /* this member made it, and told its number at once */
     uint64_t term;
     uint64_t seq;     /* of the commit that applied it; 0 until then */
-    uint64_t objects; /* the tally's before that */
+    uint64_t objects; /* the totals's before that */
     struct buffer data;
 };
 

@@ -161,10 +161,10 @@ static int work_out(struct repl *repl, struct intake *intake)
 int intake_commit(struct repl *repl, struct standing *standing, struct repl_commit commit)
 {
     struct wal *wal = repl->ckpt->wal;
-    standing->floor_seq = wal->tally.seq + 1;
+    standing->floor_seq = wal->totals.seq + 1;
     standing->floor_index = standing->mark.index;
-    commit.note = repl->note;
-    commit.note_length = standing_encode(standing, wal->tally.objects, repl->note);
+    commit.raft_meta = repl->note;
+    commit.raft_meta_length = standing_encode(standing, wal->totals.objects, repl->note);
     const int rc = member_commit(repl, &commit);
     if (rc < 0)
         return rc;
@@ -230,7 +230,7 @@ static void pace(struct repl *repl, const struct intake *intake)
 static void after_intake(struct repl *repl, const struct intake *intake)
 {
     struct fetcher *fetcher = &repl->fetcher;
-    const uint64_t seq = repl->ckpt->wal->tally.seq;
+    const uint64_t seq = repl->ckpt->wal->totals.seq;
     if (intake->misses)
         fetcher->missed_seq = seq;
     if (intake->leaps || has_written_on_damage(repl->ckpt->store, intake))
@@ -283,7 +283,7 @@ static bool has_saved_seed(struct repl *repl)
     struct ckpt *ckpt = repl->ckpt;
     const bool saved =
         repl->standing.mark.index == 0 || ckpt->super.name_seed == repl->standing.name_seed;
-    ckpt->round_wanted |= !saved && ckpt->round.phase == ROUND_IDLE;
+    ckpt->checkpoint_wanted |= !saved && ckpt->current.phase == CHECKPOINT_IDLE;
     return saved;
 }
 

@@ -8,10 +8,11 @@
 #define HUSH_NS (60 * NS_PER_S)
 #define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
 
-static void write_note(void *context, struct super *super)
+static void write_raft_meta(void *context, struct super *super)
 {
     const struct repl *repl = context;
-    super->note_length = standing_encode(&repl->standing, super->tally.objects, super->note);
+    super->raft_meta_length =
+        standing_encode(&repl->standing, super->totals.objects, super->raft_meta);
 }
 
 void member_fail(struct repl *repl, int code, const char *doing)
@@ -28,8 +29,8 @@ static int member_load(struct repl *repl)
     const int rc = replay_log(repl);
     if (rc < 0)
         return rc;
-    repl->ckpt->write_note = write_note;
-    repl->ckpt->note_context = repl;
+    repl->ckpt->write_raft_meta = write_raft_meta;
+    repl->ckpt->raft_meta_context = repl;
     repl->volume->name_seed = repl->standing.name_seed;
     guard_init(repl);
     repl->committed = max_u64(repl->committed, repl->settled.index);
@@ -147,7 +148,7 @@ int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
 void repl_close(struct repl *repl)
 {
     volume_drain(repl->volume);
-    repl->ckpt->write_note = NULL;
+    repl->ckpt->write_raft_meta = NULL;
     repl->ckpt->store->guard = NULL;
     consensus_stop(repl);
     serve_drop_all(repl);
@@ -258,7 +259,7 @@ static void enter_raft(struct repl *repl)
 {
     struct wal *wal = repl->ckpt->wal;
     wal_want(wal);
-    if (wal->durable_seq == wal->tally.seq && !repl->repair.wanted)
+    if (wal->durable_seq == wal->totals.seq && !repl->repair.wanted)
         consensus_start(repl);
 }
 
@@ -270,8 +271,8 @@ static void tidy(struct repl *repl)
     if (consensus_leader(repl))
         repl->led_ns = now;
     if (member_is_quiet(repl) && ckpt->wal->indexed < ckpt->wal->head &&
-        ckpt->round.phase == ROUND_IDLE && now >= repl->changed_ns + IDLE_NS)
-        ckpt->round_wanted = true;
+        ckpt->current.phase == CHECKPOINT_IDLE && now >= repl->changed_ns + IDLE_NS)
+        ckpt->checkpoint_wanted = true;
     /* A void span goes only when the log's start passes it, which a large log can put off
      * for days. */
     if (ckpt->super.voids.count > VOIDS_MAX / 2 && ckpt->wanted_start <= ckpt->wal->start)

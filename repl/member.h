@@ -145,7 +145,7 @@ struct repl {
     uint64_t changed_ns;
     uint64_t parked_wakeups; /* the volume's when a commit last had to wait, plus 1 */
     struct entry draft;
-    uint8_t note[SUPER_NOTE_BYTES_MAX];
+    uint8_t note[SUPER_RAFT_BYTES_MAX];
 
     struct raft raft;
     bool raft_copies; /* see ownership.c */

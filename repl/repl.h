@@ -31,8 +31,8 @@ enum repl_role {
 /* A commit that replication makes. Its records are PUT, PATCH, DELETE and RESERVE. */
 struct repl_commit {
     struct decoder records;
-    const uint8_t *note;
-    uint32_t note_length;
+    const uint8_t *raft_meta;
+    uint32_t raft_meta_length;
     uint64_t next_id;
     uint64_t objects; /* if not 0, the store's count after it */
     bool unseen;      /* it is no change: open snapshots see it too */
@@ -93,7 +93,8 @@ int repl_admit(struct repl *repl, bool nosync);
 void repl_expect(struct repl *repl, uint64_t bytes);
 /* Starts an entry, in place of any that was not finished. Its records follow, through repl_add. The
  * note is for the commit to carry. */
-int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note, uint32_t *note_length);
+int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note,
+               uint32_t *raft_meta_length);
 int repl_add(struct repl *repl, const struct record *record);
 /* The commit has been installed. */
 void repl_finish(struct repl *repl, bool nosync);

@@ -67,7 +67,7 @@ static int take_note(struct replay *replay, const struct record *record,
         if (note.kind == ENTRY_NONE) /* only what is settled is ever fetched */
             repl->settled = standing.mark;
     }
-    return note_entry(replay, &note, &standing.mark.roster, header->tally.next_id);
+    return note_entry(replay, &note, &standing.mark.roster, header->totals.next_id);
 }
 
 static int visit_block(void *context, const uint8_t *block, const struct wal_header *header)
@@ -80,7 +80,7 @@ static int visit_block(void *context, const uint8_t *block, const struct wal_hea
         if (cursor.seq != replay->seq)
             replay->records.size = 0;
         replay->seq = cursor.seq;
-        if (record.type == RECORD_NOTE) {
+        if (record.type == RECORD_RAFT) {
             rc = take_note(replay, &record, header);
             replay->records.size = 0;
         } else if (record_has_key(&record)) {
@@ -94,7 +94,8 @@ static int scan_from(struct repl *repl, uint64_t position)
 {
     const struct super *super = &repl->ckpt->super;
     struct note note;
-    if (!note_decode(super->note, super->note_length, &note, &repl->standing) || !note.full)
+    if (!note_decode(super->raft_meta, super->raft_meta_length, &note, &repl->standing) ||
+        !note.full)
         return -EUCLEAN;
     repl->settled = repl->standing.mark;
     entries_reset(&repl->entries, 0);

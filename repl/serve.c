@@ -175,8 +175,8 @@ static int build(struct repl *repl, struct errand *errand)
     const struct entry *later = age == AGE_UNSETTLED && !looks_back ? NULL : first_unsettled(repl);
     errand->index = later ? repl->settled.index : repl->standing.mark.index;
     part->same = age == AGE_SAME;
-    part->next_id = repl->ckpt->wal->tally.next_id;
-    part->objects = later ? later->objects : repl->ckpt->wal->tally.objects;
+    part->next_id = repl->ckpt->wal->totals.next_id;
+    part->objects = later ? later->objects : repl->ckpt->wal->totals.objects;
     if (looks_back)
         return repl->host.copy_before(repl->host.context, later->seq, part->range, &errand->items);
     uint32_t left = errand->request.urgent ? 1 : CHANGED_SEGMENTS_MAX;

@@ -59,10 +59,10 @@ void roster_decode(struct decoder *in, struct roster *roster)
 
 uint32_t note_encode(const struct note *note, const struct standing *standing, uint8_t *bytes)
 {
-    struct encoder out = encoder_make(bytes, SUPER_NOTE_BYTES_MAX);
+    struct encoder out = encoder_make(bytes, SUPER_RAFT_BYTES_MAX);
     const bool partial = note->full && standing->gap_count > 0;
     encode_u8(&out, (uint8_t)((uint32_t)note->kind << KIND_SHIFT | (note->full ? FLAG_FULL : 0) |
-                              (partial ? RECORD_NOTE_PARTIAL : 0)));
+                              (partial ? RECORD_RAFT_PARTIAL : 0)));
     encode_varint(&out, note->index);
     encode_varint(&out, note->term);
     encode_varint(&out, note->objects);

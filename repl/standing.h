@@ -2,7 +2,7 @@
  *
  * Every commit of a member carries a note, and so does every superblock:
  *
- *   flags:u8  index  term  objects            the tally's before the commit, for making it void
+ *   flags:u8  index  term  objects            the totals's before the commit, for making it void
  *   if flags & 2 (full):
  *     roster_index  length  roster  floor_seq  floor_index  name_seed:u64  gap_count
  *     and for each gap:  first:key  last:key  base
@@ -66,7 +66,7 @@ struct note {
     uint64_t objects;
 };
 
-/* Fills `bytes`, of SUPER_NOTE_BYTES_MAX, and returns the length. `standing` is read only for a
+/* Fills `bytes`, of SUPER_RAFT_BYTES_MAX, and returns the length. `standing` is read only for a
  * full note. */
 uint32_t note_encode(const struct note *note, const struct standing *standing, uint8_t *bytes);
 /* Also brings `standing` up to the note. False if it is malformed. */

@@ -14,7 +14,7 @@ struct past {
     struct keymap_node node;
     TAILQ_ENTRY(past) link;
     uint64_t changed_seq;
-    uint64_t loud_seq;
+    uint64_t conflict_seq;
     uint64_t plain_seq;
     struct version *newest;
 };
@@ -100,7 +100,7 @@ bool history_conflict(const struct history *history, struct key_range range, uin
 {
     struct keymap_node *node = keymap_seek(&history->pasts, range.first);
     for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
-        if (past_of(node)->loud_seq > seq) {
+        if (past_of(node)->conflict_seq > seq) {
             *key = node->key;
             return true;
         }
@@ -115,7 +115,7 @@ int history_each_since(const struct history *history, uint64_t seq,
     for (const struct past *past = TAILQ_LAST(&history->by_change, past_list);
          rc == 0 && past && past->changed_seq > seq; past = TAILQ_PREV(past, past_list, link))
         rc = visit(context, past->node.key,
-                   (past->loud_seq > seq ? HISTORY_CONFLICTS : 0) |
+                   (past->conflict_seq > seq ? HISTORY_CONFLICTS : 0) |
                        (past->plain_seq > seq ? HISTORY_PLAIN : 0));
     return rc;
 }
@@ -186,7 +186,7 @@ void history_record(struct history *history, struct key key, struct item *old, u
     TAILQ_INSERT_TAIL(&history->by_change, past, link);
     past->changed_seq = seq;
     if (traits & HISTORY_CONFLICTS)
-        past->loud_seq = seq;
+        past->conflict_seq = seq;
     if (traits & HISTORY_PLAIN)
         past->plain_seq = seq;
 

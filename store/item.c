@@ -99,7 +99,7 @@ int item_redo(const struct item *old, const struct record *record, struct item *
     case RECORD_SPILL:
     case RECORD_COMMIT:
     case RECORD_CLAIM:
-    case RECORD_NOTE:
+    case RECORD_RAFT:
         return -EBADMSG;
     }
     return *next ? 0 : -ENOMEM;

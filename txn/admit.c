@@ -10,8 +10,8 @@
 
 #define PAYLOAD_BYTES_MAX (16 * MIB) /* in flight */
 
-/* A round that waits for commits to settle frees nothing, and they may settle only with later ones
- * from a new primary. So a member keeps a quarter of its log for those, and lets them pass. */
+/* A checkpoint that waits for commits to settle frees nothing, and they may settle only with later
+ * ones from a new primary. So a member keeps a quarter of its log for those, and lets them pass. */
 static bool member_admits(const struct txn *txn)
 {
     struct ckpt *ckpt = &txn->engine->ckpt;
@@ -42,10 +42,10 @@ static int reclaim(struct txn *txn)
 {
     struct engine *engine = txn->engine;
     if (engine->reclaiming && !(txn->flags & TXN_RECLAIM)) {
-        txn->patience->checkpoint_goal = 0;
+        txn->retry->checkpoint_goal = 0;
         return wait_for(&engine->volume.waits, WAIT_REAPER, 0);
     }
-    const int rc = engine_checkpoint(engine, &txn->patience->checkpoint_goal);
+    const int rc = engine_checkpoint(engine, &txn->retry->checkpoint_goal);
     return rc < 0 ? rc : -ENOSPC;
 }
 
@@ -59,7 +59,7 @@ int admit_demand(struct txn *txn, const struct demand *demand)
     uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
     /* An entry that changes nothing takes only log, so a full store accepts it. */
     uint64_t for_index = demand->segments > 0 ? ckpt_index_debt(ckpt, demand->segments) : 0;
-    /* As with the log: the round that would free space may be waiting for this very commit. */
+    /* As with the log: the checkpoint that would free space may be waiting for this very commit. */
     if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt)) {
         kept = ckpt->reserve / 8;
         for_index = 0;

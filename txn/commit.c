@@ -32,7 +32,7 @@ static int respect_locks(struct txn *txn)
     if ((txn->flags & TXN_PLAIN) || !lock_others_exist(txn))
         return 0;
     for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        const int rc = lock_wait(txn, key_range_of(write->node.key), write->loud, false);
+        const int rc = lock_wait(txn, key_range_of(write->node.key), write->conflicts, false);
         if (rc < 0)
             return rc;
     }
@@ -245,10 +245,10 @@ static int prepare_writes(struct txn *txn)
     struct survey survey = {.log_bytes = 0};
     choose_external(txn);
     rc = survey_writes(txn, &survey);
-    if (rc < 0 || (txn->plan.changes == 0 && !txn->note && !confirms_leadership(txn)))
+    if (rc < 0 || (txn->plan.changes == 0 && !txn->raft_meta && !confirms_leadership(txn)))
         return rc;
-    /* A note is never split, so it can cost the rest of a block as well. */
-    survey.demand.ring_bytes += 2 * (uint64_t)txn->note_length;
+    /* Raft metadata is never split, so it can cost the rest of a block as well. */
+    survey.demand.ring_bytes += 2 * (uint64_t)txn->raft_meta_length;
     rc = admit_demand(txn, &survey.demand);
     if (rc == 0)
         rc = take_resources(txn, &survey);
@@ -256,12 +256,12 @@ static int prepare_writes(struct txn *txn)
     return rc == 0 && replicator ? replicator->describe(replicator->context, txn) : rc;
 }
 
-int txn_prepare(struct txn *txn, struct patience *patience)
+int txn_prepare(struct txn *txn, struct retry_state *retry)
 {
     assert(!txn->plan.prepared);
     txn->plan = (struct txn_plan){.changes = 0};
-    int rc = (txn->flags & TXN_INSTANT ? txn_step_continue : txn_step_begin)(txn, patience);
-    if (rc == 0 && (write_first(txn) || txn->note || confirms_leadership(txn)))
+    int rc = (txn->flags & TXN_INSTANT ? txn_step_continue : txn_step_begin)(txn, retry);
+    if (rc == 0 && (write_first(txn) || txn->raft_meta || confirms_leadership(txn)))
         rc = prepare_writes(txn);
     return txn_step_end(txn, rc);
 }
@@ -289,10 +289,10 @@ static void install_write(struct txn *txn, struct txn_write *write)
     write->item = NULL;
     segment->seq = txn->seq;
     store_rebalance(&engine->store, segment);
-    engine->ckpt.round_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
+    engine->ckpt.checkpoint_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
     if (write->room.version)
         history_record(&engine->history, write->node.key, write->old, txn->seq,
-                       (write->loud ? HISTORY_CONFLICTS : 0) |
+                       (write->conflicts ? HISTORY_CONFLICTS : 0) |
                            (txn->flags & TXN_PLAIN ? HISTORY_PLAIN : 0),
                        &write->room);
     else
@@ -302,17 +302,17 @@ static void install_write(struct txn *txn, struct txn_write *write)
 static void install_writes(struct txn *txn)
 {
     struct engine *engine = txn->engine;
-    struct tally tally = engine->wal.tally;
-    txn->seq = ++tally.seq;
-    tally.next_id = engine->next_id;
-    tally.objects += (uint64_t)txn->plan.objects;
+    struct totals totals = engine->wal.totals;
+    txn->seq = ++totals.seq;
+    totals.next_id = engine->next_id;
+    totals.objects += (uint64_t)txn->plan.objects;
     if (txn->objects_total != 0)
-        tally.objects = txn->objects_total;
+        totals.objects = txn->objects_total;
     if ((txn->flags & TXN_REPLICA) && txn->plan.changes > 0)
         engine->foreign_seq = txn->seq;
     if (!(txn->flags & TXN_REPLICA) && (txn->plan.changes > 0 || (txn->flags & TXN_NOSYNC)))
         engine->own_seq = txn->seq;
-    tally.charged += txn->plan.charged;
+    totals.charged += txn->plan.charged;
 
     history_close(&engine->history, &txn->snapshot);
     if (txn->plan.spills)
@@ -322,11 +322,11 @@ static void install_writes(struct txn *txn)
         if (write->segment)
             install_write(txn, write);
     }
-    if (txn->note)
-        wal_append(
-            &engine->wal,
-            &(struct record){.type = RECORD_NOTE, .bytes = txn->note, .length = txn->note_length});
-    wal_commit(&engine->wal, &tally);
+    if (txn->raft_meta)
+        wal_append(&engine->wal, &(struct record){.type = RECORD_RAFT,
+                                                  .bytes = txn->raft_meta,
+                                                  .length = txn->raft_meta_length});
+    wal_commit(&engine->wal, &totals);
     if (txn_replicator(txn))
         engine->replicator->installed(engine->replicator->context, txn);
     txn->plan.prepared = false;
@@ -341,9 +341,9 @@ void txn_install(struct txn *txn)
     if (is_logged)
         install_writes(txn);
     if (wrote || is_logged)
-        txn->needs_seq = wal->tally.seq;
+        txn->needs_seq = wal->totals.seq;
     /* One that read the latest state stands at the end of the order, as a writer does. */
     const bool is_last = wrote || (txn->flags & TXN_INSTANT);
-    txn->seq = is_last ? wal->tally.seq : txn->snapshot.seq;
+    txn->seq = is_last ? wal->totals.seq : txn->snapshot.seq;
     txn_end(txn);
 }

@@ -49,7 +49,7 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
         engine_close(engine);
         return rc;
     }
-    engine->next_id = engine->wal.tally.next_id;
+    engine->next_id = engine->wal.totals.next_id;
     if ((super.ro_compat & SUPER_RO_COMPAT_CLUSTER) && !settings->read_only) {
         engine->is_replica = true;
         engine->ckpt.settled_seq = 0; /* until replication says more */
@@ -83,7 +83,7 @@ void engine_park(struct engine *engine, struct parking *parking)
 
 uint64_t engine_durable_number(const struct engine *engine)
 {
-    const uint64_t latest = engine->wal.tally.seq;
+    const uint64_t latest = engine->wal.totals.seq;
     const uint64_t behind = latest - min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq);
     return excess_u64(engine_number_of(engine, latest), behind);
 }

@@ -15,7 +15,7 @@ struct txn;
 /* What a member of a cluster adds to the commits that its own callers make. */
 struct engine_replicator {
     int (*admit)(void *context, const struct txn *txn);
-    int (*describe)(void *context, struct txn *txn); /* once prepared; sets txn->note */
+    int (*describe)(void *context, struct txn *txn); /* once prepared; sets txn->raft_meta */
     void (*installed)(void *context, const struct txn *txn);
     void *context;
 };

@@ -37,9 +37,9 @@ void lock_release_all(struct txn *txn)
     wake_waiters_for(txn);
 }
 
-void txn_abandon(struct txn *txn, const struct patience *patience)
+void txn_abandon(struct txn *txn, const struct retry_state *retry)
 {
-    if (!patience || txn->wish.call != patience)
+    if (!retry || txn->wish.call != retry)
         return;
     txn->wish.call = NULL;
     if (txn->is_locker)
@@ -106,24 +106,24 @@ static const struct txn *find_blocker(const struct txn *txn, const struct lock_w
 int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_turn)
 {
     struct engine *engine = txn->engine;
-    struct patience *patience = txn->patience;
+    struct retry_state *retry = txn->retry;
     const struct lock_wish before = txn->wish;
-    struct lock_wish wish = {patience, range, exclusive, 0};
+    struct lock_wish wish = {retry, range, exclusive, 0};
     if (in_turn)
         wish.ticket = before.call && before.ticket ? before.ticket : ++engine->lock_tickets;
-    const struct txn *blocker = txn->hasty ? NULL : find_blocker(txn, &wish);
+    const struct txn *blocker = txn->nowait ? NULL : find_blocker(txn, &wish);
     if (!blocker)
         return 0;
 
-    if (patience->lock_deadline_ns == 0)
-        patience->lock_deadline_ns = engine->volume.now_ns + txn->lock_timeout_ns;
-    if (engine->volume.now_ns >= patience->lock_deadline_ns)
+    if (retry->lock_deadline_ns == 0)
+        retry->lock_deadline_ns = engine->volume.now_ns + txn->lock_timeout_ns;
+    if (engine->volume.now_ns >= retry->lock_deadline_ns)
         return -ETIMEDOUT;
     if (in_turn)
         lock_enlist(txn);
     txn->wish = wish;
     /* Only a new wait can close a cycle. */
-    const bool is_new = before.call != patience || before.exclusive != exclusive ||
+    const bool is_new = before.call != retry || before.exclusive != exclusive ||
                         !key_equal(before.range.first, range.first);
     if (is_new && txn->is_locker && is_deadlocked(txn)) {
         txn_doom(txn, -EDEADLK);
@@ -131,7 +131,7 @@ int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_t
     }
     if (is_new && before.call) /* it has left its place in another queue */
         wake_waiters_for(txn);
-    (void)wait_until(&engine->volume.waits, patience->lock_deadline_ns);
+    (void)wait_until(&engine->volume.waits, retry->lock_deadline_ns);
     return wait_for(&engine->volume.waits, WAIT_LOCK, wait_subject(blocker));
 }
 

@@ -11,11 +11,11 @@ struct txn_write {
     struct item *base; /* for `merge`: the committed value that `item` came from */
     uint64_t base_seq; /* the snapshot that `base` is up to date with */
     txn_merge_fn *merge;
-    bool loud;
+    bool conflicts;
 
     /* To undo the step that last wrote it. */
     bool new_in_step;
-    bool was_loud;
+    bool did_conflict;
     uint64_t step;
     struct item *was;
     struct txn_write *next_in_step;
@@ -62,7 +62,7 @@ static inline struct record write_record(const struct txn_write *write)
 }
 
 /* txn.c: begins a step of the same call as the last one. */
-int txn_step_continue(struct txn *txn, struct patience *patience);
+int txn_step_continue(struct txn *txn, struct retry_state *retry);
 /* Counts memory that the transaction has taken or, if negative, given back. */
 void txn_account(struct txn *txn, int64_t bytes);
 /* Dooms the transaction, and returns why, if it has outgrown memory or the device. */
@@ -71,7 +71,7 @@ int txn_check_size(struct txn *txn);
 void txn_expire_snapshots(struct engine *engine, const struct txn *spared, uint64_t bytes);
 uint64_t txn_pin_limit(const struct engine *engine);
 
-/* read.c: the committed item that the transaction sees, without noting the read. */
+/* read.c: the committed item that the transaction sees, without tracking the read. */
 int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item);
 
 /* write.c */
@@ -110,7 +110,7 @@ void spill_undo(struct txn *txn);
 
 /* commit.c: undoes txn_prepare. */
 void commit_undo(struct txn *txn);
-/* Brings the quiet changes that led to `latest` into a mergeable write. */
+/* Brings the commutative changes that led to `latest` into a mergeable write. */
 void write_merge(struct txn_write *write, const struct item *latest);
 
 #endif

@@ -3,7 +3,7 @@
 
 #include <errno.h>
 
-/* A read-only transaction notes its reads only so that it can move on, and only this many. */
+/* A read-only transaction tracks its reads only so that it can move on, and only this many. */
 enum {
     READ_ONLY_RANGES_MAX = 1024
 };
@@ -27,7 +27,7 @@ void txn_excuse_next_commit(struct txn *txn, uint64_t object)
     struct idmap_slot *excuse =
         txn->doom || range_changed(txn, all) ? NULL : idmap_ensure(&txn->excused, object);
     if (excuse)
-        excuse->number = txn->engine->wal.tally.seq + 1;
+        excuse->number = txn->engine->wal.totals.seq + 1;
 }
 
 void txn_unexcuse(struct txn *txn, uint64_t object)
@@ -38,7 +38,7 @@ void txn_unexcuse(struct txn *txn, uint64_t object)
 
 bool txn_is_outdated(struct txn *txn)
 {
-    return txn->snapshot.seq < txn->engine->wal.tally.seq &&
+    return txn->snapshot.seq < txn->engine->wal.totals.seq &&
            ((txn->watched.hi != 0 && range_changed(txn, key_range_of(txn->watched))) ||
             rangeset_any(&txn->reads, range_changed, txn));
 }
@@ -48,7 +48,7 @@ void txn_advance(struct txn *txn)
 {
     txn->stale = txn->stale || txn_is_outdated(txn);
     if (!txn->stale)
-        history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.tally.seq);
+        history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.totals.seq);
 }
 
 struct catch_up {
@@ -90,7 +90,7 @@ int txn_catch_up(struct txn *txn, struct key excused,
     if (rc == 0)
         rc = history_each_since(history, txn->snapshot.seq, report_change, &catch_up);
     if (rc == 0)
-        history_open(history, &txn->snapshot, txn->engine->wal.tally.seq);
+        history_open(history, &txn->snapshot, txn->engine->wal.totals.seq);
     return rc;
 }
 
@@ -134,13 +134,13 @@ bool txn_read_has_changed(struct txn *txn, struct key key)
     return range_changed(txn, key_range_of(key)) && txn_has_read(txn, key_range_of(key));
 }
 
-static bool notes_reads(const struct txn *txn)
+static bool tracks_reads(const struct txn *txn)
 {
-    return !(txn->flags & TXN_INSTANT) && !txn->unnoted;
+    return !(txn->flags & TXN_INSTANT) && !txn->untracked;
 }
 
 /* Beyond its bound, it is as if it had read everything. */
-static void note_in_read_only(struct txn *txn, struct key_range range)
+static void track_in_read_only(struct txn *txn, struct key_range range)
 {
     if (txn->stale)
         return;
@@ -149,12 +149,12 @@ static void note_in_read_only(struct txn *txn, struct key_range range)
         rangeset_clear(&txn->reads);
 }
 
-static int note_read(struct txn *txn, struct key_range range)
+static int track_read(struct txn *txn, struct key_range range)
 {
-    if (!notes_reads(txn) || rangeset_covers(&txn->reads, range))
+    if (!tracks_reads(txn) || rangeset_covers(&txn->reads, range))
         return 0;
     if (txn->flags & TXN_READ_ONLY) {
-        note_in_read_only(txn, range);
+        track_in_read_only(txn, range);
         return 0;
     }
     const bool locking = txn->flags & TXN_LOCKING;
@@ -171,7 +171,7 @@ static int note_read(struct txn *txn, struct key_range range)
         rc = txn_check_size(txn);
     if (rc < 0 || txn->snapshot.seq == seq)
         return rc;
-    /* The step holds values that may since have changed quietly, so it starts again. */
+    /* The step holds values that may since have had commutative changes, so it starts again. */
     return wait_yield(&txn->engine->volume.waits);
 }
 
@@ -218,11 +218,11 @@ static int read_key(struct txn *txn, struct key key, bool with_value, const stru
     if (write)
         return catch_up(txn, write);
     int rc = txn->doom;
-    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && !txn->unnoted &&
+    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && !txn->untracked &&
         key_kind(key) == KEY_DATA)
         rc = txn_lock(txn, key);
     if (rc == 0)
-        rc = note_read(txn, key_range_of(key));
+        rc = track_read(txn, key_range_of(key));
     return rc < 0 ? rc : read_committed(txn, key, with_value, item);
 }
 
@@ -295,5 +295,5 @@ int txn_first_in(struct txn *txn, struct key_range range, const struct item **it
         rc = scan(txn, range, item);
     if (rc == 0 && *item)
         range.last = (*item)->node.key; /* only that much has been read */
-    return rc < 0 ? rc : note_read(txn, range);
+    return rc < 0 ? rc : track_read(txn, range);
 }

@@ -11,9 +11,9 @@ void txn_begin(struct txn *txn, struct engine *engine, uint32_t flags)
         .lock_timeout_ns = engine->settings.lock_timeout_ms * NS_PER_MS,
     };
     if (flags & TXN_INSTANT)
-        txn->snapshot.seq = engine->wal.tally.seq;
+        txn->snapshot.seq = engine->wal.totals.seq;
     else
-        history_open(&engine->history, &txn->snapshot, engine->wal.tally.seq);
+        history_open(&engine->history, &txn->snapshot, engine->wal.totals.seq);
     if (flags & TXN_LOCKING)
         lock_enlist(txn);
 }
@@ -45,15 +45,15 @@ void txn_doom_all(struct engine *engine, int error)
         txn_doom(CONTAINER_OF(snapshot, struct txn, snapshot), error);
 }
 
-int txn_step_begin(struct txn *txn, struct patience *patience)
+int txn_step_begin(struct txn *txn, struct retry_state *retry)
 {
     store_begin_call(&txn->engine->store);
-    return txn_step_continue(txn, patience);
+    return txn_step_continue(txn, retry);
 }
 
-int txn_step_continue(struct txn *txn, struct patience *patience)
+int txn_step_continue(struct txn *txn, struct retry_state *retry)
 {
-    txn->patience = patience;
+    txn->retry = retry;
     txn->step++;
     txn->gathered = KEY_MIN;
     txn->for_update = false;
@@ -67,8 +67,8 @@ int txn_step_end(struct txn *txn, int result)
     else
         write_keep_step(txn);
     if (result != -E_WAIT)
-        txn_abandon(txn, txn->patience);
-    txn->patience = NULL;
+        txn_abandon(txn, txn->retry);
+    txn->retry = NULL;
     return result;
 }
 

@@ -4,9 +4,9 @@
  * 2. An instant transaction (a plain call or a batch) begins and ends within one turn of the
  *    engine. It reads the latest state and cannot conflict; if it must wait, it is ended and run
  *    again from its start.
- * 3. Any other reads a snapshot, notes every key and range that it reads, and commits only if no
- *    loud change has hit those since. So it is as if it ran at its commit, or, with no writes, at
- *    its snapshot.
+ * 3. Any other reads a snapshot, tracks every key and range that it reads, and commits only if no
+ *    conflicting change has hit those since. So it is as if it ran at its commit, or, with no
+ * writes, at its snapshot.
  * 4. Work is done in steps. A step that fails or must wait leaves no write behind.
  * 5. A doomed transaction holds nothing and answers every call with its doom.
  *
@@ -31,20 +31,20 @@ enum txn_flag {
 };
 
 /* What one call remembers from one try to the next. It starts zeroed. */
-struct patience {
+struct retry_state {
     uint64_t lock_deadline_ns;
     uint64_t checkpoint_goal;
-    bool (*is_caller_dying)(struct patience *patience); /* asked during long work; may be NULL */
+    bool (*is_caller_dying)(struct retry_state *retry); /* asked during long work; may be NULL */
 };
 
-/* Combines a transaction's quiet changes to a value with those that others have committed. All
- * three values have `size` bytes; `mine` is updated. */
+/* Combines a transaction's commutative changes to a value with those that others have committed.
+ * All three values have `size` bytes; `mine` is updated. */
 typedef void txn_merge_fn(const uint8_t *base, const uint8_t *latest, uint8_t *mine, uint32_t size);
 
 struct txn_write;
 
 struct lock_wish {
-    const struct patience *call; /* NULL: it is not waiting */
+    const struct retry_state *call; /* NULL: it is not waiting */
     struct key_range range;
     bool exclusive;
     uint64_t ticket; /* its place in the queue; 0 for a commit, which takes no lock */
@@ -78,13 +78,13 @@ struct txn {
     struct numbers stamps;        /* for fs/stamps.h: in ascending order */
     struct numbers newly_changed; /* files that existed and that it has changed; the driver's */
 
-    struct patience *patience; /* the present step's */
+    struct retry_state *retry; /* the present step's */
     uint64_t step;
     struct txn_write *step_writes;
     struct key gathered; /* the end of a range that this step has found resident; zero: none */
     bool for_update;     /* in this step, a locking read of file data takes an exclusive lock */
-    bool hasty;          /* locks are taken without waiting; the commit waits for them instead */
-    bool unnoted;        /* reads are neither noted nor locked: nothing may depend on them */
+    bool nowait;         /* locks are taken without waiting; the commit waits for them instead */
+    bool untracked;      /* reads are neither tracked nor locked: nothing may depend on them */
     bool stale;          /* its snapshot cannot move on: it will conflict if it writes */
 
     uint64_t lock_timeout_ns;
@@ -94,8 +94,8 @@ struct txn {
     struct lock_wish wish;
     bool visited;
 
-    const uint8_t *note; /* for the log; with one, it is a commit even if it changes nothing */
-    uint32_t note_length;
+    const uint8_t *raft_meta; /* for the log; with one, it is a commit even if it changes nothing */
+    uint32_t raft_meta_length;
     uint64_t objects_total; /* if not 0, replaces the store's count, which damage has spoiled */
 
     struct txn_plan plan;
@@ -113,14 +113,14 @@ void txn_doom(struct txn *txn, int error);
 /* Dooms every transaction that has a snapshot. */
 void txn_doom_all(struct engine *engine, int error);
 
-int txn_step_begin(struct txn *txn, struct patience *patience);
+int txn_step_begin(struct txn *txn, struct retry_state *retry);
 /* Keeps the step's writes if `result` is not negative, and returns `result`. */
 int txn_step_end(struct txn *txn, int result);
 /* Lets a step that will end with -E_WAIT run on, so that all its restores start at once. What
- * it does from here is neither noted nor locked. False if it should stop instead. */
-bool txn_scout(struct txn *txn);
-/* The call that last returned -E_WAIT with this patience will not be tried again. */
-void txn_abandon(struct txn *txn, const struct patience *patience);
+ * it does from here is neither tracked nor locked. False if it should stop instead. */
+bool txn_look_ahead(struct txn *txn);
+/* The call that last returned -E_WAIT with this retry will not be tried again. */
+void txn_abandon(struct txn *txn, const struct retry_state *retry);
 
 /* The key's item, or NULL. txn_peek may give one whose value is not in memory. */
 int txn_get(struct txn *txn, struct key key, const struct item **item);
@@ -132,9 +132,9 @@ int txn_first_in(struct txn *txn, struct key_range range, const struct item **it
 
 /* Applies a PUT, PATCH, DELETE or RESERVE (with block 0). */
 int txn_write(struct txn *txn, const struct record *record);
-/* The same, for a value that can also change quietly: in ways that commute, and so are no conflict
+/* The same, for a value that can also change in ways that commute, and so are no conflict
  * for those who read it. With a NULL `merge`, the last to commit wins. */
-int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
+int txn_write_mergeable(struct txn *txn, const struct record *record, bool conflicts,
                         txn_merge_fn *merge);
 
 /* Lets `revise` change the bytes of each mergeable value that has been written, in key order. */
@@ -177,7 +177,7 @@ void txn_unexcuse(struct txn *txn, uint64_t object);
 /* Commit comes in two parts: all that can fail or wait, then the rest. After -E_WAIT from
  * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
  * the two the engine must not run. Ending a prepared transaction aborts it. */
-int txn_prepare(struct txn *txn, struct patience *patience);
+int txn_prepare(struct txn *txn, struct retry_state *retry);
 void txn_install(struct txn *txn);
 /* After -E_WAIT from txn_prepare: keeps what it has restored until the next attempt. */
 void txn_keep_segments(struct txn *txn);
@@ -192,7 +192,7 @@ struct txn_change {
     struct key key;
     const struct item *before; /* its value may not be in memory */
     const struct item *after;
-    bool loud;
+    bool conflicts;
 };
 
 /* Stops at the visitor's first error. The order is that of the keys. */

@@ -43,24 +43,24 @@ void write_keep_step(struct txn *txn)
     txn->step_writes = NULL;
 }
 
-bool txn_scout(struct txn *txn)
+bool txn_look_ahead(struct txn *txn)
 {
     if (txn->flags & TXN_INSTANT)
         return true;
-    txn->unnoted = !txn->doom && txn->wish.call != txn->patience;
-    return txn->unnoted;
+    txn->untracked = !txn->doom && txn->wish.call != txn->retry;
+    return txn->untracked;
 }
 
 void write_undo_step(struct txn *txn)
 {
-    txn->unnoted = false;
+    txn->untracked = false;
     while (txn->step_writes) {
         struct txn_write *write = txn->step_writes;
         txn->step_writes = write->next_in_step;
         drop_item(txn, write->item);
         write->item = write->was;
         write->was = NULL;
-        write->loud = write->was_loud;
+        write->conflicts = write->did_conflict;
         if (write->new_in_step) {
             txn_account(txn, -(int64_t)(sizeof(*write) + item_memory(write->base)));
             keytable_remove(&txn->writes, &write->entry);
@@ -94,7 +94,7 @@ static void set_item(struct txn *txn, struct txn_write *write, struct item *item
         write->new_in_step = write->step == 0;
         write->step = txn->step;
         write->was = write->item;
-        write->was_loud = write->loud;
+        write->did_conflict = write->conflicts;
         write->next_in_step = txn->step_writes;
         txn->step_writes = write;
     }
@@ -103,13 +103,14 @@ static void set_item(struct txn *txn, struct txn_write *write, struct item *item
     txn->external_blocks += is_whole_block(item);
 }
 
-static int apply(struct txn *txn, const struct record *record, bool loud, txn_merge_fn *merge)
+static int apply(struct txn *txn, const struct record *record, bool conflicts, txn_merge_fn *merge)
 {
-    assert(txn->patience);
+    assert(txn->retry);
     if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
         return -EROFS;
     const struct item *old = NULL;
-    int rc = loud && (txn->flags & TXN_LOCKING) && !txn->unnoted ? txn_lock(txn, record->key) : 0;
+    int rc =
+        conflicts && (txn->flags & TXN_LOCKING) && !txn->untracked ? txn_lock(txn, record->key) : 0;
     if (rc == 0)
         rc = (record->type == RECORD_PATCH ? txn_get : txn_peek)(txn, record->key, &old);
     if (rc < 0 || (!old && record->type == RECORD_DELETE))
@@ -127,10 +128,10 @@ static int apply(struct txn *txn, const struct record *record, bool loud, txn_me
         return -ENOMEM;
     }
     set_item(txn, write, item);
-    write->loud |= loud;
+    write->conflicts |= conflicts;
     if (merge)
         write->merge = merge;
-    if (txn->unnoted) /* the step is only scouting, and may never get this far in earnest */
+    if (txn->untracked) /* the step is only looking ahead, and may never get this far in earnest */
         return txn->memory > txn->engine->settings.memory_bytes / 2 ? -ENOMEM : 0;
     return txn_check_size(txn);
 }
@@ -140,10 +141,10 @@ int txn_write(struct txn *txn, const struct record *record)
     return apply(txn, record, true, NULL);
 }
 
-int txn_write_mergeable(struct txn *txn, const struct record *record, bool loud,
+int txn_write_mergeable(struct txn *txn, const struct record *record, bool conflicts,
                         txn_merge_fn *merge)
 {
-    return apply(txn, record, loud, merge);
+    return apply(txn, record, conflicts, merge);
 }
 
 bool txn_has_written(const struct txn *txn, struct key_range range)
@@ -177,7 +178,7 @@ void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item
 static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_span span,
                        int (*visit)(void *context, const struct txn_change *change), void *context)
 {
-    struct txn_change change = {write->node.key, write->old, write->item, write->loud};
+    struct txn_change change = {write->node.key, write->old, write->item, write->conflicts};
     int rc = 0;
     if (span == TXN_PREPARED && !write->segment)
         return 0;

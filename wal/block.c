@@ -21,7 +21,7 @@ void wal_block_seal(uint8_t *block, const struct wal_header *header, uint64_t se
     encode_u64(&out, header->term);
     encode_u64(&out, header->generation);
     encode_u64(&out, header->first_seq);
-    tally_encode(&out, &header->tally);
+    totals_encode(&out, &header->totals);
     encode_u32(&out, header->group_blocks);
     encode_u16(&out, header->used);
     encode_u16(&out, 0);
@@ -42,7 +42,7 @@ bool wal_block_open(const uint8_t *block, uint64_t position, uint64_t seed,
     header->term = decode_u64(&in);
     header->generation = decode_u64(&in);
     header->first_seq = decode_u64(&in);
-    tally_decode(&in, &header->tally);
+    totals_decode(&in, &header->totals);
     header->group_blocks = decode_u32(&in);
     header->used = decode_u16(&in);
     return header->position == position && header->group <= position &&
@@ -81,15 +81,15 @@ bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, ui
     return false;
 }
 
-struct tally wal_tally_after(const struct wal_header *header, const struct voids *voids)
+struct totals wal_totals_after(const struct wal_header *header, const struct voids *voids)
 {
     const struct void_span *span = voids_at(voids, header->position);
-    struct tally tally = header->tally;
-    if (span && tally.seq >= span->seq) {
-        tally.seq = span->seq - 1;
-        tally.objects = span->objects;
+    struct totals totals = header->totals;
+    if (span && totals.seq >= span->seq) {
+        totals.seq = span->seq - 1;
+        totals.objects = span->objects;
     }
-    return tally;
+    return totals;
 }
 
 struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header,

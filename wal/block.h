@@ -9,7 +9,7 @@
 #define WAL_BLOCK_H
 
 #include "base/record.h"
-#include "dev/tally.h"
+#include "dev/totals.h"
 #include "dev/voids.h"
 
 enum {
@@ -23,9 +23,9 @@ struct wal_header {
     uint64_t group; /* where its group starts; all before that was durable by then */
     uint64_t nonce; /* of the mount: tells a group from the remains of a torn one */
     uint64_t term;
-    uint64_t generation; /* of a superblock that was durable by then */
-    uint64_t first_seq;  /* the commit that its first record belongs to */
-    struct tally tally;  /* as of the group's last commit */
+    uint64_t generation;  /* of a superblock that was durable by then */
+    uint64_t first_seq;   /* the commit that its first record belongs to */
+    struct totals totals; /* as of the group's last commit */
     uint32_t group_blocks;
     uint16_t used; /* bytes of records */
 };
@@ -45,8 +45,8 @@ bool wal_is_parity(uint64_t index, uint64_t group_blocks);
 bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, uint64_t position,
                        uint64_t seed, uint8_t *block);
 
-/* The tally after the group of this block, without its void commits. */
-struct tally wal_tally_after(const struct wal_header *header, const struct voids *voids);
+/* The totals after the group of this block, without its void commits. */
+struct totals wal_totals_after(const struct wal_header *header, const struct voids *voids);
 
 /* Reads the records of a block that is open. */
 struct wal_cursor {

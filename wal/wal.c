@@ -21,7 +21,7 @@ enum group_state {
     GROUP_BUSY
 };
 
-struct block_note {
+struct block_fill {
     uint64_t first_seq;
     uint16_t used;
 };
@@ -33,7 +33,7 @@ struct wal_group {
     uint64_t position;
     uint64_t due_ns;
     uint64_t commits;
-    struct tally tally;
+    struct totals totals;
     uint32_t waiters;
     uint32_t payloads; /* in flight */
     bool unflushed;    /* it has payloads that no flush has covered */
@@ -42,7 +42,7 @@ struct wal_group {
     uint8_t *data;
     uint64_t capacity; /* in record blocks */
     uint64_t count;
-    struct block_note notes[];
+    struct block_fill fills[];
 };
 
 void wal_init(struct wal *wal, struct volume *volume, const struct super *super, uint64_t nonce)
@@ -57,8 +57,8 @@ void wal_init(struct wal *wal, struct volume *volume, const struct super *super,
         .indexed = super->log_indexed,
         .durable = super->log_indexed,
         .head = super->log_indexed,
-        .tally = super->tally,
-        .durable_seq = super->tally.seq,
+        .totals = super->totals,
+        .durable_seq = super->totals.seq,
     };
     TAILQ_INIT(&wal->groups);
     TAILQ_INIT(&wal->spares);
@@ -89,7 +89,7 @@ static struct wal_group *group_new(struct wal *wal, uint64_t capacity)
         TAILQ_REMOVE(&wal->spares, group, link);
         data = group->data;
     } else {
-        group = malloc(sizeof(*group) + (size_t)capacity * sizeof(group->notes[0]));
+        group = malloc(sizeof(*group) + (size_t)capacity * sizeof(group->fills[0]));
         if (group)
             data = aligned_alloc(BLOCK_BYTES, (size_t)wal_group_blocks(capacity) * BLOCK_BYTES);
         if (!data) {
@@ -173,24 +173,24 @@ int wal_reserve(struct wal *wal, uint64_t bytes)
 
 static uint32_t room_in_block(const struct wal_group *group)
 {
-    return group->count > 0 ? WAL_BODY_BYTES - (uint32_t)group->notes[group->count - 1].used : 0;
+    return group->count > 0 ? WAL_BODY_BYTES - (uint32_t)group->fills[group->count - 1].used : 0;
 }
 
 static void begin_block(struct wal *wal, struct wal_group *group)
 {
     assert(group->count < group->capacity);
-    group->notes[group->count++] = (struct block_note){.first_seq = wal->tally.seq + 1};
+    group->fills[group->count++] = (struct block_fill){.first_seq = wal->totals.seq + 1};
     wal->head = group->position + wal_group_blocks(group->count);
 }
 
 static void put_record(struct wal_group *group, const struct record *record, struct wal_span *span)
 {
     const uint64_t index = index_of(group->count - 1);
-    struct block_note *note = &group->notes[group->count - 1];
+    struct block_fill *fill = &group->fills[group->count - 1];
     struct encoder out =
-        encoder_make(block_at(group, index) + WAL_HEADER_BYTES + note->used, room_in_block(group));
+        encoder_make(block_at(group, index) + WAL_HEADER_BYTES + fill->used, room_in_block(group));
     record_encode(&out, record);
-    note->used = (uint16_t)(WAL_BODY_BYTES - encoder_room(&out));
+    fill->used = (uint16_t)(WAL_BODY_BYTES - encoder_room(&out));
     assert(span->count < ARRAY_COUNT(span->positions));
     span->positions[span->count++] = group->position + index;
 }
@@ -213,14 +213,14 @@ struct wal_span wal_append(struct wal *wal, const struct record *record)
     return span;
 }
 
-void wal_commit(struct wal *wal, const struct tally *tally)
+void wal_commit(struct wal *wal, const struct totals *totals)
 {
-    assert(tally->seq == wal->tally.seq + 1);
+    assert(totals->seq == wal->totals.seq + 1);
     wal_append(wal, &(struct record){.type = RECORD_COMMIT});
     struct wal_group *group = open_group(wal);
     if (group->commits++ == 0)
         group->due_ns = wal->volume->now_ns + wal->delay_ns;
-    group->tally = wal->tally = *tally;
+    group->totals = wal->totals = *totals;
 }
 
 static void on_payload(struct transfer *transfer, int result)
@@ -246,7 +246,7 @@ void wal_add_payload(struct wal *wal, struct transfer *transfer)
 
 void wal_want(struct wal *wal)
 {
-    wal->wanted_seq = wal->tally.seq;
+    wal->wanted_seq = wal->totals.seq;
 }
 
 void wal_await(struct wal *wal, uint64_t seq)
@@ -255,7 +255,7 @@ void wal_await(struct wal *wal, uint64_t seq)
         return; /* the same caller again, or one who has committed nothing */
     wal->awaited_seq = seq;
     struct wal_group *group = open_group(wal);
-    if (group && seq + group->commits > wal->tally.seq)
+    if (group && seq + group->commits > wal->totals.seq)
         group->waiters++;
 }
 
@@ -276,7 +276,7 @@ static void finish_group(struct wal *wal, struct wal_group *group)
 {
     const uint64_t blocks = wal_group_blocks(group->count);
     wal->durable = group->position + blocks;
-    wal->durable_seq = group->tally.seq;
+    wal->durable_seq = group->totals.seq;
     wal->groups_written++;
     wal->commits_written += group->commits;
     wal->group_commits_max = max_u64(wal->group_commits_max, group->commits);
@@ -325,14 +325,14 @@ static void write_group(struct wal *wal, struct wal_group *group)
         .nonce = wal->nonce,
         .term = wal->term,
         .generation = wal->generation,
-        .tally = group->tally,
+        .totals = group->totals,
         .group_blocks = (uint32_t)blocks,
     };
     for (uint64_t nth = 0; nth < group->count; nth++) {
         const uint64_t index = index_of(nth);
         header.position = group->position + index;
-        header.first_seq = group->notes[nth].first_seq;
-        header.used = group->notes[nth].used;
+        header.first_seq = group->fills[nth].first_seq;
+        header.used = group->fills[nth].used;
         wal_block_seal(block_at(group, index), &header, wal->volume->seed);
 
         const uint64_t in_run = nth % WAL_RUN_BLOCKS;

@@ -31,7 +31,7 @@ struct wal {
     uint64_t durable;
     uint64_t head; /* beyond the last group, open or not */
 
-    struct tally tally; /* as of the last commit */
+    struct totals totals; /* as of the last commit */
     uint64_t durable_seq;
     uint64_t wanted_seq;
     uint64_t awaited_seq;
@@ -79,7 +79,7 @@ struct wal_span {
 struct wal_span wal_append(struct wal *wal, const struct record *record);
 /* Starts a write that must be durable before the transaction is. Takes over the transfer. */
 void wal_add_payload(struct wal *wal, struct transfer *transfer);
-void wal_commit(struct wal *wal, const struct tally *tally);
+void wal_commit(struct wal *wal, const struct totals *totals);
 
 /* Asks that every commit so far be made durable without delay. */
 void wal_want(struct wal *wal);

@@ -13,7 +13,7 @@
 
 enum {
     GRACE_MS = 2000,
-    BLIND_ROUNDS = 15 /* of claim_take's patience, where the daemon cannot be watched */
+    BLIND_ROUNDS = 15 /* of claim_take's retry, where the daemon cannot be watched */
 };
 
 static int watch_shutdown(const char *dir)

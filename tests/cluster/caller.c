@@ -116,10 +116,10 @@ static int attempt_instant(struct caller *caller)
     struct model *before = model_here(node);
     struct txn txn;
     txn_begin(&txn, &node->fs.engine, TXN_INSTANT | caller->flags);
-    struct outcome got = perform_request(&txn, NULL, &caller->patience, &caller->request);
+    struct outcome got = perform_request(&txn, NULL, &caller->retry, &caller->request);
     const bool is_answer = got.rc != -E_WAIT && !is_excused(node, &txn, got.rc);
     /* As with a batch, a failure is committed too. */
-    const int rc = is_answer ? fs_commit(&node->fs, &txn, &caller->patience, NULL) : got.rc;
+    const int rc = is_answer ? fs_commit(&node->fs, &txn, &caller->retry, NULL) : got.rc;
     txn_end(&txn);
     if (rc == -E_WAIT || is_excused(node, &txn, rc))
         return rc;
@@ -141,7 +141,7 @@ static struct model *replay(const struct caller *caller, struct model *base, con
 static int attempt_step(struct caller *caller)
 {
     struct txn *txn = &caller->txn;
-    const struct outcome got = perform_request(txn, NULL, &caller->patience, &caller->request);
+    const struct outcome got = perform_request(txn, NULL, &caller->retry, &caller->request);
     if (got.rc == -E_WAIT || is_excused(caller->node, txn, got.rc))
         return got.rc;
     compare(caller, &caller->request, got, &caller->view, "a transaction's step");
@@ -164,7 +164,7 @@ static int attempt_commit(struct caller *caller)
     struct node *node = caller->node;
     struct txn *txn = &caller->txn;
     struct model *before = model_here(node);
-    const int rc = fs_commit(&node->fs, txn, &caller->patience, NULL);
+    const int rc = fs_commit(&node->fs, txn, &caller->retry, NULL);
     if (rc == -E_WAIT)
         return rc;
     REQUIRE(rc == 0 || rc == -EAGAIN || is_excused(node, txn, rc), "a commit gave %d", rc);
@@ -196,7 +196,7 @@ void caller_act(struct caller *caller)
     struct trial *trial = node->trial;
     const bool writes = member_leads(node->replica.repl) != trial_chance(trial, 10);
     const uint32_t nosync = trial->storming && trial_chance(trial, 4) ? TXN_NOSYNC : 0;
-    caller->patience = (struct patience){0};
+    caller->retry = (struct retry_state){0};
     caller->confirms = false;
     if (!caller->in_txn)
         caller->known = trial->ledger.settled;

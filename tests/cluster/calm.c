@@ -21,12 +21,12 @@ static void describe(const struct node *node)
         return;
     printf("%s: %s in term %" PRIu64 " of %" PRIu32 " voters; settled %" PRIu64 ", applied %" PRIu64
            ", has %" PRIu64 " to %" PRIu64 "; floor %" PRIu64 ", %" PRIu32 " gaps; log %" PRIu64
-           " used, round in phase %d\n",
+           " used, checkpoint in phase %d\n",
            node->address, repl->in_raft ? raft_state_name(repl->raft.state) : "outside",
            repl->ballot.term, repl->in_raft ? roster_voters(&repl->raft.configuration) : 0,
            repl->settled.index, node_point(node).index, repl->entries.first,
            entries_end(&repl->entries) - 1, repl->ballot.floor, repl->standing.gap_count,
-           engine->wal.head - engine->wal.start, engine->ckpt.round.phase);
+           engine->wal.head - engine->wal.start, engine->ckpt.current.phase);
 }
 
 static void await(struct trial *trial, bool (*holds)(struct trial *trial), const char *what)
@@ -92,9 +92,9 @@ static int scrub_item(struct txn *txn, struct scrub *scrub)
 void calm_scrub(struct node *node)
 {
     struct txn txn;
-    struct patience patience = {0};
+    struct retry_state retry = {0};
     txn_begin(&txn, &node->fs.engine, TXN_INSTANT | TXN_PLAIN);
-    int rc = txn_step_begin(&txn, &patience);
+    int rc = txn_step_begin(&txn, &retry);
     while (rc == 0 && node->scrub.running)
         rc = scrub_item(&txn, &node->scrub);
     txn_step_end(&txn, rc);
@@ -116,7 +116,7 @@ static void compare_items(struct trial *trial)
         REQUIRE(node->scrub.digest == trial->nodes[0].scrub.digest, "%s holds other items than %s",
                 node->address, trial->nodes[0].address);
         REQUIRE(engine_durable_number(&node->fs.engine) <= index &&
-                    engine_number_of(&node->fs.engine, node->fs.engine.wal.tally.seq) == index,
+                    engine_number_of(&node->fs.engine, node->fs.engine.wal.totals.seq) == index,
                 "%s reports another number for commit %" PRIu64, node->address, index);
     }
 }
@@ -161,7 +161,7 @@ static void verify_device(struct node *node)
     dev_close(sim_dev(world->sim));
     world->sim = sim_clone(node->sim, SIM_POWER_CUT_DROP_ALL, 0);
     world->settings.read_only = true;
-    world->promised_seq = node->fs.engine.wal.tally.seq;
+    world->promised_seq = node->fs.engine.wal.totals.seq;
     model_release(world->versions[0].model);
     world->versions[0].model = model_share(ledger_model(&trial->ledger, trial->ledger.settled));
     if (node->damaged)

@@ -26,8 +26,8 @@ static void read_note(const uint8_t *data, size_t size)
 {
     struct standing standing = {.gap_count = 0};
     struct note note;
-    uint8_t bytes[2][SUPER_NOTE_BYTES_MAX];
-    if (size > SUPER_NOTE_BYTES_MAX || !note_decode(data, (uint32_t)size, &note, &standing))
+    uint8_t bytes[2][SUPER_RAFT_BYTES_MAX];
+    if (size > SUPER_RAFT_BYTES_MAX || !note_decode(data, (uint32_t)size, &note, &standing))
         return;
     open_roster(&standing.mark.roster);
     const uint32_t length = note_encode(&note, &standing, bytes[0]);

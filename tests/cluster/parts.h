@@ -21,7 +21,7 @@ struct caller {
     struct node *node;
     uint64_t ready_ns;
     int (*attempt)(struct caller *caller); /* the call that is parked, or NULL */
-    struct patience patience;
+    struct retry_state retry;
     struct parking parking;
     struct request request;
 

@@ -37,7 +37,7 @@ static void found(struct trial *trial)
     driver_run(world, profile->calls, false);
     driver_idle(world);
     REQUIRE(fs_wait_checkpoint(&world->fs) == 0, "cannot checkpoint the founder");
-    ledger_init(&trial->ledger, (struct point){world->fs.engine.wal.tally.seq, 1},
+    ledger_init(&trial->ledger, (struct point){world->fs.engine.wal.totals.seq, 1},
                 model_share(world_model(world)));
     trial->request_time = world->now;
     struct sim *sim = sim_clone(world->sim, SIM_PROCESS_KILL, random_next(&trial->random));

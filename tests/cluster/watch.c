@@ -7,10 +7,10 @@ static void watch_checkpoint(struct node *node)
 {
     const struct ckpt *ckpt = &node->fs.engine.ckpt;
     const struct super *super =
-        ckpt->round.phase == ROUND_SWITCHING ? &ckpt->round.next : &ckpt->super;
+        ckpt->current.phase == CHECKPOINT_SWITCHING ? &ckpt->current.next : &ckpt->super;
     struct standing standing;
     struct note note;
-    REQUIRE(note_decode(super->note, super->note_length, &note, &standing),
+    REQUIRE(note_decode(super->raft_meta, super->raft_meta_length, &note, &standing),
             "a superblock's note is malformed");
     ledger_settle(&node->trial->ledger, point_of(&standing.mark), "checkpointed");
 }

@@ -94,12 +94,12 @@ static void apply(struct trial *trial, uint8_t caller)
     struct error error;
     struct fs fs;
     rig_require(rig_open(&fs, specimen.sim, &error), &error);
-    const uint64_t seq = fs.engine.wal.tally.seq;
+    const uint64_t seq = fs.engine.wal.totals.seq;
     trial->root = specimen.inner_dir;
     trial->first_outside = specimen.first_outside;
     trial->first_new = fs.engine.next_id;
     const bool changed = fs_wait_call(&fs, &call, run, trial) == 0 && trial->batch.changes &&
-                         fs.engine.wal.tally.seq > seq && rig_sync(&fs) == 0;
+                         fs.engine.wal.totals.seq > seq && rig_sync(&fs) == 0;
     fs_close(&fs);
 
     struct fsck_result result;

@@ -57,8 +57,8 @@ static int make_small_changes(const struct fs_call *call, void *context)
 static int attempt_index(void *context)
 {
     struct ckpt *ckpt = context;
-    ckpt->round_wanted = ckpt->wal->indexed < ckpt->wal->head;
-    return ckpt->round_wanted ? -E_WAIT : 0;
+    ckpt->checkpoint_wanted = ckpt->wal->indexed < ckpt->wal->head;
+    return ckpt->checkpoint_wanted ? -E_WAIT : 0;
 }
 
 /* It has an image, records that are indexed, and a tail that is not. */

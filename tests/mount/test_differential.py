@@ -25,13 +25,13 @@ class OnAMount(harness.TestCase):
         self.workshop = self.enter(sides.workshop(self.tmp))
 
     def assertSameAsExt4(self, seeds):
-        tally = collections.Counter()
+        counts = collections.Counter()
         for seed in seeds:
             script = generate(seed)
-            if mismatch := trial.run(self.workshop, script, tally):
+            if mismatch := trial.run(self.workshop, script, counts):
                 self.fail(f"seed {seed}:\n{shrink.explain(self.workshop, script, mismatch, 60)}")
-        self.assertGreater(tally["commit succeeded"], len(seeds))
-        self.assertGreater(tally["remount succeeded"], len(seeds) / 2)
+        self.assertGreater(counts["commit succeeded"], len(seeds))
+        self.assertGreater(counts["remount succeeded"], len(seeds) / 2)
 
     def test_random_calls_match_ext4_with_odd_seeds(self):
         self.assertSameAsExt4(SEEDS[0::2])
@@ -58,9 +58,9 @@ class OnAMount(harness.TestCase):
     def test_a_conflict_is_allowed_only_with_a_call_beside_the_transaction(self):
         script = parse("root: begin('view')\n inner1: get('/f')\n bob: put('/f', 1, 1)\n"
                        "root: commit()")
-        tally = collections.Counter()
-        self.assertIsNone(trial.run(self.workshop, script, tally))
-        self.assertEqual(tally["harmless: a conflict"], 1)
+        counts = collections.Counter()
+        self.assertIsNone(trial.run(self.workshop, script, counts))
+        self.assertEqual(counts["harmless: a conflict"], 1)
         del script[2]
         with mock.patch.object(sides.Lapsefs, "finish", return_value="EAGAIN"):
             self.assertIn("lapsefs: EAGAIN", str(trial.run(self.workshop, script)))

@@ -60,7 +60,7 @@ void audit_at_rest(struct world *world)
     REQUIRE(rc == 0, "a checkpoint gave %d: %s", rc, world->report);
     driver_idle(world);
     audit_books(world);
-    EXPECT(engine->wal.tally.objects, world_model(world)->count);
+    EXPECT(engine->wal.totals.objects, world_model(world)->count);
     EXPECT(engine->wal.start, engine->wal.head);
     EXPECT(engine->wal.payload_blocks, 0);
     EXPECT(engine->private_memory, 0);

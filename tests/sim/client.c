@@ -62,7 +62,7 @@ static int attempt_plain(struct client *client)
 {
     uint64_t seq;
     const struct outcome got =
-        world_attempt(client->world, &client->request, TXN_PLAIN, &client->patience, &seq);
+        world_attempt(client->world, &client->request, TXN_PLAIN, &client->retry, &seq);
     if (got.rc == 0 && got.opened.ino != 0)
         client->handle = got.opened;
     return got.rc == 0 && chance(client, 4) ? await(client, seq, attempt_await) : got.rc;
@@ -71,7 +71,7 @@ static int attempt_plain(struct client *client)
 static int attempt_batch(struct client *client)
 {
     uint64_t seq;
-    const int rc = world_attempt(client->world, &client->request, 0, &client->patience, &seq).rc;
+    const int rc = world_attempt(client->world, &client->request, 0, &client->retry, &seq).rc;
     return rc == 0 && !chance(client, 4) ? await(client, seq, attempt_await) : rc;
 }
 
@@ -79,7 +79,7 @@ static int attempt_step(struct client *client)
 {
     struct txn *txn = &client->txn;
     const struct outcome got =
-        perform_request(txn, &client->trail, &client->patience, &client->request);
+        perform_request(txn, &client->trail, &client->retry, &client->request);
     if (txn->snapshot.seq != client->view_seq) {
         TRACE("  client %" PRIu32 " moves on to %" PRIu64 "\n", client->number, txn->snapshot.seq);
         model_release(client->view);
@@ -104,7 +104,7 @@ static int attempt_commit(struct client *client)
     struct txn *txn = &client->txn;
     const bool wrote = keymap_first(&txn->writes.map) != NULL;
     struct stamps_move move = {.first_ns = (uint64_t)++world->now * NS_PER_S};
-    const int rc = fs_commit_at(&world->fs, txn, &client->patience, NULL, &move);
+    const int rc = fs_commit_at(&world->fs, txn, &client->retry, NULL, &move);
     if (rc == -E_WAIT)
         return rc;
     TRACE("  client %" PRIu32 " commit: %d, commit %" PRIu64 "\n", client->number, rc, txn->seq);
@@ -114,7 +114,7 @@ static int attempt_commit(struct client *client)
         world->census->spills += txn->plan.spills;
     } else if (rc == -EAGAIN) {
         struct buffer path = {0};
-        REQUIRE(wrote && client->view_seq < engine_of(client)->wal.tally.seq,
+        REQUIRE(wrote && client->view_seq < engine_of(client)->wal.totals.seq,
                 "a conflict with nobody");
         REQUIRE(changes_conflict(txn, &client->trail, &path) == 0 || world->faulty,
                 "a conflict has no path");
@@ -131,7 +131,7 @@ static int attempt_commit(struct client *client)
 static int attempt_changes(struct client *client)
 {
     struct buffer list = {0};
-    int rc = txn_step_begin(&client->txn, &client->patience);
+    int rc = txn_step_begin(&client->txn, &client->retry);
     rc =
         txn_step_end(&client->txn, rc < 0 ? rc : changes_list(&client->txn, &client->trail, &list));
     buffer_free(&list);
@@ -213,7 +213,7 @@ static void choose_outside_txn(struct client *client)
 
 void client_act(struct client *client, bool finishing)
 {
-    client->patience = (struct patience){0};
+    client->retry = (struct retry_state){0};
     client->goal = 0;
     if (client->in_txn)
         choose_in_txn(client, finishing);
@@ -240,7 +240,7 @@ void client_interrupt(struct client *client)
     TRACE("  client %" PRIu32 " is interrupted\n", client->number);
     engine_unpark(engine_of(client), &client->parking);
     if (client->in_txn)
-        txn_abandon(&client->txn, &client->patience);
+        txn_abandon(&client->txn, &client->retry);
     client->attempt = NULL;
     end_txn(client);
 }
@@ -253,6 +253,6 @@ void client_close(struct client *client)
     struct model *model = model_copy(world_model(client->world));
     model_close(model, client->handle.node);
     world_record(client->world, model);
-    reaper_note(&client->world->fs.reaper, client->handle.ino);
+    reaper_enqueue(&client->world->fs.reaper, client->handle.ino);
     client->handle = (struct handle){0};
 }

@@ -26,7 +26,7 @@ struct client {
     struct handle handle;
 
     int (*attempt)(struct client *client); /* the call that is parked, or NULL */
-    struct patience patience;
+    struct retry_state retry;
     struct parking parking;
     struct request request;
     uint64_t goal; /* the commit, checkpoint or size that it waits for */

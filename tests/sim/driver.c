@@ -50,11 +50,11 @@ static void watch_failure(struct driver *driver)
                 "the store failed without saying why");
         driver->failed = true;
         driver->durable_seq = engine->wal.durable_seq;
-        driver->seq = engine->wal.tally.seq;
+        driver->seq = engine->wal.totals.seq;
         driver->writes = sim_counters(world->sim).writes;
     }
     REQUIRE(engine->wal.durable_seq == driver->durable_seq, "a failed store acknowledged a commit");
-    REQUIRE(engine->wal.tally.seq == driver->seq, "a failed store took a commit");
+    REQUIRE(engine->wal.totals.seq == driver->seq, "a failed store took a commit");
     REQUIRE(sim_counters(world->sim).writes == driver->writes, "a failed store wrote");
 }
 
@@ -151,6 +151,6 @@ void driver_idle(struct world *world)
     while (turn(&driver))
         continue;
     const struct engine *engine = &world->fs.engine;
-    REQUIRE(engine->volume.failure || engine->wal.durable_seq == engine->wal.tally.seq,
+    REQUIRE(engine->volume.failure || engine->wal.durable_seq == engine->wal.totals.seq,
             "a commit that nobody waits for never becomes durable");
 }

@@ -195,11 +195,11 @@ static int run_call(const struct fs_call *call, const struct op *op, struct outc
     return rc;
 }
 
-struct outcome perform_request(struct txn *txn, struct trail *trail, struct patience *patience,
+struct outcome perform_request(struct txn *txn, struct trail *trail, struct retry_state *retry,
                                const struct request *request)
 {
     const struct fs_call call = {.txn = txn, .now.tv_sec = request->now, .trail = trail};
-    struct outcome outcome = {.rc = txn_step_begin(txn, patience)};
+    struct outcome outcome = {.rc = txn_step_begin(txn, retry)};
     if (outcome.rc == 0)
         outcome.rc = op_is_batched(&request->ops[0]) ? run_batch(&call, request, &outcome)
                                                      : run_call(&call, &request->ops[0], &outcome);

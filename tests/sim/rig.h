@@ -50,7 +50,7 @@ static inline int rig_open(struct fs *fs, struct sim *sim, struct error *error)
 
 static inline int rig_attempt_sync(void *engine)
 {
-    return engine_await(engine, ((struct engine *)engine)->wal.tally.seq);
+    return engine_await(engine, ((struct engine *)engine)->wal.totals.seq);
 }
 
 /* Returns once every commit is durable. */

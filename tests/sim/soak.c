@@ -18,9 +18,9 @@ static bool parse(const char *text, uint64_t *number)
 static void print_census(const struct census *census, uint64_t start_ns)
 {
     printf("%" PRIu64 " crash states (%" PRIu64 " during recovery), %" PRIu64 " calls, %" PRIu64
-           " commits, %" PRIu64 " checkpoint rounds, %" PRIu64 " s\n",
+           " commits, %" PRIu64 " checkpoints, %" PRIu64 " s\n",
            census->crashes, census->crashes_in_recovery, census->calls, census->commits,
-           census->rounds, (monotonic_ns() - start_ns) / NS_PER_S);
+           census->checkpoints, (monotonic_ns() - start_ns) / NS_PER_S);
     (void)fflush(stdout);
 }
 

@@ -41,7 +41,7 @@ TEST(test_contending_transactions_are_serializable_as_the_log_wraps)
 
 TEST(test_a_lone_client_never_waits_for_ever)
 {
-    RUN_UNTIL("alone", census.rounds > 80);
+    RUN_UNTIL("alone", census.checkpoints > 80);
 }
 
 TEST(test_a_store_larger_than_memory_survives_crashes_and_grows)

@@ -202,7 +202,7 @@ TEST(test_the_same_loss_in_the_last_group_is_a_torn_tail)
     assert_int_equal(fs_open(&world->fs, sim_dev(world->sim), &world->settings,
                              &(struct engine_start){0}, &error),
                      0);
-    assert_int_equal(world->fs.engine.wal.tally.seq, world->promised_seq - 1);
+    assert_int_equal(world->fs.engine.wal.totals.seq, world->promised_seq - 1);
     assert_non_null(strstr(world->report, "torn write"));
     fs_close(&world->fs);
     world_destroy(world);

@@ -131,7 +131,7 @@ TEST(test_emptying_an_open_file_that_has_no_name_frees_its_space)
     world_mount(world);
     assert_int_equal(world_call(world, put(0, 0)), 0);
     struct handle handle =
-        world_attempt(world, &open, TXN_PLAIN, &(struct patience){0}, &(uint64_t){0}).opened;
+        world_attempt(world, &open, TXN_PLAIN, &(struct retry_state){0}, &(uint64_t){0}).opened;
     world->fs.reaper.in_use = is_in_use;
     world->fs.reaper.context = &handle;
     assert_int_equal(

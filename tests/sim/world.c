@@ -74,7 +74,7 @@ int world_try_mount(struct world *world, struct error *error)
     if (rc < 0)
         return rc;
     world->mounted = true;
-    const uint64_t seq = world->fs.engine.wal.tally.seq;
+    const uint64_t seq = world->fs.engine.wal.totals.seq;
     TRACE("  mounted at commit %" PRIu64 " in recovery mode %d\n", seq, world->settings.recovery);
     REQUIRE(seq >= world->promised_seq,
             "commit %" PRIu64 " was acknowledged, and the store came back at %" PRIu64,
@@ -104,7 +104,7 @@ void world_unmount(struct world *world)
         return;
     const struct engine *engine = &world->fs.engine;
     struct census *census = world->census;
-    census->rounds += engine->ckpt.rounds;
+    census->checkpoints += engine->ckpt.checkpoints;
     census->evictions += engine->ckpt.evicted;
     census->conflicts += engine->conflicts;
     census->log_laps += engine->wal.blocks_written / engine->wal.blocks;
@@ -132,7 +132,7 @@ struct model *world_model(const struct world *world)
 
 void world_record(struct world *world, struct model *model)
 {
-    add_version(world, world->fs.engine.wal.tally.seq, model);
+    add_version(world, world->fs.engine.wal.totals.seq, model);
     if (!world->settings.read_only)
         world_promise(world, world->fs.engine.wal.durable_seq);
 }
@@ -181,13 +181,13 @@ void world_compare(struct outcome got, struct outcome wanted, const char *what)
 }
 
 struct outcome world_attempt(struct world *world, const struct request *request, uint32_t flags,
-                             struct patience *patience, uint64_t *needs_seq)
+                             struct retry_state *retry, uint64_t *needs_seq)
 {
     struct txn txn;
     txn_begin(&txn, &world->fs.engine, TXN_INSTANT | flags);
-    struct outcome got = perform_request(&txn, NULL, patience, request);
+    struct outcome got = perform_request(&txn, NULL, retry, request);
     if (got.rc == 0)
-        got.rc = fs_commit(&world->fs, &txn, patience, NULL);
+        got.rc = fs_commit(&world->fs, &txn, retry, NULL);
     txn_end(&txn);
     *needs_seq = txn.needs_seq;
     if (got.rc == -E_WAIT)
@@ -212,7 +212,7 @@ struct outcome world_attempt(struct world *world, const struct request *request,
 
 struct waiting_call {
     struct world *world;
-    struct patience patience;
+    struct retry_state retry;
     const struct request *request;
 };
 
@@ -220,7 +220,7 @@ static int attempt_call(void *context)
 {
     struct waiting_call *call = context;
     uint64_t needs_seq;
-    return world_attempt(call->world, call->request, TXN_PLAIN, &call->patience, &needs_seq).rc;
+    return world_attempt(call->world, call->request, TXN_PLAIN, &call->retry, &needs_seq).rc;
 }
 
 int world_request(struct world *world, struct request *request)

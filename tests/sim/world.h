@@ -29,7 +29,7 @@ struct census {
     uint64_t conflicts;
     uint64_t deadlocks;
     uint64_t refusals_for_space;
-    uint64_t rounds;
+    uint64_t checkpoints;
     uint64_t evictions;
     uint64_t log_laps;
     uint64_t growths;
@@ -75,7 +75,7 @@ void world_promise(struct world *world, uint64_t seq);
 /* Tries a request as a transaction of its own, and checks the outcome against the model.
  * *needs_seq is what to await. */
 struct outcome world_attempt(struct world *world, const struct request *request, uint32_t flags,
-                             struct patience *patience, uint64_t *needs_seq);
+                             struct retry_state *retry, uint64_t *needs_seq);
 /* A plain call, driven to its end. */
 int world_request(struct world *world, struct request *request);
 int world_call(struct world *world, struct op op);

@@ -32,7 +32,7 @@ void fixture_open(struct fs *fs, struct sim *sim)
 
 static int attempt_sync(void *engine)
 {
-    return engine_await(engine, ((struct engine *)engine)->wal.tally.seq);
+    return engine_await(engine, ((struct engine *)engine)->wal.totals.seq);
 }
 
 void fixture_close(struct fs *fs)
@@ -155,7 +155,7 @@ static int attempt_index(void *context)
     struct engine *engine = context;
     if (engine->wal.indexed == engine->wal.head)
         return 0;
-    engine->ckpt.round_wanted |= engine->ckpt.round.phase == ROUND_IDLE;
+    engine->ckpt.checkpoint_wanted |= engine->ckpt.current.phase == CHECKPOINT_IDLE;
     return -E_WAIT;
 }
 

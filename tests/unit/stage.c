@@ -47,7 +47,7 @@ struct actor *stage_begin(uint32_t n, uint32_t flags)
 
 int stage_commit(struct actor *actor)
 {
-    return fs_commit(&stage, &actor->txn, &actor->patience, NULL);
+    return fs_commit(&stage, &actor->txn, &actor->retry, NULL);
 }
 
 uint64_t stage_make(const char *path, uint32_t mode, const char *target)

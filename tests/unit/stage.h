@@ -15,7 +15,7 @@ enum {
 
 struct actor {
     struct txn txn;
-    struct patience patience;
+    struct retry_state retry;
     struct fs_call call;
 };
 
@@ -31,7 +31,7 @@ int stage_commit(struct actor *actor);
 
 /* One try of `work`, as a step. */
 #define STEP(actor, work) \
-    txn_step_end(&(actor)->txn, txn_step_begin(&(actor)->txn, &(actor)->patience) ?: (work))
+    txn_step_end(&(actor)->txn, txn_step_begin(&(actor)->txn, &(actor)->retry) ?: (work))
 
 /* Plain calls, by root, that must succeed. `target` is a symbolic link's. */
 uint64_t stage_make(const char *path, uint32_t mode, const char *target);

@@ -14,12 +14,13 @@ enum {
     FIRST_OBJECT = 100,
     CELLS = 200,
     CELLS_MAX = 1000,
-    /* Past 256 blocks, a chain waits for a round: 512 blocks of log, and the round's own time. */
+    /* Past 256 blocks, a chain waits for a checkpoint: 512 blocks of log, and the checkpoint's own
+     * time. */
     CHAIN_BOUND = 1024,
     TAIL_BOUND = 4096 + 2, /* and the commit that passed it */
 };
 
-#define SMALL_ROUND_MEMORY (8 * MIB) /* a round takes 9 of the oldest segments */
+#define SMALL_CHECKPOINT_MEMORY (8 * MIB) /* a checkpoint takes 9 of the oldest segments */
 #define TINY_MEMORY (MIB / 2)
 
 static struct sim *sim;
@@ -165,7 +166,7 @@ TEST(test_checkpoints_take_the_most_updated_segment_and_leave_older_ones)
 TEST(test_a_long_chain_is_cut_though_its_segment_has_gone_cold)
 {
     make_store(20, LONG_LOG_BLOCKS, 64 * MIB);
-    update_durably(10, 100); /* or a round would be due just as the chain gets long */
+    update_durably(10, 100); /* or a checkpoint would be due just as the chain gets long */
     update_durably(3, 256);
     assert_int_equal(segment_of_cell(3)->chain.count, 256);
     update_durably(10, CHAIN_BOUND);
@@ -190,7 +191,7 @@ TEST(test_a_chain_stays_bounded_when_rounds_only_find_its_segment_absent)
     for (uint32_t mount = 0; mount < 8; mount++) {
         update_durably(3, 200);
         crash();
-        while (ckpt->rounds == 0)
+        while (ckpt->checkpoints == 0)
             update_durably(10, 1);
         crash();
         assert_in_range(longest_chain(), 0, CHAIN_BOUND);
@@ -200,16 +201,17 @@ TEST(test_a_chain_stays_bounded_when_rounds_only_find_its_segment_absent)
 
 /* ---- Long checkpoints ---- */
 
-static int attempt_rounds(void *count)
+static int attempt_checkpoints(void *count)
 {
-    return ckpt->rounds >= *(const uint64_t *)count && ckpt->round.phase == ROUND_FLUSHING
+    return ckpt->checkpoints >= *(const uint64_t *)count &&
+                   ckpt->current.phase == CHECKPOINT_FLUSHING
                ? 0
                : -E_WAIT;
 }
 
 TEST(test_a_crash_during_a_long_checkpoint_keeps_the_finished_rounds)
 {
-    make_store(CELLS, LONG_LOG_BLOCKS, SMALL_ROUND_MEMORY);
+    make_store(CELLS, LONG_LOG_BLOCKS, SMALL_CHECKPOINT_MEMORY);
     for (uint32_t cell = 0; cell < CELLS; cell++)
         update_durably(cell, 1);
     crash();
@@ -219,8 +221,8 @@ TEST(test_a_crash_during_a_long_checkpoint_keeps_the_finished_rounds)
         const uint64_t dirty = store->dirty_count;
         const uint64_t start = wal->start;
         ckpt_want_all(ckpt);
-        assert_int_equal(fs_wait(&fs, attempt_rounds, &(uint64_t){3}), 0);
-        const uint64_t finished = ckpt->checkpointed - ckpt->round.images;
+        assert_int_equal(fs_wait(&fs, attempt_checkpoints, &(uint64_t){3}), 0);
+        const uint64_t finished = ckpt->checkpointed - ckpt->current.images;
         assert_in_range(finished, 3, dirty - 1);
         crash();
         assert_int_equal(store->dirty_count, dirty - finished);
@@ -234,17 +236,17 @@ TEST(test_a_crash_during_a_long_checkpoint_keeps_the_finished_rounds)
 
 TEST(test_a_writer_that_outruns_checkpoints_waits_in_small_steps)
 {
-    make_store(CELLS, RIG_LOG_BLOCKS, SMALL_ROUND_MEMORY);
+    make_store(CELLS, RIG_LOG_BLOCKS, SMALL_CHECKPOINT_MEMORY);
     uint64_t waits = 0;
     /* The engine gets a turn only while the writer waits, so no checkpoint is ever ahead of it. */
     for (uint32_t i = 0; i < 8 * RIG_LOG_BLOCKS; i++) {
-        const uint64_t rounds = ckpt->rounds;
+        const uint64_t checkpoints = ckpt->checkpoints;
         const uint64_t checkpointed = ckpt->checkpointed;
         const uint64_t start = wal->start;
         update(i % CELLS);
         wal_cut(&fs.engine.wal);
-        waits += ckpt->rounds > rounds;
-        assert_in_range(ckpt->rounds - rounds, 0, 2);
+        waits += ckpt->checkpoints > checkpoints;
+        assert_in_range(ckpt->checkpoints - checkpoints, 0, 2);
         assert_in_range(ckpt->checkpointed - checkpointed, 0, CELLS / 10);
         assert_in_range(wal->start - start, 0, RIG_LOG_BLOCKS / 4);
     }
@@ -262,7 +264,7 @@ TEST(test_a_writer_that_outruns_checkpoints_leaves_a_bounded_tail_to_mount)
     }
 }
 
-/* ---- Room for rounds ---- */
+/* ---- Room for checkpoints ---- */
 
 static int reserve_more(const struct fs_call *call, void *context)
 {
@@ -409,8 +411,8 @@ TEST(test_nodes_of_the_log_index_are_evicted)
             update(cell);
         assert_int_equal(fs_wait_flush(&fs), 0);
     }
-    ckpt->round_wanted = true;
-    assert_int_equal(fs_wait(&fs, attempt_rounds, &(uint64_t){ckpt->rounds}), 0);
+    ckpt->checkpoint_wanted = true;
+    assert_int_equal(fs_wait(&fs, attempt_checkpoints, &(uint64_t){ckpt->checkpoints}), 0);
     assert_true(exceeds_share(&ckpt->index));
     update_durably(0, 100);
     ckpt->memory_limit = TINY_MEMORY;

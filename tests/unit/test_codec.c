@@ -22,7 +22,7 @@ static const struct record samples[] = {
     {.type = RECORD_RESERVE, .key = {4, 6}, .block = UINT64_C(1) << 35},
     {.type = RECORD_SPILL, .key = {1, 1}, .last = {9, 9}, .bytes = text, .length = 3},
     {.type = RECORD_COMMIT},
-    {.type = RECORD_NOTE, .bytes = text, .length = 5},
+    {.type = RECORD_RAFT, .bytes = text, .length = 5},
     {.type = RECORD_CLAIM, .block = 7, .size = RECORD_CLAIM_BLOCKS_MAX},
 };
 

@@ -167,10 +167,10 @@ FIXTURE_TEST(test_wrong_totals_in_the_superblock_are_corrected)
         const char *words;
     } cases[] = {
         {&super.free_blocks, FSCK_SPACE, "free blocks, and the tree has"},
-        {&super.segments, FSCK_TALLY, "segments, and the table has"},
-        {&super.tally.objects, FSCK_TALLY, "inodes, and has"},
-        {&super.tally.next_id, FSCK_TALLY, "the next inode would be"},
-        {&super.tally.seq, FSCK_TALLY, "a segment holds commit"},
+        {&super.segments, FSCK_TOTALS, "segments, and the table has"},
+        {&super.totals.objects, FSCK_TOTALS, "inodes, and has"},
+        {&super.totals.next_id, FSCK_TOTALS, "the next inode would be"},
+        {&super.totals.seq, FSCK_TOTALS, "a segment holds commit"},
     };
     for (size_t i = 0; i < ARRAY_COUNT(cases); i++) {
         super = fixture_super(sim);

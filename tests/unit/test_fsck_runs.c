@@ -149,12 +149,12 @@ FIXTURE_TEST(test_the_log_of_a_full_store_can_be_cut)
     assert_true(fixture_holds(sim, path, path));
 }
 
-static void make_member(struct sim *sim, uint8_t note)
+static void make_member(struct sim *sim, uint8_t meta)
 {
     struct super super = fixture_super(sim);
     super.ro_compat |= SUPER_RO_COMPAT_CLUSTER;
-    super.note[0] = note;
-    super.note_length = 1;
+    super.raft_meta[0] = meta;
+    super.raft_meta_length = 1;
     fixture_put_super(sim, &super);
 }
 
@@ -167,7 +167,7 @@ FIXTURE_TEST(test_a_member_gets_new_trees_and_keeps_its_tail_unindexed)
     fixture_ruin_node(sim, before.space);
     assert_int_equal(fixture_fsck(sim, FSCK_PREEN)->result.left.total, 0);
     assert_int_equal(fixture_super(sim).log_indexed, before.log_indexed);
-    assert_int_equal(fixture_super(sim).tally.seq, before.tally.seq);
+    assert_int_equal(fixture_super(sim).totals.seq, before.totals.seq);
     assert_int_equal(fixture_digest(sim), digest);
 }
 
@@ -189,7 +189,7 @@ FIXTURE_TEST(test_a_partial_copy_has_its_checksums_checked_and_not_its_names)
 {
     const uint64_t value = fixture_value_block(sim, "big", 2);
     fixture_apply(sim, &(struct record){.type = RECORD_DELETE, .key = inode_key(INODE_ROOT)});
-    make_member(sim, RECORD_NOTE_PARTIAL);
+    make_member(sim, RECORD_RAFT_PARTIAL);
     fixture_assert_clean(sim);
     fixture_ruin(sim, value);
     const struct fsck_result *result = &fixture_fsck(sim, FSCK_CHECK)->result;

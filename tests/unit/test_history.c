@@ -11,7 +11,7 @@ enum {
     COMMITS = 3000
 };
 
-/* A snapshot, what it must see, and which keys have had a loud change since it began. */
+/* A snapshot, what it must see, and which keys have had a conflicting change since it began. */
 struct reader {
     struct snapshot snapshot;
     uint64_t values[KEYS];
@@ -28,7 +28,7 @@ static uint64_t value_of(const struct item *item)
 
 /* Gives the key the commit's number as its value, or deletes it. */
 static void change(struct history *history, struct item **latest, uint64_t n, uint64_t seq,
-                   bool loud)
+                   bool conflicts)
 {
     const struct record record = {.type = seq % 5 ? RECORD_PUT : RECORD_DELETE,
                                   .key = {0, n},
@@ -42,7 +42,7 @@ static void change(struct history *history, struct item **latest, uint64_t n, ui
         return;
     }
     assert_int_equal(history_reserve(&room), 0);
-    history_record(history, record.key, old, seq, loud ? HISTORY_CONFLICTS : 0, &room);
+    history_record(history, record.key, old, seq, conflicts ? HISTORY_CONFLICTS : 0, &room);
 }
 
 static void check(const struct history *history, const struct reader *reader,
@@ -58,7 +58,7 @@ static void check(const struct history *history, const struct reader *reader,
     }
 }
 
-TEST(test_snapshots_stay_constant_see_loud_changes_and_pin_bounded_memory)
+TEST(test_snapshots_stay_constant_see_conflicting_changes_and_pin_bounded_memory)
 {
     struct random random = {1};
     struct history history;
@@ -67,12 +67,12 @@ TEST(test_snapshots_stay_constant_see_loud_changes_and_pin_bounded_memory)
     history_init(&history);
     for (uint64_t seq = 1; seq <= COMMITS; seq++) {
         const uint64_t n = random_below(&random, KEYS);
-        const bool loud = random_below(&random, 4) == 0;
-        change(&history, latest, n, seq, loud);
+        const bool conflicts = random_below(&random, 4) == 0;
+        change(&history, latest, n, seq, conflicts);
         for (uint32_t i = 0; i < READERS; i++) {
             struct reader *reader = &readers[i];
             const uint64_t fate = random_below(&random, UINT64_C(10) << 2 * i);
-            reader->outdated[n] |= loud;
+            reader->outdated[n] |= conflicts;
             check(&history, reader, latest);
             if (fate == 0)
                 history_close(&history, &reader->snapshot);
@@ -96,7 +96,8 @@ TEST(test_snapshots_stay_constant_see_loud_changes_and_pin_bounded_memory)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(test_snapshots_stay_constant_see_loud_changes_and_pin_bounded_memory),
+        cmocka_unit_test(
+            test_snapshots_stay_constant_see_conflicting_changes_and_pin_bounded_memory),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -46,7 +46,7 @@ TEST(test_a_reader_does_not_overtake_a_waiting_writer_unless_that_gives_up)
     assert_int_equal(get(holder, 1), 0);
     assert_int_equal(put(writer, 1), -E_WAIT);
     assert_int_equal(get(late, 1), -E_WAIT);
-    txn_abandon(&writer->txn, &writer->patience);
+    txn_abandon(&writer->txn, &writer->retry);
     assert_int_equal(get(late, 1), 0);
 }
 

@@ -23,7 +23,7 @@ static struct fs fs;
 static struct inode file;
 static struct txn txn;
 static struct trail trail;
-static struct patience patience;
+static struct retry_state retry;
 static const struct fs_call call = {.txn = &txn, .trail = &trail};
 
 /* A store with one large file, of which nothing is in memory. */
@@ -52,7 +52,7 @@ static int tear_down(void **state)
     (void)state;
     txn_end(&txn);
     trail_free(&trail);
-    patience = (struct patience){0};
+    retry = (struct retry_state){0};
     fs_close(&fs);
     dev_close(sim_dev(sim));
     return 0;
@@ -62,7 +62,7 @@ static int tear_down(void **state)
 static uint32_t count_attempts(int (*attempt)(void *context), void *context)
 {
     for (uint32_t count = 1;; count++) {
-        const int rc = txn_step_end(&txn, txn_step_begin(&txn, &patience) ?: attempt(context));
+        const int rc = txn_step_end(&txn, txn_step_begin(&txn, &retry) ?: attempt(context));
         if (rc == 0)
             return count;
         assert_int_equal(rc, -E_WAIT);
@@ -109,7 +109,7 @@ TEST(test_a_locking_batch_locks_nothing_beyond_where_it_waits)
 {
     txn_begin(&txn, &fs.engine, TXN_LOCKING);
     for (uint32_t i = 0; i < 4; i++) {
-        (void)txn_step_begin(&txn, &patience);
+        (void)txn_step_begin(&txn, &retry);
         if (txn_step_end(&txn, write_to_every_span(NULL)) == 0)
             break;
         assert_in_range(txn.exclusive.count, 0, i + 1);
@@ -154,7 +154,7 @@ TEST(test_listing_changes_starts_its_restores_together)
 static int commit(void *context)
 {
     (void)context;
-    return fs_commit(&fs, &txn, &patience, NULL);
+    return fs_commit(&fs, &txn, &retry, NULL);
 }
 
 TEST(test_a_commit_beyond_memory_keeps_its_segments_while_it_waits_for_room)
@@ -175,9 +175,9 @@ TEST(test_a_commit_beyond_memory_keeps_its_segments_while_it_waits_for_room)
     assert_in_range(fs.engine.ckpt.restored - restored, 0, 2);
 }
 
-static bool always(struct patience *asked)
+static bool always(struct retry_state *asked)
 {
-    return asked == &patience;
+    return asked == &retry;
 }
 
 static int truncate_to_a_byte(void *context)
@@ -190,11 +190,11 @@ static int truncate_to_a_byte(void *context)
 TEST(test_a_long_truncation_stops_when_its_caller_is_killed)
 {
     txn_begin(&txn, &fs.engine, TXN_INSTANT | TXN_PLAIN);
-    patience.is_caller_dying = always;
+    retry.is_caller_dying = always;
     int rc;
     do {
         dev_poll(sim_dev(sim), fs.engine.volume.transfers > 0);
-        rc = txn_step_end(&txn, txn_step_begin(&txn, &patience) ?: truncate_to_a_byte(NULL));
+        rc = txn_step_end(&txn, txn_step_begin(&txn, &retry) ?: truncate_to_a_byte(NULL));
     } while (rc == -E_WAIT);
     assert_int_equal(rc, -EINTR);
     assert_int_equal(txn.writes.count, 0);

@@ -71,7 +71,7 @@ static int perform(const struct fs_call *call, void *context)
     const int rc = inode_load(call, access.ino, &inode);
     if (rc < 0 || !access.writes)
         return rc ?: fs_read(call, &inode, access.block * BLOCK_BYTES, bytes, &access.bytes);
-    memset(bytes, (int)(fs.engine.wal.tally.seq % 255 + 1), (size_t)access.bytes);
+    memset(bytes, (int)(fs.engine.wal.totals.seq % 255 + 1), (size_t)access.bytes);
     return fs_write(call, &inode, access.block * BLOCK_BYTES, bytes, access.bytes);
 }
 
@@ -234,7 +234,7 @@ TEST(test_heat_survives_a_crash_though_nothing_was_written)
     for (uint32_t minute = 0; minute < 5; minute++) {
         heat_two_files(false);
         fs.engine.volume.now_ns += 60 * NS_PER_S;
-        for (uint32_t i = 0; i < 8 || ckpt->round.phase != ROUND_IDLE; i++)
+        for (uint32_t i = 0; i < 8 || ckpt->current.phase != CHECKPOINT_IDLE; i++)
             turn();
     }
     assert_restored_first(FILES - 2, FILES / 2);
@@ -303,7 +303,7 @@ static uint64_t blocks_read_by_restart(struct shape shape)
         write_bytes(inos[1 + i % (shape.files - 2)], 0, 1);
     const uint64_t cut = wal->head;
     while (wal->indexed < cut) {
-        fs.engine.ckpt.round_wanted = ckpt->round.phase == ROUND_IDLE;
+        fs.engine.ckpt.checkpoint_wanted = ckpt->current.phase == CHECKPOINT_IDLE;
         turn();
     }
     for (uint32_t i = 0; i < 4; i++)

@@ -47,9 +47,9 @@ TEST(test_a_freed_block_is_busy_until_it_is_released)
 {
     take(DATA_BLOCKS);
     assert_int_equal(numbers_append(&space.freed, blocks[9]), 0);
-    assert_false(space_is_settled(&space));
-    assert_int_equal(space_settle(&space), 0);
-    assert_true(space_is_settled(&space));
+    assert_false(space_is_saved(&space));
+    assert_int_equal(space_save(&space), 0);
+    assert_true(space_is_saved(&space));
     assert_int_equal(space_prepare(&space, 1), -ENOSPC);
     space_release(&space);
     assert_int_equal(space.free, 1);
@@ -69,7 +69,7 @@ TEST(test_freeing_a_free_block_or_claiming_a_used_one_is_an_error)
 {
     take(1);
     assert_int_equal(numbers_append(&space.freed, blocks[0] + 1), 0);
-    assert_int_equal(space_settle(&space), -EUCLEAN);
+    assert_int_equal(space_save(&space), -EUCLEAN);
     assert_int_equal(space_claim(&space, blocks[0]), 0);
     assert_int_equal(space_prepare(&space, 1), -EUCLEAN);
 }
@@ -95,7 +95,7 @@ TEST(test_many_single_holes_do_not_scatter_a_write_while_whole_regions_are_free)
         for (uint64_t i = 0; i < DATA_BLOCKS; i += 2)
             assert_int_equal(numbers_append(&space.freed, blocks[i]), 0);
     }
-    assert_int_equal(space_settle(&space), 0);
+    assert_int_equal(space_save(&space), 0);
     space_release(&space);
     for (uint32_t round = 0; round < 4; round++) {
         take(DATA_BLOCKS);

@@ -20,7 +20,7 @@ static void write_at_time(struct actor *actor, uint64_t ino, time_t seconds)
 static void commit(struct actor *actor)
 {
     struct stamps_move move = {.first_ns = COMMIT_S * NS_PER_S};
-    assert_int_equal(fs_commit_at(&stage, &actor->txn, &actor->patience, NULL, &move), 0);
+    assert_int_equal(fs_commit_at(&stage, &actor->txn, &actor->retry, NULL, &move), 0);
 }
 
 static void assert_moved_in_order(const char *first, const char *second)

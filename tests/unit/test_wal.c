@@ -30,13 +30,13 @@ static void commit(uint32_t values)
     assert_int_equal(wal_reserve(&wal, (uint64_t)values * record_bytes(&put)), 0);
     for (uint32_t i = 0; i < values; i++)
         wal_append(&wal, &put);
-    wal_commit(&wal, &(struct tally){.seq = wal.tally.seq + 1});
+    wal_commit(&wal, &(struct totals){.seq = wal.totals.seq + 1});
 }
 
 static void flush(void)
 {
     wal_want(&wal);
-    while (wal.durable_seq < wal.tally.seq) {
+    while (wal.durable_seq < wal.totals.seq) {
         wal_step(&wal);
         volume_drain(&bare.volume);
     }
@@ -81,8 +81,8 @@ static void commit_and_await(uint32_t callers)
 {
     for (uint32_t i = 0; i < callers; i++) {
         commit(1);
-        wal_await(&wal, wal.tally.seq);
-        wal_await(&wal, wal.tally.seq); /* as a parked request does at each retry */
+        wal_await(&wal, wal.totals.seq);
+        wal_await(&wal, wal.totals.seq); /* as a parked request does at each retry */
     }
 }
 
@@ -92,7 +92,7 @@ static void write_lasting(uint64_t ns)
     assert_int_equal(wal_step(&wal), UINT64_MAX);
     bare.volume.now_ns += ns;
     volume_drain(&bare.volume);
-    assert_int_equal(wal.durable_seq, wal.tally.seq);
+    assert_int_equal(wal.durable_seq, wal.totals.seq);
 }
 
 TEST(test_a_lone_caller_never_waits_for_company)
@@ -149,7 +149,7 @@ TEST(test_the_ring_is_never_overrun)
         commit(10);
     assert_in_range(wal.head, wal.blocks - 15 - WAL_RUN_BLOCKS, wal.blocks - WAL_RUN_BLOCKS);
     flush();
-    scan_for(0, wal.tally.seq * 10);
+    scan_for(0, wal.totals.seq * 10);
 }
 
 TEST(test_any_one_bad_block_of_the_newest_group_is_rebuilt)

@@ -38,18 +38,18 @@ def main() -> int:
     else:
         scripts = ((f"seed {seed}", generate(seed, set(arguments.topics)))
                    for seed in range(arguments.seed, arguments.seed + arguments.seeds))
-    tally, played, failures = collections.Counter(), 0, 0
+    counts, played, failures = collections.Counter(), 0, 0
     with sides.workshop() as workshop:
         for name, script in scripts:
             played += 1
-            if mismatch := trial.run(workshop, script, tally):
+            if mismatch := trial.run(workshop, script, counts):
                 failures += 1
                 report = shrink.explain(workshop, script, mismatch, arguments.shrink)
                 print(f"# {name}\n{report}\n", flush=True)
                 if not arguments.keep_going:
                     break
     if arguments.verbose:
-        print(*(f"# {count:8} {what}" for what, count in sorted(tally.items())), sep="\n")
+        print(*(f"# {count:8} {what}" for what, count in sorted(counts.items())), sep="\n")
     print(f"# {failures} of {played} scripts differ")
     return 1 if failures else 0
 

@@ -39,8 +39,8 @@ class Diverged(Exception):
 
 
 class Trial:
-    def __init__(self, ext4: Ext4, lapsefs: Lapsefs, tally: collections.Counter):
-        self.ext4, self.lapsefs, self.tally = ext4, lapsefs, tally
+    def __init__(self, ext4: Ext4, lapsefs: Lapsefs, counts: collections.Counter):
+        self.ext4, self.lapsefs, self.counts = ext4, lapsefs, counts
         self.transaction: Transaction | None = None
         self.history: list[Step] = []  # the steps that have succeeded on ext4
         self.steps_taken = 0
@@ -53,7 +53,7 @@ class Trial:
                 self._take(step)
             self._take(Step("root", "abort"))
         except Diverged:
-            self.tally["scripts cut short"] += 1
+            self.counts["scripts cut short"] += 1
             self.transaction = None
             for process in OUTER:
                 self._take(Step(process, "read_programs"))
@@ -95,11 +95,11 @@ class Trial:
         excuses = list(map(excuse, found))
         if faults := [difference for difference, why in zip(found, excuses) if not why]:
             raise Mismatch(*faults)
-        self.tally.update(f"harmless: {why.name}" for why in excuses)
+        self.counts.update(f"harmless: {why.name}" for why in excuses)
         if any(why.diverges for why in excuses):
             raise Diverged
         failed = error_of(expected)
-        self.tally[f"{step.call} {'failed' if failed else 'succeeded'}"] += 1
+        self.counts[f"{step.call} {'failed' if failed else 'succeeded'}"] += 1
         if not failed:
             self.history.append(step)
 
@@ -156,10 +156,10 @@ class Trial:
 
 
 def run(workshop: Workshop, script: list[Step],
-        tally: collections.Counter | None = None) -> Mismatch | None:
-    """Plays a script on new trees. `tally` counts what it exercised."""
+        counts: collections.Counter | None = None) -> Mismatch | None:
+    """Plays a script on new trees. `counts` counts what it exercised."""
     with workshop.sides() as (ext4, lapsefs):
-        trial = Trial(ext4, lapsefs, collections.Counter() if tally is None else tally)
+        trial = Trial(ext4, lapsefs, collections.Counter() if counts is None else counts)
         try:
             trial.play(script)
             return None

@@ -1,4 +1,4 @@
-/* One round, from its images to its superblock. Any failure stops all writing: the previous
+/* One checkpoint, from its images to its superblock. Any failure stops all writing: the previous
  * superblock and the log still hold every commit. */
 #include "ckpt/parts.h"
 
@@ -11,7 +11,7 @@ enum {
 static void on_write(struct transfer *transfer, int result)
 {
     struct ckpt *ckpt = transfer->context;
-    ckpt->round.writes--;
+    ckpt->current.writes--;
     transfer_free(transfer);
     if (result < 0)
         volume_fail(ckpt->volume, result, "writing a checkpoint");
@@ -19,11 +19,11 @@ static void on_write(struct transfer *transfer, int result)
 
 static void start(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode)
 {
-    ckpt->round.writes++;
+    ckpt->current.writes++;
     transfer_start(transfer, opcode, on_write, ckpt);
 }
 
-void round_write(void *ckpt, struct transfer *transfer)
+void checkpoint_write(void *ckpt, struct transfer *transfer)
 {
     start(ckpt, transfer, DEV_WRITE);
 }
@@ -40,27 +40,27 @@ static int write_chosen(struct ckpt *ckpt, struct key key)
 /* One at a time, so that calls are served in between. */
 static int write_images(struct ckpt *ckpt)
 {
-    struct round *round = &ckpt->round;
-    const size_t count = BUFFER_COUNT(&round->chosen, struct key);
+    struct checkpoint *checkpoint = &ckpt->current;
+    const size_t count = BUFFER_COUNT(&checkpoint->chosen, struct key);
     int rc = 0;
-    if (round->written < count) {
-        rc = write_chosen(ckpt, BUFFER_ITEMS(&round->chosen, struct key)[round->written]);
-        if (rc == 0 && ++round->written < count)
+    if (checkpoint->written < count) {
+        rc = write_chosen(ckpt, BUFFER_ITEMS(&checkpoint->chosen, struct key)[checkpoint->written]);
+        if (rc == 0 && ++checkpoint->written < count)
             return 0;
     }
-    /* Out of room: ending the round frees the old images, and the next one goes on. */
-    const bool starved = rc == -ENOSPC && round->images == 0;
-    if (rc < 0 && (rc != -ENOSPC || (starved && round->starved)))
+    /* Out of room: ending the checkpoint frees the old images, and the next one goes on. */
+    const bool starved = rc == -ENOSPC && checkpoint->images == 0;
+    if (rc < 0 && (rc != -ENOSPC || (starved && checkpoint->starved)))
         return rc;
-    round->starved = starved;
-    round->phase = ROUND_TREES;
+    checkpoint->starved = starved;
+    checkpoint->phase = CHECKPOINT_TREES;
     return 0;
 }
 
 static void finish(struct ckpt *ckpt)
 {
     struct wal *wal = ckpt->wal;
-    ckpt->super = ckpt->round.next;
+    ckpt->super = ckpt->current.next;
     wal->start = ckpt->super.log_start;
     wal->indexed = ckpt->super.log_indexed;
     wal->generation = ckpt->super.generation;
@@ -69,18 +69,18 @@ static void finish(struct ckpt *ckpt)
         space_grow(&ckpt->space, ckpt->super.blocks);
         ckpt->reserve = ckpt_reserve_for(&ckpt->super);
     }
-    ckpt->round.phase = ROUND_IDLE;
-    ckpt->rounds++;
+    ckpt->current.phase = CHECKPOINT_IDLE;
+    ckpt->checkpoints++;
     waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0);
 }
 
 static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode,
-                      enum round_phase phase)
+                      enum checkpoint_phase phase)
 {
     if (!transfer)
         return -ENOMEM;
     start(ckpt, transfer, opcode);
-    ckpt->round.phase = phase;
+    ckpt->current.phase = phase;
     waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0); /* a replica's commits may pass now */
     return PAUSED;
 }
@@ -88,40 +88,41 @@ static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opc
 /* Returns 0 if it can go on at once, and PAUSED or -E_WAIT if that is for a later step. */
 static int advance(struct ckpt *ckpt)
 {
-    struct round *round = &ckpt->round;
-    if (round->phase >= ROUND_WRITING && round->writes > 0)
+    struct checkpoint *checkpoint = &ckpt->current;
+    if (checkpoint->phase >= CHECKPOINT_WRITING && checkpoint->writes > 0)
         return PAUSED;
     int rc = 0;
-    switch (round->phase) {
-    case ROUND_IDLE:
-        if (!adopt_tail_is_done(ckpt) || !plan_round(ckpt))
+    switch (checkpoint->phase) {
+    case CHECKPOINT_IDLE:
+        if (!adopt_tail_is_done(ckpt) || !plan_checkpoint(ckpt))
             return PAUSED;
-        round->written = 0;
-        round->images = 0;
-        round->phase = ROUND_IMAGES;
+        checkpoint->written = 0;
+        checkpoint->images = 0;
+        checkpoint->phase = CHECKPOINT_IMAGES;
         break;
-    case ROUND_IMAGES:
+    case CHECKPOINT_IMAGES:
         return write_images(ckpt);
-    case ROUND_TREES:
+    case CHECKPOINT_TREES:
         rc = publish_trees(ckpt);
         if (rc == 0)
-            round->phase = ROUND_WRITING;
+            checkpoint->phase = CHECKPOINT_WRITING;
         break;
-    case ROUND_WRITING:
-        return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH, ROUND_FLUSHING);
-    case ROUND_FLUSHING:
-        if (ckpt->wal->durable < round->next.log_indexed || ckpt_awaits_settling(ckpt))
+    case CHECKPOINT_WRITING:
+        return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH,
+                          CHECKPOINT_FLUSHING);
+    case CHECKPOINT_FLUSHING:
+        if (ckpt->wal->durable < checkpoint->next.log_indexed || ckpt_awaits_settling(ckpt))
             return PAUSED;
-        return start_last(ckpt, super_transfer(ckpt->volume, &round->next), DEV_WRITE_SYNC,
-                          ROUND_SWITCHING);
-    case ROUND_SWITCHING:
+        return start_last(ckpt, super_transfer(ckpt->volume, &checkpoint->next), DEV_WRITE_SYNC,
+                          CHECKPOINT_SWITCHING);
+    case CHECKPOINT_SWITCHING:
         finish(ckpt);
         break;
     }
     return rc;
 }
 
-bool round_step(struct ckpt *ckpt)
+bool checkpoint_step(struct ckpt *ckpt)
 {
     if (!volume_writable(ckpt->volume))
         return false;
