@@ -1,10 +1,7 @@
-/* Restart: taking over the log that an earlier mount left.
- *
- * Only the unindexed tail is read before serving, and only to note which keys its blocks touch.
- * Working out whose records those are, and which segments the index has chains for, goes on while
- * serving. A segment that is wanted sooner searches that list for itself.
- */
-#include "ckpt/parts.h"
+#include "ckpt/adopt.h"
+
+#include "ckpt/describe.h"
+#include "ckpt/spills.h"
 #include "ckpt/table.h"
 #include "wal/scan.h"
 
@@ -14,8 +11,6 @@
 enum {
     SLICE = 256
 };
-
-#define GRACE_NS (20 * NS_PER_MS)
 
 struct touch {
     struct key_range range;
@@ -30,7 +25,7 @@ static int adopt_spill(struct ckpt *ckpt, const struct record *record, uint64_t 
     const size_t known = ckpt->spills.size;
     int rc = ckpt_reserve_spills(ckpt, 1);
     if (rc == 0)
-        ckpt_note_spill(ckpt, position, &stripe);
+        ckpt_add_spill(ckpt, position, &stripe);
     for (uint32_t i = 0; rc == 0 && ckpt->spills.size > known && i < stripe_blocks(&stripe); i++)
         rc = space_claim(&ckpt->space, stripe.blocks[i]);
     return rc;
@@ -41,7 +36,7 @@ static void adopt_raft_meta(struct ckpt *ckpt, const uint8_t *meta, uint32_t len
     ckpt->adoption.partial = length > 0 && (meta[0] & RECORD_RAFT_PARTIAL);
 }
 
-static int note_record(struct ckpt *ckpt, const struct record *record, uint64_t position)
+static int adopt_record(struct ckpt *ckpt, const struct record *record, uint64_t position)
 {
     int rc = 0;
     if (record->type == RECORD_RAFT)
@@ -59,18 +54,26 @@ static int note_record(struct ckpt *ckpt, const struct record *record, uint64_t 
     return rc < 0 ? rc : buffer_append(&ckpt->adoption.touches, &touch, sizeof(touch));
 }
 
-static int note_block(void *context, const uint8_t *block, const struct wal_header *header)
+/* As of the last block that was read. */
+struct found {
+    struct ckpt *ckpt;
+    struct totals totals;
+    uint64_t term;
+};
+
+static int adopt_block(void *context, const uint8_t *block, const struct wal_header *header)
 {
-    struct ckpt *ckpt = context;
+    struct found *found = context;
+    struct ckpt *ckpt = found->ckpt;
     if (header->generation > ckpt->super.generation)
         return -E_OLD_SUPERBLOCK;
     struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->voids);
     struct record record;
     int rc = 0;
     while (rc == 0 && wal_cursor_next(&cursor, &record))
-        rc = note_record(ckpt, &record, header->position);
-    ckpt->wal->totals = wal_totals_after(header, &ckpt->volume->voids);
-    ckpt->wal->term = header->term;
+        rc = adopt_record(ckpt, &record, header->position);
+    found->totals = wal_totals_after(header, &ckpt->volume->voids);
+    found->term = header->term;
     return cursor.in.failed ? -EUCLEAN : rc;
 }
 
@@ -88,15 +91,16 @@ static int explain(const struct ckpt *ckpt, int rc, struct error *error)
     return error_system(error, rc, "cannot read the log");
 }
 
-int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error)
+int adopt_scan(struct ckpt *ckpt, struct error *error)
 {
     struct wal *wal = ckpt->wal;
+    struct found found = {ckpt, wal->totals, wal->term};
     struct wal_scan scan = {
-        .visit = note_block, .context = ckpt, .heal = volume_writable(ckpt->volume)};
+        .visit = adopt_block, .context = &found, .heal = volume_writable(ckpt->volume)};
     adopt_raft_meta(ckpt, ckpt->super.raft_meta, ckpt->super.raft_meta_length);
     const int rc = wal_scan(wal, wal->indexed, &scan);
-    wal->head = wal->durable = ckpt->adoption.end = scan.end;
-    wal->durable_seq = wal->totals.seq;
+    wal_resume(wal, scan.end, &found.totals, found.term);
+    ckpt->adoption.end = scan.end;
     ckpt->adoption.indexed = wal->indexed;
     ckpt->adoption.debt =
         ckpt->super.debt + excess_u64(wal->totals.charged, ckpt->super.totals.charged);
@@ -108,9 +112,6 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
                       scan.mended);
     if (scan.torn)
         volume_report(ckpt->volume, "the log ends in a torn write, which was never acknowledged");
-    background_start(ckpt, mode);
-    if (mode != RECOVERY_EAGER)
-        ckpt->grace_until_ns = ckpt->volume->now_ns + GRACE_NS;
     return 0;
 }
 

@@ -1,10 +1,10 @@
-/* Restoring the segments that nobody has asked for, hottest first, until memory is nearly full.
- *
- * It goes in passes, each in key order, so it needs no sorting and reads the device in long runs.
- * A census finds which heats the segments have, and each of those has a pass.
- */
-#include "ckpt/parts.h"
+#include "ckpt/background.h"
+
+#include "ckpt/budget.h"
+#include "ckpt/describe.h"
+#include "ckpt/restore.h"
 #include "ckpt/table.h"
+#include "ckpt/values.h"
 
 #include <errno.h>
 

@@ -1,32 +1,18 @@
-/* One checkpoint, from its images to its superblock. Any failure stops all writing: the previous
- * superblock and the log still hold every commit. */
-#include "ckpt/parts.h"
+#include "ckpt/checkpoint.h"
+
+#include "ckpt/adopt.h"
+#include "ckpt/budget.h"
+#include "ckpt/image.h"
+#include "ckpt/plan.h"
+#include "ckpt/publish.h"
+#include "ckpt/restore.h"
+#include "ckpt/writes.h"
 
 #include <errno.h>
 
 enum {
     PAUSED = 1 /* nothing is due */
 };
-
-static void on_write(struct transfer *transfer, int result)
-{
-    struct ckpt *ckpt = transfer->context;
-    ckpt->current.writes--;
-    transfer_free(transfer);
-    if (result < 0)
-        volume_fail(ckpt->volume, result, "writing a checkpoint");
-}
-
-static void start(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode)
-{
-    ckpt->current.writes++;
-    transfer_start(transfer, opcode, on_write, ckpt);
-}
-
-void checkpoint_write(void *ckpt, struct transfer *transfer)
-{
-    start(ckpt, transfer, DEV_WRITE);
-}
 
 static int write_chosen(struct ckpt *ckpt, struct key key)
 {
@@ -59,11 +45,10 @@ static int write_images(struct ckpt *ckpt)
 
 static void finish(struct ckpt *ckpt)
 {
-    struct wal *wal = ckpt->wal;
+    assert(ckpt->current.writes == 0);
+    assert(ckpt->current.next.generation == ckpt->super.generation + 1);
     ckpt->super = ckpt->current.next;
-    wal->start = ckpt->super.log_start;
-    wal->indexed = ckpt->super.log_indexed;
-    wal->generation = ckpt->super.generation;
+    wal_follow_superblock(ckpt->wal, &ckpt->super);
     space_release(&ckpt->space);
     if (ckpt->super.blocks > ckpt->volume->blocks) {
         space_grow(&ckpt->space, ckpt->super.blocks);
@@ -79,7 +64,7 @@ static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opc
 {
     if (!transfer)
         return -ENOMEM;
-    start(ckpt, transfer, opcode);
+    checkpoint_start(ckpt, transfer, opcode);
     ckpt->current.phase = phase;
     waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0); /* a replica's commits may pass now */
     return PAUSED;

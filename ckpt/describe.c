@@ -1,8 +1,6 @@
-/* Descriptors from the segment table and the log index.
- *
- * A segment whose entries are out of date keeps its descriptor, so the trees are only ever asked
- * about segments that they describe truly. */
-#include "ckpt/parts.h"
+#include "ckpt/describe.h"
+
+#include "ckpt/budget.h"
 #include "ckpt/table.h"
 
 #include <errno.h>
@@ -81,12 +79,8 @@ int describe_segment(struct ckpt *ckpt, struct key key, struct segment **segment
         .chain = {chain.items, 0, chain.capacity},
     };
     store_add(ckpt->store, made);
-    const struct chain_counts unindexed = ckpt->store->unindexed;
-    for (size_t i = 0; i < chain.count; i++)
-        store_chain(ckpt->store, made, chain.items[i]);
-    ckpt->store->unindexed = unindexed; /* those came from the index */
-    made->chain_indexed = made->chain.count;
-    if (!plan_is_hot(made))
+    store_chain_from_index(ckpt->store, made, &chain);
+    if (!segment_is_hot(made))
         store_unlist_changed(ckpt->store, made);
     *segment = made;
     return 0;

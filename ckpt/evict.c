@@ -1,20 +1,12 @@
-/* Keeping within the memory limit: the least recently used clean segments are dropped, and come
- * back as they do after a crash. plan.c makes the cold dirty ones clean. */
-#include "ckpt/parts.h"
+#include "ckpt/evict.h"
+
+#include "ckpt/budget.h"
+#include "ckpt/describe.h"
 
 enum {
-    LEVEL_PERCENT = 88, /* the rest is for what arrives while a checkpoint is under way */
     VISITS_MAX = 512,
     EVICTIONS_PER_STEP = 16,
 };
-
-uint64_t evict_excess(const struct ckpt *ckpt)
-{
-    /* However much transactions hold, segments keep enough to work with. */
-    const uint64_t level = ckpt->memory_limit / 100 * LEVEL_PERCENT;
-    return min_u64(excess_u64(ckpt_memory(ckpt), level),
-                   excess_u64(ckpt->store->memory, ckpt->memory_limit / 8));
-}
 
 static bool can_evict(const struct ckpt *ckpt, const struct segment *segment)
 {
@@ -57,7 +49,7 @@ bool evict_step(struct ckpt *ckpt)
 
     uint32_t evicted = 0;
     struct segment *segment = TAILQ_FIRST(&ckpt->store->by_use);
-    for (uint32_t i = 0; segment && i < VISITS_MAX && evict_excess(ckpt) > 0; i++) {
+    for (uint32_t i = 0; segment && i < VISITS_MAX && ckpt_excess_memory(ckpt) > 0; i++) {
         struct segment *next = TAILQ_NEXT(segment, by_use);
         if (can_evict(ckpt, segment)) {
             store_unload(ckpt->store, segment);

@@ -1,9 +1,7 @@
-/* Writing a segment's image: the records that make its items, in key order, as one stripe.
- *
- * This is also where segments get their bounds: a heavy one is cut into even pieces, and a light
- * one takes in its resident neighbours.
- */
-#include "ckpt/parts.h"
+#include "ckpt/image.h"
+
+#include "ckpt/budget.h"
+#include "ckpt/writes.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -114,7 +112,7 @@ static int place(struct ckpt *ckpt, const struct run *run, struct piece *pieces,
 {
     int rc = prepare_space(ckpt, pieces, count);
     if (rc == 0)
-        rc = numbers_reserve(&ckpt->space.freed, run->freed_blocks);
+        rc = free_list_reserve(&ckpt->space.freed, run->freed_blocks);
     for (uint64_t i = 0; rc == 0 && i < count; i++) {
         struct stripe *image = &pieces[i].segment->image;
         if (image->bytes == 0)
@@ -145,10 +143,8 @@ static void retire(struct ckpt *ckpt, const struct run *run)
     struct segment *segment = run->first;
     for (uint32_t i = 0; i < run->count; i++) {
         struct segment *next = segment_of(keymap_next(&segment->node));
-        for (uint32_t j = 0; j < stripe_blocks(&segment->image); j++)
-            numbers_push(&ckpt->space.freed, segment->image.blocks[j]);
-        for (size_t j = 0; j < segment->dead.count; j++)
-            numbers_push(&ckpt->space.freed, segment->dead.items[j]);
+        free_list_add(&ckpt->space.freed, segment->image.blocks, stripe_blocks(&segment->image));
+        free_list_add(&ckpt->space.freed, segment->dead.items, segment->dead.count);
         store_remove(ckpt->store, segment);
         segment = next;
     }

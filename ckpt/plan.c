@@ -1,18 +1,12 @@
-/* When a checkpoint is due, and which segments it writes.
- *
- * A checkpoint is due when the unindexed tail, the log, memory or free space runs short, or when
- * one is asked for. It takes the hot segments first: those that are too heavy or whose chains are
- * too long. Then come those that pin the log's oldest end, and the coldest if memory is short.
- * Apart from the hot ones a checkpoint is small, so that writers who wait for it are slowed in
- * small steps.
- */
-#include "ckpt/parts.h"
+#include "ckpt/plan.h"
+
+#include "ckpt/budget.h"
+#include "ckpt/restore.h"
 #include "ckpt/table.h"
 
 enum {
     TAIL_BLOCKS = 512,
-    CHAIN_BLOCKS_MAX = 256,
-    DEAD_BLOCKS_MAX = 256,
+    TAIL_FACTOR_MAX = 8,
     LOG_DUE_PERCENT = 70,
     LOG_URGENT_PERCENT = 85,
     LOG_SLACK_PERCENT = 5,
@@ -25,17 +19,35 @@ enum {
 
 #define COOLING_NS (60 * NS_PER_S)
 
-bool plan_is_hot(const struct segment *segment)
-{
-    /* Of an absent segment only the chain is known; the checkpoint restores it. */
-    return segment->chain.count >= CHAIN_BLOCKS_MAX ||
-           (segment->state == SEGMENT_RESIDENT &&
-            (segment->cost.weight > SEGMENT_WEIGHT_MAX || segment->dead.count >= DEAD_BLOCKS_MAX));
-}
-
-uint64_t plan_tail_blocks(const struct ckpt *ckpt)
+/* Log blocks beyond the index at which a checkpoint is due. */
+static uint64_t plan_tail_blocks(const struct ckpt *ckpt)
 {
     return min_u64(TAIL_BLOCKS, ckpt->wal->blocks / 8);
+}
+
+uint64_t ckpt_want_all(struct ckpt *ckpt)
+{
+    wal_cut(ckpt->wal);
+    ckpt->wanted_start = ckpt->wal->head;
+    return ckpt->wanted_start;
+}
+
+void ckpt_want_log_room(struct ckpt *ckpt, uint64_t blocks)
+{
+    const struct wal *wal = ckpt->wal;
+    ckpt->wanted_start = max_u64(ckpt->wanted_start, excess_u64(wal->head + blocks, wal->blocks));
+}
+
+bool ckpt_admits(const struct ckpt *ckpt)
+{
+    /* A tail that was full at the crash must not hold up the first commits. */
+    const struct wal *wal = ckpt->wal;
+    const uint64_t tail_max = plan_tail_blocks(ckpt) * TAIL_FACTOR_MAX;
+    const uint64_t tail = wal->head - wal->indexed;
+    if (tail > tail_max && (wal->head - ckpt->adoption.end > tail_max / 2 || tail > 4 * tail_max))
+        return false;
+    return ckpt->current.phase == CHECKPOINT_IDLE || ckpt_memory(ckpt) <= ckpt->memory_limit ||
+           ckpt_excess_memory(ckpt) == 0;
 }
 
 static void choose(struct ckpt *ckpt, const struct segment *segment)
@@ -127,7 +139,7 @@ bool plan_checkpoint(struct ckpt *ckpt)
     if (ckpt->volume->now_ns - ckpt->heat_saved_ns >= COOLING_NS &&
         ckpt->store->tick - ckpt->heat_saved_tick >= HEAT_CALLS_MIN)
         ckpt->checkpoint_wanted |= save_some_heat(ckpt, HEAT_VISITS_OVERDUE);
-    if (evict_excess(ckpt) > 0)
+    if (ckpt_excess_memory(ckpt) > 0)
         choose_coldest(ckpt);
     if (!ckpt->checkpoint_wanted && ckpt->current.chosen.size == 0 && goal <= wal->start &&
         wal->head - wal->indexed < plan_tail_blocks(ckpt))
@@ -136,7 +148,7 @@ bool plan_checkpoint(struct ckpt *ckpt)
     ckpt->checkpoint_wanted = false;
     const struct segment *segment;
     TAILQ_FOREACH(segment, &ckpt->store->changed, by_change) {
-        if (plan_is_hot(segment))
+        if (segment_is_hot(segment))
             choose(ckpt, segment);
     }
     choose_oldest(ckpt, goal);

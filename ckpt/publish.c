@@ -1,10 +1,9 @@
-/* Bringing the three trees up to one cut through the log.
- *
- * Commits go on while tree nodes are read, so every part can be repeated, and the cut is made by
- * the first attempt that gets through all of them without a pause.
- */
-#include "ckpt/parts.h"
+#include "ckpt/publish.h"
+
+#include "ckpt/budget.h"
+#include "ckpt/spills.h"
 #include "ckpt/table.h"
+#include "ckpt/writes.h"
 
 #include <errno.h>
 
@@ -67,7 +66,7 @@ static int publish_segments(struct ckpt *ckpt)
             rc = publish_chain(ckpt, segment);
         if (rc < 0)
             return rc;
-        if (!plan_is_hot(segment)) /* else it waits for the next checkpoint's plan */
+        if (!segment_is_hot(segment)) /* else it waits for the next checkpoint's plan */
             store_unlist_changed(ckpt->store, segment);
     }
     return 0;
@@ -98,10 +97,11 @@ static int free_spills_before(struct ckpt *ckpt, uint64_t position)
         if (!spill_decode(raw.value, raw.length, ckpt->volume, &stripe))
             return -EUCLEAN;
         rc = btree_delete(&ckpt->index, raw.key);
-        for (uint32_t i = 0; rc == 0 && i < stripe_blocks(&stripe); i++)
-            rc = numbers_append(&ckpt->space.freed, stripe.blocks[i]);
+        if (rc == 0)
+            rc = free_list_reserve(&ckpt->space.freed, stripe_blocks(&stripe));
         if (rc < 0)
             return rc;
+        free_list_add(&ckpt->space.freed, stripe.blocks, stripe_blocks(&stripe));
         ckpt->spilled_blocks -= stripe_blocks(&stripe);
     }
     return rc == -ENOENT ? 0 : rc;
@@ -177,7 +177,7 @@ int publish_trees(struct ckpt *ckpt)
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(trees); i++)
         rc = btree_write(trees[i], checkpoint_write, ckpt);
     if (rc == 0) {
-        ckpt->store->unindexed = (struct chain_counts){0, 0};
+        store_mark_indexed(ckpt->store);
         ckpt->index_nodes = btree_count_nodes(&ckpt->index);
         fill_super(ckpt, log_start);
     }

@@ -1,11 +1,9 @@
-/* Restoring one segment: its image, then its own records from the log, in order.
- *
- * All the reads come first and the replay is one step, so nobody sees a segment half restored.
- * A read that failed may work later, and leaves the segment absent. Damage will not go away: the
- * segment keeps what could be read and is marked, so that it stops pinning the log.
- */
-#include "ckpt/parts.h"
+#include "ckpt/restore.h"
+
+#include "ckpt/adopt.h"
+#include "ckpt/budget.h"
 #include "ckpt/table.h"
+#include "ckpt/values.h"
 #include "wal/reader.h"
 
 #include <errno.h>
@@ -147,7 +145,7 @@ static void finish(struct restore *restore)
         segment->cooled_ns = ckpt->volume->now_ns;
         store_set_resident(ckpt->store, segment, NULL);
         ckpt->restored++;
-        if (plan_is_hot(segment))
+        if (segment_is_hot(segment))
             store_list_changed(ckpt->store, segment);
         ckpt->checkpoint_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
         if (restore->cause >= RESTORE_READ_AHEAD && !segment->damaged)

@@ -20,7 +20,7 @@ struct spares {
     struct btree_slot *slots[BTREE_LEVELS_MAX + 1];
 };
 
-void btree_init(struct btree *tree, struct volume *volume, struct numbers *freed,
+void btree_init(struct btree *tree, struct volume *volume, struct free_list *freed,
                 const struct btree_ref *root)
 {
     *tree = (struct btree){.volume = volume, .freed = freed, .root.ref = *root};
@@ -97,7 +97,7 @@ static int descend(struct btree *tree, struct btree_key key, struct path *path)
         path->links[path->depth] = link;
         path->at[path->depth++] = at;
         if (node->level == 0)
-            return numbers_reserve(tree->freed, 2 * (size_t)path->depth);
+            return free_list_reserve(tree->freed, 2 * (size_t)path->depth);
         link = &node->slots[at]->child;
         level = node->level - 1;
     }
@@ -105,10 +105,8 @@ static int descend(struct btree *tree, struct btree_key key, struct path *path)
 
 static void give_up_blocks(struct btree *tree, struct btree_link *link)
 {
-    if (link->ref.blocks[0] != 0) {
-        numbers_push(tree->freed, link->ref.blocks[0]);
-        numbers_push(tree->freed, link->ref.blocks[1]);
-    }
+    if (link->ref.blocks[0] != 0)
+        free_list_add(tree->freed, link->ref.blocks, 2);
     link->ref = (struct btree_ref){0};
 }
 

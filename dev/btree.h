@@ -12,6 +12,7 @@
 
 #include "base/buffer.h"
 #include "dev/btree_node.h"
+#include "dev/free_list.h"
 
 /* A pointer to a node, on the device and in memory. */
 struct btree_link {
@@ -21,7 +22,7 @@ struct btree_link {
 
 struct btree {
     struct volume *volume;
-    struct numbers *freed; /* receives the blocks that nodes give up */
+    struct free_list *freed; /* receives the blocks that nodes give up */
     struct btree_link root;
     uint64_t nodes;      /* in memory */
     uint64_t nodes_kept; /* by the last btree_shed */
@@ -32,7 +33,7 @@ enum {
     BTREE_NODE_MEMORY_BYTES = 8192, /* about what a node takes in memory */
 };
 
-void btree_init(struct btree *tree, struct volume *volume, struct numbers *freed,
+void btree_init(struct btree *tree, struct volume *volume, struct free_list *freed,
                 const struct btree_ref *root);
 void btree_destroy(struct btree *tree);
 

@@ -74,7 +74,7 @@ void space_destroy(struct space *space)
         free(space->regions[i]);
     free(space->regions);
     btree_destroy(&space->tree);
-    numbers_free(&space->freed);
+    free_list_destroy(&space->freed);
     numbers_free(&space->claims);
     numbers_free(&space->touched);
 }
@@ -285,12 +285,12 @@ void space_untake(struct space *space, const uint64_t *blocks, uint64_t count)
 int space_save(struct space *space)
 {
     int rc = mark_claims(space);
-    while (rc == 0 && space->freed.count > 0) {
-        const uint64_t block = space->freed.items[space->freed.count - 1];
+    while (rc == 0 && space->freed.blocks.count > 0) {
+        const uint64_t block = space->freed.blocks.items[space->freed.blocks.count - 1];
         rc = load_expecting(space, block, true);
         if (rc == 0) {
             flip_used(space, block);
-            space->freed.count--;
+            space->freed.blocks.count--;
             space->pending++;
         }
     }
@@ -311,7 +311,7 @@ bool space_is_saved(const struct space *space)
         if (space->regions[space->touched.items[i]]->unsaved)
             return false;
     }
-    return space->freed.count == 0 && space->claims.count == 0;
+    return space->freed.blocks.count == 0 && space->claims.count == 0;
 }
 
 void space_release(struct space *space)
@@ -328,8 +328,8 @@ void space_release(struct space *space)
     space->touched.count = kept;
     space->free += space->pending;
     space->pending = 0;
-    if (space->freed.count == 0)
-        numbers_free(&space->freed);
+    if (space->freed.blocks.count == 0)
+        free_list_destroy(&space->freed);
 }
 
 void space_grow(struct space *space, uint64_t blocks)

@@ -22,9 +22,9 @@ enum {
 struct space {
     struct volume *volume;
     struct btree tree;
-    uint64_t free;        /* blocks that can be taken now */
-    uint64_t pending;     /* blocks that space_release will add to those */
-    struct numbers freed; /* blocks given up and not yet settled; anyone may add to it */
+    uint64_t free;          /* blocks that can be taken now */
+    uint64_t pending;       /* blocks that space_release will add to those */
+    struct free_list freed; /* not yet in the tree */
 
     struct numbers claims;
     struct space_region **regions; /* NULL where not loaded */

@@ -11,12 +11,12 @@ struct rebuild {
     struct check *check;
     bool salvage;
     bool drain;
-    bool keeps_tail;      /* unindexed, since a cluster may yet take its commits back */
-    struct bitmap used;   /* by the new state */
-    uint64_t cursor;      /* no block below it can be taken */
-    uint64_t room;        /* blocks that can */
-    uint64_t drain_floor; /* the room that draining leaves for the trees */
-    struct numbers freed; /* stays empty, since no node has been written before */
+    bool keeps_tail;        /* unindexed, since a cluster may yet take its commits back */
+    struct bitmap used;     /* by the new state */
+    uint64_t cursor;        /* no block below it can be taken */
+    uint64_t room;          /* blocks that can */
+    uint64_t drain_floor;   /* the room that draining leaves for the trees */
+    struct free_list freed; /* stays empty, since no node has been written before */
     struct btree table;
     struct btree index;
     struct btree space;
@@ -298,7 +298,7 @@ int64_t rebuild_store(struct check *check, bool salvage, bool drain)
     btree_destroy(&rebuild.table);
     btree_destroy(&rebuild.index);
     btree_destroy(&rebuild.space);
-    numbers_free(&rebuild.freed);
+    free_list_destroy(&rebuild.freed);
     free(rebuild.used.bits);
     return check->failure ? check->failure : rebuild.written;
 }

@@ -206,6 +206,22 @@ void store_chain(struct store *store, struct segment *segment, uint64_t position
     store_list_changed(store, segment);
 }
 
+void store_chain_from_index(struct store *store, struct segment *segment,
+                            const struct numbers *chain)
+{
+    assert(segment->chain.count == 0);
+    const struct chain_counts unindexed = store->unindexed;
+    for (size_t i = 0; i < chain->count; i++)
+        store_chain(store, segment, chain->items[i]);
+    store->unindexed = unindexed;
+    segment->chain_indexed = segment->chain.count;
+}
+
+void store_mark_indexed(struct store *store)
+{
+    store->unindexed = (struct chain_counts){0, 0};
+}
+
 uint64_t segment_pieces(struct item_cost cost)
 {
     return cost.weight <= SEGMENT_WEIGHT_MAX ? 1 : div_round_up(cost.weight, SEGMENT_WEIGHT_TARGET);

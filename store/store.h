@@ -173,6 +173,11 @@ void store_install(struct store *store, struct segment *segment, struct item *ol
 void store_swap(struct store *store, struct item *old, struct item *next);
 /* Adds a position, for which room is reserved, unless the chain already has it. */
 void store_chain(struct store *store, struct segment *segment, uint64_t position);
+/* Gives a new segment, which has room for it, the chain that the log index holds. */
+void store_chain_from_index(struct store *store, struct segment *segment,
+                            const struct numbers *chain);
+/* The log index now holds every chain. */
+void store_mark_indexed(struct store *store);
 /* Brings a resident segment's balance up to date after its items have changed. */
 void store_rebalance(struct store *store, struct segment *segment);
 

@@ -289,7 +289,8 @@ static void install_write(struct txn *txn, struct txn_write *write)
     write->item = NULL;
     segment->seq = txn->seq;
     store_rebalance(&engine->store, segment);
-    engine->ckpt.checkpoint_wanted |= segment->cost.weight > CKPT_HEAVY_WEIGHT;
+    if (segment->cost.weight > CKPT_HEAVY_WEIGHT)
+        ckpt_want_one(&engine->ckpt);
     if (write->room.version)
         history_record(&engine->history, write->node.key, write->old, txn->seq,
                        (write->conflicts ? HISTORY_CONFLICTS : 0) |

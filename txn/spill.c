@@ -134,7 +134,7 @@ void spill_append(struct txn *txn)
                                       .length = (uint32_t)(out.at - pointer)};
         const uint64_t position = wal_append(&engine->wal, &record).positions[0];
         store_chain(&engine->store, mention->segment, position);
-        ckpt_note_spill(&engine->ckpt, position, stripe);
+        ckpt_add_spill(&engine->ckpt, position, stripe);
     }
     for (size_t i = 0; i < BUFFER_COUNT(&plan->stripes, struct spilled); i++)
         wal_add_payload(&engine->wal, stripes[i].transfer);

@@ -140,6 +140,24 @@ static uint8_t *block_at(const struct wal_group *group, uint64_t index)
     return group->data + index * BLOCK_BYTES;
 }
 
+void wal_resume(struct wal *wal, uint64_t end, const struct totals *totals, uint64_t term)
+{
+    assert(TAILQ_EMPTY(&wal->groups) && end >= wal->indexed);
+    wal->head = wal->durable = end;
+    wal->totals = *totals;
+    wal->durable_seq = totals->seq;
+    wal->term = term;
+}
+
+void wal_follow_superblock(struct wal *wal, const struct super *super)
+{
+    assert(wal->start <= super->log_start && super->log_start <= super->log_indexed);
+    assert(wal->indexed <= super->log_indexed && super->log_indexed <= wal->durable);
+    wal->start = super->log_start;
+    wal->indexed = super->log_indexed;
+    wal->generation = super->generation;
+}
+
 uint64_t wal_blocks_for(uint64_t bytes)
 {
     return bytes / (WAL_BODY_BYTES - BLOCK_WASTE_BYTES) + 2;

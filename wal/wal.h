@@ -55,6 +55,10 @@ struct wal {
 /* The log as the superblock has it. wal_scan then finds the rest. */
 void wal_init(struct wal *wal, struct volume *volume, const struct super *super, uint64_t nonce);
 void wal_destroy(struct wal *wal);
+/* At a restart: the log that was found ends here, with a commit of these totals and this term. */
+void wal_resume(struct wal *wal, uint64_t end, const struct totals *totals, uint64_t term);
+/* A checkpoint's superblock has become durable. */
+void wal_follow_superblock(struct wal *wal, const struct super *super);
 
 static inline uint64_t wal_device_block(const struct wal *wal, uint64_t position)
 {

@@ -11,7 +11,7 @@ enum {
 struct forest {
     struct bare bare;
     struct btree tree;
-    struct numbers freed;
+    struct free_list freed;
     uint64_t taken;
     uint32_t lengths[KEYS];
 };
@@ -82,7 +82,7 @@ static void plant(struct forest *forest)
 static void fell(struct forest *forest)
 {
     btree_destroy(&forest->tree);
-    numbers_free(&forest->freed);
+    free_list_destroy(&forest->freed);
     dev_close(forest->bare.volume.dev);
 }
 
@@ -112,7 +112,7 @@ TEST(test_a_tree_matches_its_model_keeps_the_saved_one_and_gives_back_every_bloc
     assert_int_equal(AWAITED(&forest.bare.volume, btree_delete_range(&forest.tree, KEY_RANGE_ALL)),
                      0);
     assert_int_equal(save(&forest).blocks[0], 0);
-    assert_int_equal(forest.freed.count, forest.taken);
+    assert_int_equal(forest.freed.blocks.count, forest.taken);
     fell(&forest);
 }
 

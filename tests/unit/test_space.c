@@ -43,10 +43,16 @@ TEST(test_every_block_of_the_data_area_is_handed_out_once_in_order)
     assert_int_equal(blocks[0], BARE_FIRST_BLOCK + 77);
 }
 
+static void give_up(uint64_t block)
+{
+    assert_int_equal(free_list_reserve(&space.freed, 1), 0);
+    free_list_add(&space.freed, &block, 1);
+}
+
 TEST(test_a_freed_block_is_busy_until_it_is_released)
 {
     take(DATA_BLOCKS);
-    assert_int_equal(numbers_append(&space.freed, blocks[9]), 0);
+    give_up(blocks[9]);
     assert_false(space_is_saved(&space));
     assert_int_equal(space_save(&space), 0);
     assert_true(space_is_saved(&space));
@@ -68,7 +74,7 @@ TEST(test_a_claimed_block_is_not_handed_out)
 TEST(test_freeing_a_free_block_or_claiming_a_used_one_is_an_error)
 {
     take(1);
-    assert_int_equal(numbers_append(&space.freed, blocks[0] + 1), 0);
+    give_up(blocks[0] + 1);
     assert_int_equal(space_save(&space), -EUCLEAN);
     assert_int_equal(space_claim(&space, blocks[0]), 0);
     assert_int_equal(space_prepare(&space, 1), -EUCLEAN);
@@ -93,7 +99,7 @@ TEST(test_many_single_holes_do_not_scatter_a_write_while_whole_regions_are_free)
     for (uint32_t round = 0; round < 4; round++) {
         take(DATA_BLOCKS);
         for (uint64_t i = 0; i < DATA_BLOCKS; i += 2)
-            assert_int_equal(numbers_append(&space.freed, blocks[i]), 0);
+            give_up(blocks[i]);
     }
     assert_int_equal(space_save(&space), 0);
     space_release(&space);

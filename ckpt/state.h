@@ -1,0 +1,107 @@
+/* The state of ckpt/. Any code may read it; only ckpt/ writes it. */
+#ifndef CKPT_STATE_H
+#define CKPT_STATE_H
+
+#include "ckpt/recovery_mode.h"
+#include "dev/space.h"
+#include "store/store.h"
+#include "wal/wal.h"
+
+/* A segment this heavy is reason enough for a checkpoint. */
+#define CKPT_HEAVY_WEIGHT (4 * MIB)
+
+enum checkpoint_phase {
+    CHECKPOINT_IDLE,
+    CHECKPOINT_IMAGES,
+    CHECKPOINT_TREES,
+    CHECKPOINT_WRITING,
+    CHECKPOINT_FLUSHING,
+    CHECKPOINT_SWITCHING,
+};
+
+struct checkpoint {
+    enum checkpoint_phase phase;
+    struct buffer chosen; /* struct key: one in each segment to write */
+    size_t written;       /* of those */
+    uint64_t images;
+    bool starved;      /* the last checkpoint had no room for even one image */
+    uint64_t writes;   /* in flight */
+    struct super next; /* from the cut on */
+};
+
+/* What a restart has yet to learn about the log. */
+struct adoption {
+    struct buffer touches; /* struct touch: the tail's records */
+    size_t touches_done;
+    uint64_t end;          /* of the log that was found */
+    uint64_t debt;         /* covers the segments that were dirty then, until they are restored */
+    uint64_t indexed;      /* where its tail began */
+    struct btree_key next; /* how far the walk of the index has come */
+    bool index_done;
+    bool
+        partial; /* the last Raft metadata said that the store is a partial copy of its cluster's */
+};
+
+struct background {
+    bool active;
+    int32_t pass;       /* see background.c */
+    uint32_t heats;     /* a bit for each heat that the table holds */
+    struct key next;    /* how far the pass has come */
+    uint64_t restores;  /* in flight, with their values */
+    uint64_t last_tick; /* the store's, to tell whether calls are being served */
+    uint64_t busy_ns;
+};
+
+struct ckpt {
+    struct volume *volume;
+    struct wal *wal;
+    struct store *store;
+    struct space space;
+    struct btree table;
+    struct btree index;
+    struct super super; /* the durable one */
+
+    uint64_t memory_limit;
+    uint64_t memory_elsewhere; /* counts against the limit; set by the engine */
+    uint64_t segments;
+    uint64_t index_nodes; /* as of the last cut; may be too few until the index is adopted */
+    uint64_t reserve;     /* blocks that only checkpoints and deletions may use */
+
+    uint64_t wanted_start; /* checkpoints go on until the log starts here */
+    bool checkpoint_wanted;
+    uint64_t wanted_blocks;  /* the size to grow to */
+    struct buffer spills;    /* struct spill: not yet in the index */
+    uint64_t spilled_blocks; /* of all the spills that the log still needs */
+    struct key heat_hand;
+    uint64_t heat_saved_ns; /* when the hand last came round */
+    uint64_t heat_saved_tick;
+    uint64_t demand_restores;     /* in flight */
+    uint64_t restored_at_renewal; /* see evict.c */
+    uint64_t loading_blocks;
+    uint64_t damage_retry_ns; /* until then, values found damaged are not read again */
+
+    /* In a cluster: no checkpoint ends before its commits are settled, and replication adds a note.
+     */
+    uint64_t settled_seq;
+    void (*write_raft_meta)(void *context, struct super *super);
+    void *raft_meta_context;
+
+    uint64_t grace_until_ns; /* until then the first calls after a restart have it to themselves */
+    struct checkpoint current;
+    struct adoption adoption;
+    struct background background;
+
+    uint64_t checkpoints;
+    uint64_t restored;
+    uint64_t evicted;
+    uint64_t checkpointed;
+};
+
+/* Whether a checkpoint waits for the cluster to settle its commits. */
+static inline bool ckpt_awaits_settling(const struct ckpt *ckpt)
+{
+    return ckpt->current.phase == CHECKPOINT_FLUSHING &&
+           ckpt->settled_seq < ckpt->current.next.totals.seq;
+}
+
+#endif
