@@ -38,7 +38,7 @@ programs = $(patsubst %.c,$(BUILD)/%,$(sort $(wildcard $(1))))
 # The objects that a folder's programs share: those of all its sources but the given ones.
 support = $(call objects,$(filter-out $(addprefix $(1)/,$(2)),$(wildcard $(1)/*.c)))
 
-ENGINE_FOLDERS := base dev wal store ckpt repl txn fs
+ENGINE_FOLDERS := base dev wal store changeset ckpt repl txn fs
 PRODUCT_FOLDERS := $(ENGINE_FOLDERS) include lib cli mkfs fsck mount
 
 ENGINE := $(BUILD)/libengine.a

@@ -1,5 +1,7 @@
 #include "base/record.h"
 
+#include <errno.h>
+
 uint32_t record_bytes(const struct record *record)
 {
     const uint32_t head = 1 + key_bytes(record->key);
@@ -60,6 +62,17 @@ void record_encode(struct encoder *out, const struct record *record)
         encode_varint(out, record->length);
         encode_bytes(out, record->bytes, record->length);
     }
+}
+
+int record_append(struct buffer *buffer, const struct record *record)
+{
+    const uint32_t size = record_bytes(record);
+    if (buffer_reserve(buffer, size) < 0)
+        return -ENOMEM;
+    struct encoder out = encoder_make(buffer->bytes + buffer->size, size);
+    record_encode(&out, record);
+    buffer->size += size;
+    return 0;
 }
 
 bool record_decode(struct decoder *in, struct record *record)

@@ -15,6 +15,7 @@
 #ifndef BASE_RECORD_H
 #define BASE_RECORD_H
 
+#include "base/buffer.h"
 #include "base/codec.h"
 
 enum record_type {
@@ -57,6 +58,7 @@ struct record {
 
 uint32_t record_bytes(const struct record *record);
 void record_encode(struct encoder *out, const struct record *record);
+int record_append(struct buffer *buffer, const struct record *record);
 /* False at the end of the input, or at a malformed record, which also sets in->failed. */
 bool record_decode(struct decoder *in, struct record *record);
 

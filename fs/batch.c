@@ -111,7 +111,7 @@ static int run_add(struct operation *o)
     uint64_t little = 0;
     uint64_t length = sizeof(little);
     int rc = open_for_writing(o, o->op.flags & LAPSEFS_OPF_CREATE, ACCESS_READ);
-    o->call->txn->for_update = true;
+    txn_read_for_update(o->call->txn);
     if (rc == 0)
         rc = fs_read(o->call, &o->at.inode, o->op.offset, &little, &length);
     if (rc < 0)

@@ -41,6 +41,7 @@ struct fs_call {
     const struct fs_identity *identity; /* NULL: the kernel has checked the permissions */
     bool follows_no_links;              /* as on a mount with nosymfollow */
     struct trail *trail;                /* may be NULL */
+    struct stamps *stamps;              /* of an interactive transaction that can write */
     const struct idmap *mount_points;   /* by inode; NULL: none, or the kernel has checked */
 };
 

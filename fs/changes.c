@@ -135,13 +135,13 @@ int changes_list(struct txn *txn, const struct trail *trail, struct buffer *out)
 
 int changes_conflict(const struct txn *txn, const struct trail *trail, struct buffer *out)
 {
-    const struct key key = txn->conflict;
+    const struct key key = txn_conflict(txn);
     struct dir_entry entry = {.name = name_of("")};
     if (key_kind(key) == KEY_NAME) {
         /* The key has only the name's hash; one of the two versions has the name. */
         const struct item *item = NULL;
-        history_find(&txn->engine->history, key, txn->snapshot.seq, &item);
-        struct decoder in = dir_decoder(item ? item : store_item(&txn->engine->store, key));
+        history_find(&txn_engine(txn)->history, key, txn_snapshot_seq(txn), &item);
+        struct decoder in = dir_decoder(item ? item : store_item(&txn_engine(txn)->store, key));
         if (!dir_next(&in, &entry))
             entry.name = name_of("");
     }
@@ -150,14 +150,14 @@ int changes_conflict(const struct txn *txn, const struct trail *trail, struct bu
 
 static bool may_list(const struct fs_call *call, uint64_t ino)
 {
-    const struct item *item = store_item(&call->txn->engine->store, inode_key(ino));
+    const struct item *item = store_item(&txn_engine(call->txn)->store, inode_key(ino));
     struct inode dir;
     return item && inode_decode(item, &dir) && access_check(call, &dir, ACCESS_READ) == 0;
 }
 
 int changes_conflict_for(const struct fs_call *call, struct buffer *out)
 {
-    const struct key key = call->txn->conflict;
+    const struct key key = txn_conflict(call->txn);
     if (key_kind(key) == KEY_NAME && !may_list(call, key_object(key)))
         return trail_path(call->trail, key_object(key), name_of(""), out);
     return changes_conflict(call->txn, call->trail, out);

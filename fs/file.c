@@ -36,7 +36,7 @@ bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t 
     const struct key base = stream_of_data(call, inode).base;
     const uint64_t next = base.lo + offset / BLOCK_BYTES;
     const struct key_range before = {{base.hi, next - count}, {base.hi, next - 1}};
-    return offset / BLOCK_BYTES >= count && rangeset_covers(&call->txn->reads, before);
+    return offset / BLOCK_BYTES >= count && txn_has_read_all(call->txn, before);
 }
 
 /* The kernel does this for the calls that it has checked. */
@@ -71,7 +71,7 @@ int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
     if (rc < 0)
         return rc;
     if (size == 0 && inode->blocks > TRUNCATE_AT_ONCE_BLOCKS) {
-        call->txn->space_credit += BLOCK_BYTES; /* more than the mark takes */
+        txn_credit_space(call->txn, BLOCK_BYTES); /* more than the mark takes */
         inode->generation = (inode->generation + 1) & STREAM_GENERATION_MASK;
         inode->blocks = 0;
         rc = inode_mark_orphan(call, inode->ino);

@@ -5,7 +5,7 @@
 int fs_open(struct fs *fs, struct dev *dev, const struct settings *settings,
             const struct engine_start *start, struct error *error)
 {
-    const int rc = engine_open(&fs->engine, dev, settings, start, error);
+    const int rc = engine_open(&fs->engine, dev, settings, start, inode_merge, error);
     if (rc == 0)
         reaper_init(&fs->reaper, &fs->engine);
     return rc;
@@ -24,13 +24,11 @@ uint64_t fs_step(struct fs *fs)
     return reaper_is_ready(&fs->reaper) ? fs->engine.volume.now_ns : deadline;
 }
 
-/* Every mark that it wrote counts, even one that was there already and so is no change. */
-static void note_orphans(struct fs *fs, const struct txn *txn)
+/* Every mark that was written counts, even one that was there already and so is no change. */
+static int enqueue_orphan(void *reaper, struct key mark)
 {
-    const struct key last = inode_orphan_key(UINT64_MAX);
-    for (struct keymap_node *node = keymap_seek(&txn->writes.map, inode_orphan_key(0));
-         node && !key_less(last, node->key); node = keymap_next(node))
-        reaper_enqueue(&fs->reaper, node->key.lo);
+    reaper_enqueue(reaper, mark.lo);
+    return 0;
 }
 
 int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
@@ -39,12 +37,13 @@ int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
     int rc = txn_prepare(txn, retry);
     /* A commit larger than memory makes itself wait for a checkpoint. If its segments were evicted
      * meanwhile, it could restore them and wait again for ever. A wait for a lock can be long. */
-    if (rc == -E_WAIT && txn->wish.call != retry)
+    if (rc == -E_WAIT && !txn_awaits_lock(txn, retry))
         txn_keep_segments(txn);
     if (rc == 0 && observer)
         rc = txn_each_change(txn, TXN_PREPARED, changes_observe, observer);
     if (rc == 0) {
-        note_orphans(fs, txn);
+        const struct key_range marks = {inode_orphan_key(0), inode_orphan_key(UINT64_MAX)};
+        (void)txn_each_written(txn, marks, enqueue_orphan, &fs->reaper);
         txn_install(txn);
     }
     return rc;
@@ -108,14 +107,15 @@ struct waiting_call {
 static int attempt_call(void *context)
 {
     struct waiting_call *waiting = context;
-    struct txn txn;
-    waiting->call->txn = &txn;
-    txn_begin(&txn, &waiting->fs->engine, TXN_INSTANT | TXN_PLAIN);
-    txn_step_begin(&txn, &waiting->retry);
-    int rc = txn_step_end(&txn, waiting->body(waiting->call, waiting->context));
+    struct txn *txn = txn_begin(&waiting->fs->engine, TXN_INSTANT | TXN_PLAIN);
+    if (!txn)
+        return -ENOMEM;
+    waiting->call->txn = txn;
+    (void)txn_step_begin(txn, &waiting->retry, 0);
+    int rc = txn_step_end(txn, waiting->body(waiting->call, waiting->context));
     if (rc == 0)
-        rc = fs_commit(waiting->fs, &txn, &waiting->retry, NULL);
-    txn_end(&txn);
+        rc = fs_commit(waiting->fs, txn, &waiting->retry, NULL);
+    txn_end(txn);
     waiting->call->txn = NULL;
     return rc;
 }

@@ -18,7 +18,7 @@ void fs_close(struct fs *fs);
 uint64_t fs_step(struct fs *fs);
 
 /* Commits, and shows `observer`, which may be NULL, the changes first. Its error fails the commit.
- * On success txn->needs_seq is what to await. The caller ends the transaction in any case. */
+ * On success its outcome tells what to await. The caller ends the transaction in any case. */
 int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
               struct fs_observer *observer);
 /* The same for an interactive transaction, whose changes take the time of the commit. */

@@ -77,8 +77,8 @@ static struct timespec merge_time(struct timespec base, struct timespec latest,
     return inode_same_time(mine, base) ? latest : mine;
 }
 
-static void merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t *mine_bytes,
-                  uint32_t size)
+void inode_merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t *mine_bytes,
+                 uint32_t size)
 {
     struct inode base;
     struct inode latest;
@@ -135,13 +135,15 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
     inode_encode(inode, bytes);
     const struct record put = {
         .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = INODE_BYTES};
-    return txn_write_mergeable(call->txn, &put, rc < 0 || is_conflicting(&old, inode), merge);
+    return txn_write_by(
+        call->txn, &put,
+        (struct write_rules){MERGE_THREE_WAY, rc < 0 || is_conflicting(&old, inode)});
 }
 
 int inode_mark_orphan(const struct fs_call *call, uint64_t ino)
 {
     const struct record put = {.type = RECORD_PUT, .key = inode_orphan_key(ino)};
-    return txn_write_mergeable(call->txn, &put, false, NULL);
+    return txn_write_by(call->txn, &put, (struct write_rules){MERGE_LAST_WINS, .conflicts = false});
 }
 
 void inode_touch(const struct fs_call *call, struct inode *inode)

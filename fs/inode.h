@@ -50,6 +50,9 @@ void inode_encode(const struct inode *inode, uint8_t *bytes);
 /* False if the item is no well-formed inode. */
 bool inode_decode(const struct item *item, struct inode *inode);
 
+/* The three-way merge of inodes. */
+merge_fn inode_merge;
+
 /* -E_NO_INODE if there is no such inode. */
 int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode);
 int inode_save(const struct fs_call *call, const struct inode *inode);

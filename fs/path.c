@@ -127,24 +127,33 @@ static int check_lock(const struct fs_call *call, const struct resolved *resolve
     return rc < 0 ? rc : access_check(call, &dir, ACCESS_WRITE);
 }
 
+struct lockable {
+    const struct fs_call *call;
+    uint64_t root;
+    const char *path;
+    struct resolved *resolved;
+};
+
+static int find_lockable(void *context)
+{
+    const struct lockable *wanted = context;
+    const int rc = fs_resolve(wanted->call, wanted->root, wanted->path, false, wanted->resolved);
+    return rc < 0 ? rc : check_lock(wanted->call, wanted->resolved);
+}
+
 int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
 {
     /* Finding the name does not count as reading it. If it did, two transactions that want the
      * same lock would each hold a shared one, or an outdated read, by the time that they queue. */
     struct txn *txn = call->txn;
     struct resolved resolved = {.wants_dir = false};
-    if (txn->flags & TXN_READ_ONLY)
+    if (txn_is(txn, TXN_READ_ONLY))
         return -EROFS;
     txn_advance(txn);
-    txn->untracked = true;
-    int rc = fs_resolve(call, root, path, false, &resolved);
-    if (rc == 0)
-        rc = check_lock(call, &resolved);
-    txn->untracked = false;
-
+    int rc = txn_run_untracked(txn, find_lockable, &(struct lockable){call, root, path, &resolved});
     if (rc == 0 && resolved.place.name.length > 0)
-        rc = txn_lock(
-            txn, dir_key(txn->engine->volume.name_seed, resolved.place.dir, resolved.place.name));
+        rc = txn_lock(txn, dir_key(txn_engine(txn)->volume.name_seed, resolved.place.dir,
+                                   resolved.place.name));
     if (rc == 0 && resolved.inode.ino != 0)
         rc = txn_lock(txn, inode_key(resolved.inode.ino));
     return rc;

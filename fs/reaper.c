@@ -80,7 +80,7 @@ static int delete_range(struct txn *txn, struct key_range range, uint32_t *budge
     for (const uint32_t before = *budget; *budget > 0; --*budget) {
         const struct item *item;
         int rc = txn_first_in(txn, range, &item);
-        if (rc == -E_WAIT && *budget < before && (txn->flags & TXN_UNSEEN))
+        if (rc == -E_WAIT && *budget < before && txn_is(txn, TXN_UNSEEN))
             break; /* the next segment is on its way; meanwhile this much can go */
         if (rc < 0 || !item)
             return rc;
@@ -121,7 +121,8 @@ static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino)
     const bool seen = is_seen(reaper->engine, &inode);
     const bool held = inode.links == 0 && reaper->in_use && reaper->in_use(reaper->context, ino);
     uint32_t budget = seen ? SMALL_ITEMS : ITEMS_PER_TXN;
-    txn->flags |= seen ? 0 : TXN_UNSEEN;
+    if (!seen)
+        txn_mark_unseen(txn);
     if (inode.links > 0 || held) {
         rc = delete_other_generations(&call, &inode, &budget);
     } else {
@@ -132,7 +133,7 @@ static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino)
             rc = txn_write(txn, &(struct record){.type = RECORD_DELETE, .key = inode_key(ino)});
     }
     if (rc == 0 && !held)
-        rc = txn_write_mergeable(txn, &unmark, false, NULL);
+        rc = txn_write_by(txn, &unmark, (struct write_rules){MERGE_LAST_WINS, .conflicts = false});
     return rc == REAP_MORE && seen ? REAP_LATER : rc;
 }
 
@@ -153,24 +154,33 @@ static int scan_marks(struct reaper *reaper, struct txn *txn)
     return REAP_MORE;
 }
 
+/* With an empty queue it looks for marks. */
+static int transact(struct reaper *reaper, uint64_t ino)
+{
+    struct txn *txn = txn_begin(reaper->engine, TXN_INSTANT | TXN_PLAIN | TXN_RECLAIM);
+    if (!txn)
+        return -ENOMEM;
+    (void)txn_step_begin(txn, &reaper->retry, 0);
+    int rc = txn_step_end(txn, reaper->queue.count == 0 ? scan_marks(reaper, txn)
+                                                        : reap(reaper, txn, ino));
+    if (rc == 0 || rc == REAP_MORE) {
+        const int prepared = txn_prepare(txn, &reaper->retry);
+        if (prepared == 0)
+            txn_install(txn);
+        else
+            rc = prepared;
+    }
+    txn_end(txn);
+    return rc;
+}
+
 /* Runs one transaction, or parks. */
 static void work(struct reaper *reaper)
 {
     engine_unpark(reaper->engine, &reaper->parking);
     const bool scanning = reaper->queue.count == 0;
     const uint64_t ino = scanning ? 0 : reaper->queue.items[reaper->queue.count - 1];
-    struct txn txn;
-    txn_begin(&txn, reaper->engine, TXN_INSTANT | TXN_PLAIN | TXN_RECLAIM);
-    txn_step_begin(&txn, &reaper->retry);
-    int rc = txn_step_end(&txn, scanning ? scan_marks(reaper, &txn) : reap(reaper, &txn, ino));
-    if (rc == 0 || rc == REAP_MORE) {
-        const int prepared = txn_prepare(&txn, &reaper->retry);
-        if (prepared == 0)
-            txn_install(&txn);
-        else
-            rc = prepared;
-    }
-    txn_end(&txn);
+    int rc = transact(reaper, ino);
     if (rc == -E_WAIT) {
         engine_park(reaper->engine, &reaper->parking);
         return;

@@ -29,7 +29,7 @@ static void follow_role(struct replica *replica)
     engine->seq_over_index = engine->wal.totals.seq - status.index;
     engine->replica_memory = status.memory;
     if (!engine->is_replica && status.term < TERM_MAX)
-        engine->next_id = max_u64(engine->next_id, status.term << TERM_ID_SHIFT);
+        engine_skip_ids(engine, status.term << TERM_ID_SHIFT);
     if (was_replica && !engine->is_replica)
         reaper_rescan(&replica->fs->reaper);
 }
@@ -37,9 +37,9 @@ static void follow_role(struct replica *replica)
 static int admit(void *context, const struct txn *txn)
 {
     struct replica *replica = context;
-    const int rc = repl_admit(replica->repl, txn->flags & TXN_NOSYNC);
+    const int rc = repl_admit(replica->repl, txn_is(txn, TXN_NOSYNC));
     if (rc == 0)
-        repl_expect(replica->repl, txn->memory);
+        repl_expect(replica->repl, txn_memory(txn));
     return rc;
 }
 
@@ -54,31 +54,19 @@ static int add_change(void *repl, const struct txn_change *change)
 static int describe(void *context, struct txn *txn)
 {
     const struct replica *replica = context;
-    const int rc =
-        repl_begin(replica->repl, txn->engine->next_id, &txn->raft_meta, &txn->raft_meta_length);
-    return rc < 0 ? rc : txn_each_change(txn, TXN_PREPARED, add_change, replica->repl);
+    const uint8_t *meta;
+    uint32_t length;
+    const int rc = repl_begin(replica->repl, txn_engine(txn)->next_id, &meta, &length);
+    if (rc < 0)
+        return rc;
+    txn_set_raft_meta(txn, meta, length);
+    return txn_each_change(txn, TXN_PREPARED, add_change, replica->repl);
 }
 
 static void installed(void *context, const struct txn *txn)
 {
     const struct replica *replica = context;
-    repl_finish(replica->repl, txn->flags & TXN_NOSYNC);
-}
-
-/* One that must wait runs on for nothing, so that all its restores start at once. */
-static int write_records(struct txn *txn, struct decoder in)
-{
-    int outcome = 0;
-    for (struct record record; record_decode(&in, &record);) {
-        record.block = 0;
-        const bool portable = record.type <= RECORD_DELETE || record.type == RECORD_RESERVE;
-        const int rc = portable ? txn_write(txn, &record) : -EBADMSG;
-        if (rc < 0 && rc != -E_WAIT)
-            return rc;
-        if (rc < 0)
-            outcome = rc;
-    }
-    return in.failed ? -EBADMSG : outcome;
+    repl_finish(replica->repl, txn_is(txn, TXN_NOSYNC));
 }
 
 static int commit(void *context, const struct repl_commit *commit)
@@ -86,24 +74,23 @@ static int commit(void *context, const struct repl_commit *commit)
     struct replica *replica = context;
     const struct replica_watcher *watcher = &replica->watcher;
     struct engine *engine = &replica->fs->engine;
-    engine->next_id = max_u64(engine->next_id, commit->next_id);
+    engine_skip_ids(engine, commit->next_id);
 
-    struct txn txn;
-    txn_begin(&txn, engine,
-              TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM |
-                  (commit->unseen ? TXN_UNSEEN : 0));
-    txn.objects_total = commit->objects;
-    txn.raft_meta = commit->raft_meta;
-    txn.raft_meta_length = commit->raft_meta_length;
-    txn_step_begin(&txn, &replica->retry);
-    int rc = txn_step_end(&txn, write_records(&txn, commit->records));
+    struct txn *txn = txn_begin(engine, TXN_INSTANT | TXN_PLAIN | TXN_REPLICA | TXN_RECLAIM |
+                                            (commit->unseen ? TXN_UNSEEN : 0));
+    if (!txn)
+        return -ENOMEM;
+    txn_set_object_count(txn, commit->objects);
+    txn_set_raft_meta(txn, commit->raft_meta, commit->raft_meta_length);
+    (void)txn_step_begin(txn, &replica->retry, 0);
+    int rc = txn_step_end(txn, txn_import(txn, commit->records));
     if (rc == 0) {
-        rc = fs_commit(replica->fs, &txn, &replica->retry,
+        rc = fs_commit(replica->fs, txn, &replica->retry,
                        watcher->begin_commit ? watcher->begin_commit(watcher->context) : NULL);
         if (watcher->end_commit)
             watcher->end_commit(watcher->context);
     }
-    txn_end(&txn);
+    txn_end(txn);
     if (rc != -E_WAIT)
         replica->retry = (struct retry_state){0};
     return rc;
@@ -112,9 +99,7 @@ static int commit(void *context, const struct repl_commit *commit)
 static void outdate(void *context, uint64_t seq)
 {
     const struct replica *replica = context;
-    const struct history *history = &replica->fs->engine.history;
-    for (struct snapshot *oldest; (oldest = TAILQ_FIRST(&history->snapshots)) && oldest->seq < seq;)
-        txn_doom(CONTAINER_OF(oldest, struct txn, snapshot), -E_SNAPSHOT_LOST);
+    txn_doom_before(&replica->fs->engine, seq);
 }
 
 struct reverting {
@@ -218,7 +203,7 @@ static int take_back(void *context, struct void_span span)
     struct engine *engine = &replica->fs->engine;
     /* Its callers' earlier commits stay, but may not have settled: a sync still waits for them. */
     const uint64_t own_seq = min_u64(engine->own_seq, span.seq - 1);
-    txn_doom_all(engine, -E_SNAPSHOT_LOST);
+    txn_doom_before(engine, UINT64_MAX);
     if (replica->watcher.taking_back)
         replica->watcher.taking_back(replica->watcher.context, span.seq);
     const int rc = write_void(replica->fs, span);
@@ -243,7 +228,7 @@ static int copy_items(const struct fs_call *call, void *context)
         if (rc < 0 || !item)
             return rc;
         const struct record record = item_portable_record(item);
-        rc = entry_add(copying->records, &record);
+        rc = record_append(copying->records, &record);
         if (rc < 0 || key_equal(record.key, copying->left.last))
             return rc;
         copying->left.first = key_after(record.key);

@@ -52,15 +52,21 @@ static bool find(const struct numbers *stamps, struct timespec time, size_t *pla
     return *place < stamps->count && stamps->items[*place] == ns;
 }
 
-bool stamps_include(const struct txn *txn, struct timespec time)
+void stamps_free(struct stamps *stamps)
 {
-    size_t place;
-    return find(&txn->stamps, time, &place);
+    numbers_free(&stamps->times);
+    numbers_free(&stamps->newly_changed);
 }
 
-uint64_t stamps_latest(const struct txn *txn)
+bool stamps_include(const struct stamps *stamps, struct timespec time)
 {
-    return txn->stamps.count > 0 ? txn->stamps.items[txn->stamps.count - 1] : 0;
+    size_t place;
+    return find(&stamps->times, time, &place);
+}
+
+uint64_t stamps_latest(const struct stamps *stamps)
+{
+    return stamps->times.count > 0 ? stamps->times.items[stamps->times.count - 1] : 0;
 }
 
 static bool decode(const struct item *item, struct inode *inode)
@@ -83,13 +89,12 @@ static void mark(void *context, struct item *item)
 /* Fills pass->ranks, which the caller frees. Returns how many stamps are in use. */
 static int64_t rank(struct txn *txn, struct pass *pass)
 {
-    pass->stamps = &txn->stamps;
-    pass->ranks = calloc(txn->stamps.count + 1, sizeof(*pass->ranks));
+    pass->ranks = calloc(pass->stamps->count + 1, sizeof(*pass->ranks));
     if (!pass->ranks)
         return -ENOMEM;
     txn_revise(txn, mark, pass);
     uint32_t used = 0;
-    for (size_t i = 0; i < txn->stamps.count; i++) {
+    for (size_t i = 0; i < pass->stamps->count; i++) {
         if (pass->ranks[i] != 0)
             pass->ranks[i] = ++used;
     }
@@ -97,11 +102,10 @@ static int64_t rank(struct txn *txn, struct pass *pass)
 }
 
 /* Keeps the list in proportion to the writes, however often one file is written. */
-static int prune(struct txn *txn)
+static int prune(struct txn *txn, struct numbers *stamps)
 {
-    struct numbers *stamps = &txn->stamps;
-    struct pass pass = {.inodes = 0};
-    if (stamps->count < 2 * (txn->writes.count + RECENT_STAMPS))
+    struct pass pass = {.stamps = stamps};
+    if (stamps->count < 2 * (txn_write_count(txn) + RECENT_STAMPS))
         return 0;
     if (rank(txn, &pass) < 0)
         return -ENOMEM;
@@ -117,10 +121,9 @@ static int prune(struct txn *txn)
 
 /* A step has one time, so this comes before the step has replaced any stamp. Pruning thus spares
  * those that undoing the step would bring back. */
-static int add(struct txn *txn, struct timespec now)
+static int add(struct txn *txn, struct numbers *stamps, struct timespec now)
 {
-    struct numbers *stamps = &txn->stamps;
-    if (prune(txn) < 0 || numbers_reserve(stamps, 1) < 0)
+    if (prune(txn, stamps) < 0 || numbers_reserve(stamps, 1) < 0)
         return -ENOMEM;
     size_t place;
     (void)find(stamps, now, &place); /* the end, unless the clock was set back */
@@ -134,13 +137,16 @@ static int add(struct txn *txn, struct timespec now)
 int stamps_note(const struct fs_call *call, const struct inode *before, const struct inode *after)
 {
     struct txn *txn = call->txn;
-    if (txn->flags & (TXN_INSTANT | TXN_READ_ONLY))
+    struct stamps *stamps = call->stamps;
+    assert(!stamps == txn_is(txn, TXN_INSTANT | TXN_READ_ONLY));
+    if (!stamps)
         return 0;
-    if (before && !S_ISDIR(after->mode) && !keytable_find(&txn->writes, inode_key(after->ino)) &&
-        numbers_append(&txn->newly_changed, after->ino) < 0)
+    if (before && !S_ISDIR(after->mode) &&
+        !txn_has_written(txn, key_range_of(inode_key(after->ino))) &&
+        numbers_append(&stamps->newly_changed, after->ino) < 0)
         return -ENOMEM;
-    return inode_same_time(after->mtime, call->now) && !stamps_include(txn, call->now)
-               ? add(txn, call->now)
+    return inode_same_time(after->mtime, call->now) && !stamps_include(stamps, call->now)
+               ? add(txn, &stamps->times, call->now)
                : 0;
 }
 
@@ -183,7 +189,7 @@ int stamps_validate(struct txn *txn)
 
 int stamps_move(struct txn *txn, struct stamps_move *move)
 {
-    struct pass pass = {.move = move};
+    struct pass pass = {.stamps = &move->stamps->times, .move = move};
     const int64_t used = rank(txn, &pass);
     move->before = (struct buffer){0};
     const int rc =

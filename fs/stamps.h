@@ -22,7 +22,16 @@
 /* Between moved stamps. Programs that keep times as floating-point seconds can tell these apart. */
 #define STAMPS_APART_NS NS_PER_US
 
+/* Zeroed memory is its start. */
+struct stamps {
+    struct numbers times;         /* in nanoseconds, ascending */
+    struct numbers newly_changed; /* files that existed and have been changed; for the driver */
+};
+
+void stamps_free(struct stamps *stamps);
+
 struct stamps_move {
+    const struct stamps *stamps;
     uint64_t first_ns; /* since the epoch: the time at which the commit begins */
     bool keeps_mtimes; /* only rule 1 applies */
     uint64_t last_ns;  /* out: the latest time given; nobody may see it before the clock shows it */
@@ -31,9 +40,9 @@ struct stamps_move {
 
 /* Comes before an inode is saved. `before` is NULL if it is new. */
 int stamps_note(const struct fs_call *call, const struct inode *before, const struct inode *after);
-bool stamps_include(const struct txn *txn, struct timespec time);
+bool stamps_include(const struct stamps *stamps, struct timespec time);
 /* The latest in nanoseconds, or 0. */
-uint64_t stamps_latest(const struct txn *txn);
+uint64_t stamps_latest(const struct stamps *stamps);
 
 /* -EAGAIN if a time that it may have gone by has changed. */
 int stamps_validate(struct txn *txn);

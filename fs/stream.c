@@ -55,7 +55,7 @@ int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, ui
             .bytes = bytes,
         };
         const struct item *old;
-        stream.txn->for_update = true;
+        txn_read_for_update(stream.txn);
         int rc = txn_peek(stream.txn, record.key, &old);
         if (rc < 0)
             return rc;
@@ -93,17 +93,15 @@ static int clear_item(struct stream stream, const struct item *item, uint32_t fr
 /* A transaction that is run again at each wake-up does no long work while it could not commit. */
 static int await_admission(struct txn *txn)
 {
-    if (!(txn->flags & TXN_INSTANT) || ckpt_admits(&txn->engine->ckpt))
+    if (!txn_is(txn, TXN_INSTANT) || ckpt_admits(&txn_engine(txn)->ckpt))
         return 0;
-    store_need_again(&txn->engine->store);
-    return wait_for(&txn->engine->volume.waits, WAIT_ROOM, 0);
+    store_need_again(&txn_engine(txn)->store);
+    return wait_for(&txn_engine(txn)->volume.waits, WAIT_ROOM, 0);
 }
 
 static bool should_stop(const struct txn *txn, uint64_t items)
 {
-    struct retry_state *retry = txn->retry;
-    return items > 0 && items % ITEMS_PER_LOOK == 0 && retry->is_caller_dying &&
-           retry->is_caller_dying(retry);
+    return items > 0 && items % ITEMS_PER_LOOK == 0 && txn_is_caller_dying(txn);
 }
 
 static int clear(struct stream stream, uint64_t offset, uint64_t end, bool keep_reserved)
@@ -136,7 +134,7 @@ static int gather(struct stream stream, uint64_t block, uint64_t end)
     if (block >= end)
         return 0;
     const struct key_range range = {key_of(stream, block), key_of(stream, end - 1)};
-    return store_gather(&stream.txn->engine->store, range);
+    return store_gather(&txn_engine(stream.txn)->store, range);
 }
 
 int stream_clear(struct stream stream, uint64_t offset, uint64_t end)

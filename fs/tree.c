@@ -92,7 +92,7 @@ int fs_lookup(const struct fs_call *call, struct place place, struct inode *inod
 static struct inode new_inode(const struct fs_call *call, uint32_t mode, uint64_t place)
 {
     return (struct inode){
-        .ino = call->txn->engine->next_id++,
+        .ino = engine_new_id(txn_engine(call->txn)),
         .mode = mode,
         .uid = call->uid,
         .gid = call->gid,
@@ -191,7 +191,7 @@ static int check_move(const struct fs_call *call, const struct site *site, const
     if (rc < 0 || !S_ISDIR(site->inode.mode) || site->dir.ino == dir->ino)
         return rc;
     struct inode above = *dir;
-    for (uint64_t left = call->txn->engine->next_id; above.ino != INODE_ROOT; left--) {
+    for (uint64_t left = txn_engine(call->txn)->next_id; above.ino != INODE_ROOT; left--) {
         if (above.ino == site->inode.ino)
             return -EINVAL;
         rc = left > 0 ? inode_load(call, above.place, &above) : -EIO;

@@ -62,14 +62,14 @@ static void note_answered(struct server *server, struct writer writer)
 void durability_committed(struct request *request, const struct txn *txn)
 {
     struct server *server = request->server;
-    const bool changed = txn->plan.changes > 0;
-    const bool reads = txn->flags & TXN_READ_ONLY;
-    if (!(txn->flags & (TXN_PLAIN | TXN_NOSYNC))) {
-        request->needs_seq = txn->needs_seq;
+    const bool changed = txn_outcome(txn).changes > 0;
+    const bool reads = txn_is(txn, TXN_READ_ONLY);
+    if (!txn_is(txn, TXN_PLAIN | TXN_NOSYNC)) {
+        request->needs_seq = txn_outcome(txn).needs_seq;
         if (!changed)
             request->awaiting = reads ? AWAITING_READ : AWAITING_CONFIRMATION;
-    } else if (server->cluster && (changed || !(reads || (txn->flags & TXN_PLAIN)))) {
-        note_answered(server, (struct writer){txn->needs_seq, request->pid});
+    } else if (server->cluster && (changed || !(reads || txn_is(txn, TXN_PLAIN)))) {
+        note_answered(server, (struct writer){txn_outcome(txn).needs_seq, request->pid});
     }
 }
 
@@ -147,7 +147,7 @@ static int attempt_fsync(struct request *request)
 {
     const struct view *view = request->target.view;
     if (view)
-        return view->open ? view->txn.doom : -E_TXN_OVER;
+        return view->open ? txn_error(view->txn) : -E_TXN_OVER;
     struct nodes *nodes = &request->server->nodes;
     const bool lost = nodes_flags(nodes, request->node) & NODE_LOST_CHANGES;
     const struct engine *engine = &request->server->fs.engine;

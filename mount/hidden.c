@@ -41,7 +41,7 @@ static bool parse_number(const char *name, uint64_t *number)
  * because the kernel goes on granting access by the mode and owner that it is told now. */
 static int load_root(struct request *request, const struct fs_call *call)
 {
-    call->txn->watched = inode_key(request->target.ino);
+    txn_watch(call->txn, inode_key(request->target.ino));
     return inode_load(call, request->target.ino, &request->inode);
 }
 

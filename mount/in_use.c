@@ -47,7 +47,7 @@ static int survey_key(void *context, struct key key)
     if (key_kind(key) != KEY_INODE)
         return 0;
     if (survey->covered && idmap_find(survey->covered, ino)) {
-        survey->txn->conflict = key;
+        txn_blame(survey->txn, key);
         return -EBUSY;
     }
     bool changes;
@@ -91,7 +91,7 @@ static int hold_claims(struct request *request, struct txn *txn, struct buffer *
     qsort(claims->bytes, BUFFER_COUNT(claims, struct hold_claim), sizeof(struct hold_claim),
           compare_claims);
     const int rc = hold_acquire(request->server, request->pid, &request->hold, claims, &ino);
-    txn->conflict = inode_key(ino);
+    txn_blame(txn, inode_key(ino));
     return rc;
 }
 
@@ -112,9 +112,9 @@ static int check_reader(struct request *request, struct view *view)
     if (rc == 0)
         rc = view_locks_claim_found(view, &claims);
     if (rc == 0)
-        rc = hold_claims(request, &view->txn, &claims);
+        rc = hold_claims(request, view->txn, &claims);
     if (rc == 0 && claims.size > 0)
-        rc = txn_catch_up(&view->txn, KEY_MIN, ignore_change, NULL);
+        rc = txn_catch_up(view->txn, KEY_MIN, ignore_change, NULL);
     buffer_free(&claims);
     return rc;
 }
@@ -123,13 +123,13 @@ static int check_reader(struct request *request, struct view *view)
 int in_use_check_commit(struct request *request, struct txn *txn)
 {
     struct survey survey = {request->server, txn, .covered = NULL};
-    if (txn->doom || (txn->flags & TXN_READ_ONLY))
+    if (txn_error(txn) || txn_is(txn, TXN_READ_ONLY))
         return 0;
     if (!txn_has_written(txn, KEY_RANGE_ALL))
-        return txn->flags & TXN_INSTANT ? 0 : check_reader(request, request->view);
-    int rc = txn->flags & TXN_INSTANT ? 0 : survey_view(request, request->view, &survey);
+        return txn_is(txn, TXN_INSTANT) ? 0 : check_reader(request, request->view);
+    int rc = txn_is(txn, TXN_INSTANT) ? 0 : survey_view(request, request->view, &survey);
     if (rc == 0)
-        rc = txn_each_written(txn, survey_key, &survey);
+        rc = txn_each_written(txn, KEY_RANGE_ALL, survey_key, &survey);
     if (rc == 0 && survey.waits)
         rc = -E_WAIT;
     if (rc == 0)
@@ -142,7 +142,7 @@ static int check_program(struct request *request, struct view *view, uint64_t in
 {
     bool changes = false;
     int rc =
-        ino == view->idle_program ? 0 : changes_program(request->server, &view->txn, ino, &changes);
+        ino == view->idle_program ? 0 : changes_program(request->server, view->txn, ino, &changes);
     if (rc < 0 || !changes)
         return rc;
     struct hold_claim claim = {.ino = ino};
@@ -158,7 +158,7 @@ int in_use_check_step(struct request *request, struct view *view)
     const struct server *server = request->server;
     const struct inode *inode = &request->inode;
     const bool is_file = inode->ino == request->target.ino && S_ISREG(inode->mode);
-    const bool writes = txn_step_has_written(&view->txn);
+    const bool writes = txn_step_has_written(view->txn);
     if (request->file.writepage)
         return view_locks_note_mapped(&view->locks, request->target.ino);
     int rc = is_file && writes ? check_program(request, view, inode->ino) : 0;

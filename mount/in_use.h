@@ -6,7 +6,7 @@
 #include "mount/request.h"
 
 /* Comes before each attempt to commit. After 0, request->hold keeps it true. After -ETXTBSY,
- * -EBUSY, -ENOLCK or, for a lock, -EAGAIN, txn->conflict is the inode. */
+ * -EBUSY, -ENOLCK or, for a lock, -EAGAIN, txn_conflict is the inode. */
 int in_use_check_commit(struct request *request, struct txn *txn);
 
 /* Ends a step in a view that has succeeded, so that a program can take another way, as `cp -f`

@@ -20,15 +20,15 @@ static int run_joined(struct request *request, struct fs_call *call, const struc
 
     struct tracker tracker;
     tracker_init(&tracker, request->server, &view->lane);
-    int rc = txn_step_begin(&view->txn, &request->retry);
+    int rc = txn_step_begin(view->txn, &request->retry, 0);
     if (rc == 0)
         rc = batch_run(call, request->target.ino, batch, reply);
     rc = run_note_step(request, view, rc);
     if (rc == 0)
-        rc = txn_each_change(&view->txn, TXN_IN_STEP, changes_observe, &tracker.observer);
+        rc = txn_each_change(view->txn, TXN_IN_STEP, changes_observe, &tracker.observer);
     tracker_finish(&tracker);
     request->view_ticket = lane_flush(request->server, &view->lane);
-    return txn_step_end(&view->txn, rc);
+    return txn_step_end(view->txn, rc);
 }
 
 /* A batch that only reads can be served by a replica. One that came to the primary stays the
@@ -58,20 +58,22 @@ static int run_alone(struct request *request, struct fs_call *call, const struct
     const bool reads = is_a_read(request, batch);
     if (!reads && engine->is_replica)
         return refuse(batch, reply);
-    struct txn txn;
-    call->txn = &txn;
-    txn_begin(&txn, engine, TXN_INSTANT | (reads ? TXN_READ_ONLY : 0));
-    txn_step_begin(&txn, &request->retry);
-    const int outcome = txn_step_end(&txn, batch_run(call, request->target.ino, batch, reply));
+    struct txn *txn = txn_begin(engine, TXN_INSTANT | (reads ? TXN_READ_ONLY : 0));
+    if (!txn)
+        return -ENOMEM;
+    call->txn = txn;
+    (void)txn_step_begin(txn, &request->retry, 0);
+    const int outcome = txn_step_end(txn, batch_run(call, request->target.ino, batch, reply));
     /* A failure tells of what it read, too. So it is committed, though it has left no write. */
     int rc = outcome == -E_WAIT ? outcome
-                                : request_commit(request, &txn, !(batch->flags & LAPSEFS_NOSYNC));
+                                : request_commit(request, txn, !(batch->flags & LAPSEFS_NOSYNC));
     if (rc == 0)
         rc = outcome;
 
-    const uint64_t commit = engine_number_of(engine, rc == 0 ? txn.seq : txn.snapshot.seq);
+    const uint64_t commit =
+        engine_number_of(engine, rc == 0 ? txn_outcome(txn).seq : txn_snapshot_seq(txn));
     memcpy(reply + offsetof(struct lapsefs_ioc_batch, commit), &commit, sizeof(commit));
-    txn_end(&txn);
+    txn_end(txn);
     call->txn = NULL;
     return rc;
 }

@@ -42,13 +42,13 @@ static bool is_only_resized(struct view *view, uint64_t ino)
 {
     const struct key_range content = {key_make(ino, KEY_DATA, 0),
                                       key_make(ino, KEY_DATA, UINT64_MAX)};
-    const struct item *latest = store_item(&view->txn.engine->store, inode_key(ino));
+    const struct item *latest = store_item(&txn_engine(view->txn)->store, inode_key(ino));
     const struct item *read;
     struct inode before;
     struct inode after;
-    return !txn_has_read(&view->txn, content) &&
-           !txn_has_written(&view->txn, key_range_of(inode_key(ino))) &&
-           txn_get_committed(&view->txn, inode_key(ino), &read) == 0 && read && latest &&
+    return !txn_has_read(view->txn, content) &&
+           !txn_has_written(view->txn, key_range_of(inode_key(ino))) &&
+           txn_get_committed(view->txn, inode_key(ino), &read) == 0 && read && latest &&
            inode_decode(read, &before) && inode_decode(latest, &after) && S_ISREG(after.mode) &&
            after.mode == before.mode && after.uid == before.uid && after.gid == before.gid &&
            after.links == before.links && after.xattr_bytes == before.xattr_bytes;
@@ -70,8 +70,8 @@ static int drop_attributes(void *context, struct key key, bool was_excused)
 static int test(const struct request *request, struct view *view,
                 struct lapsefs_ioc_catch_up *argument)
 {
-    if (view->txn.doom || !txn_is_outdated(&view->txn))
-        return view->txn.doom;
+    if (txn_error(view->txn) || !txn_is_outdated(view->txn))
+        return txn_error(view->txn);
     if (view_trail(view))
         ioctl_name_conflict(request, view, argument->conflict);
     return -EAGAIN;
@@ -93,10 +93,10 @@ int ioctl_catch_up(struct request *request)
     if (server->cluster && !server->cluster->whole)
         return -EAGAIN; /* its latest state is no snapshot */
 
-    const bool excused = view->txn.doom == 0 &&
+    const bool excused = txn_error(view->txn) == 0 &&
                          view_locks_was_opened_by(&view->locks, argument->ino, argument->pid) &&
                          is_only_resized(view, argument->ino);
-    const int rc = txn_catch_up(&view->txn, excused ? inode_key(argument->ino) : KEY_MIN,
+    const int rc = txn_catch_up(view->txn, excused ? inode_key(argument->ino) : KEY_MIN,
                                 drop_attributes, request);
     request->view_ticket = lane_flush(server, &view->lane);
     if (rc == -EAGAIN && view_trail(view))

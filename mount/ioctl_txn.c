@@ -48,7 +48,7 @@ int ioctl_begin(struct request *request)
     if (rc != 0)
         return rc;
     if (begin->lock_timeout_ms != 0)
-        view->lock_timeout_ns = view->txn.lock_timeout_ns = begin->lock_timeout_ms * NS_PER_MS;
+        txn_set_lock_timeout(view->txn, begin->lock_timeout_ms * NS_PER_MS);
     char name[VIEW_NAME_BYTES];
     begin->id = view->id;
     memset(begin->view, 0, sizeof(begin->view));
@@ -60,7 +60,7 @@ int ioctl_begin(struct request *request)
 void ioctl_name_conflict(const struct request *request, struct view *view,
                          char conflict[VIEW_CONFLICT_BYTES])
 {
-    if (!view->txn.doom)
+    if (!txn_error(view->txn))
         request_note_conflict(request, view);
     const size_t size = (size_t)min_u64(view->conflict.size, VIEW_CONFLICT_BYTES);
     if (size > 0)
@@ -98,12 +98,13 @@ int ioctl_commit(struct request *request)
 
     int rc = ioctl_gather(request, view);
     if (rc == 0)
-        rc = request_commit(request, &view->txn, !((commit->flags | view->flags) & LAPSEFS_NOSYNC));
+        rc = request_commit(request, view->txn, !((commit->flags | view->flags) & LAPSEFS_NOSYNC));
     if (rc == -E_WAIT)
         return rc;
     if (rc == -EAGAIN || rc == -ETXTBSY || rc == -EBUSY || rc == -ENOLCK)
         ioctl_name_conflict(request, view, commit->conflict);
-    commit->commit = rc == 0 ? engine_number_of(view->txn.engine, view->txn.seq) : 0;
+    commit->commit =
+        rc == 0 ? engine_number_of(txn_engine(view->txn), txn_outcome(view->txn).seq) : 0;
     end(request, view);
     return rc;
 }
@@ -134,7 +135,7 @@ int ioctl_lock(struct request *request)
         return -ESRCH;
     struct caller caller;
     caller_init(&caller, request->pid, request->uid);
-    const int rc = request_step(request, view, &caller.identity, lock);
+    const int rc = request_step(request, view, &caller.identity, 0, lock);
     caller_destroy(&caller);
     return rc;
 }
@@ -146,6 +147,6 @@ int ioctl_list_changes(struct request *request, uint64_t id, struct buffer *out)
         return -ESRCH;
     int rc = ioctl_gather(request, view);
     if (rc == 0)
-        rc = view->txn.doom;
-    return rc < 0 ? rc : changes_list(&view->txn, &view->trail, out);
+        rc = txn_error(view->txn);
+    return rc < 0 ? rc : changes_list(view->txn, &view->trail, out);
 }

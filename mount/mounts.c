@@ -130,14 +130,15 @@ static int resolve_paths(struct mount_table *table, struct fs *fs)
 {
     while (table->resolved_bytes < table->paths.size) {
         const char *path = (const char *)table->paths.bytes + table->resolved_bytes;
-        struct txn txn;
         struct retry_state retry = {0};
         struct resolved resolved;
-        txn_begin(&txn, &fs->engine, TXN_INSTANT | TXN_PLAIN);
-        txn_step_begin(&txn, &retry);
-        const struct fs_call call = {.txn = &txn};
-        const int rc = txn_step_end(&txn, fs_resolve(&call, INODE_ROOT, path, false, &resolved));
-        txn_end(&txn);
+        struct txn *txn = txn_begin(&fs->engine, TXN_INSTANT | TXN_PLAIN);
+        if (!txn)
+            return -ENOMEM;
+        (void)txn_step_begin(txn, &retry, 0);
+        const struct fs_call call = {.txn = txn};
+        const int rc = txn_step_end(txn, fs_resolve(&call, INODE_ROOT, path, false, &resolved));
+        txn_end(txn);
         if (rc == -E_WAIT || rc == -ENOMEM)
             return rc;
         if (rc == 0 && resolved.inode.ino != 0 &&

@@ -25,7 +25,7 @@ static struct work *work_of(const struct request *request)
 /* What plainly cannot fit is refused before it fills the store. */
 static int load_and_check(struct request *request, const struct fs_call *call)
 {
-    const struct engine *engine = call->txn->engine;
+    const struct engine *engine = txn_engine(call->txn);
     int rc = load_for_change(request, call);
     if (rc == 0)
         rc = fs_check_allocation(call, &request->inode, request->mode, request->offset,

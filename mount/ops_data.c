@@ -31,7 +31,8 @@ static void on_open(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file
 static int read_bytes(struct request *request, const struct fs_call *call)
 {
     uint64_t length = request->size;
-    call->txn->for_update = (request->file.flags & O_ACCMODE) == O_RDWR;
+    if ((request->file.flags & O_ACCMODE) == O_RDWR)
+        txn_read_for_update(call->txn);
     int rc = inode_load(call, request->target.ino, &request->inode);
     if (rc == 0)
         rc = buffer_reserve(&request->out, request->size + 1);
@@ -63,7 +64,7 @@ static int note_pages(struct request *request)
  * needs. A reader that has gone through many blocks in a row is given the next ones in bulk. */
 static int read_pages(struct request *request, const struct fs_call *call)
 {
-    if (!(call->txn->flags & (TXN_INSTANT | TXN_READ_ONLY)) && !(request->file.flags & O_DIRECT) &&
+    if (!txn_is(call->txn, TXN_INSTANT | TXN_READ_ONLY) && !(request->file.flags & O_DIRECT) &&
         request->size > (size_t)sysconf(_SC_PAGESIZE)) {
         const int rc = inode_load(call, request->target.ino, &request->inode);
         if (rc < 0 || !fs_is_reading_on(call, &request->inode, request->offset, EXACT_BLOCKS))
@@ -187,7 +188,7 @@ static int attempt_write_back(struct request *request)
         request->server->mapped.may_be_parked = true;
     /* Nobody sees a failed write-back, so the commit must not succeed without it. */
     if (view && view->open && rc < 0 && rc != -E_WAIT && rc != -EROFS)
-        txn_doom(&view->txn, rc);
+        txn_doom(view->txn, rc);
     return rc == 0 && request->write.lost_stores ? -EIO : rc;
 }
 

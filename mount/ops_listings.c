@@ -89,7 +89,7 @@ static int list(struct request *request, const struct fs_call *call)
     /* A transaction that can conflict must not be made to read the inodes of all that it lists. */
     const bool plus = request->flags != 0;
     struct listing listing = {request, call, plus,
-                              plus && (call->txn->flags & (TXN_INSTANT | TXN_READ_ONLY))};
+                              plus && txn_is(call->txn, TXN_INSTANT | TXN_READ_ONLY)};
     int rc = inode_load(call, request->target.ino, &request->inode);
     if (rc == 0)
         rc = buffer_reserve(&request->out, request->size);

@@ -38,14 +38,13 @@ static enum caller_answer is_for_rename(const struct request *request)
  * snapshot. Each try is a lookup, and the transaction could no longer commit a change anyway. */
 static int check_futility(struct request *request, struct view *view)
 {
-    struct txn *txn = &view->txn;
+    struct txn *txn = view->txn;
     const struct key key =
-        dir_key(txn->engine->volume.name_seed, request->target.ino, name_of(request->name));
-    if ((txn->flags & TXN_READ_ONLY) || !txn_read_has_changed(txn, key) ||
+        dir_key(txn_engine(txn)->volume.name_seed, request->target.ino, name_of(request->name));
+    if (txn_is(txn, TXN_READ_ONLY) || !txn_read_has_changed(txn, key) ||
         txn_has_written(txn, key_range_of(key)) || ++view->futile_lookups < FUTILE_LOOKUPS_MAX)
         return 0;
     request_note_conflict(request, view);
-    txn->engine->conflicts++;
     txn_doom(txn, -EAGAIN);
     return -EAGAIN;
 }

@@ -26,27 +26,27 @@ void request_hold_view(struct request *request, struct view *view)
 }
 
 int request_step(struct request *request, struct view *view, const struct fs_identity *identity,
-                 request_body_fn *body)
+                 uint32_t flags, request_body_fn *body)
 {
     if (!view->open)
         return -E_TXN_OVER;
-    struct fs_call call = request_call(request, &view->txn);
+    struct fs_call call = request_call(request, view->txn);
     call.identity = identity;
     view_fill_call(view, &call);
     request_hold_view(request, view);
-    int rc = txn_step_begin(&view->txn, &request->retry);
+    int rc = txn_step_begin(view->txn, &request->retry, flags);
     if (rc == 0)
         rc = body(request, &call);
-    if (rc == 0 && !view->txn.untracked)
+    if (rc == 0 && !(flags & TXN_STEP_UNTRACKED))
         rc = in_use_check_step(request, view);
-    return txn_step_end(&view->txn, run_note_step(request, view, rc));
+    return txn_step_end(view->txn, run_note_step(request, view, rc));
 }
 
 void request_note_conflict(const struct request *request, struct view *view)
 {
     struct caller caller;
     caller_init(&caller, request->pid, request->uid);
-    struct fs_call call = request_call(request, &view->txn);
+    struct fs_call call = request_call(request, view->txn);
     call.identity = &caller.identity;
     call.trail = &view->trail;
     view->conflict.size = 0;
@@ -76,19 +76,13 @@ static bool must_not_wait(struct request *request)
 static int run_in_view(struct request *request, struct view *view, request_body_fn *body)
 {
     /* A system call waits with kernel locks held, so only the mount's owner may wait longer. */
-    if (view->uid != 0 && view->uid != request->server->uid)
-        view->txn.lock_timeout_ns = min_u64(
-            view->lock_timeout_ns, request->server->options.settings.lock_timeout_ms * NS_PER_MS);
-    int rc = request_step(request, view, NULL, body);
-    view->txn.lock_timeout_ns = view->lock_timeout_ns;
-    if (rc == -E_WAIT && view->txn.wish.call == &request->retry && must_not_wait(request)) {
-        view->txn.nowait = true;
-        rc = request_step(request, view, NULL, body);
-        view->txn.nowait = false;
-    }
+    const uint32_t flags = view->uid != 0 && view->uid != request->server->uid ? TXN_STEP_BRIEF : 0;
+    int rc = request_step(request, view, NULL, flags, body);
+    if (rc == -E_WAIT && txn_awaits_lock(view->txn, &request->retry) && must_not_wait(request))
+        rc = request_step(request, view, NULL, flags | TXN_STEP_NOWAIT, body);
     /* A program that knows nothing of locks may ignore the error, and must not then commit. */
     if (rc == -ETIMEDOUT)
-        txn_doom(&view->txn, rc);
+        txn_doom(view->txn, rc);
     return rc;
 }
 
@@ -101,17 +95,18 @@ int request_run(struct request *request, request_body_fn *body)
         return run_in_view(request, view, body);
 
     struct fs *fs = &request->server->fs;
-    struct txn txn;
-    txn_begin(&txn, &fs->engine, TXN_INSTANT | TXN_PLAIN);
-    txn_step_begin(&txn, &request->retry);
-    const struct fs_call call = request_call(request, &txn);
-    int rc = txn_step_end(&txn, body(request, &call));
+    struct txn *txn = txn_begin(&fs->engine, TXN_INSTANT | TXN_PLAIN);
+    if (!txn)
+        return -ENOMEM;
+    (void)txn_step_begin(txn, &request->retry, 0);
+    const struct fs_call call = request_call(request, txn);
+    int rc = txn_step_end(txn, body(request, &call));
     struct fs_observer observer;
     if (rc == 0)
-        rc = fs_commit(fs, &txn, &request->retry, runs_observer(request, &observer));
+        rc = fs_commit(fs, txn, &request->retry, runs_observer(request, &observer));
     if (rc == 0)
-        durability_committed(request, &txn);
-    txn_end(&txn);
+        durability_committed(request, txn);
+    txn_end(txn);
     return rc;
 }
 
@@ -120,10 +115,7 @@ int request_peek(struct request *request, request_body_fn *body)
     struct view *view = request->target.view;
     if (!view)
         return request_run(request, body);
-    view->txn.untracked = true;
-    const int rc = request_step(request, view, NULL, body);
-    view->txn.untracked = false;
-    return rc;
+    return request_step(request, view, NULL, TXN_STEP_UNTRACKED, body);
 }
 
 int request_system_call(const struct request *request, struct system_call *call)
@@ -152,12 +144,12 @@ int request_commit(struct request *request, struct txn *txn, bool sync)
     struct tracker tracker;
     tracker_init(&tracker, server, &server->lane);
     server->lane.committer = request->pid;
-    txn->flags = sync ? txn->flags & ~(uint32_t)TXN_NOSYNC : txn->flags | TXN_NOSYNC;
+    txn_set_nosync(txn, !sync);
     rc = times_commit(request, txn, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = lane_flush(server, &server->lane);
     if (rc == 0) {
-        request->is_commit = txn->plan.changes > 0;
+        request->is_commit = txn_outcome(txn).changes > 0;
         request->tree_ticket = ticket;
         durability_committed(request, txn);
     }
@@ -211,7 +203,7 @@ static void answer(struct request *request)
     if (request->is_commit)
         histogram_add(&server->commit_ns, server->fs.engine.volume.now_ns - request->arrived_ns);
     if (request->view)
-        txn_abandon(&request->view->txn, &request->retry);
+        txn_abandon(request->view->txn, &request->retry);
     view_release(request->view);
     hold_abandon(&request->hold);
     buffer_free(&request->out);
@@ -239,8 +231,6 @@ static struct request *copy(const struct request *request)
     kept->data = keep(&at, request->data, data_size);
     kept->name = keep(&at, request->name, name_size);
     kept->other_name = keep(&at, request->other_name, other_size);
-    if (kept->view && kept->view->txn.wish.call == &request->retry)
-        kept->view->txn.wish.call = &kept->retry;
     return kept;
 }
 

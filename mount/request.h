@@ -103,13 +103,13 @@ void request_retry_woken(struct server *server);
 int request_run(struct request *request, request_body_fn *body);
 /* Runs it as one step of a view's transaction. */
 int request_step(struct request *request, struct view *view, const struct fs_identity *identity,
-                 request_body_fn *body);
+                 uint32_t flags, request_body_fn *body);
 /* Commits a transaction that the kernel has not seen, and has the reply wait for what it must. */
 int request_commit(struct request *request, struct txn *txn, bool sync);
 struct fs_call request_call(const struct request *request, struct txn *txn);
 void request_hold_view(struct request *request, struct view *view);
 
-/* Keeps the path of txn.conflict in the view, as far as the caller may know it. */
+/* Keeps the path of txn_conflict in the view, as far as the caller may know it. */
 void request_note_conflict(const struct request *request, struct view *view);
 
 /* Runs it without noting what it reads, so that in a view it never waits for a lock. */

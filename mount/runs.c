@@ -36,7 +36,7 @@ struct run {
 
 static uint64_t now_of(const struct run *run)
 {
-    return run->view->txn.engine->volume.now_ns;
+    return txn_engine(run->view->txn)->volume.now_ns;
 }
 
 static int note_writer(struct run *run, pid_t pid)
@@ -76,7 +76,7 @@ static int stop_excusing(struct run *run, uint64_t ino)
     for (uint32_t i = 0; i < run->output_count; i++)
         if (run->outputs[i].ino == ino)
             run->outputs[i].ino = 0;
-    txn_unexcuse(&run->view->txn, ino);
+    txn_unexcuse(run->view->txn, ino);
     return 0;
 }
 
@@ -91,7 +91,7 @@ static int on_own_inode(void *context, const struct inode *before, const struct 
                                    key_make(before->ino, KEY_DATA, UINT64_MAX)};
     const bool mergeable = after && after->size == before->size &&
                            after->generation == before->generation &&
-                           (after->links > 0 || !txn_has_read(&run->view->txn, data));
+                           (after->links > 0 || !txn_has_read(run->view->txn, data));
     return mergeable ? 0 : stop_excusing(run, before->ino);
 }
 
@@ -109,7 +109,7 @@ int run_note_step(const struct request *request, struct view *view, int result)
         return result;
     if (request->inode.ino != 0 && !idmap_ensure(&run->groups, (uint64_t)request->inode.gid + 1))
         return -ENOMEM;
-    if (!txn_step_has_written(&view->txn))
+    if (!txn_step_has_written(view->txn))
         return result;
     /* The kernel writes mapped pages back for nobody, and the commit itself asks for that. */
     const bool written_back = request->file.writepage;
@@ -119,7 +119,7 @@ int run_note_step(const struct request *request, struct view *view, int result)
     int rc = note_writer(run, request->pid);
     struct fs_observer observer = {.inode = on_own_inode, .block = on_own_block, .context = run};
     if (rc == 0 && run->output_count > 0)
-        rc = txn_each_change(&view->txn, TXN_IN_STEP, changes_observe, &observer);
+        rc = txn_each_change(view->txn, TXN_IN_STEP, changes_observe, &observer);
     return rc < 0 ? rc : result;
 }
 
@@ -161,7 +161,7 @@ static int on_plain_inode(void *context, const struct inode *before, const struc
         for (struct output *output = run->outputs; output < run->outputs + run->output_count;
              output++)
             if (output->ino == after->ino && is_own_writer(output, request->pid, now_of(run)))
-                txn_excuse_next_commit(&run->view->txn, after->ino);
+                txn_excuse_next_commit(run->view->txn, after->ino);
     }
     return 0;
 }
@@ -216,8 +216,9 @@ int run_ioctl_follow(struct request *request)
     if (run->output_count > 0)
         LIST_INSERT_HEAD(&request->server->views.with_outputs, run, link);
     /* Output that was written before now has not been excused. */
-    if (run->output_count > 0 && !view->txn.doom && !txn_has_written(&view->txn, KEY_RANGE_ALL))
-        txn_advance(&view->txn);
+    if (run->output_count > 0 && !txn_error(view->txn) &&
+        !txn_has_written(view->txn, KEY_RANGE_ALL))
+        txn_advance(view->txn);
     return 0;
 }
 

@@ -134,7 +134,7 @@ int status_transactions(const struct server *server, uint32_t uid, struct buffer
         const struct lapsefs_ioc_transaction entry = {
             .id = view->id,
             .age_ms = (server->fs.engine.volume.now_ns - view->began_ns) / NS_PER_MS,
-            .bytes = view->txn.memory,
+            .bytes = txn_memory(view->txn),
             .uid = view->uid,
             .pid = view->pid,
             .flags = view->flags,

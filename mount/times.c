@@ -53,16 +53,16 @@ void times_note_attempt(struct request *request)
     if (times->lone_view != 0 && !is_lone(server, view) && request->target.kind != NODE_HIDDEN &&
         request->target.kind != NODE_USER && !caller_is_daemon(request->pid))
         times->lone_view = 0;
-    if (!view || !view->open || stamps_latest(&view->txn) == 0)
+    if (!view || !view->open || stamps_latest(&view->stamps) == 0)
         return;
     if (!view->has_stamped) {
         view->has_stamped = true;
         times->lone_view = view->id;
         times->looked_ns = 0;
     }
-    if (is_lone(server, view) && view->txn.newly_changed.count > 0)
-        watch_changed_files(server, &view->txn.newly_changed);
-    view->txn.newly_changed.count = 0;
+    if (is_lone(server, view) && view->stamps.newly_changed.count > 0)
+        watch_changed_files(server, &view->stamps.newly_changed);
+    view->stamps.newly_changed.count = 0;
 }
 
 /* Directories do not count, since the kernel asks for theirs to walk a path. A write makes it ask
@@ -72,10 +72,10 @@ bool times_note_attributes(const struct request *request)
     struct times *times = &request->server->times;
     const struct view *view = request->target.view;
     if (!is_lone(request->server, view) || times->looked_ns != 0 || S_ISDIR(request->inode.mode) ||
-        !stamps_include(&view->txn, request->inode.mtime))
+        !stamps_include(&view->stamps, request->inode.mtime))
         return true;
     if (request->flags == 0 && !request_is_refresh(request->req))
-        times->looked_ns = stamps_latest(&view->txn);
+        times->looked_ns = stamps_latest(&view->stamps);
     return !(request->flags & FUSE_SET_ATTR_MTIME_NOW);
 }
 
@@ -107,16 +107,17 @@ int times_commit(struct request *request, struct txn *txn, struct fs_observer *o
 {
     struct server *server = request->server;
     struct times *times = &server->times;
-    if (txn->flags & TXN_INSTANT)
+    if (txn_is(txn, TXN_INSTANT))
         return fs_commit(&server->fs, txn, &request->retry, observer);
 
     struct stamps_move move = {
+        .stamps = &request->view->stamps,
         .first_ns = realtime_ns(),
         .keeps_mtimes = is_lone(server, request->view) && times->looked_ns != 0 &&
-                        times->looked_ns != stamps_latest(txn),
+                        times->looked_ns != stamps_latest(&request->view->stamps),
     };
     const int rc = fs_commit_at(&server->fs, txn, &request->retry, observer, &move);
-    if (rc == 0 && txn->plan.changes > 0) {
+    if (rc == 0 && txn_outcome(txn).changes > 0) {
         await_clock(&move);
         advance_kernel_clock(times, move.last_ns);
     }

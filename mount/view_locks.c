@@ -159,7 +159,7 @@ int view_locks_note_use(const struct server *server, struct view *view, uint64_t
 {
     struct view_locks *locks = &view->locks;
     if (!locks->searching || locks->by_owner || locks->crowded ||
-        (view->txn.flags & TXN_READ_ONLY) || (ino != 0 && ino == locks->searched_ino))
+        txn_is(view->txn, TXN_READ_ONLY) || (ino != 0 && ino == locks->searched_ino))
         return 0;
     locks->searched_ino = ino;
     return search(server, view, pid);
@@ -183,7 +183,7 @@ static int claim_file(struct view *view, uint64_t ino, const struct file_locks *
                       struct buffer *claims)
 {
     const struct item *committed;
-    const int rc = txn_get_committed(&view->txn, inode_key(ino), &committed);
+    const int rc = txn_get_committed(view->txn, inode_key(ino), &committed);
     if (rc < 0 || !committed)
         return rc;
     struct claiming shared = {claims, {ino, .lock.mode = FILELOCK_SHARED}};
@@ -231,7 +231,7 @@ static int assume_if_possible(struct view *view, const struct fs_call *call,
 {
     const struct item *item;
     struct inode inode;
-    const int rc = txn_get_committed(&view->txn, inode_key(ino), &item);
+    const int rc = txn_get_committed(view->txn, inode_key(ino), &item);
     if (rc < 0 || !item || !inode_decode(item, &inode) || !could_lock(call, caller, &inode))
         return rc;
     return assume_locked(&view->locks, ino, claims);
@@ -244,7 +244,7 @@ int view_locks_claim_assumed(const struct request *request, struct view *view,
     const size_t unsearched = locks->blind ? locks->reached.count : locks->unsearched;
     struct caller caller;
     caller_init(&caller, request->pid, request->uid);
-    struct fs_call call = request_call(request, &view->txn);
+    struct fs_call call = request_call(request, view->txn);
     call.identity = &caller.identity;
     bool waits = false;
     int rc = 0;

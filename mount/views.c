@@ -44,8 +44,12 @@ int view_begin(struct server *server, struct handle *handle, const struct view_r
         return -ENOMEM;
     const bool allowed = ++count->number <= server->options.user_txns_max;
     struct view *view = allowed ? malloc(sizeof(*view)) : NULL;
-    struct idmap_slot *slot = view ? idmap_ensure(&views->open, views->last_view_id + 1) : NULL;
+    const uint32_t locking = request->flags & LAPSEFS_LOCKING ? TXN_LOCKING : 0;
+    const uint32_t flags = request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking;
+    struct txn *txn = view ? txn_begin(&server->fs.engine, flags) : NULL;
+    struct idmap_slot *slot = txn ? idmap_ensure(&views->open, views->last_view_id + 1) : NULL;
     if (!slot) {
+        txn_end(txn);
         free(view);
         count_down(views, request->uid);
         return allowed ? -ENOMEM : -EMFILE;
@@ -62,14 +66,11 @@ int view_begin(struct server *server, struct handle *handle, const struct view_r
         .began_ns = server->fs.engine.volume.now_ns,
         .root = request->root,
         .handle = handle,
+        .txn = txn,
         .lane.view = view,
     };
     slot->pointer = view;
     LIST_INSERT_HEAD(&handle->views, view, by_handle);
-    const uint32_t locking = request->flags & LAPSEFS_LOCKING ? TXN_LOCKING : 0;
-    txn_begin(&view->txn, &server->fs.engine,
-              request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking);
-    view->lock_timeout_ns = view->txn.lock_timeout_ns;
     *out = view;
     const int rc = copy_mount_points(view, request->mount_points);
     if (rc < 0)
@@ -113,7 +114,8 @@ static void queue_sweep(struct server *server, const struct view *view)
 void view_end(struct server *server, struct view *view)
 {
     uint64_t ticket;
-    txn_end(&view->txn);
+    txn_abort(view->txn);
+    stamps_free(&view->stamps);
     trail_free(&view->trail);
     buffer_free(&view->conflict);
     idmap_free(&view->mount_points);
@@ -140,6 +142,7 @@ void view_release(struct view *view)
 {
     if (!view || --view->references > 0)
         return;
+    txn_end(view->txn);
     lane_destroy(&view->lane);
     free(view);
 }

@@ -2,6 +2,7 @@
 #ifndef MOUNT_VIEWS_H
 #define MOUNT_VIEWS_H
 
+#include "fs/stamps.h"
 #include "mount/coherence.h"
 #include "mount/runs.h"
 #include "mount/view_locks.h"
@@ -30,11 +31,11 @@ struct view {
     uint32_t uid;
     uint32_t pid;
     uint64_t began_ns;
-    uint64_t lock_timeout_ns; /* as its owner asked */
     uint64_t root;
     const struct handle *handle; /* the one that its life is tied to */
     LIST_ENTRY(view) by_handle;
-    struct txn txn;
+    struct txn *txn; /* aborted once it is not open */
+    struct stamps stamps;
     struct trail trail;
     struct buffer conflict; /* a path, once there is one */
     struct view_locks locks;
@@ -77,14 +78,15 @@ struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES]);
 /* A read-only transaction has no changes or conflicts to name. */
 static inline struct trail *view_trail(struct view *view)
 {
-    return view->txn.flags & TXN_READ_ONLY ? NULL : &view->trail;
+    return txn_is(view->txn, TXN_READ_ONLY) ? NULL : &view->trail;
 }
 
 /* Makes the call one in its transaction. */
 static inline void view_fill_call(struct view *view, struct fs_call *call)
 {
-    call->txn = &view->txn;
+    call->txn = view->txn;
     call->trail = view_trail(view);
+    call->stamps = call->trail ? &view->stamps : NULL;
     /* A run has the same mounts on its view, so there the kernel checks. */
     call->mount_points = view->mount_points.count > 0 && !view->run ? &view->mount_points : NULL;
 }

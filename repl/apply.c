@@ -1,6 +1,8 @@
 /* An entry's life after Raft has it: applied, settled, and at last let go. */
 #include "repl/member.h"
 
+#include "changeset/codec.h"
+
 #include <errno.h>
 
 enum {
@@ -173,7 +175,7 @@ int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note,
 
 int repl_add(struct repl *repl, const struct record *record)
 {
-    return entry_add(&repl->draft.data, record);
+    return change_encode(&repl->draft.data, SIZE_MAX, &(struct change){.record = *record});
 }
 
 void repl_finish(struct repl *repl, bool nosync)

@@ -78,17 +78,6 @@ int entry_begin(struct buffer *data, uint64_t next_id)
     return buffer_append(data, bytes, varint_bytes(next_id));
 }
 
-int entry_add(struct buffer *data, const struct record *record)
-{
-    const uint32_t size = record_bytes(record);
-    if (buffer_reserve(data, size) < 0)
-        return -ENOMEM;
-    struct encoder out = encoder_make(data->bytes + data->size, size);
-    record_encode(&out, record);
-    data->size += size;
-    return 0;
-}
-
 struct decoder entry_records(enum entry_kind kind, const uint8_t *data, size_t size,
                              uint64_t *next_id)
 {

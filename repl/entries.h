@@ -46,7 +46,6 @@ void entries_reset(struct entries *entries, uint64_t first);
 
 /* Building and reading a commit's entry. */
 int entry_begin(struct buffer *data, uint64_t next_id);
-int entry_add(struct buffer *data, const struct record *record);
 /* Nothing, for an entry of another kind. */
 struct decoder entry_records(enum entry_kind kind, const uint8_t *data, size_t size,
                              uint64_t *next_id);

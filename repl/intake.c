@@ -68,7 +68,7 @@ static int take_entry(struct repl *repl, struct decoder *in, struct intake *inta
         const bool has_key = !standing_gap_in(&repl->standing, key_range_of(record.key)) ||
                              rangeset_covers(&repl->fetcher.present, key_range_of(record.key));
         intake->misses |= !has_key;
-        rc = has_key ? entry_add(&intake->records, &record) : miss(&repl->fetcher, record.key);
+        rc = has_key ? record_append(&intake->records, &record) : miss(&repl->fetcher, record.key);
     }
     return in->failed || records.failed ? -EBADMSG : rc;
 }
@@ -81,7 +81,8 @@ static int delete_range(struct store *store, struct key_range range, uint32_t *b
         struct item *item;
         int rc = store_first_in(store, range, &item, &seq);
         if (rc == 0 && item && (!blocks || key_kind(item->node.key) == KEY_DATA)) {
-            rc = entry_add(records, &(struct record){.type = RECORD_DELETE, .key = item->node.key});
+            rc = record_append(records,
+                               &(struct record){.type = RECORD_DELETE, .key = item->node.key});
             if (blocks)
                 --*blocks;
         }

@@ -84,7 +84,7 @@ static int visit_block(void *context, const uint8_t *block, const struct wal_hea
             rc = take_note(replay, &record, header);
             replay->records.size = 0;
         } else if (record_has_key(&record)) {
-            rc = entry_add(&replay->records, &record);
+            rc = record_append(&replay->records, &record);
         }
     }
     return rc;
@@ -152,7 +152,7 @@ static int unspill(struct repl *repl, const struct record *spill, struct buffer 
     struct decoder in = decoder_make(transfer->data, stripe.bytes);
     for (struct record record; rc == 0 && record_decode(&in, &record);) {
         if (key_range_holds(record_range(spill), record.key))
-            rc = entry_add(out, &record);
+            rc = record_append(out, &record);
     }
     transfer_free(transfer);
     return rc;
@@ -183,7 +183,7 @@ static int load_extents(struct repl *repl, const struct record *first, struct de
                                    .bytes = transfer_block(transfer, i),
                                    .length = BLOCK_BYTES};
         rc = checksum(put.bytes, BLOCK_BYTES, repl->volume->seed) == records[i].checksum
-                 ? entry_add(out, &put)
+                 ? record_append(out, &put)
                  : -EBADMSG;
     }
     transfer_free(transfer);
@@ -201,7 +201,7 @@ static int resolve(struct repl *repl, struct entry *entry, enum record_type type
     for (struct record record; rc == 0 && record_decode(&in, &record);) {
         changed |= record.type == type;
         if (record.type != type)
-            rc = entry_add(&out, &record);
+            rc = record_append(&out, &record);
         else if (type == RECORD_SPILL)
             rc = unspill(repl, &record, &out);
         else

@@ -139,7 +139,7 @@ static int copy_range(struct store *store, struct key_range range, struct buffer
         *bytes += item->size;
         if (rc == 0 && outcome == 0) {
             const struct record record = item_portable_record(item);
-            rc = entry_add(items, &record);
+            rc = record_append(items, &record);
         }
         if (rc < 0 && rc != -E_WAIT)
             return rc;

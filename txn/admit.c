@@ -1,10 +1,4 @@
-/* Whether a commit can be taken now.
- *
- * A commit pays at once for the blocks that its checkpoint will need, so that running out of space
- * is its own error and never a later one. One that does not grow the live data may use half of the
- * reserve, which is why deleting and overwriting still work on a full store.
- */
-#include "txn/parts.h"
+#include "txn/admit.h"
 
 #include <errno.h>
 

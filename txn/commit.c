@@ -1,7 +1,10 @@
 /* Commit. txn_prepare validates, finds what each write replaces, is admitted, and takes all the
  * memory and blocks that are needed. txn_install then appends the records and swaps the items in,
  * which cannot fail. The commit is visible from then on, and durable when the log says so. */
-#include "txn/parts.h"
+#include "txn/life.h"
+#include "txn/lock.h"
+#include "txn/payload.h"
+#include "txn/spill.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -31,22 +34,13 @@ static int respect_locks(struct txn *txn)
 {
     if ((txn->flags & TXN_PLAIN) || !lock_others_exist(txn))
         return 0;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        const int rc = lock_wait(txn, key_range_of(write->node.key), write->conflicts, false);
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        const int rc = lock_wait(txn, key_range_of(write->node.key), write->rules.conflicts, false);
         if (rc < 0)
             return rc;
     }
     return 0;
-}
-
-void write_merge(struct txn_write *write, const struct item *latest)
-{
-    struct item *base = write->base;
-    if (!base || !latest || !write->item || item_is_external(latest) || is_same(base, latest) ||
-        base->size != latest->size || base->size != write->item->size)
-        return;
-    write->merge(base->bytes, latest->bytes, write->item->bytes, base->size);
-    memcpy(base->bytes, latest->bytes, base->size); /* it may be merged again */
 }
 
 /* Finds each write's segment and old item. Starts every restore that is needed, not just one. */
@@ -54,18 +48,19 @@ static int locate(struct txn *txn)
 {
     struct store *store = &txn->engine->store;
     int outcome = 0;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        const int rc = store_use(store, write->node.key, &write->segment);
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        const int rc = store_use(store, write->node.key, &write->plan.segment);
         if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
         if (outcome < 0)
             continue;
-        write->old = store_item(store, write->node.key);
-        write_merge(write, write->old);
-        if (is_same(write->old, write->item))
-            write->segment = NULL;
+        write->plan.old = store_item(store, write->node.key);
+        write_merge(write, write->plan.old, txn->engine->merge);
+        if (is_same(write->plan.old, write->item))
+            write->plan.segment = NULL;
     }
     return outcome;
 }
@@ -75,9 +70,9 @@ static bool keeps_history(const struct txn *txn)
     return !(txn->flags & TXN_UNSEEN) && history_is_kept(&txn->engine->history, &txn->snapshot);
 }
 
-static bool must_load(const struct txn *txn, const struct txn_write *write)
+static bool must_load(const struct txn *txn, const struct write *write)
 {
-    return write->segment && write->old && !item_value(write->old) &&
+    return write->plan.segment && write->plan.old && !item_value(write->plan.old) &&
            history_wants(&txn->engine->history, write->node.key, &txn->snapshot);
 }
 
@@ -88,49 +83,52 @@ static int load_for_snapshots(struct txn *txn)
     if (!keeps_history(txn))
         return 0;
     uint64_t bytes = 0;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write))
+    for (struct write *write = changeset_first(&txn->changes); write; write = changeset_next(write))
         bytes += must_load(txn, write) ? BLOCK_BYTES : 0;
-    if (bytes > txn_pin_limit(engine))
-        txn_expire_snapshots(engine, txn, 0);
+    if (bytes > life_pin_limit(engine))
+        life_expire_snapshots(engine, txn, 0);
 
     int outcome = 0;
-    for (struct txn_write *write = write_first(txn); write && bytes; write = write_next(write)) {
-        const int rc = must_load(txn, write) ? store_load(&engine->store, write->old) : 0;
+    for (struct write *write = changeset_first(&txn->changes); write && bytes;
+         write = changeset_next(write)) {
+        const int rc = must_load(txn, write) ? store_load(&engine->store, write->plan.old) : 0;
         if (rc < 0 && rc != -EIO) /* damaged: the snapshot gets EIO, as it would have anyway */
             outcome = rc;
     }
     return outcome;
 }
 
-static bool is_new_block(const struct txn_write *write)
+static bool is_new_block(const struct write *write)
 {
-    return write->segment && write->item && write->item->size == BLOCK_BYTES &&
+    return write->plan.segment && write->item && write->item->size == BLOCK_BYTES &&
            key_kind(write->node.key) == KEY_DATA && write->item->form == ITEM_INLINE &&
-           item_difference(write->old, write->item).length > BLOCK_BYTES / 2;
+           item_difference(write->plan.old, write->item).length > BLOCK_BYTES / 2;
 }
 
 static void choose_external(struct txn *txn)
 {
     const struct ckpt *ckpt = &txn->engine->ckpt;
     uint64_t blocks = 0;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        write->external = is_new_block(write);
-        blocks += write->external;
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        write->plan.external = is_new_block(write);
+        blocks += write->plan.external;
     }
     /* An inline value takes a little more room, which an overwrite must not need on a
      * full store. */
     const bool tight = ckpt_spare_blocks(ckpt) < ckpt->reserve + 2 * (uint64_t)PAYLOAD_BLOCKS_MIN;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        if (write->segment && item_is_external(write->item))
-            write->external = true;
-        else if (blocks < PAYLOAD_BLOCKS_MIN && !(tight && item_is_external(write->old)))
-            write->external = false;
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        if (write->plan.segment && item_is_external(write->item))
+            write->plan.external = true;
+        else if (blocks < PAYLOAD_BLOCKS_MIN && !(tight && item_is_external(write->plan.old)))
+            write->plan.external = false;
     }
 }
 
-static uint64_t logged_bytes(const struct txn_write *write)
+static uint64_t logged_bytes(const struct write *write)
 {
-    if (write->external)
+    if (write->plan.external)
         return item_cost(write->item, true).bytes;
     const struct record record = write_record(write);
     return record_bytes(&record);
@@ -143,27 +141,28 @@ static int64_t live_bytes(const struct item *item)
 }
 
 /* Surveys the writes to one segment, from *at on, and makes room in its lists. */
-static int survey_segment(struct txn *txn, struct txn_write **at, struct survey *survey)
+static int survey_segment(struct txn *txn, struct write **at, struct survey *survey)
 {
-    struct segment *segment = (*at)->segment;
+    struct segment *segment = (*at)->plan.segment;
     struct item_cost cost = segment->cost;
     uint64_t log_bytes = 0;
     size_t dead = 0;
-    for (; *at && (!(*at)->segment || (*at)->segment == segment); *at = write_next(*at)) {
-        const struct txn_write *write = *at;
-        if (!write->segment)
+    for (; *at && (!(*at)->plan.segment || (*at)->plan.segment == segment);
+         *at = changeset_next(*at)) {
+        const struct write *write = *at;
+        if (!write->plan.segment)
             continue;
-        const struct item_cost less = item_cost(write->old, false);
-        const struct item_cost more = item_cost(write->item, write->external);
+        const struct item_cost less = item_cost(write->plan.old, false);
+        const struct item_cost more = item_cost(write->item, write->plan.external);
         cost.bytes += more.bytes - less.bytes;
         cost.weight += more.weight - less.weight;
         log_bytes += logged_bytes(write);
-        dead += item_is_external(write->old);
-        survey->demand.growth_bytes += live_bytes(write->item) - live_bytes(write->old);
-        survey->external_count += write->external;
+        dead += item_is_external(write->plan.old);
+        survey->demand.growth_bytes += live_bytes(write->item) - live_bytes(write->plan.old);
+        survey->external_count += write->plan.external;
         txn->plan.changes++;
         if (key_kind(write->node.key) == KEY_INODE)
-            txn->plan.objects += (write->item != NULL) - (write->old != NULL);
+            txn->plan.objects += (write->item != NULL) - (write->plan.old != NULL);
     }
     const int64_t balance = segment_balance(segment, cost);
     const int64_t paid = segment->balance > 0 ? segment->balance : 0;
@@ -176,9 +175,9 @@ static int survey_segment(struct txn *txn, struct txn_write **at, struct survey 
 
 static int survey_writes(struct txn *txn, struct survey *survey)
 {
-    for (struct txn_write *write = write_first(txn); write;) {
-        if (!write->segment)
-            write = write_next(write);
+    for (struct write *write = changeset_first(&txn->changes); write;) {
+        if (!write->plan.segment)
+            write = changeset_next(write);
         else if (survey_segment(txn, &write, survey) < 0)
             return -ENOMEM;
     }
@@ -202,8 +201,9 @@ static int take_resources(struct txn *txn, const struct survey *survey)
     txn->plan.prepared = true;
     int rc = 0;
     if (keeps_history(txn)) {
-        for (struct txn_write *write = write_first(txn); write && !rc; write = write_next(write))
-            rc = write->segment ? history_reserve(&write->room) : 0;
+        for (struct write *write = changeset_first(&txn->changes); write && !rc;
+             write = changeset_next(write))
+            rc = write->plan.segment ? history_reserve(&write->plan.room) : 0;
     }
     if (rc == 0)
         rc = payload_prepare(txn, survey->external_count);
@@ -222,7 +222,7 @@ static bool confirms_leadership(const struct txn *txn)
  * have been acknowledged before that snapshot was taken, though it came here later. */
 static bool has_conflict(struct txn *txn)
 {
-    return (write_first(txn) || txn->snapshot.seq < txn->engine->foreign_seq) &&
+    return (changeset_first(&txn->changes) || txn->snapshot.seq < txn->engine->foreign_seq) &&
            txn_is_outdated(txn);
 }
 
@@ -260,44 +260,36 @@ int txn_prepare(struct txn *txn, struct retry_state *retry)
 {
     assert(!txn->plan.prepared);
     txn->plan = (struct txn_plan){.changes = 0};
-    int rc = (txn->flags & TXN_INSTANT ? txn_step_continue : txn_step_begin)(txn, retry);
-    if (rc == 0 && (write_first(txn) || txn->raft_meta || confirms_leadership(txn)))
+    int rc =
+        txn->flags & TXN_INSTANT ? life_continue_step(txn, retry) : txn_step_begin(txn, retry, 0);
+    if (rc == 0 && (changeset_first(&txn->changes) || txn->raft_meta || confirms_leadership(txn)))
         rc = prepare_writes(txn);
     return txn_step_end(txn, rc);
 }
 
-void commit_undo(struct txn *txn)
-{
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write))
-        history_unreserve(&write->room);
-    spill_undo(txn);
-    payload_undo(txn);
-    txn->plan.prepared = false;
-}
-
-static void install_write(struct txn *txn, struct txn_write *write)
+static void install_write(struct txn *txn, struct write *write)
 {
     struct engine *engine = txn->engine;
-    struct segment *segment = write->segment;
+    struct segment *segment = write->plan.segment;
     if (!txn->plan.spills) {
         const struct record record = write_record(write);
         const struct wal_span span = wal_append(&engine->wal, &record);
         for (uint32_t i = 0; i < span.count; i++)
             store_chain(&engine->store, segment, span.positions[i]);
     }
-    store_install(&engine->store, segment, write->old, write->item);
+    store_install(&engine->store, segment, write->plan.old, write->item);
     write->item = NULL;
     segment->seq = txn->seq;
     store_rebalance(&engine->store, segment);
     if (segment->cost.weight > CKPT_HEAVY_WEIGHT)
         ckpt_want_one(&engine->ckpt);
-    if (write->room.version)
-        history_record(&engine->history, write->node.key, write->old, txn->seq,
-                       (write->conflicts ? HISTORY_CONFLICTS : 0) |
+    if (write->plan.room.version)
+        history_record(&engine->history, write->node.key, write->plan.old, txn->seq,
+                       (write->rules.conflicts ? HISTORY_CONFLICTS : 0) |
                            (txn->flags & TXN_PLAIN ? HISTORY_PLAIN : 0),
-                       &write->room);
+                       &write->plan.room);
     else
-        free(write->old);
+        free(write->plan.old);
 }
 
 static void install_writes(struct txn *txn)
@@ -319,8 +311,9 @@ static void install_writes(struct txn *txn)
     if (txn->plan.spills)
         spill_append(txn);
     payload_start(txn);
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        if (write->segment)
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        if (write->plan.segment)
             install_write(txn, write);
     }
     if (txn->raft_meta)
@@ -331,13 +324,14 @@ static void install_writes(struct txn *txn)
     if (txn_replicator(txn))
         engine->replicator->installed(engine->replicator->context, txn);
     txn->plan.prepared = false;
-    txn_expire_snapshots(engine, NULL, txn_pin_limit(engine));
+    life_expire_snapshots(engine, NULL, life_pin_limit(engine));
 }
 
 void txn_install(struct txn *txn)
 {
+    assert(!txn->is_over && !txn->retry);
     const struct wal *wal = &txn->engine->wal;
-    const bool wrote = write_first(txn) != NULL;
+    const bool wrote = changeset_first(&txn->changes) != NULL;
     const bool is_logged = txn->plan.prepared;
     if (is_logged)
         install_writes(txn);
@@ -346,5 +340,5 @@ void txn_install(struct txn *txn)
     /* One that read the latest state stands at the end of the order, as a writer does. */
     const bool is_last = wrote || (txn->flags & TXN_INSTANT);
     txn->seq = is_last ? wal->totals.seq : txn->snapshot.seq;
-    txn_end(txn);
+    txn_abort(txn); /* which only frees what is left */
 }

@@ -1,6 +1,7 @@
 #include "txn/engine.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 /* A killed daemon leaves writes in the device's cache. What this mount builds on must be durable,
  * and must have its redundancy. */
@@ -17,9 +18,9 @@ static int secure(struct engine *engine, const struct super *super, bool lone, s
 }
 
 int engine_open(struct engine *engine, struct dev *dev, const struct settings *settings,
-                const struct engine_start *start, struct error *error)
+                const struct engine_start *start, merge_fn *merge, struct error *error)
 {
-    *engine = (struct engine){.settings = *settings};
+    *engine = (struct engine){.settings = *settings, .merge = merge};
     engine->volume = (struct volume){
         .dev = dev,
         .read_only = settings->read_only,
@@ -62,6 +63,7 @@ void engine_close(struct engine *engine)
     assert(TAILQ_EMPTY(&engine->history.snapshots));
     volume_drain(&engine->volume);
     waits_wake_all(&engine->volume.waits);
+    free(engine->spare_txn);
     ckpt_destroy(&engine->ckpt);
     wal_destroy(&engine->wal);
 }

@@ -6,8 +6,8 @@
 #ifndef TXN_ENGINE_H
 #define TXN_ENGINE_H
 
+#include "changeset/changeset.h"
 #include "ckpt/ckpt.h"
-#include "store/history.h"
 #include "txn/settings.h"
 
 struct txn;
@@ -15,7 +15,7 @@ struct txn;
 /* What a member of a cluster adds to the commits that its own callers make. */
 struct engine_replicator {
     int (*admit)(void *context, const struct txn *txn);
-    int (*describe)(void *context, struct txn *txn); /* once prepared; sets txn->raft_meta */
+    int (*describe)(void *context, struct txn *txn); /* once prepared; sets its Raft metadata */
     void (*installed)(void *context, const struct txn *txn);
     void *context;
 };
@@ -42,6 +42,8 @@ struct engine {
     bool is_leaderless;      /* it knows of no primary, so no reader is made to wait for one */
     uint64_t seq_over_index; /* a commit's seq less the number that programs know it by */
 
+    merge_fn *merge;
+    struct txn *spare_txn; /* memory for the next, or NULL */
     TAILQ_HEAD(, txn) lockers;
     uint64_t lock_tickets;
     uint64_t conflicts;
@@ -55,7 +57,7 @@ struct engine_start {
 
 /* Reads the superblock and the log's tail; `dev` stays the caller's. Blocks. */
 int engine_open(struct engine *engine, struct dev *dev, const struct settings *settings,
-                const struct engine_start *start, struct error *error);
+                const struct engine_start *start, merge_fn *merge, struct error *error);
 /* Waits for the device and frees everything. What is not durable is lost, as in a crash. */
 void engine_close(struct engine *engine);
 
@@ -86,6 +88,18 @@ void engine_park(struct engine *engine, struct parking *parking);
 static inline bool engine_is_writable(const struct engine *engine)
 {
     return volume_writable(&engine->volume) && !engine->is_replica;
+}
+
+/* An object's id, which is never given twice, even if its transaction aborts. */
+static inline uint64_t engine_new_id(struct engine *engine)
+{
+    return engine->next_id++;
+}
+
+/* No id below this one will be given. */
+static inline void engine_skip_ids(struct engine *engine, uint64_t next_id)
+{
+    engine->next_id = max_u64(engine->next_id, next_id);
 }
 
 static inline uint64_t engine_number_of(const struct engine *engine, uint64_t seq)

@@ -1,10 +1,4 @@
-/* Two-phase locks on keys and ranges, held until the commit is installed.
- *
- * There is no lock table: a transaction's locks are sets of its own, and a request looks at each
- * of the other lockers. Locks only order transactions. Plain calls pass them by, so validation
- * still decides whether a commit stands.
- */
-#include "txn/parts.h"
+#include "txn/lock.h"
 
 #include <errno.h>
 
@@ -28,7 +22,7 @@ bool lock_others_exist(const struct txn *txn)
 
 void lock_release_all(struct txn *txn)
 {
-    txn->wish.call = NULL;
+    txn->wish.call = 0;
     if (!txn->is_locker)
         return;
     TAILQ_REMOVE(&txn->engine->lockers, txn, as_locker);
@@ -37,11 +31,16 @@ void lock_release_all(struct txn *txn)
     wake_waiters_for(txn);
 }
 
-void txn_abandon(struct txn *txn, const struct retry_state *retry)
+bool txn_awaits_lock(const struct txn *txn, const struct retry_state *retry)
 {
-    if (!retry || txn->wish.call != retry)
+    return txn->wish.call != 0 && txn->wish.call == retry->lock_call;
+}
+
+void lock_abandon(struct txn *txn, const struct retry_state *retry)
+{
+    if (!txn_awaits_lock(txn, retry))
         return;
-    txn->wish.call = NULL;
+    txn->wish.call = 0;
     if (txn->is_locker)
         wake_waiters_for(txn);
 }
@@ -50,7 +49,7 @@ static bool holds_against(const struct txn *holder, const struct lock_wish *wish
 {
     return rangeset_overlaps(&holder->exclusive, wish->range) ||
            (wish->exclusive && (holder->flags & TXN_LOCKING) &&
-            rangeset_overlaps(&holder->reads, wish->range));
+            rangeset_overlaps(&holder->changes.reads, wish->range));
 }
 
 /* A waiter that the asker itself holds up does not go first: that would be a deadlock. */
@@ -103,30 +102,40 @@ static const struct txn *find_blocker(const struct txn *txn, const struct lock_w
     return blocker;
 }
 
+static uint64_t timeout_ns(const struct txn *txn)
+{
+    const uint64_t engines_ns = txn->engine->settings.lock_timeout_ms * NS_PER_MS;
+    return txn->step_flags & TXN_STEP_BRIEF ? min_u64(txn->lock_timeout_ns, engines_ns)
+                                            : txn->lock_timeout_ns;
+}
+
 int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_turn)
 {
     struct engine *engine = txn->engine;
     struct retry_state *retry = txn->retry;
     const struct lock_wish before = txn->wish;
-    struct lock_wish wish = {retry, range, exclusive, 0};
+    struct lock_wish wish = {0, range, exclusive, 0};
     if (in_turn)
         wish.ticket = before.call && before.ticket ? before.ticket : ++engine->lock_tickets;
-    const struct txn *blocker = txn->nowait ? NULL : find_blocker(txn, &wish);
+    const struct txn *blocker = txn->step_flags & TXN_STEP_NOWAIT ? NULL : find_blocker(txn, &wish);
     if (!blocker)
         return 0;
 
-    if (retry->lock_deadline_ns == 0)
-        retry->lock_deadline_ns = engine->volume.now_ns + txn->lock_timeout_ns;
+    if (retry->lock_deadline_ns == 0) {
+        retry->lock_deadline_ns = engine->volume.now_ns + timeout_ns(txn);
+        retry->lock_call = ++engine->lock_tickets;
+    }
+    wish.call = retry->lock_call;
     if (engine->volume.now_ns >= retry->lock_deadline_ns)
         return -ETIMEDOUT;
     if (in_turn)
         lock_enlist(txn);
     txn->wish = wish;
     /* Only a new wait can close a cycle. */
-    const bool is_new = before.call != retry || before.exclusive != exclusive ||
+    const bool is_new = before.call != wish.call || before.exclusive != exclusive ||
                         !key_equal(before.range.first, range.first);
     if (is_new && txn->is_locker && is_deadlocked(txn)) {
-        txn_doom(txn, -EDEADLK);
+        txn->is_deadlocked = true;
         return -EDEADLK;
     }
     if (is_new && before.call) /* it has left its place in another queue */
@@ -144,6 +153,6 @@ int txn_lock(struct txn *txn, struct key key)
     if (rc < 0)
         return rc;
     lock_enlist(txn);
-    txn_account(txn, RANGESET_SPAN_BYTES);
+    changeset_charge(&txn->changes, RANGESET_SPAN_BYTES);
     return rangeset_add(&txn->exclusive, range);
 }

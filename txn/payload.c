@@ -1,5 +1,4 @@
-/* External values: whole blocks of file data that a commit writes once, to their final place. */
-#include "txn/parts.h"
+#include "txn/payload.h"
 
 #include "base/checksum.h"
 
@@ -41,8 +40,9 @@ int payload_prepare(struct txn *txn, uint64_t count)
     struct batch batch;
     batch.count = 0;
     const uint64_t *block = blocks->items;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        if (!write->external)
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        if (!write->plan.external)
             continue;
         struct item_extent extent = {.block = *block++};
         if (write->item->form != ITEM_RESERVED) {

@@ -1,5 +1,7 @@
-/* Reading: a transaction's own writes first, then the history, then the store. */
-#include "txn/parts.h"
+#include "txn/read.h"
+
+#include "txn/life.h"
+#include "txn/lock.h"
 
 #include <errno.h>
 
@@ -40,7 +42,7 @@ bool txn_is_outdated(struct txn *txn)
 {
     return txn->snapshot.seq < txn->engine->wal.totals.seq &&
            ((txn->watched.hi != 0 && range_changed(txn, key_range_of(txn->watched))) ||
-            rangeset_any(&txn->reads, range_changed, txn));
+            rangeset_any(&txn->changes.reads, range_changed, txn));
 }
 
 /* If all that it has read is unchanged, a transaction might as well have begun now. */
@@ -108,7 +110,7 @@ static int revalidate(void *context, struct key key, uint32_t traits)
         !txn_has_read(txn, key_range_of(key)) || idmap_find(&txn->excused, key_object(key)) ||
         !history_find(&txn->engine->history, key, txn->snapshot.seq, &read) || !read)
         return 0;
-    const struct txn_write *write = write_find(txn, key);
+    const struct write *write = changeset_find(&txn->changes, key);
     if (!revalidation->matters(txn, read, write ? write->item : read))
         return 0;
     txn->conflict = key;
@@ -118,7 +120,7 @@ static int revalidate(void *context, struct key key, uint32_t traits)
 
 int txn_validate_commutative(struct txn *txn, txn_matters_fn *matters)
 {
-    if (txn->doom || !write_first(txn))
+    if (txn->doom || !changeset_first(&txn->changes))
         return 0;
     return history_each_since(&txn->engine->history, txn->snapshot.seq, revalidate,
                               &(struct revalidation){txn, matters});
@@ -126,7 +128,12 @@ int txn_validate_commutative(struct txn *txn, txn_matters_fn *matters)
 
 bool txn_has_read(const struct txn *txn, struct key_range range)
 {
-    return rangeset_overlaps(&txn->reads, range);
+    return rangeset_overlaps(&txn->changes.reads, range);
+}
+
+bool txn_has_read_all(const struct txn *txn, struct key_range range)
+{
+    return rangeset_covers(&txn->changes.reads, range);
 }
 
 bool txn_read_has_changed(struct txn *txn, struct key key)
@@ -136,7 +143,7 @@ bool txn_read_has_changed(struct txn *txn, struct key key)
 
 static bool tracks_reads(const struct txn *txn)
 {
-    return !(txn->flags & TXN_INSTANT) && !txn->untracked;
+    return !(txn->flags & TXN_INSTANT) && !txn_is_untracked(txn);
 }
 
 /* Beyond its bound, it is as if it had read everything. */
@@ -144,14 +151,15 @@ static void track_in_read_only(struct txn *txn, struct key_range range)
 {
     if (txn->stale)
         return;
-    txn->stale = txn->reads.count == READ_ONLY_RANGES_MAX || rangeset_add(&txn->reads, range) < 0;
+    txn->stale = txn->changes.reads.count == READ_ONLY_RANGES_MAX ||
+                 changeset_add_read(&txn->changes, range) < 0;
     if (txn->stale)
-        rangeset_clear(&txn->reads);
+        changeset_forget_reads(&txn->changes);
 }
 
 static int track_read(struct txn *txn, struct key_range range)
 {
-    if (!tracks_reads(txn) || rangeset_covers(&txn->reads, range))
+    if (!tracks_reads(txn) || rangeset_covers(&txn->changes.reads, range))
         return 0;
     if (txn->flags & TXN_READ_ONLY) {
         track_in_read_only(txn, range);
@@ -164,11 +172,9 @@ static int track_read(struct txn *txn, struct key_range range)
     const uint64_t seq = txn->snapshot.seq;
     if (locking && range_changed(txn, range))
         txn_advance(txn);
-    const size_t spans = txn->reads.count;
-    rc = rangeset_add(&txn->reads, range);
-    txn_account(txn, ((int64_t)txn->reads.count - (int64_t)spans) * RANGESET_SPAN_BYTES);
+    rc = changeset_add_read(&txn->changes, range);
     if (rc == 0)
-        rc = txn_check_size(txn);
+        rc = life_check_size(txn);
     if (rc < 0 || txn->snapshot.seq == seq)
         return rc;
     /* The step holds values that may since have had commutative changes, so it starts again. */
@@ -198,7 +204,7 @@ int read_committed(struct txn *txn, struct key key, bool with_value, const struc
 }
 
 /* Once the snapshot has moved on, the counts in an own write must agree with what it now sees. */
-static int catch_up(struct txn *txn, struct txn_write *write)
+static int catch_up(struct txn *txn, struct write *write)
 {
     if (!write->base || write->base_seq == txn->snapshot.seq)
         return 0;
@@ -206,19 +212,19 @@ static int catch_up(struct txn *txn, struct txn_write *write)
     const int rc = read_committed(txn, write->node.key, true, &committed);
     if (rc < 0)
         return rc;
-    write_merge(write, committed);
+    write_merge(write, committed, txn->engine->merge);
     write->base_seq = txn->snapshot.seq;
     return 0;
 }
 
 static int read_key(struct txn *txn, struct key key, bool with_value, const struct item **item)
 {
-    struct txn_write *write = write_find(txn, key);
+    struct write *write = changeset_find(&txn->changes, key);
     *item = write ? write->item : NULL;
     if (write)
         return catch_up(txn, write);
     int rc = txn->doom;
-    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && !txn->untracked &&
+    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && !txn_is_untracked(txn) &&
         key_kind(key) == KEY_DATA)
         rc = txn_lock(txn, key);
     if (rc == 0)
@@ -244,7 +250,7 @@ int txn_peek(struct txn *txn, struct key key, const struct item **item)
 /* Narrows the range to end at the first key that any of the three sources has. */
 static int first_candidate(struct txn *txn, struct key_range *range)
 {
-    const struct keymap_node *own = keymap_first_in(&txn->writes.map, *range);
+    const struct keymap_node *own = keymap_first_in(&txn->changes.writes.map, *range);
     if (own)
         range->last = own->key;
     if (txn->snapshot.open)
@@ -263,7 +269,7 @@ static int scan(struct txn *txn, struct key_range range, const struct item **ite
     for (struct key from = range.first;;) {
         struct key_range part = {from, range.last};
         int rc = first_candidate(txn, &part);
-        const struct txn_write *write = write_find(txn, part.last);
+        const struct write *write = changeset_find(&txn->changes, part.last);
         *item = write ? write->item : NULL;
         if (rc == 0 && !write)
             rc = read_committed(txn, part.last, false, item);
@@ -278,7 +284,7 @@ static int scan(struct txn *txn, struct key_range range, const struct item **ite
  * reaper keeps what it has done instead. */
 static int gather_if_clearing(struct txn *txn, struct key_range range)
 {
-    const struct txn_write *last = txn->step_writes;
+    const struct write *last = txn->changes.step_writes;
     if (!last || last->item || !key_equal(key_after(last->node.key), range.first) ||
         key_equal(txn->gathered, range.last) || (txn->flags & TXN_RECLAIM))
         return 0;

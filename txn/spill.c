@@ -1,10 +1,4 @@
-/* Commits whose records are too many for the ring.
- *
- * The records go to stripes in free space, in key order. The ring gets a SPILL record for each
- * segment in each stripe, and CLAIM records for the blocks that the spilled records point at. So a
- * restart need not read the stripes, and a segment's restore reads only its own.
- */
-#include "txn/parts.h"
+#include "txn/spill.h"
 
 #include <errno.h>
 
@@ -34,33 +28,33 @@ struct demand spill_demand(uint64_t log_bytes, uint64_t segments, uint64_t exter
     };
 }
 
-static struct txn_write *skip_unchanged(struct txn_write *write)
+static struct write *skip_unchanged(struct write *write)
 {
-    while (write && !write->segment)
-        write = write_next(write);
+    while (write && !write->plan.segment)
+        write = changeset_next(write);
     return write;
 }
 
-static int mention(struct txn_plan *plan, const struct txn_write *write, size_t stripe)
+static int mention(struct txn_plan *plan, const struct write *write, size_t stripe)
 {
     const size_t count = BUFFER_COUNT(&plan->mentions, struct mention);
     struct mention *last = count ? &BUFFER_ITEMS(&plan->mentions, struct mention)[count - 1] : NULL;
-    if (last && last->stripe == stripe && last->segment == write->segment) {
+    if (last && last->stripe == stripe && last->segment == write->plan.segment) {
         last->range.last = write->node.key;
         return 0;
     }
-    const struct mention next = {write->segment, key_range_of(write->node.key), stripe};
+    const struct mention next = {write->plan.segment, key_range_of(write->node.key), stripe};
     return buffer_append(&plan->mentions, &next, sizeof(next));
 }
 
 /* Fills one stripe with the writes from *at on, and moves *at past them. */
-static int fill_stripe(struct txn *txn, struct txn_write **at)
+static int fill_stripe(struct txn *txn, struct write **at)
 {
     struct txn_plan *plan = &txn->plan;
     const size_t number = BUFFER_COUNT(&plan->stripes, struct spilled);
     struct spilled spilled = {.transfer = NULL};
-    struct txn_write *end = *at;
-    for (; end; end = skip_unchanged(write_next(end))) {
+    struct write *end = *at;
+    for (; end; end = skip_unchanged(changeset_next(end))) {
         const struct record record = write_record(end);
         if (spilled.stripe.bytes + record_bytes(&record) > STRIPE_BYTES_MAX)
             break;
@@ -75,7 +69,7 @@ static int fill_stripe(struct txn *txn, struct txn_write **at)
     spilled.transfer = stripe_transfer(&txn->engine->volume, &spilled.stripe);
     if (spilled.transfer) {
         struct encoder out = encoder_make(spilled.transfer->data, spilled.stripe.bytes);
-        for (; *at != end; *at = skip_unchanged(write_next(*at))) {
+        for (; *at != end; *at = skip_unchanged(changeset_next(*at))) {
             const struct record record = write_record(*at);
             record_encode(&out, &record);
         }
@@ -87,7 +81,7 @@ static int fill_stripe(struct txn *txn, struct txn_write **at)
 
 int spill_prepare(struct txn *txn)
 {
-    for (struct txn_write *write = skip_unchanged(write_first(txn)); write;) {
+    for (struct write *write = skip_unchanged(changeset_first(&txn->changes)); write;) {
         const int rc = fill_stripe(txn, &write);
         if (rc < 0)
             return rc;

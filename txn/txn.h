@@ -15,8 +15,7 @@
 #ifndef TXN_TXN_H
 #define TXN_TXN_H
 
-#include "base/idmap.h"
-#include "base/rangeset.h"
+#include "changeset/changeset.h"
 #include "txn/engine.h"
 
 enum txn_flag {
@@ -32,95 +31,62 @@ enum txn_flag {
 
 /* What one call remembers from one try to the next. It starts zeroed. */
 struct retry_state {
-    uint64_t lock_deadline_ns;
+    uint64_t lock_deadline_ns; /* 0 until it has had to wait for a lock */
+    uint64_t lock_call;        /* from then on, what tells it from the transaction's other calls */
     uint64_t checkpoint_goal;
     bool (*is_caller_dying)(struct retry_state *retry); /* asked during long work; may be NULL */
 };
 
-/* Combines a transaction's commutative changes to a value with those that others have committed.
- * All three values have `size` bytes; `mine` is updated. */
-typedef void txn_merge_fn(const uint8_t *base, const uint8_t *latest, uint8_t *mine, uint32_t size);
+struct txn;
 
-struct txn_write;
-
-struct lock_wish {
-    const struct retry_state *call; /* NULL: it is not waiting */
-    struct key_range range;
-    bool exclusive;
-    uint64_t ticket; /* its place in the queue; 0 for a commit, which takes no lock */
-};
-
-struct txn_plan {
-    bool prepared;
-    bool spills;
-    uint64_t changes;
-    uint64_t charged;
-    int64_t objects;
-    struct numbers blocks;     /* taken for external values */
-    struct transfer *payloads; /* a list */
-    struct buffer stripes;     /* see spill.c */
-    struct buffer mentions;
-};
-
-struct txn {
-    struct engine *engine;
-    uint32_t flags;
-    int doom;
-    struct snapshot snapshot;
-    struct keytable writes;
-    struct rangeset reads;
-    struct key watched;   /* validated as a read is, but never locked; zero: none */
-    struct idmap excused; /* object: the commit up to which its changes are no conflict */
-    uint64_t memory;
-    uint64_t external_blocks; /* whole blocks that it has written or reserved, roughly */
-    uint64_t space_credit;    /* bytes that it frees, though only after its commit */
-
-    struct numbers stamps;        /* for fs/stamps.h: in ascending order */
-    struct numbers newly_changed; /* files that existed and that it has changed; the driver's */
-
-    struct retry_state *retry; /* the present step's */
-    uint64_t step;
-    struct txn_write *step_writes;
-    struct key gathered; /* the end of a range that this step has found resident; zero: none */
-    bool for_update;     /* in this step, a locking read of file data takes an exclusive lock */
-    bool nowait;         /* locks are taken without waiting; the commit waits for them instead */
-    bool untracked;      /* reads are neither tracked nor locked: nothing may depend on them */
-    bool stale;          /* its snapshot cannot move on: it will conflict if it writes */
-
-    uint64_t lock_timeout_ns;
-    bool is_locker;
-    TAILQ_ENTRY(txn) as_locker;
-    struct rangeset exclusive; /* a locking transaction's shared locks are its reads */
-    struct lock_wish wish;
-    bool visited;
-
-    const uint8_t *raft_meta; /* for the log; with one, it is a commit even if it changes nothing */
-    uint32_t raft_meta_length;
-    uint64_t objects_total; /* if not 0, replaces the store's count, which damage has spoiled */
-
-    struct txn_plan plan;
-    struct key conflict; /* after -EAGAIN */
-    uint64_t seq;        /* after the commit: its place in the order */
-    uint64_t needs_seq;  /* it, or what it read, is durable when this commit is */
-};
-
-/* `txn` must stay where it is until txn_end. */
-void txn_begin(struct txn *txn, struct engine *engine, uint32_t flags);
-/* Aborts it, unless it has committed. */
+/* NULL if memory ran out. */
+struct txn *txn_begin(struct engine *engine, uint32_t flags);
+/* Gives up all that it holds, unless it has committed. It can still be asked about. */
+void txn_abort(struct txn *txn);
+/* Aborts and frees it. Accepts NULL. */
 void txn_end(struct txn *txn);
+/* Aborts it, and has it answer every later call with `error`. */
 void txn_doom(struct txn *txn, int error);
+/* Dooms every transaction whose snapshot is from before commit `seq`, with -E_SNAPSHOT_LOST. */
+void txn_doom_before(struct engine *engine, uint64_t seq);
 
-/* Dooms every transaction that has a snapshot. */
-void txn_doom_all(struct engine *engine, int error);
+struct engine *txn_engine(const struct txn *txn);
+/* Whether it has any of these flags. */
+bool txn_is(const struct txn *txn, uint32_t flags);
+/* What has doomed it, or 0. */
+int txn_error(const struct txn *txn);
+uint64_t txn_memory(const struct txn *txn);
+uint64_t txn_snapshot_seq(const struct txn *txn);
+void txn_set_lock_timeout(struct txn *txn, uint64_t timeout_ns);
 
-int txn_step_begin(struct txn *txn, struct retry_state *retry);
+/* ---- Steps ---- */
+
+enum txn_step_flag {
+    TXN_STEP_UNTRACKED =
+        1 << 0,               /* reads are neither tracked nor locked: nothing may depend on them */
+    TXN_STEP_NOWAIT = 1 << 1, /* locks are taken at once, and the commit waits for them instead */
+    TXN_STEP_BRIEF = 1 << 2,  /* a wait for a lock lasts no longer than the engine's own timeout */
+};
+
+/* Returns txn_error. txn_step_end must follow in any case. */
+int txn_step_begin(struct txn *txn, struct retry_state *retry, uint32_t flags);
 /* Keeps the step's writes if `result` is not negative, and returns `result`. */
 int txn_step_end(struct txn *txn, int result);
-/* Lets a step that will end with -E_WAIT run on, so that all its restores start at once. What
- * it does from here is neither tracked nor locked. False if it should stop instead. */
+/* Lets a step that will end with -E_WAIT run on, untracked, so that all its restores start at once.
+ * False if it should stop instead. */
 bool txn_look_ahead(struct txn *txn);
-/* The call that last returned -E_WAIT with this retry will not be tried again. */
+/* Runs a part of the present step untracked. */
+int txn_run_untracked(struct txn *txn, int (*part)(void *context), void *context);
+/* For the rest of the step, a locking read of file data takes an exclusive lock. */
+void txn_read_for_update(struct txn *txn);
+/* Whether the step's caller is about to die, and long work should stop. */
+bool txn_is_caller_dying(const struct txn *txn);
+/* Whether this call's last attempt has left it in the queue for a lock. */
+bool txn_awaits_lock(const struct txn *txn, const struct retry_state *retry);
+/* The call that last returned -E_WAIT with this state will not be attempted again. */
 void txn_abandon(struct txn *txn, const struct retry_state *retry);
+
+/* ---- Reading and writing ---- */
 
 /* The key's item, or NULL. txn_peek may give one whose value is not in memory. */
 int txn_get(struct txn *txn, struct key key, const struct item **item);
@@ -132,22 +98,33 @@ int txn_first_in(struct txn *txn, struct key_range range, const struct item **it
 
 /* Applies a PUT, PATCH, DELETE or RESERVE (with block 0). */
 int txn_write(struct txn *txn, const struct record *record);
-/* The same, for a value that can also change in ways that commute, and so are no conflict
- * for those who read it. With a NULL `merge`, the last to commit wins. */
-int txn_write_mergeable(struct txn *txn, const struct record *record, bool conflicts,
-                        txn_merge_fn *merge);
+/* The same with other rules. A three-way merge is by the engine's merge function. */
+int txn_write_by(struct txn *txn, const struct record *record, struct write_rules rules);
+/* It will free this many bytes, though only after its commit, and so may take them on a full store.
+ */
+void txn_credit_space(struct txn *txn, uint64_t bytes);
+/* No snapshot can reach the keys that it changes, so their old values need not be kept. */
+void txn_mark_unseen(struct txn *txn);
 
-/* Lets `revise` change the bytes of each mergeable value that has been written, in key order. */
+/* Appends its change set, between steps. -E2BIG beyond `limit` bytes. */
+int txn_export(const struct txn *txn, struct buffer *out, size_t limit);
+/* Adds a change set to the present step: bare records, or reads and writes from its own snapshot.
+ * -EBADMSG if it is anything else. */
+int txn_import(struct txn *txn, struct decoder in);
+
+/* Lets `revise` change the bytes of each written value that merges three ways, in key order. */
 void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item), void *context);
+
+/* ---- Locks and validation ---- */
 
 /* Takes an exclusive lock, in any transaction that can write. */
 int txn_lock(struct txn *txn, struct key key);
-/* Whether something that it has read has changed. Sets txn->conflict if so. */
+/* Whether something that it has read has changed. Sets its conflict if so. */
 bool txn_is_outdated(struct txn *txn);
 /* Moves the snapshot to the present, if all that the transaction has read is unchanged. */
 void txn_advance(struct txn *txn);
-/* The same, but a change to `excused` does not stand in the way, and failure is -EAGAIN with
- * txn->conflict set. `changed` first hears of each key that has changed; its error is returned. */
+/* The same, but a change to `excused` does not stand in the way, and failure is -EAGAIN with its
+ * conflict set. `changed` first hears of each key that has changed; its error is returned. */
 int txn_catch_up(struct txn *txn, struct key excused,
                  int (*changed)(void *context, struct key key, bool was_excused), void *context);
 
@@ -160,19 +137,37 @@ typedef bool txn_matters_fn(const struct txn *txn, const struct item *read,
  * transaction still conflicts only with plain calls. */
 int txn_validate_commutative(struct txn *txn, txn_matters_fn *matters);
 
+/* Has one key validated as a read is, but never locked. */
+void txn_watch(struct txn *txn, struct key key);
+/* After -EAGAIN, the key that has changed; or the one that its driver has blamed for an error. */
+struct key txn_conflict(const struct txn *txn);
+void txn_blame(struct txn *txn, struct key key);
+
+/* Any key of the range, and every one. */
 bool txn_has_read(const struct txn *txn, struct key_range range);
+bool txn_has_read_all(const struct txn *txn, struct key_range range);
+size_t txn_write_count(const struct txn *txn);
 bool txn_has_written(const struct txn *txn, struct key_range range);
 bool txn_step_has_written(const struct txn *txn);
-/* Visits the keys that it has written, in order, until the visitor's first error. */
-int txn_each_written(const struct txn *txn, int (*visit)(void *context, struct key key),
-                     void *context);
-/* Whether it has read this key, and a commit has changed it since. Sets txn->conflict if so. */
+/* Visits the keys of the range that it has written, in order, until the visitor's first error. */
+int txn_each_written(const struct txn *txn, struct key_range range,
+                     int (*visit)(void *context, struct key key), void *context);
+/* Whether it has read this key, and a commit has changed it since. Sets its conflict if so. */
 bool txn_read_has_changed(struct txn *txn, struct key key);
 
 /* The commit that is about to be installed is no conflict as far as this object goes, unless an
  * earlier one is. Until txn_unexcuse, the transaction may write to the object only what merges. */
 void txn_excuse_next_commit(struct txn *txn, uint64_t object);
 void txn_unexcuse(struct txn *txn, uint64_t object);
+
+/* ---- Commit ---- */
+
+/* Sets or clears TXN_NOSYNC. */
+void txn_set_nosync(struct txn *txn, bool nosync);
+/* For the log. With this it is a commit even if it changes nothing. The bytes stay the caller's. */
+void txn_set_raft_meta(struct txn *txn, const uint8_t *bytes, uint32_t length);
+/* Replaces the store's count of objects, which damage has spoiled. 0 leaves it. */
+void txn_set_object_count(struct txn *txn, uint64_t objects);
 
 /* Commit comes in two parts: all that can fail or wait, then the rest. After -E_WAIT from
  * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
@@ -181,6 +176,16 @@ int txn_prepare(struct txn *txn, struct retry_state *retry);
 void txn_install(struct txn *txn);
 /* After -E_WAIT from txn_prepare: keeps what it has restored until the next attempt. */
 void txn_keep_segments(struct txn *txn);
+
+struct txn_outcome {
+    uint64_t seq;       /* its place in the order */
+    uint64_t needs_seq; /* it, or what it read, is durable when this commit is */
+    uint64_t changes;   /* keys */
+    bool spilled;
+};
+
+/* After txn_install. */
+struct txn_outcome txn_outcome(const struct txn *txn);
 
 enum txn_span {
     TXN_IN_STEP,     /* the present step's changes */

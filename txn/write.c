@@ -1,186 +1,122 @@
-/* The private write set, and undoing a step's part of it. */
-#include "txn/parts.h"
+/* Writing, and looking at what has been written. */
+#include "changeset/codec.h"
+#include "txn/life.h"
+#include "txn/read.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
-static bool is_whole_block(const struct item *item)
-{
-    return item && item->size == BLOCK_BYTES;
-}
-
-static void drop_item(struct txn *txn, struct item *item)
-{
-    txn_account(txn, -(int64_t)item_memory(item));
-    txn->external_blocks -= is_whole_block(item);
-    free(item);
-}
-
-static void free_write(struct keymap_node *node)
-{
-    struct txn_write *write = CONTAINER_OF(node, struct txn_write, node);
-    free(write->item);
-    free(write->base);
-    free(write->was);
-    free(write);
-}
-
-void write_drop_all(struct txn *txn)
-{
-    keytable_clear(&txn->writes, free_write);
-    txn->step_writes = NULL;
-    txn->external_blocks = 0;
-    numbers_free(&txn->stamps);
-    numbers_free(&txn->newly_changed);
-}
-
-void write_keep_step(struct txn *txn)
-{
-    for (struct txn_write *write = txn->step_writes; write; write = write->next_in_step) {
-        drop_item(txn, write->was);
-        write->was = NULL;
-    }
-    txn->step_writes = NULL;
-}
-
-bool txn_look_ahead(struct txn *txn)
-{
-    if (txn->flags & TXN_INSTANT)
-        return true;
-    txn->untracked = !txn->doom && txn->wish.call != txn->retry;
-    return txn->untracked;
-}
-
-void write_undo_step(struct txn *txn)
-{
-    txn->untracked = false;
-    while (txn->step_writes) {
-        struct txn_write *write = txn->step_writes;
-        txn->step_writes = write->next_in_step;
-        drop_item(txn, write->item);
-        write->item = write->was;
-        write->was = NULL;
-        write->conflicts = write->did_conflict;
-        if (write->new_in_step) {
-            txn_account(txn, -(int64_t)(sizeof(*write) + item_memory(write->base)));
-            keytable_remove(&txn->writes, &write->entry);
-            free_write(&write->node);
-        }
-    }
-}
-
-static struct txn_write *add_write(struct txn *txn, struct key key, const struct item *committed,
-                                   bool keep_base)
-{
-    struct txn_write *write = malloc(sizeof(*write));
-    if (!write)
-        return NULL;
-    *write =
-        (struct txn_write){.node.key = key, .base_seq = txn->snapshot.seq, .new_in_step = true};
-    if (committed && keep_base && !(write->base = item_copy(committed))) {
-        free(write);
-        return NULL;
-    }
-    keytable_insert(&txn->writes, &write->entry);
-    txn_account(txn, (int64_t)(sizeof(*write) + item_memory(write->base)));
-    return write;
-}
-
-static void set_item(struct txn *txn, struct txn_write *write, struct item *item)
-{
-    if (write->step == txn->step) {
-        drop_item(txn, write->item);
-    } else {
-        write->new_in_step = write->step == 0;
-        write->step = txn->step;
-        write->was = write->item;
-        write->did_conflict = write->conflicts;
-        write->next_in_step = txn->step_writes;
-        txn->step_writes = write;
-    }
-    write->item = item;
-    txn_account(txn, item_memory(item));
-    txn->external_blocks += is_whole_block(item);
-}
-
-static int apply(struct txn *txn, const struct record *record, bool conflicts, txn_merge_fn *merge)
+int txn_write_by(struct txn *txn, const struct record *record, struct write_rules rules)
 {
     assert(txn->retry);
     if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
         return -EROFS;
     const struct item *old = NULL;
-    int rc =
-        conflicts && (txn->flags & TXN_LOCKING) && !txn->untracked ? txn_lock(txn, record->key) : 0;
+    const bool locks = rules.conflicts && (txn->flags & TXN_LOCKING) && !txn_is_untracked(txn);
+    int rc = locks ? txn_lock(txn, record->key) : 0;
     if (rc == 0)
         rc = (record->type == RECORD_PATCH ? txn_get : txn_peek)(txn, record->key, &old);
     if (rc < 0 || (!old && record->type == RECORD_DELETE))
         return rc;
 
     struct item *item;
+    const bool merges = rules.merge == MERGE_THREE_WAY && !(txn->flags & TXN_INSTANT);
     rc = item_redo(old, record, &item);
+    if (rc == 0)
+        rc = changeset_write(&txn->changes, record->key, item, rules,
+                             (struct write_base){merges ? old : NULL, txn->snapshot.seq});
     if (rc < 0)
         return rc;
-    struct txn_write *write = write_find(txn, record->key);
-    if (!write)
-        write = add_write(txn, record->key, old, merge && !(txn->flags & TXN_INSTANT));
-    if (!write) {
-        free(item);
-        return -ENOMEM;
-    }
-    set_item(txn, write, item);
-    write->conflicts |= conflicts;
-    if (merge)
-        write->merge = merge;
-    if (txn->untracked) /* the step is only looking ahead, and may never get this far in earnest */
-        return txn->memory > txn->engine->settings.memory_bytes / 2 ? -ENOMEM : 0;
-    return txn_check_size(txn);
+    if (txn_is_untracked(txn)) /* it only looks ahead, and may never get this far in earnest */
+        return txn->changes.memory > txn->engine->settings.memory_bytes / 2 ? -ENOMEM : 0;
+    return life_check_size(txn);
 }
 
 int txn_write(struct txn *txn, const struct record *record)
 {
-    return apply(txn, record, true, NULL);
+    return txn_write_by(txn, record, (struct write_rules){MERGE_LAST_WINS, .conflicts = true});
 }
 
-int txn_write_mergeable(struct txn *txn, const struct record *record, bool conflicts,
-                        txn_merge_fn *merge)
+int txn_export(const struct txn *txn, struct buffer *out, size_t limit)
 {
-    return apply(txn, record, conflicts, merge);
+    assert(!txn->retry && !txn->plan.prepared);
+    int rc = txn->doom ? txn->doom : changeset_encode(&txn->changes, txn->snapshot.seq, out, limit);
+    if (rc == 0 && txn->watched.hi != 0)
+        rc = change_encode(out, limit,
+                           &(struct change){CHANGE_READ, .range = key_range_of(txn->watched)});
+    return rc;
+}
+
+static int import_change(struct txn *txn, const struct change *change, bool *has_snapshot)
+{
+    if (change->type == CHANGE_RECORD)
+        return txn_write(txn, &change->record);
+    if (change->type == CHANGE_SNAPSHOT)
+        *has_snapshot = change->seq == txn->snapshot.seq;
+    if (!*has_snapshot || (txn->flags & (TXN_INSTANT | TXN_READ_ONLY)))
+        return -EBADMSG;
+    const int rc = change->type == CHANGE_SNAPSHOT ? 0 : changeset_add(&txn->changes, change);
+    return rc < 0 ? rc : life_check_size(txn);
+}
+
+/* After a wait it goes on, so that all the segments that it needs are restored at the same time. */
+int txn_import(struct txn *txn, struct decoder in)
+{
+    assert(txn->retry);
+    int outcome = txn->doom;
+    bool has_snapshot = false;
+    for (struct change change; !txn->doom && change_decode(&in, &change);) {
+        const int rc = import_change(txn, &change, &has_snapshot);
+        if (rc < 0 && (rc != -E_WAIT || !txn_look_ahead(txn)))
+            return rc;
+        if (rc < 0)
+            outcome = rc;
+    }
+    return in.failed ? -EBADMSG : outcome;
+}
+
+size_t txn_write_count(const struct txn *txn)
+{
+    return txn->changes.writes.count;
 }
 
 bool txn_has_written(const struct txn *txn, struct key_range range)
 {
-    return keymap_first_in(&txn->writes.map, range) != NULL;
+    return keymap_first_in(&txn->changes.writes.map, range) != NULL;
 }
 
 bool txn_step_has_written(const struct txn *txn)
 {
-    return txn->step_writes != NULL;
+    return txn->changes.step_writes != NULL;
 }
 
-int txn_each_written(const struct txn *txn, int (*visit)(void *context, struct key key),
-                     void *context)
+int txn_each_written(const struct txn *txn, struct key_range range,
+                     int (*visit)(void *context, struct key key), void *context)
 {
     int rc = 0;
-    for (struct txn_write *write = write_first(txn); write && rc == 0; write = write_next(write))
-        rc = visit(context, write->node.key);
+    for (struct keymap_node *node = keymap_seek(&txn->changes.writes.map, range.first);
+         rc == 0 && node && !key_less(range.last, node->key); node = keymap_next(node))
+        rc = visit(context, node->key);
     return rc;
 }
 
 void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item), void *context)
 {
     assert(!txn->plan.prepared);
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
-        if (write->merge && write->item)
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
+        if (write->rules.merge == MERGE_THREE_WAY && write->item)
             revise(context, write->item);
     }
 }
 
-static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_span span,
+static int visit_write(struct txn *txn, const struct write *write, enum txn_span span,
                        int (*visit)(void *context, const struct txn_change *change), void *context)
 {
-    struct txn_change change = {write->node.key, write->old, write->item, write->conflicts};
+    struct txn_change change = {write->node.key, write->plan.old, write->item,
+                                write->rules.conflicts};
     int rc = 0;
-    if (span == TXN_PREPARED && !write->segment)
+    if (span == TXN_PREPARED && !write->plan.segment)
         return 0;
     if (span == TXN_IN_STEP && !write->new_in_step)
         change.before = write->was;
@@ -193,8 +129,8 @@ static int visit_write(struct txn *txn, const struct txn_write *write, enum txn_
 
 static int compare_writes(const void *a, const void *b)
 {
-    const struct key left = (*(struct txn_write *const *)a)->node.key;
-    const struct key right = (*(struct txn_write *const *)b)->node.key;
+    const struct key left = (*(struct write *const *)a)->node.key;
+    const struct key right = (*(struct write *const *)b)->node.key;
     return key_less(left, right) ? -1 : key_less(right, left);
 }
 
@@ -203,14 +139,14 @@ static int each_in_step(struct txn *txn,
 {
     struct buffer list = {0};
     int rc = 0;
-    for (struct txn_write *write = txn->step_writes; write && rc == 0; write = write->next_in_step)
-        rc = buffer_append(&list, &write, sizeof(struct txn_write *));
-    const size_t count = BUFFER_COUNT(&list, struct txn_write *);
+    for (struct write *write = txn->changes.step_writes; write && rc == 0;
+         write = write->next_in_step)
+        rc = buffer_append(&list, &write, sizeof(struct write *));
+    const size_t count = BUFFER_COUNT(&list, struct write *);
     if (count > 0)
-        qsort(list.bytes, count, sizeof(struct txn_write *), compare_writes);
+        qsort(list.bytes, count, sizeof(struct write *), compare_writes);
     for (size_t i = 0; rc == 0 && i < count; i++)
-        rc = visit_write(txn, BUFFER_ITEMS(&list, struct txn_write *)[i], TXN_IN_STEP, visit,
-                         context);
+        rc = visit_write(txn, BUFFER_ITEMS(&list, struct write *)[i], TXN_IN_STEP, visit, context);
     buffer_free(&list);
     return rc;
 }
@@ -220,7 +156,8 @@ static int each_in_step(struct txn *txn,
 static int gather_committed(struct txn *txn)
 {
     int outcome = 0;
-    for (struct txn_write *write = write_first(txn); write; write = write_next(write)) {
+    for (struct write *write = changeset_first(&txn->changes); write;
+         write = changeset_next(write)) {
         const struct item *item;
         const int rc = write->base ? 0 : read_committed(txn, write->node.key, false, &item);
         if (rc < 0 && rc != -E_WAIT)
@@ -234,12 +171,13 @@ static int gather_committed(struct txn *txn)
 void txn_keep_segments(struct txn *txn)
 {
     struct store *store = &txn->engine->store;
-    for (struct keymap_node *node = keymap_first(&txn->writes.map); node;) {
+    for (struct keymap_node *node = keymap_first(&txn->changes.writes.map); node;) {
         struct segment *segment = store_find(store, node->key);
         const struct key last = segment ? segment->node.key : node->key;
         if (segment && segment->state == SEGMENT_RESIDENT)
             (void)store_use(store, node->key, &segment);
-        node = key_equal(last, KEY_MAX) ? NULL : keymap_seek(&txn->writes.map, key_after(last));
+        node = key_equal(last, KEY_MAX) ? NULL
+                                        : keymap_seek(&txn->changes.writes.map, key_after(last));
     }
     store_need_again(store);
 }
@@ -250,7 +188,8 @@ int txn_each_change(struct txn *txn, enum txn_span span,
     if (span == TXN_IN_STEP)
         return each_in_step(txn, visit, context);
     int rc = span == TXN_SINCE_BEGIN ? gather_committed(txn) : 0;
-    for (struct txn_write *write = write_first(txn); write && rc == 0; write = write_next(write))
+    for (struct write *write = changeset_first(&txn->changes); write && rc == 0;
+         write = changeset_next(write))
         rc = visit_write(txn, write, span, visit, context);
     return rc;
 }

@@ -10,6 +10,14 @@ static struct model *model_here(const struct node *node)
 }
 
 /* Whether the error is the member's right, whatever the model says. */
+/* The last transaction is kept until the next, to be asked about. */
+static struct txn *begin(struct caller *caller, uint32_t flags)
+{
+    txn_end(caller->txn);
+    caller->txn = txn_begin(&caller->node->fs.engine, flags);
+    return caller->txn;
+}
+
 static bool is_excused(const struct node *node, const struct txn *txn, int rc)
 {
     const struct trial *trial = node->trial;
@@ -30,7 +38,7 @@ static bool is_excused(const struct node *node, const struct txn *txn, int rc)
     }
 }
 
-static void compare(const struct caller *caller, const struct request *request, struct outcome got,
+static void compare(const struct caller *caller, const struct script *request, struct outcome got,
                     struct model **model, const char *what)
 {
     const struct node *node = caller->node;
@@ -114,20 +122,19 @@ static int attempt_instant(struct caller *caller)
 {
     struct node *node = caller->node;
     struct model *before = model_here(node);
-    struct txn txn;
-    txn_begin(&txn, &node->fs.engine, TXN_INSTANT | caller->flags);
-    struct outcome got = perform_request(&txn, NULL, &caller->retry, &caller->request);
-    const bool is_answer = got.rc != -E_WAIT && !is_excused(node, &txn, got.rc);
+    struct txn *txn = begin(caller, TXN_INSTANT | caller->flags);
+    struct outcome got = perform_request(txn, NULL, NULL, &caller->retry, &caller->request);
+    const bool is_answer = got.rc != -E_WAIT && !is_excused(node, txn, got.rc);
     /* As with a batch, a failure is committed too. */
-    const int rc = is_answer ? fs_commit(&node->fs, &txn, &caller->retry, NULL) : got.rc;
-    txn_end(&txn);
-    if (rc == -E_WAIT || is_excused(node, &txn, rc))
+    const int rc = is_answer ? fs_commit(&node->fs, txn, &caller->retry, NULL) : got.rc;
+    txn_abort(txn);
+    if (rc == -E_WAIT || is_excused(node, txn, rc))
         return rc;
     if (rc < 0)
         got.rc = rc;
     struct model *model = model_share(before);
     compare(caller, &caller->request, got, &model, "a call");
-    return committed(caller, &txn, model);
+    return committed(caller, txn, model);
 }
 
 static struct model *replay(const struct caller *caller, struct model *base, const char *what)
@@ -140,8 +147,9 @@ static struct model *replay(const struct caller *caller, struct model *base, con
 
 static int attempt_step(struct caller *caller)
 {
-    struct txn *txn = &caller->txn;
-    const struct outcome got = perform_request(txn, NULL, &caller->retry, &caller->request);
+    struct txn *txn = caller->txn;
+    const struct outcome got =
+        perform_request(txn, NULL, &caller->stamps, &caller->retry, &caller->request);
     if (got.rc == -E_WAIT || is_excused(caller->node, txn, got.rc))
         return got.rc;
     compare(caller, &caller->request, got, &caller->view, "a transaction's step");
@@ -154,7 +162,8 @@ static void end_txn(struct caller *caller)
 {
     if (!caller->in_txn)
         return;
-    txn_end(&caller->txn);
+    txn_abort(caller->txn);
+    stamps_free(&caller->stamps);
     model_release(caller->view);
     caller->in_txn = false;
 }
@@ -162,7 +171,7 @@ static void end_txn(struct caller *caller)
 static int attempt_commit(struct caller *caller)
 {
     struct node *node = caller->node;
-    struct txn *txn = &caller->txn;
+    struct txn *txn = caller->txn;
     struct model *before = model_here(node);
     const int rc = fs_commit(&node->fs, txn, &caller->retry, NULL);
     if (rc == -E_WAIT)
@@ -203,9 +212,9 @@ void caller_act(struct caller *caller)
     if (caller->in_txn && (caller->step_count == CALLER_STEPS_MAX || trial_chance(trial, 3))) {
         caller->attempt = attempt_commit;
     } else if (caller->in_txn) {
-        choose_request(caller, writes && !(caller->txn.flags & TXN_READ_ONLY), attempt_step);
+        choose_request(caller, writes && !(caller->txn->flags & TXN_READ_ONLY), attempt_step);
     } else if (trial_chance(trial, 5)) {
-        txn_begin(&caller->txn, &node->fs.engine, writes ? nosync : TXN_READ_ONLY);
+        (void)begin(caller, writes ? nosync : TXN_READ_ONLY);
         caller->in_txn = true;
         caller->view = model_share(model_here(node));
         caller->step_count = 0;
@@ -240,4 +249,6 @@ void caller_interrupt(struct caller *caller)
     caller->awaited_seq = 0;
     caller->attempt = NULL;
     end_txn(caller);
+    txn_end(caller->txn);
+    caller->txn = NULL;
 }

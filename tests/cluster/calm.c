@@ -91,14 +91,13 @@ static int scrub_item(struct txn *txn, struct scrub *scrub)
 /* After EIO it tries again: a repair that a fault had defeated is not repeated at once. */
 void calm_scrub(struct node *node)
 {
-    struct txn txn;
     struct retry_state retry = {0};
-    txn_begin(&txn, &node->fs.engine, TXN_INSTANT | TXN_PLAIN);
-    int rc = txn_step_begin(&txn, &retry);
+    struct txn *txn = txn_begin(&node->fs.engine, TXN_INSTANT | TXN_PLAIN);
+    int rc = txn_step_begin(txn, &retry, 0);
     while (rc == 0 && node->scrub.running)
-        rc = scrub_item(&txn, &node->scrub);
-    txn_step_end(&txn, rc);
-    txn_end(&txn);
+        rc = scrub_item(txn, &node->scrub);
+    txn_step_end(txn, rc);
+    txn_end(txn);
     REQUIRE(rc == 0 || rc == -E_WAIT || (rc == -EIO && node->damaged), "%s cannot read an item: %d",
             node->address, rc);
 }

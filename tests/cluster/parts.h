@@ -23,7 +23,7 @@ struct caller {
     int (*attempt)(struct caller *caller); /* the call that is parked, or NULL */
     struct retry_state retry;
     struct parking parking;
-    struct request request;
+    struct script request;
 
     uint64_t awaited_seq; /* 0: it awaits no commit */
     struct point awaited;
@@ -33,10 +33,11 @@ struct caller {
 
     uint32_t flags; /* of an instant transaction */
     bool in_txn;
-    struct txn txn;
+    struct txn *txn;
+    struct stamps stamps;
     struct model *view; /* the snapshot, with the steps applied */
     uint32_t step_count;
-    struct request steps[CALLER_STEPS_MAX];
+    struct script steps[CALLER_STEPS_MAX];
     struct outcome outcomes[CALLER_STEPS_MAX];
 };
 

@@ -26,7 +26,8 @@ static void end_txn(struct client *client)
 {
     if (!client->in_txn)
         return;
-    txn_end(&client->txn);
+    txn_abort(client->txn);
+    stamps_free(&client->stamps);
     trail_free(&client->trail);
     model_release(client->view);
     client->in_txn = false;
@@ -45,7 +46,7 @@ static int attempt_await_reader(struct client *client)
 {
     const int rc = attempt_await(client);
     const uint64_t durable = engine_of(client)->wal.durable_seq;
-    if (rc == 0 && durable < client->txn.seq)
+    if (rc == 0 && durable < client->txn->seq)
         model_release(replay(client, world_model_at(client->world, durable),
                              "a committed reader's step, on what is durable,"));
     return rc;
@@ -77,9 +78,9 @@ static int attempt_batch(struct client *client)
 
 static int attempt_step(struct client *client)
 {
-    struct txn *txn = &client->txn;
+    struct txn *txn = client->txn;
     const struct outcome got =
-        perform_request(txn, &client->trail, &client->retry, &client->request);
+        perform_request(txn, &client->trail, &client->stamps, &client->retry, &client->request);
     if (txn->snapshot.seq != client->view_seq) {
         TRACE("  client %" PRIu32 " moves on to %" PRIu64 "\n", client->number, txn->snapshot.seq);
         model_release(client->view);
@@ -98,12 +99,29 @@ static int attempt_step(struct client *client)
     return got.rc;
 }
 
+/* A transaction is its change set: one that has been through its bytes must commit just the same.
+ */
+static void pass_through_bytes(struct client *client)
+{
+    struct txn *txn = client->txn;
+    struct buffer bytes = {0};
+    if (client->world->faulty || txn->flags != 0 || txn_export(txn, &bytes, SIZE_MAX) < 0) {
+        buffer_free(&bytes);
+        return;
+    }
+    changeset_clear(&txn->changes);
+    (void)txn_step_begin(txn, &client->retry, 0);
+    const int rc = txn_step_end(txn, txn_import(txn, decoder_make(bytes.bytes, bytes.size)));
+    REQUIRE(rc == 0 || world_excuses(client->world, txn, rc), "its own change set gave %d", rc);
+    buffer_free(&bytes);
+}
+
 static int attempt_commit(struct client *client)
 {
     struct world *world = client->world;
-    struct txn *txn = &client->txn;
-    const bool wrote = keymap_first(&txn->writes.map) != NULL;
-    struct stamps_move move = {.first_ns = (uint64_t)++world->now * NS_PER_S};
+    struct txn *txn = client->txn;
+    const bool wrote = keymap_first(&txn->changes.writes.map) != NULL;
+    struct stamps_move move = {&client->stamps, .first_ns = (uint64_t)++world->now * NS_PER_S};
     const int rc = fs_commit_at(&world->fs, txn, &client->retry, NULL, &move);
     if (rc == -E_WAIT)
         return rc;
@@ -131,11 +149,10 @@ static int attempt_commit(struct client *client)
 static int attempt_changes(struct client *client)
 {
     struct buffer list = {0};
-    int rc = txn_step_begin(&client->txn, &client->retry);
-    rc =
-        txn_step_end(&client->txn, rc < 0 ? rc : changes_list(&client->txn, &client->trail, &list));
+    int rc = txn_step_begin(client->txn, &client->retry, 0);
+    rc = txn_step_end(client->txn, rc < 0 ? rc : changes_list(client->txn, &client->trail, &list));
     buffer_free(&list);
-    REQUIRE(rc == 0 || rc == -E_WAIT || world_excuses(client->world, &client->txn, rc),
+    REQUIRE(rc == 0 || rc == -E_WAIT || world_excuses(client->world, client->txn, rc),
             "listing a transaction's changes gave %d", rc);
     return rc;
 }
@@ -156,10 +173,13 @@ static void begin_txn(struct client *client)
 {
     static const uint32_t kinds[] = {0, 0, TXN_LOCKING, TXN_LOCKING, TXN_READ_ONLY};
     const uint32_t flags = kinds[random_below(&client->workload->random, ARRAY_COUNT(kinds))];
-    txn_begin(&client->txn, engine_of(client), flags);
+    txn_end(client->txn);
+    client->txn = txn_begin(engine_of(client), flags);
+    if (!client->txn)
+        return;
     client->in_txn = true;
     client->view = model_share(world_model(client->world));
-    client->view_seq = client->txn.snapshot.seq;
+    client->view_seq = client->txn->snapshot.seq;
     client->step_count = 0;
     TRACE("  client %" PRIu32 " begins at %" PRIu64 " with flags %" PRIu32 "\n", client->number,
           client->view_seq, flags);
@@ -177,15 +197,17 @@ static void choose_request(struct client *client, enum workload_kind kind,
 
 static void choose_in_txn(struct client *client, bool finishing)
 {
+    if (chance(client, 4))
+        pass_through_bytes(client);
     if (chance(client, 40))
         client_interrupt(client);
     else if (finishing || client->step_count == CLIENT_STEPS_MAX ||
-             (client->step_count > 0 && chance(client, 3)) || client->txn.doom)
+             (client->step_count > 0 && chance(client, 3)) || client->txn->doom)
         client->attempt = attempt_commit;
     else if (chance(client, 20))
         client->attempt = attempt_changes;
     else
-        choose_request(client, client->txn.flags & TXN_READ_ONLY ? WORKLOAD_READ : WORKLOAD_STEP,
+        choose_request(client, client->txn->flags & TXN_READ_ONLY ? WORKLOAD_READ : WORKLOAD_STEP,
                        attempt_step);
 }
 
@@ -240,7 +262,7 @@ void client_interrupt(struct client *client)
     TRACE("  client %" PRIu32 " is interrupted\n", client->number);
     engine_unpark(engine_of(client), &client->parking);
     if (client->in_txn)
-        txn_abandon(&client->txn, &client->retry);
+        txn_abandon(client->txn, &client->retry);
     client->attempt = NULL;
     end_txn(client);
 }

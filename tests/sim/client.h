@@ -14,7 +14,7 @@ enum {
 };
 
 struct client_step {
-    struct request request;
+    struct script request;
     struct outcome outcome;
 };
 
@@ -28,11 +28,12 @@ struct client {
     int (*attempt)(struct client *client); /* the call that is parked, or NULL */
     struct retry_state retry;
     struct parking parking;
-    struct request request;
+    struct script request;
     uint64_t goal; /* the commit, checkpoint or size that it waits for */
 
     bool in_txn;
-    struct txn txn;
+    struct txn *txn;
+    struct stamps stamps;
     struct trail trail;
     struct model *view; /* the snapshot, with the steps applied */
     uint64_t view_seq;

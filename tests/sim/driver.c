@@ -140,6 +140,7 @@ void driver_run(struct world *world, uint32_t calls, bool abruptly)
         }
         client_interrupt(&driver.clients[i]);
         client_close(&driver.clients[i]);
+        txn_end(driver.clients[i].txn);
     }
     world->fs.reaper.in_use = NULL;
     sim_free(driver.clients);

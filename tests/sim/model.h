@@ -78,8 +78,8 @@ void model_punch(struct model_node *file, uint64_t offset, uint64_t end);
 void model_reserve(struct model_node *file, uint64_t offset, uint64_t end);
 
 /* model_ops.c: runs a request. If it succeeds, *model is replaced by its result. */
-struct outcome model_run(struct model **model, const struct request *request, bool interactive);
+struct outcome model_run(struct model **model, const struct script *request, bool interactive);
 /* The same, where what it changes gets this modification time. */
-struct outcome model_run_at(struct model **model, const struct request *request, int64_t mtime);
+struct outcome model_run_at(struct model **model, const struct script *request, int64_t mtime);
 
 #endif

@@ -329,12 +329,12 @@ static int run_op(struct run *run)
     return run_on_node(run);
 }
 
-struct outcome model_run(struct model **model, const struct request *request, bool interactive)
+struct outcome model_run(struct model **model, const struct script *request, bool interactive)
 {
     return model_run_at(model, request, interactive ? 0 : request->now);
 }
 
-struct outcome model_run_at(struct model **model, const struct request *request, int64_t mtime)
+struct outcome model_run_at(struct model **model, const struct script *request, int64_t mtime)
 {
     struct run run = {.model = model_copy(*model), .now = request->now, .mtime = mtime};
     for (uint32_t i = 0; i < request->count && run.outcome.rc == 0; i++) {

@@ -63,7 +63,7 @@ static void trace_path(const struct op_path *path)
         TRACE("%s%" PRIu32, i > 0 ? "/" : " ", path->names[i]);
 }
 
-void op_trace(const struct request *request)
+void op_trace(const struct script *request)
 {
     static const char *const verbs[OP_CODES] = {
         "",         "read",        "compare",  "exists", "absent", "write", "put",

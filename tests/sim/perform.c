@@ -20,7 +20,7 @@ static struct lapsefs_ioc_op *ops_of(void *batch)
     return (struct lapsefs_ioc_op *)((struct lapsefs_ioc_batch *)batch + 1);
 }
 
-static uint8_t *encode_batch(const struct request *request, size_t *size)
+static uint8_t *encode_batch(const struct script *request, size_t *size)
 {
     *size = sizeof(struct lapsefs_ioc_batch) + request->count * sizeof(struct lapsefs_ioc_op);
     size_t room = *size;
@@ -44,7 +44,7 @@ static uint8_t *encode_batch(const struct request *request, size_t *size)
     return bytes;
 }
 
-static int run_batch(const struct fs_call *call, const struct request *request,
+static int run_batch(const struct fs_call *call, const struct script *request,
                      struct outcome *outcome)
 {
     size_t size;
@@ -195,11 +195,14 @@ static int run_call(const struct fs_call *call, const struct op *op, struct outc
     return rc;
 }
 
-struct outcome perform_request(struct txn *txn, struct trail *trail, struct retry_state *retry,
-                               const struct request *request)
+struct outcome perform_request(struct txn *txn, struct trail *trail, struct stamps *stamps,
+                               struct retry_state *retry, const struct script *request)
 {
-    const struct fs_call call = {.txn = txn, .now.tv_sec = request->now, .trail = trail};
-    struct outcome outcome = {.rc = txn_step_begin(txn, retry)};
+    const struct fs_call call = {.txn = txn,
+                                 .now.tv_sec = request->now,
+                                 .trail = trail,
+                                 .stamps = txn_is(txn, TXN_READ_ONLY) ? NULL : stamps};
+    struct outcome outcome = {.rc = txn_step_begin(txn, retry, 0)};
     if (outcome.rc == 0)
         outcome.rc = op_is_batched(&request->ops[0]) ? run_batch(&call, request, &outcome)
                                                      : run_call(&call, &request->ops[0], &outcome);

@@ -6,7 +6,7 @@
 #include "tests/sim/op.h"
 
 /* One try, as one step of the transaction. `trail` may be NULL. */
-struct outcome perform_request(struct txn *txn, struct trail *trail, struct retry_state *retry,
-                               const struct request *request);
+struct outcome perform_request(struct txn *txn, struct trail *trail, struct stamps *stamps,
+                               struct retry_state *retry, const struct script *request);
 
 #endif

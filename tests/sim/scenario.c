@@ -89,7 +89,7 @@ struct world *scenario_restart(struct world *world, enum sim_crash crash)
 
 int scenario_spill(struct world *world)
 {
-    struct request request = {.count = SPILLED_FILES};
+    struct script request = {.count = SPILLED_FILES};
     for (uint32_t i = 0; i < request.count; i++)
         request.ops[i] = (struct op){.code = LAPSEFS_OP_PUT,
                                      .path = {1, {NAME_FILES + world->profile->files + i}},

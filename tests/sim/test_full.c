@@ -127,7 +127,7 @@ static bool is_in_use(void *context, uint64_t ino)
 TEST(test_emptying_an_open_file_that_has_no_name_frees_its_space)
 {
     struct world *world = world_create(profile_named("full"), 1, &(struct census){0});
-    struct request open = {.count = 1, .ops = {{.code = OP_OPEN, .path = put(0, 0).path}}};
+    struct script open = {.count = 1, .ops = {{.code = OP_OPEN, .path = put(0, 0).path}}};
     world_mount(world);
     assert_int_equal(world_call(world, put(0, 0)), 0);
     struct handle handle =

@@ -235,7 +235,7 @@ static void choose_op(struct workload *workload, enum workload_kind kind, const 
 
 /* Values just short of a block stay in the records; with them goes one large payload. */
 static void choose_bulk(struct workload *workload, const struct model *model,
-                        struct request *request)
+                        struct script *request)
 {
     const bool removes = one_in(&workload->random, 4);
     struct op_path path;
@@ -255,7 +255,7 @@ static void choose_bulk(struct workload *workload, const struct model *model,
 }
 
 void workload_next(struct workload *workload, enum workload_kind kind, const struct model *model,
-                   struct handle handle, struct request *request)
+                   struct handle handle, struct script *request)
 {
     if (kind == WORKLOAD_STEP && one_in(&workload->random, 8))
         kind = WORKLOAD_BATCH;

@@ -180,32 +180,37 @@ void world_compare(struct outcome got, struct outcome wanted, const char *what)
     REQUIRE(got.digest == wanted.digest, "%s gave other data than the model", what);
 }
 
-struct outcome world_attempt(struct world *world, const struct request *request, uint32_t flags,
+struct outcome world_attempt(struct world *world, const struct script *request, uint32_t flags,
                              struct retry_state *retry, uint64_t *needs_seq)
 {
-    struct txn txn;
-    txn_begin(&txn, &world->fs.engine, TXN_INSTANT | flags);
-    struct outcome got = perform_request(&txn, NULL, retry, request);
+    struct txn *txn = txn_begin(&world->fs.engine, TXN_INSTANT | flags);
+    *needs_seq = 0;
+    if (!txn)
+        return (struct outcome){.rc = -ENOMEM};
+    struct outcome got = perform_request(txn, NULL, NULL, retry, request);
     if (got.rc == 0)
-        got.rc = fs_commit(&world->fs, &txn, retry, NULL);
-    txn_end(&txn);
-    *needs_seq = txn.needs_seq;
+        got.rc = fs_commit(&world->fs, txn, retry, NULL);
+    txn_abort(txn);
+    const struct txn ended = *txn;
+    txn_end(txn);
+    *needs_seq = ended.needs_seq;
     if (got.rc == -E_WAIT)
         return got;
 
-    TRACE("  %s: %d, commit %" PRIu64 "\n", flags & TXN_PLAIN ? "plain" : "batch", got.rc, txn.seq);
+    TRACE("  %s: %d, commit %" PRIu64 "\n", flags & TXN_PLAIN ? "plain" : "batch", got.rc,
+          ended.seq);
     op_trace(request);
     world->census->calls++;
     REQUIRE(got.rc != -ENOSPC || request->count > 1 || request->ops[0].code != LAPSEFS_OP_UNLINK,
             "a file could not be deleted for lack of space");
-    if (world_excuses(world, &txn, got.rc))
+    if (world_excuses(world, &ended, got.rc))
         return got;
     struct model *model = model_share(world_model(world));
     const struct outcome wanted = model_run(&model, request, false);
     world_compare(got, wanted, "a call");
     world_record(world, model);
-    world->census->commits += txn.plan.changes > 0;
-    world->census->spills += txn.plan.spills;
+    world->census->commits += ended.plan.changes > 0;
+    world->census->spills += ended.plan.spills;
     got.opened.node = wanted.opened.node;
     return got;
 }
@@ -213,7 +218,7 @@ struct outcome world_attempt(struct world *world, const struct request *request,
 struct waiting_call {
     struct world *world;
     struct retry_state retry;
-    const struct request *request;
+    const struct script *request;
 };
 
 static int attempt_call(void *context)
@@ -223,7 +228,7 @@ static int attempt_call(void *context)
     return world_attempt(call->world, call->request, TXN_PLAIN, &call->retry, &needs_seq).rc;
 }
 
-int world_request(struct world *world, struct request *request)
+int world_request(struct world *world, struct script *request)
 {
     request->now = ++world->now;
     const int rc = fs_wait(&world->fs, attempt_call, &(struct waiting_call){world, {0}, request});
@@ -233,5 +238,5 @@ int world_request(struct world *world, struct request *request)
 
 int world_call(struct world *world, struct op op)
 {
-    return world_request(world, &(struct request){.count = 1, .ops = {op}});
+    return world_request(world, &(struct script){.count = 1, .ops = {op}});
 }

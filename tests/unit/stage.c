@@ -21,8 +21,8 @@ int stage_set_up(void **state)
 
 static void retire(struct actor *actor)
 {
-    if (actor->call.txn)
-        txn_end(&actor->txn);
+    txn_end(actor->txn);
+    stamps_free(&actor->stamps);
     *actor = (struct actor){.call.txn = NULL};
 }
 
@@ -40,14 +40,14 @@ struct actor *stage_begin(uint32_t n, uint32_t flags)
 {
     struct actor *actor = &actors[n];
     retire(actor);
-    actor->call.txn = &actor->txn;
-    txn_begin(&actor->txn, &stage.engine, flags);
+    actor->call.txn = actor->txn = txn_begin(&stage.engine, flags);
+    actor->call.stamps = flags & (TXN_INSTANT | TXN_READ_ONLY) ? NULL : &actor->stamps;
     return actor;
 }
 
 int stage_commit(struct actor *actor)
 {
-    return fs_commit(&stage, &actor->txn, &actor->retry, NULL);
+    return fs_commit(&stage, actor->txn, &actor->retry, NULL);
 }
 
 uint64_t stage_make(const char *path, uint32_t mode, const char *target)

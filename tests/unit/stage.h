@@ -5,6 +5,7 @@
 #include "fs/path.h"
 #include "tests/sim/rig.h"
 #include "tests/unit/testing.h"
+#include "txn/state.h"
 
 #include <sys/stat.h>
 
@@ -14,7 +15,8 @@ enum {
 };
 
 struct actor {
-    struct txn txn;
+    struct txn *txn;
+    struct stamps stamps;
     struct retry_state retry;
     struct fs_call call;
 };
@@ -31,7 +33,7 @@ int stage_commit(struct actor *actor);
 
 /* One try of `work`, as a step. */
 #define STEP(actor, work) \
-    txn_step_end(&(actor)->txn, txn_step_begin(&(actor)->txn, &(actor)->retry) ?: (work))
+    txn_step_end((actor)->txn, txn_step_begin((actor)->txn, &(actor)->retry, 0) ?: (work))
 
 /* Plain calls, by root, that must succeed. `target` is a symbolic link's. */
 uint64_t stage_make(const char *path, uint32_t mode, const char *target);

@@ -8,7 +8,7 @@ static struct key key_of(uint64_t n)
 static int get(struct actor *actor, uint64_t n)
 {
     const struct item *item;
-    return STEP(actor, txn_get(&actor->txn, key_of(n), &item));
+    return STEP(actor, txn_get(actor->txn, key_of(n), &item));
 }
 
 static int put(struct actor *actor, uint64_t n)
@@ -17,7 +17,7 @@ static int put(struct actor *actor, uint64_t n)
                                   .key = key_of(n),
                                   .bytes = (const uint8_t *)&actor,
                                   .length = sizeof(struct actor *)};
-    return STEP(actor, txn_write(&actor->txn, &record));
+    return STEP(actor, txn_write(actor->txn, &record));
 }
 
 TEST(test_readers_share_and_a_writer_waits_for_them_all)
@@ -33,7 +33,7 @@ TEST(test_readers_share_and_a_writer_waits_for_them_all)
     assert_int_equal(put(writer, 1), -E_WAIT);
     engine_park(&stage.engine, &parking);
     assert_true(parking.waiter.is_parked);
-    txn_end(&b->txn);
+    txn_abort(b->txn);
     assert_false(parking.waiter.is_parked);
     assert_int_equal(put(writer, 1) ?: stage_commit(writer), 0);
 }
@@ -46,7 +46,7 @@ TEST(test_a_reader_does_not_overtake_a_waiting_writer_unless_that_gives_up)
     assert_int_equal(get(holder, 1), 0);
     assert_int_equal(put(writer, 1), -E_WAIT);
     assert_int_equal(get(late, 1), -E_WAIT);
-    txn_abandon(&writer->txn, &writer->retry);
+    txn_abandon(writer->txn, &writer->retry);
     assert_int_equal(get(late, 1), 0);
 }
 

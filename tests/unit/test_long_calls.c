@@ -5,6 +5,7 @@
 #include "lapsefs_ioctl.h"
 #include "tests/sim/rig.h"
 #include "tests/unit/fsck_fixture.h"
+#include "txn/state.h"
 
 #include <errno.h>
 
@@ -21,10 +22,18 @@ enum {
 static struct sim *sim;
 static struct fs fs;
 static struct inode file;
-static struct txn txn;
+static struct txn *txn;
+static struct stamps stamps;
 static struct trail trail;
 static struct retry_state retry;
-static const struct fs_call call = {.txn = &txn, .trail = &trail};
+static struct fs_call call;
+
+static void begin(uint32_t flags)
+{
+    txn = txn_begin(&fs.engine, flags);
+    call = (struct fs_call){
+        .txn = txn, .trail = &trail, .stamps = flags & TXN_INSTANT ? NULL : &stamps};
+}
 
 /* A store with one large file, of which nothing is in memory. */
 static int set_up(void **state)
@@ -50,7 +59,9 @@ static int set_up(void **state)
 static int tear_down(void **state)
 {
     (void)state;
-    txn_end(&txn);
+    txn_end(txn);
+    txn = NULL;
+    stamps_free(&stamps);
     trail_free(&trail);
     retry = (struct retry_state){0};
     fs_close(&fs);
@@ -62,7 +73,7 @@ static int tear_down(void **state)
 static uint32_t count_attempts(int (*attempt)(void *context), void *context)
 {
     for (uint32_t count = 1;; count++) {
-        const int rc = txn_step_end(&txn, txn_step_begin(&txn, &retry) ?: attempt(context));
+        const int rc = txn_step_end(txn, txn_step_begin(txn, &retry, 0) ?: attempt(context));
         if (rc == 0)
             return count;
         assert_int_equal(rc, -E_WAIT);
@@ -96,7 +107,7 @@ static int write_to_every_span(void *context)
 
 TEST(test_a_batch_in_a_transaction_starts_its_restores_together)
 {
-    txn_begin(&txn, &fs.engine, 0);
+    begin(0);
     assert_in_range(count_attempts(write_to_every_span, NULL), 2, ATTEMPTS_MAX);
 }
 
@@ -107,16 +118,16 @@ static int look_at_the_file(void *context)
 
 TEST(test_a_locking_batch_locks_nothing_beyond_where_it_waits)
 {
-    txn_begin(&txn, &fs.engine, TXN_LOCKING);
+    begin(TXN_LOCKING);
     for (uint32_t i = 0; i < 4; i++) {
-        (void)txn_step_begin(&txn, &retry);
-        if (txn_step_end(&txn, write_to_every_span(NULL)) == 0)
+        (void)txn_step_begin(txn, &retry, 0);
+        if (txn_step_end(txn, write_to_every_span(NULL)) == 0)
             break;
-        assert_in_range(txn.exclusive.count, 0, i + 1);
+        assert_in_range(txn->exclusive.count, 0, i + 1);
         count_attempts(look_at_the_file, &(struct inode){0});
     }
     assert_in_range(count_attempts(write_to_every_span, NULL), 1, ATTEMPTS_MAX);
-    assert_in_range(txn.exclusive.count, SPANS, SPANS + 1);
+    assert_in_range(txn->exclusive.count, SPANS, SPANS + 1);
 }
 
 static void let_time_pass(void)
@@ -136,13 +147,13 @@ static void evict_all(void)
 
 static int list(void *out)
 {
-    return changes_list(&txn, &trail, out);
+    return changes_list(txn, &trail, out);
 }
 
 TEST(test_listing_changes_starts_its_restores_together)
 {
     struct buffer listing = {0};
-    txn_begin(&txn, &fs.engine, 0);
+    begin(0);
     count_attempts(write_to_every_span, NULL);
     evict_all();
     assert_in_range(count_attempts(list, &listing), 2, ATTEMPTS_MAX);
@@ -154,12 +165,12 @@ TEST(test_listing_changes_starts_its_restores_together)
 static int commit(void *context)
 {
     (void)context;
-    return fs_commit(&fs, &txn, &retry, NULL);
+    return fs_commit(&fs, txn, &retry, NULL);
 }
 
 TEST(test_a_commit_beyond_memory_keeps_its_segments_while_it_waits_for_room)
 {
-    txn_begin(&txn, &fs.engine, 0);
+    begin(0);
     count_attempts(write_to_every_span, NULL);
     fs.engine.ckpt.memory_limit = 0;
     const uint64_t restored = fs.engine.ckpt.restored;
@@ -189,15 +200,15 @@ static int truncate_to_a_byte(void *context)
 
 TEST(test_a_long_truncation_stops_when_its_caller_is_killed)
 {
-    txn_begin(&txn, &fs.engine, TXN_INSTANT | TXN_PLAIN);
+    begin(TXN_INSTANT | TXN_PLAIN);
     retry.is_caller_dying = always;
     int rc;
     do {
         dev_poll(sim_dev(sim), fs.engine.volume.transfers > 0);
-        rc = txn_step_end(&txn, txn_step_begin(&txn, &retry) ?: truncate_to_a_byte(NULL));
+        rc = txn_step_end(txn, txn_step_begin(txn, &retry, 0) ?: truncate_to_a_byte(NULL));
     } while (rc == -E_WAIT);
     assert_int_equal(rc, -EINTR);
-    assert_int_equal(txn.writes.count, 0);
+    assert_int_equal(txn->changes.writes.count, 0);
 }
 
 static int seek_hole(void *context)
@@ -216,7 +227,7 @@ static int seek_hole(void *context)
 TEST(test_a_search_for_a_hole_goes_on_from_where_it_waited)
 {
     uint64_t offset = 0;
-    txn_begin(&txn, &fs.engine, TXN_INSTANT | TXN_PLAIN);
+    begin(TXN_INSTANT | TXN_PLAIN);
     count_attempts(seek_hole, &offset);
     assert_int_equal(offset, file.size);
 }
@@ -230,7 +241,7 @@ static int allocate_again(void *context)
 
 TEST(test_allocating_over_a_file_starts_its_restores_together)
 {
-    txn_begin(&txn, &fs.engine, 0);
+    begin(0);
     assert_in_range(count_attempts(allocate_again, NULL), 2, ATTEMPTS_MAX);
 }
 

@@ -19,8 +19,8 @@ static void write_at_time(struct actor *actor, uint64_t ino, time_t seconds)
 
 static void commit(struct actor *actor)
 {
-    struct stamps_move move = {.first_ns = COMMIT_S * NS_PER_S};
-    assert_int_equal(fs_commit_at(&stage, &actor->txn, &actor->retry, NULL, &move), 0);
+    struct stamps_move move = {&actor->stamps, .first_ns = COMMIT_S * NS_PER_S};
+    assert_int_equal(fs_commit_at(&stage, actor->txn, &actor->retry, NULL, &move), 0);
 }
 
 static void assert_moved_in_order(const char *first, const char *second)
@@ -38,7 +38,7 @@ TEST(test_writing_one_file_for_long_neither_fills_memory_nor_loses_the_stamp_of_
     write_at_time(actor, once, START_S);
     for (time_t i = 1; i <= WRITES; i++)
         write_at_time(actor, often, START_S + i);
-    assert_in_range(actor->txn.stamps.count, 2, WRITES / 2);
+    assert_in_range(actor->stamps.times.count, 2, WRITES / 2);
     commit(actor);
     assert_moved_in_order("once", "often");
 }

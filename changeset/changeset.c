@@ -1,0 +1,175 @@
+#include "changeset/changeset.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+static void account(struct changeset *set, int64_t bytes)
+{
+    assert(bytes >= 0 || set->memory >= (uint64_t)-bytes);
+    set->memory += (uint64_t)bytes;
+    if (set->memory_total)
+        *set->memory_total += (uint64_t)bytes;
+}
+
+void changeset_charge(struct changeset *set, uint64_t bytes)
+{
+    account(set, (int64_t)bytes);
+}
+
+static void free_write(struct keymap_node *node)
+{
+    struct write *write = CONTAINER_OF(node, struct write, node);
+    assert(!write->plan.room.version);
+    free(write->item);
+    free(write->base);
+    free(write->was);
+    free(write);
+}
+
+void changeset_clear(struct changeset *set)
+{
+    keytable_clear(&set->writes, free_write);
+    rangeset_clear(&set->reads);
+    account(set, -(int64_t)set->memory);
+    set->step_writes = NULL;
+    set->whole_blocks = 0;
+}
+
+int changeset_add_read(struct changeset *set, struct key_range range)
+{
+    assert(!key_less(range.last, range.first));
+    const size_t spans = set->reads.count;
+    const int rc = rangeset_add(&set->reads, range);
+    account(set, ((int64_t)set->reads.count - (int64_t)spans) * RANGESET_SPAN_BYTES);
+    return rc;
+}
+
+void changeset_forget_reads(struct changeset *set)
+{
+    account(set, -(int64_t)set->reads.count * RANGESET_SPAN_BYTES);
+    rangeset_clear(&set->reads);
+}
+
+static bool is_whole_block(const struct item *item)
+{
+    return item && item->size == BLOCK_BYTES;
+}
+
+static void drop_item(struct changeset *set, struct item *item)
+{
+    if (!item)
+        return;
+    account(set, -(int64_t)item_memory(item));
+    set->whole_blocks -= is_whole_block(item);
+    free(item);
+}
+
+static struct write *add_write(struct changeset *set, struct key key, struct write_base base)
+{
+    struct write *write = malloc(sizeof(*write));
+    if (!write)
+        return NULL;
+    *write = (struct write){.node.key = key, .base_seq = base.seq, .new_in_step = true};
+    if (base.item && !(write->base = item_copy(base.item))) {
+        free(write);
+        return NULL;
+    }
+    keytable_insert(&set->writes, &write->entry);
+    account(set, (int64_t)(sizeof(*write) + item_memory(write->base)));
+    return write;
+}
+
+static void set_item(struct changeset *set, struct write *write, struct item *item)
+{
+    if (write->step == set->step) {
+        drop_item(set, write->item);
+    } else {
+        write->new_in_step = write->step == 0;
+        write->step = set->step;
+        write->was = write->item;
+        write->did_conflict = write->rules.conflicts;
+        write->next_in_step = set->step_writes;
+        set->step_writes = write;
+    }
+    write->item = item;
+    account(set, item_memory(item));
+    set->whole_blocks += is_whole_block(item);
+}
+
+int changeset_write(struct changeset *set, struct key key, struct item *item,
+                    struct write_rules rules, struct write_base base)
+{
+    assert(set->step > 0 && rules.merge < MERGE_RULES);
+    assert(!item || key_equal(item->node.key, key));
+    struct write *write = changeset_find(set, key);
+    if (!write)
+        write = add_write(set, key, base);
+    if (!write) {
+        free(item);
+        return -ENOMEM;
+    }
+    set_item(set, write, item);
+    write->rules.conflicts |= rules.conflicts;
+    if (rules.merge == MERGE_THREE_WAY)
+        write->rules.merge = rules.merge;
+    return 0;
+}
+
+void write_merge(struct write *write, const struct item *latest, merge_fn *merge)
+{
+    struct item *base = write->base;
+    if (!base || !latest || !write->item || item_is_external(latest) ||
+        item_is_external(write->item) || base->size != latest->size ||
+        base->size != write->item->size || memcmp(base->bytes, latest->bytes, base->size) == 0)
+        return;
+    assert(write->rules.merge == MERGE_THREE_WAY && !item_is_external(base));
+    merge(base->bytes, latest->bytes, write->item->bytes, base->size);
+    memcpy(base->bytes, latest->bytes, base->size);
+}
+
+void changeset_keep_step(struct changeset *set)
+{
+    for (struct write *write = set->step_writes; write; write = write->next_in_step) {
+        drop_item(set, write->was);
+        write->was = NULL;
+    }
+    set->step_writes = NULL;
+}
+
+void changeset_undo_step(struct changeset *set)
+{
+    while (set->step_writes) {
+        struct write *write = set->step_writes;
+        assert(write->step == set->step);
+        set->step_writes = write->next_in_step;
+        drop_item(set, write->item);
+        write->item = write->was;
+        write->was = NULL;
+        write->rules.conflicts = write->did_conflict;
+        if (write->new_in_step) {
+            account(set, -(int64_t)(sizeof(*write) + item_memory(write->base)));
+            keytable_remove(&set->writes, &write->entry);
+            free_write(&write->node);
+        }
+    }
+}
+
+void changeset_check(const struct changeset *set)
+{
+    uint64_t memory = set->reads.count * RANGESET_SPAN_BYTES;
+    uint64_t whole_blocks = 0;
+    size_t count = 0;
+    for (struct write *write = changeset_first(set); write; write = changeset_next(write)) {
+        assert(changeset_find(set, write->node.key) == write);
+        assert(!write->was && write->step > 0 && write->step <= set->step);
+        assert(!write->item || key_equal(write->item->node.key, write->node.key));
+        assert(!write->base || write->rules.merge == MERGE_THREE_WAY);
+        memory += sizeof(*write) + item_memory(write->item) + item_memory(write->base);
+        whole_blocks += is_whole_block(write->item);
+        count++;
+    }
+    assert(!set->step_writes && count == set->writes.count);
+    assert(memory <= set->memory); /* the rest is its owner's */
+    assert(whole_blocks == set->whole_blocks);
+    assert(!set->memory_total || *set->memory_total >= set->memory);
+}

@@ -1,0 +1,186 @@
+#include "txn/life.h"
+
+#include "txn/lock.h"
+#include "txn/payload.h"
+#include "txn/spill.h"
+
+#include <errno.h>
+#include <stdlib.h>
+
+struct txn *txn_begin(struct engine *engine, uint32_t flags)
+{
+    assert(!(flags & TXN_LOCKING) || !(flags & (TXN_INSTANT | TXN_PLAIN | TXN_READ_ONLY)));
+    assert((flags & TXN_INSTANT) || !(flags & (TXN_PLAIN | TXN_RECLAIM | TXN_REPLICA)));
+    struct txn *txn = engine->spare_txn ? engine->spare_txn : malloc(sizeof(*txn));
+    if (!txn)
+        return NULL;
+    engine->spare_txn = NULL;
+    *txn = (struct txn){
+        .engine = engine,
+        .flags = flags,
+        .lock_timeout_ns = engine->settings.lock_timeout_ms * NS_PER_MS,
+    };
+    if (flags & TXN_INSTANT) {
+        txn->snapshot.seq = engine->wal.totals.seq;
+    } else {
+        changeset_init(&txn->changes, &engine->private_memory);
+        history_open(&engine->history, &txn->snapshot, engine->wal.totals.seq);
+    }
+    if (flags & TXN_LOCKING)
+        lock_enlist(txn);
+    return txn;
+}
+
+static void undo_prepare(struct txn *txn)
+{
+    for (struct write *write = changeset_first(&txn->changes); write; write = changeset_next(write))
+        history_unreserve(&write->plan.room);
+    spill_undo(txn);
+    payload_undo(txn);
+    txn->plan.prepared = false;
+}
+
+void txn_abort(struct txn *txn)
+{
+    if (txn->is_over)
+        return;
+    txn->is_over = true;
+    if (txn->plan.prepared)
+        undo_prepare(txn);
+    lock_release_all(txn);
+    changeset_clear(&txn->changes);
+    idmap_free(&txn->excused);
+    history_close(&txn->engine->history, &txn->snapshot);
+}
+
+void txn_end(struct txn *txn)
+{
+    if (!txn)
+        return;
+    assert(!txn->retry);
+    txn_abort(txn);
+    if (txn->engine->spare_txn)
+        free(txn);
+    else
+        txn->engine->spare_txn = txn;
+}
+
+void txn_doom(struct txn *txn, int error)
+{
+    assert(error < 0 && error != -E_WAIT);
+    if (txn->doom)
+        return;
+    txn_abort(txn);
+    txn->doom = error;
+    txn->engine->conflicts += error == -EAGAIN;
+    waits_wake_all(&txn->engine->volume.waits);
+}
+
+void txn_doom_before(struct engine *engine, uint64_t seq)
+{
+    const struct history *history = &engine->history;
+    for (struct snapshot *oldest; (oldest = TAILQ_FIRST(&history->snapshots)) && oldest->seq < seq;)
+        txn_doom(CONTAINER_OF(oldest, struct txn, snapshot), -E_SNAPSHOT_LOST);
+}
+
+int life_continue_step(struct txn *txn, struct retry_state *retry)
+{
+    assert(!txn->retry && retry && !txn->plan.prepared);
+    assert(!txn->is_over || txn->doom);
+    txn->retry = retry;
+    txn->step_flags = 0;
+    txn->gathered = KEY_MIN;
+    txn->for_update = false;
+    changeset_begin_step(&txn->changes);
+    return txn->doom;
+}
+
+int txn_step_begin(struct txn *txn, struct retry_state *retry, uint32_t flags)
+{
+    store_begin_call(&txn->engine->store);
+    const int rc = life_continue_step(txn, retry);
+    txn->step_flags = flags;
+    return rc;
+}
+
+int txn_step_end(struct txn *txn, int result)
+{
+    assert(txn->retry);
+    if (result < 0)
+        changeset_undo_step(&txn->changes);
+    else
+        changeset_keep_step(&txn->changes);
+    if (txn->is_deadlocked)
+        txn_doom(txn, -EDEADLK);
+    if (result != -E_WAIT)
+        lock_abandon(txn, txn->retry);
+    txn->retry = NULL;
+    txn->step_flags = 0;
+    return txn->is_deadlocked ? -EDEADLK : result;
+}
+
+bool txn_look_ahead(struct txn *txn)
+{
+    if (txn->flags & TXN_INSTANT)
+        return true;
+    if (txn->doom || txn_awaits_lock(txn, txn->retry))
+        return false;
+    txn->step_flags |= TXN_STEP_UNTRACKED;
+    return true;
+}
+
+int txn_run_untracked(struct txn *txn, int (*part)(void *context), void *context)
+{
+    assert(txn->retry);
+    const uint32_t flags = txn->step_flags;
+    txn->step_flags |= TXN_STEP_UNTRACKED;
+    const int rc = part(context);
+    txn->step_flags = flags;
+    return rc;
+}
+
+bool txn_is_caller_dying(const struct txn *txn)
+{
+    return txn->retry->is_caller_dying && txn->retry->is_caller_dying(txn->retry);
+}
+
+void txn_abandon(struct txn *txn, const struct retry_state *retry)
+{
+    lock_abandon(txn, retry);
+}
+
+int life_check_size(struct txn *txn)
+{
+    const struct engine *engine = txn->engine;
+    const uint64_t limit = engine->settings.memory_bytes / 2;
+    if (txn->flags & TXN_PLAIN)
+        return 0;
+    /* Together they have the same limit, but a small one is not what made them exceed it. */
+    if (txn->changes.memory > limit ||
+        (engine->private_memory > limit && txn->changes.memory > limit / 64))
+        txn_doom(txn, -ENOMEM);
+    else if (txn->changes.whole_blocks > engine->volume.blocks)
+        txn_doom(txn, -ENOSPC);
+    return txn->doom;
+}
+
+uint64_t life_pin_limit(const struct engine *engine)
+{
+    return engine->settings.memory_bytes / 4;
+}
+
+void life_expire_snapshots(struct engine *engine, const struct txn *spared, uint64_t bytes)
+{
+    struct snapshot *snapshot;
+    struct snapshot *next;
+    TAILQ_FOREACH_SAFE(snapshot, &engine->history.snapshots, link, next) {
+        struct txn *txn = CONTAINER_OF(snapshot, struct txn, snapshot);
+        if (bytes > 0 && engine->history.memory <= bytes)
+            break;
+        if (txn == spared)
+            continue;
+        volume_report(&engine->volume, "a transaction was ended because its snapshot kept old "
+                                       "versions that took over a quarter of memory=");
+        txn_doom(txn, -E_SNAPSHOT_LOST);
+    }
+}

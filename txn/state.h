@@ -1,0 +1,87 @@
+/* What a transaction is made of. Only txn/ may know. */
+#ifndef TXN_STATE_H
+#define TXN_STATE_H
+
+#include "base/idmap.h"
+#include "txn/txn.h"
+
+struct lock_wish {
+    uint64_t call; /* its retry state's lock_call; 0: it is not waiting */
+    struct key_range range;
+    bool exclusive;
+    uint64_t ticket; /* its place in the queue; 0 for a commit, which takes no lock */
+};
+
+struct txn_plan {
+    bool prepared;
+    bool spills;
+    uint64_t changes;
+    uint64_t charged;
+    int64_t objects;
+    struct numbers blocks;     /* taken for external values */
+    struct transfer *payloads; /* a list */
+    struct buffer stripes;     /* see spill.h */
+    struct buffer mentions;
+};
+
+struct txn {
+    struct engine *engine;
+    uint32_t flags;
+    bool is_over; /* it has committed or aborted, and holds nothing */
+    int doom;
+    struct snapshot snapshot;
+    struct changeset changes;
+    struct key watched;    /* zero: none */
+    struct idmap excused;  /* object: the commit up to which its changes are no conflict */
+    uint64_t space_credit; /* in bytes */
+    bool stale;            /* its snapshot cannot move on: it will conflict if it writes */
+
+    /* The present step's. */
+    struct retry_state *retry; /* NULL between steps */
+    uint32_t step_flags;
+    struct key gathered; /* the end of a range that it has found resident; zero: none */
+    bool for_update;
+
+    uint64_t lock_timeout_ns;
+    bool is_locker;
+    TAILQ_ENTRY(txn) as_locker;
+    struct rangeset exclusive; /* a locking transaction's shared locks are its reads */
+    struct lock_wish wish;
+    bool visited; /* by the search for a deadlock */
+    bool is_deadlocked;
+
+    const uint8_t *raft_meta;
+    uint32_t raft_meta_length;
+    uint64_t objects_total;
+
+    struct txn_plan plan;
+    struct key conflict;
+    uint64_t seq;
+    uint64_t needs_seq;
+};
+
+static inline bool txn_is_untracked(const struct txn *txn)
+{
+    return txn->step_flags & TXN_STEP_UNTRACKED;
+}
+
+static inline bool txn_may_commit(const struct txn *txn)
+{
+    return txn->flags & TXN_REPLICA ? volume_writable(&txn->engine->volume)
+                                    : engine_is_writable(txn->engine);
+}
+
+/* The hooks that apply to it, or NULL. */
+static inline const struct engine_replicator *txn_replicator(const struct txn *txn)
+{
+    return txn->flags & TXN_REPLICA ? NULL : txn->engine->replicator;
+}
+
+/* The record that logs a prepared write. */
+static inline struct record write_record(const struct write *write)
+{
+    return item_is_external(write->item) ? item_record(write->item)
+                                         : item_difference(write->plan.old, write->item);
+}
+
+#endif
