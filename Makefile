@@ -22,7 +22,8 @@ CLUSTER ?= $(if $(shell $(PKG_CONFIG) --exists raft openssl && echo yes),yes,no)
 $(if $(filter yes no,$(CLUSTER)),,$(error CLUSTER must be yes or no, not '$(CLUSTER)'))
 WITH_CLUSTER := $(filter yes,$(CLUSTER))
 CLUSTER_CHOICE := $(if $(filter file,$(origin CLUSTER)),auto,$(CLUSTER))
-LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c %/cluster_load.c)
+LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c mount/cluster/member.c \
+	mount/cluster/load.c)
 
 ALL_CPPFLAGS = -I. -Iinclude -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
 	-DFUSE_USE_VERSION=35 $(call package_cflags,$(PACKAGES)) $(CPPFLAGS)
@@ -30,9 +31,9 @@ ALL_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(CFLAGS)
 ALL_LDLIBS = -Wl,--as-needed $(call package_libs,$(PACKAGES)) $(LDLIBS)
 LINK = $(CC) $(ALL_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o %.a,$^) $(ALL_LDLIBS)
 
-# The objects of the given sources or folders.
-objects = $(patsubst %.c,$(BUILD)/obj/%.o,\
-	$(filter-out $(LEFT_OUT),$(filter %.c,$(1)) $(wildcard $(addsuffix /*.c,$(1)))))
+# The objects of the given sources or folders, with their subfolders.
+objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out $(LEFT_OUT),$(filter %.c,$(1)) \
+	$(wildcard $(addsuffix /*.c,$(1)) $(addsuffix /*/*.c,$(1)) $(addsuffix /*/*/*.c,$(1)))))
 # The programs built from the given sources.
 programs = $(patsubst %.c,$(BUILD)/%,$(sort $(wildcard $(1))))
 # The objects that a folder's programs share: those of all its sources but the given ones.
@@ -114,9 +115,9 @@ $(SHARED): $(wildcard lib/*.[ch] include/*.h) lib/exports.map | check-packages
 	ln -sf $(@F) $(@D)/liblapsefs.so.$(SOVERSION)
 	ln -sf $(@F) $(@D)/liblapsefs.so
 
-# mount/cluster_load.c says why this is a module. The daemon exports just what it calls.
+# mount/cluster/load.c says why this is a module. The daemon exports just what it calls.
 ifneq ($(WITH_CLUSTER),)
-MODULE_OBJECTS := $(call objects,repl fs/replica.c mount/cluster.c)
+MODULE_OBJECTS := $(call objects,repl fs/replica.c mount/cluster/member.c)
 $(MODULE_OBJECTS): ALL_CFLAGS += -fPIC -fno-semantic-interposition
 
 $(MODULE): $(MODULE_OBJECTS)
@@ -131,10 +132,11 @@ $(BUILD)/bin/mount.lapsefs: $(BUILD)/obj/module.flags
 $(BUILD)/bin/mount.lapsefs: private LINK += -Wl,@$(BUILD)/obj/module.flags
 endif
 
-$(BUILD)/bin/lapsefs: $(call objects,cli cli/locks lib) $(ENGINE)
+$(BUILD)/bin/lapsefs: $(call objects,cli lib) $(ENGINE)
 $(BUILD)/bin/mkfs.lapsefs: $(call objects,mkfs) $(ENGINE)
 $(BUILD)/bin/fsck.lapsefs: $(call objects,fsck) $(ENGINE)
-$(BUILD)/bin/mount.lapsefs: $(filter-out $(MODULE_OBJECTS),$(call objects,mount)) $(ENGINE)
+$(BUILD)/bin/mount.lapsefs: $(filter-out $(MODULE_OBJECTS) $(call objects,mount/umount),\
+	$(call objects,mount)) $(ENGINE)
 $(BUILD)/bin/umount.lapsefs: $(call objects,mount/umount) $(ENGINE)
 $(PROGRAMS):
 	@mkdir -p $(@D)

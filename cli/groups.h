@@ -1,5 +1,5 @@
 /* chown in a run whose user namespace lacks the user's supplementary groups, because the daemon
- * could not map them: see mount/gidmap.h.
+ * could not map them: see mount/caller/gidmap.h.
  *
  * There each such group shows as the overflow group, and the kernel refuses a chown to it or to its
  * true number. sed -i and cp -p ignore that. So `lapsefs run`, which is outside, makes the call.

@@ -1,6 +1,6 @@
 /* Finding the files of the store that a run's own output goes to: by a redirection of its standard
  * output or error, or through the rest of its pipeline, as in `| tee log`. The daemon keeps the
- * writes to those from conflicting with the run: see mount/runs.h. */
+ * writes to those from conflicting with the run: see mount/view/runs.h. */
 #ifndef CLI_OUTPUT_H
 #define CLI_OUTPUT_H
 

@@ -10,16 +10,11 @@
 #define FS_DIR_H
 
 #include "fs/inode.h"
+#include "fs/name.h"
 
 enum {
     DIR_NAME_BYTES_MAX = 255,
     DIR_FIRST_HASH = 2 /* places 0 and 1 are "." and ".." */
-};
-
-/* Any bytes but '/' and NUL. It need not end in NUL. */
-struct name {
-    const char *bytes;
-    size_t length;
 };
 
 struct dir_entry {
@@ -27,16 +22,6 @@ struct dir_entry {
     uint64_t ino;  /* 0: none */
     uint32_t type; /* S_IFREG and so on */
 };
-
-static inline struct name name_of(const char *text)
-{
-    return (struct name){text, strlen(text)};
-}
-
-static inline bool name_equal(struct name a, struct name b)
-{
-    return a.length == b.length && memcmp(a.bytes, b.bytes, a.length) == 0;
-}
 
 struct key dir_key(uint64_t seed, uint64_t dir, struct name name);
 

@@ -4,114 +4,6 @@
 
 #include <errno.h>
 
-static inline void encode_time(struct encoder *out, struct timespec time)
-{
-    encode_u64(out, (uint64_t)time.tv_sec);
-    encode_u32(out, (uint32_t)time.tv_nsec);
-}
-
-static inline struct timespec decode_time(struct decoder *in)
-{
-    const int64_t seconds = (int64_t)decode_u64(in);
-    return (struct timespec){.tv_sec = seconds, .tv_nsec = (int32_t)decode_u32(in)};
-}
-
-static bool is_time(struct timespec time)
-{
-    return (uint64_t)time.tv_nsec < NS_PER_S;
-}
-
-void inode_encode(const struct inode *inode, uint8_t *bytes)
-{
-    struct encoder out = encoder_make(bytes, INODE_BYTES);
-    encode_u32(&out, inode->mode);
-    encode_u32(&out, inode->uid);
-    encode_u32(&out, inode->gid);
-    encode_u32(&out, inode->generation);
-    encode_u32(&out, inode->xattr_bytes);
-    encode_u32(&out, inode->links);
-    encode_u64(&out, inode->place);
-    encode_u64(&out, inode->size);
-    encode_u64(&out, inode->blocks);
-    encode_time(&out, inode->atime);
-    encode_time(&out, inode->mtime);
-    encode_time(&out, inode->ctime);
-}
-
-/* With the size settled first, the compiler drops the check of each field's bounds. */
-static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
-{
-    if (size != INODE_BYTES)
-        return false;
-    struct decoder in = decoder_make(bytes, INODE_BYTES);
-    inode->mode = decode_u32(&in);
-    inode->uid = decode_u32(&in);
-    inode->gid = decode_u32(&in);
-    inode->generation = decode_u32(&in);
-    inode->xattr_bytes = decode_u32(&in);
-    inode->links = decode_u32(&in);
-    inode->place = decode_u64(&in);
-    inode->size = decode_u64(&in);
-    inode->blocks = decode_u64(&in);
-    inode->atime = decode_time(&in);
-    inode->mtime = decode_time(&in);
-    inode->ctime = decode_time(&in);
-    return is_time(inode->atime) && is_time(inode->mtime) && is_time(inode->ctime);
-}
-
-bool inode_decode(const struct item *item, struct inode *inode)
-{
-    inode->ino = key_object(item->node.key);
-    return item->form == ITEM_INLINE && decode(item->bytes, item->size, inode);
-}
-
-bool inode_same_time(struct timespec a, struct timespec b)
-{
-    return a.tv_sec == b.tv_sec && a.tv_nsec == b.tv_nsec;
-}
-
-/* Where both have set a time, the later commit's stands. See fs/stamps.h for what that is. */
-static struct timespec merge_time(struct timespec base, struct timespec latest,
-                                  struct timespec mine)
-{
-    return inode_same_time(mine, base) ? latest : mine;
-}
-
-void inode_merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t *mine_bytes,
-                 uint32_t size)
-{
-    struct inode base;
-    struct inode latest;
-    struct inode mine;
-    if (!decode(base_bytes, size, &base) || !decode(latest_bytes, size, &latest) ||
-        !decode(mine_bytes, size, &mine))
-        return;
-    if (S_ISDIR(mine.mode) && mine.links > 0) {
-        mine.links += latest.links - base.links;
-        mine.size += latest.size - base.size;
-    }
-    if (mine.generation == base.generation)
-        mine.blocks += latest.blocks - base.blocks;
-    /* These differ only where the transaction was excused from the change. */
-    if (S_ISREG(mine.mode) && mine.size == base.size && mine.generation == base.generation) {
-        mine.size = latest.size;
-        mine.generation = latest.generation;
-    }
-    mine.atime = merge_time(base.atime, latest.atime, mine.atime);
-    mine.mtime = merge_time(base.mtime, latest.mtime, mine.mtime);
-    mine.ctime = merge_time(base.ctime, latest.ctime, mine.ctime);
-    inode_encode(&mine, mine_bytes);
-}
-
-static bool is_conflicting(const struct inode *a, const struct inode *b)
-{
-    const bool counts = S_ISDIR(a->mode) ? (a->links == 0) != (b->links == 0)
-                                         : a->links != b->links || a->size != b->size;
-    return counts || a->mode != b->mode || a->uid != b->uid || a->gid != b->gid ||
-           a->generation != b->generation || a->xattr_bytes != b->xattr_bytes ||
-           a->place != b->place;
-}
-
 int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode)
 {
     const struct item *item;
@@ -137,7 +29,7 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
         .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = INODE_BYTES};
     return txn_write_by(
         call->txn, &put,
-        (struct write_rules){MERGE_THREE_WAY, rc < 0 || is_conflicting(&old, inode)});
+        (struct write_rules){MERGE_THREE_WAY, rc < 0 || inode_change_conflicts(&old, inode)});
 }
 
 int inode_mark_orphan(const struct fs_call *call, uint64_t ino)

@@ -6,8 +6,8 @@
 #include "fs/dir.h"
 #include "include/lapsefs_ioctl.h"
 
-/* Steps from a directory to its parent. Only the daemon's own threads may ask: see mount/relink.h.
- * ENOTDIR, ENOENT: it is no directory, or has been removed. */
+/* Steps from a directory to its parent. Only the daemon's own threads may ask: see
+ * mount/cache/relink.h. ENOTDIR, ENOENT: it is no directory, or has been removed. */
 struct private_ioc_parent {
     uint64_t view;                     /* in and out: its id, or 0 for the real tree */
     uint64_t ino;                      /* in: the directory; out: its parent */
@@ -15,7 +15,7 @@ struct private_ioc_parent {
 };
 #define PRIVATE_IOC_PARENT _IOWR(LAPSEFS_IOC_TYPE, 128, struct private_ioc_parent)
 
-/* ---- For `lapsefs run`, through the view's own handle: see mount/runs.h ---- */
+/* ---- For `lapsefs run`, through the view's own handle: see mount/view/runs.h ---- */
 
 enum {
     PRIVATE_OUTPUTS_MAX = 16
@@ -45,7 +45,7 @@ struct private_ioc_activity {
  * the argument is the count of changes. */
 #define PRIVATE_IOC_SEAL _IOW(LAPSEFS_IOC_TYPE, 131, uint64_t)
 
-/* Writes the caller's gid_map, or gets EPERM: see mount/gidmap.h. */
+/* Writes the caller's gid_map, or gets EPERM: see mount/caller/gidmap.h. */
 #define PRIVATE_IOC_MAP_GROUPS _IO(LAPSEFS_IOC_TYPE, 132)
 
 /* ENOENT unless the view has shown a file of this group. */

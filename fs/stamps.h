@@ -17,7 +17,8 @@
 #ifndef FS_STAMPS_H
 #define FS_STAMPS_H
 
-#include "fs/inode.h"
+#include "fs/call.h"
+#include "fs/inode_format.h"
 
 /* Between moved stamps. Programs that keep times as floating-point seconds can tell these apart. */
 #define STAMPS_APART_NS NS_PER_US

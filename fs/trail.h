@@ -3,8 +3,9 @@
 #ifndef FS_TRAIL_H
 #define FS_TRAIL_H
 
+#include "base/buffer.h"
 #include "base/idmap.h"
-#include "fs/dir.h"
+#include "fs/name.h"
 
 struct trail {
     struct idmap steps;

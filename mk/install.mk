@@ -20,7 +20,7 @@ HELPERDIR ?= $(if $(SYSTEM_WIDE),$(realpath /sbin),$(SBINDIR))
 # How a link in HELPERDIR reaches SBINDIR: empty where the two are one folder.
 HELPER_PATH := $(if $(filter-out $(SBINDIR) $(realpath $(SBINDIR)),$(HELPERDIR)),$(SBINDIR)/)
 HELPERS := $(filter %.lapsefs,$(notdir $(PROGRAMS)))
-# Where mount/cluster_load.c looks, whatever LIBDIR is.
+# Where mount/cluster/load.c looks, whatever LIBDIR is.
 MODULEDIR := $(abspath $(SBINDIR)/../lib/lapsefs)
 
 define newline

@@ -12,8 +12,8 @@ EXAMPLES := $(call programs,examples/*.c)
 SIM_SUPPORT := $(call support,tests/sim,test_%.c soak.c)
 
 $(UNIT_TESTS): $(BUILD)/%: $(BUILD)/obj/%.o $(call support,tests/unit,test_%.c) $(UNDER_TEST)
-$(BUILD)/tests/unit/test_heap: $(call objects,mount/heap.c)
-$(BUILD)/tests/unit/test_sleeper: $(call objects,mount/sleeper.c)
+$(BUILD)/tests/unit/test_heap: $(call objects,mount/process/heap.c)
+$(BUILD)/tests/unit/test_sleeper: $(call objects,mount/process/sleeper.c)
 $(SIM_TESTS) $(SOAK): $(BUILD)/%: $(BUILD)/obj/%.o $(SIM_SUPPORT) $(UNDER_TEST)
 $(EXAMPLES): $(BUILD)/%: $(BUILD)/obj/%.o $(CLIENT)
 $(UNIT_TESTS) $(SIM_TESTS) $(SOAK) $(EXAMPLES):

@@ -1,6 +1,7 @@
 #include "mount/channel.h"
 
-#include "mount/state.h"
+#include "mount/process/limits.h"
+#include "mount/upcall/server_state.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -56,7 +57,7 @@ int channel_take_over(struct server *server)
 
 #endif
 
-static enum channel_fsetid fsetid_of(const struct fuse_in_header *header)
+static enum fsetid fsetid_of(const struct fuse_in_header *header)
 {
     const struct fuse_write_in *write_in = (const void *)(header + 1);
     const struct fuse_setattr_in *setattr_in = (const void *)(header + 1);
@@ -66,8 +67,8 @@ static enum channel_fsetid fsetid_of(const struct fuse_in_header *header)
     else if (header->opcode == FUSE_SETATTR && (setattr_in->valid & FATTR_SIZE))
         lacked = setattr_in->valid & FATTR_KILL_SUIDGID;
     else
-        return CHANNEL_FSETID_UNSAID;
-    return lacked ? CHANNEL_FSETID_LACKED : CHANNEL_FSETID_HELD;
+        return FSETID_UNSAID;
+    return lacked ? FSETID_LACKED : FSETID_HELD;
 }
 
 /* Has libfuse serve the handshake with a pipe in the place of the connection, and takes its reply
@@ -134,7 +135,8 @@ int channel_serve_next(struct server *server, void *buffer)
 
     const struct fuse_in_header *header = buffer;
     const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
-    server->fsetid = server->clears_setid ? fsetid_of(header) : CHANNEL_FSETID_UNSAID;
+    server->unique = header->unique;
+    server->fsetid = server->clears_setid ? fsetid_of(header) : FSETID_UNSAID;
     int rc = 0;
     if (header->opcode == FUSE_INIT)
         rc = shake_hands(server, &request);

@@ -1,8 +1,10 @@
-/* The engine's thread: completions, parked requests, new requests, background work, sleep. */
-#include "mount/request.h"
+#include "mount/loop.h"
 
 #include "base/monotonic.h"
-#include "mount/sleeper.h"
+#include "mount/channel.h"
+#include "mount/process/limits.h"
+#include "mount/process/sleeper.h"
+#include "mount/upcall/server_state.h"
 
 #include <errno.h>
 #include <sched.h>
@@ -43,15 +45,15 @@ struct loop {
 
 static void stop(struct server *server)
 {
-    server->stopping = true;
-    views_end_all(server);
+    server->stopping = server->cache.stopping = true;
+    views_end_all(&server->views);
     waits_wake_all(&server->fs.engine.volume.waits);
 }
 
 /* Until then requests are still read: an invalidation under way may be waiting for one. */
 static bool has_stopped(const struct server *server)
 {
-    return server->stopping && TAILQ_EMPTY(&server->parked) && server->lanes_busy == 0 &&
+    return server->stopping && TAILQ_EMPTY(&server->requests.waiting) && server->cache.busy == 0 &&
            (!server->cluster || server->cluster->done);
 }
 
@@ -78,11 +80,12 @@ static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
     heap_follow(&server->heap, engine->volume.now_ns);
-    engine->driver_memory = heap_set_aside(engine->settings.memory_bytes) +
-                            nodes_memory(&server->nodes) + server->views.buffer_bytes;
+    engine_count_driver_memory(engine, heap_set_aside(engine->settings.memory_bytes) +
+                                           nodes_memory(&server->cache.nodes) +
+                                           server->views.buffer_bytes);
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
     const uint64_t seq = engine->wal.totals.seq;
-    deadline = min_u64(deadline, min_u64(fs_step(&server->fs), views_sweep(server)));
+    deadline = min_u64(deadline, min_u64(fs_step(&server->fs), views_sweep(&server->views)));
     if (server->cluster && engine->wal.totals.seq != seq) /* the reaper's, yet to be sent */
         deadline = 0;
     /* A completion may leave work for the next step without waking anything. */
@@ -95,7 +98,7 @@ static void sleep_until(struct loop *loop, uint64_t deadline_ns)
     const uint32_t readable = sleeper_wait(&loop->sleeper, deadline_ns);
     eventfd_t count;
     if (readable >> SOURCE_NOTIFIER & 1)
-        (void)eventfd_read(notifier_event_fd(server->notifier), &count);
+        (void)eventfd_read(notifier_event_fd(server->cache.notifier), &count);
     struct signalfd_siginfo signal;
     if ((readable >> SOURCE_SIGNALS & 1) && read(server->signal_fd, &signal, sizeof(signal)) > 0)
         stop(server);
@@ -107,26 +110,26 @@ static uint64_t turn(struct loop *loop)
     struct server *server = loop->server;
     struct volume *volume = &server->fs.engine.volume;
     volume->now_ns = monotonic_ns();
-    coherence_collect(server);
-    holds_collect(server);
+    coherence_collect(&server->cache);
+    holds_collect(&server->holds);
     if (server->cluster)
         server->cluster->poll(server->cluster);
     if (dev_poll(volume->dev, false) > 0)
         step(server); /* the next group is written while the last one's callers are answered */
-    request_retry_woken(server);
+    requests_resume(&server->requests);
     const uint32_t served = serve_new(loop);
     if (served > 0) {
         loop->in_a_row = volume->now_ns < loop->served_ns + 2 * SPIN_NS;
         loop->served_ns = monotonic_ns();
     }
     const uint64_t deadline = step(server);
-    if (loop->can_spin && loop->in_a_row && TAILQ_EMPTY(&server->parked) &&
+    if (loop->can_spin && loop->in_a_row && TAILQ_EMPTY(&server->requests.waiting) &&
         volume->now_ns < loop->served_ns + SPIN_NS) {
         if (served == 0)
             (void)sched_yield();
         return 0;
     }
-    return served == REQUESTS_PER_TURN || !TAILQ_EMPTY(&server->woken) ? 0 : deadline;
+    return served == REQUESTS_PER_TURN || server->requests.woken_count > 0 ? 0 : deadline;
 }
 
 static bool has_several_processors(void)
@@ -140,7 +143,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
     const int sources[SOURCES] = {
         [SOURCE_FUSE] = fuse_session_fd(server->session),
         [SOURCE_DEVICE] = server->fs.engine.volume.dev->event_fd,
-        [SOURCE_NOTIFIER] = notifier_event_fd(server->notifier),
+        [SOURCE_NOTIFIER] = notifier_event_fd(server->cache.notifier),
         [SOURCE_SIGNALS] = server->signal_fd,
         [SOURCE_NETWORK] = server->cluster ? server->cluster->event_fd : -1,
     };

@@ -1,14 +1,14 @@
 /* mount.lapsefs: claims the device, clears the mount point, and serves until it is unmounted. */
 #include "dev/file.h"
 #include "dev/host.h"
-#include "mount/arguments.h"
-#include "mount/daemon.h"
-#include "mount/helper.h"
-#include "mount/logging.h"
-#include "mount/memory_limit.h"
-#include "mount/mountpoint.h"
+#include "mount/process/arguments.h"
+#include "mount/process/daemon.h"
+#include "mount/process/helper.h"
+#include "mount/process/logging.h"
+#include "mount/process/memory_limit.h"
+#include "mount/process/mountpoint.h"
+#include "mount/process/utab.h"
 #include "mount/server.h"
-#include "mount/utab.h"
 
 #include <errno.h>
 #include <stdio.h>

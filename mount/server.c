@@ -1,8 +1,15 @@
 /* Setting the server up and taking it down. */
-#include "mount/request.h"
+#include "mount/server.h"
 
 #include "base/monotonic.h"
 #include "mount/channel.h"
+#include "mount/ioctl/dispatch.h"
+#include "mount/loop.h"
+#include "mount/ops/ops.h"
+#include "mount/process/limits.h"
+#include "mount/upcall/durability.h"
+#include "mount/upcall/times.h"
+#include "mount/upcall/twin.h"
 
 #include <errno.h>
 #include <signal.h>
@@ -18,9 +25,24 @@ enum {
 
 static bool is_in_use(void *context, uint64_t ino)
 {
-    struct nodes *nodes = &((struct server *)context)->nodes;
+    struct nodes *nodes = &((struct server *)context)->cache.nodes;
     nodes_mark(nodes, ino, NODE_IS_ORPHAN, 0);
     return nodes_knows(nodes, ino);
+}
+
+static int make_parts(struct server *server)
+{
+    struct cache *cache = &server->cache;
+    requests_init(&server->requests, &server->fs);
+    cache->fs = &server->fs;
+    mapped_init(&cache->mapped);
+    server->views = (struct views){.cache = cache, .user_txns_max = server->options.user_txns_max};
+    server->holds = (struct holds){.cache = cache, .watchdog = &server->watchdog};
+    server->twins = twins_new();
+    server->times = times_new();
+    server->durability = durability_new();
+    const int rc = nodes_init(&cache->nodes, &server->fs);
+    return server->twins && server->times && server->durability ? rc : -ENOMEM;
 }
 
 int server_open(struct dev *dev, const struct server_options *options, struct server **out,
@@ -36,8 +58,6 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
     server->uid = geteuid();
     server->signal_fd = -1;
     heap_init(&server->heap, options->settings.memory_bytes);
-    TAILQ_INIT(&server->parked);
-    TAILQ_INIT(&server->woken);
     int rc = fs_open(&server->fs, dev, &options->settings, &start, error);
     if (rc < 0) {
         free(server);
@@ -49,8 +69,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
                       "mix different commits; use another member, or mount it without ro");
     server->fs.reaper.in_use = is_in_use;
     server->fs.reaper.context = server;
-    mapped_init(&server->mapped);
-    rc = nodes_init(&server->nodes);
+    rc = make_parts(server);
     if (rc < 0)
         error_system(error, rc, "cannot open the store");
     else if (server->fs.engine.is_replica)
@@ -99,7 +118,8 @@ static int start_session(struct server *server, const char *fuse_options)
     ops_add_names(&ops);
     ops_add_attributes(&ops);
     ops_add_data(&ops);
-    ops_add_durability(&ops);
+    ops_add_allocate(&ops);
+    ops_add_sync(&ops);
     ops_add_listings(&ops);
     ops_add_ioctl(&ops);
     struct fuse_args arguments = FUSE_ARGS_INIT(0, NULL);
@@ -119,8 +139,8 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
     if (start_session(server, fuse_options) < 0 || fuse_session_mount(server->session, dir) != 0)
         return error_set(error, -EPERM, "cannot mount it on %s", dir);
     server->mounted = true;
-    own_mount_init(&server->own_mount, dir);
-    mounts_open(&server->mounts, server->own_mount.device);
+    own_mount_init(&server->cache.own_mount, dir);
+    mounts_open(&server->mounts, server->cache.own_mount.device);
 
     (void)channel_take_over(server);
     const int fd = fuse_session_fd(server->session);
@@ -129,9 +149,10 @@ int server_mount(struct server *server, const char *dir, const char *fuse_option
         volume_report(&server->fs.engine.volume,
                       "no watchdog (%s): if the daemon is killed, its mount may need umount -f",
                       strerror(-rc));
-    rc = fcntl(fd, F_SETFL, O_NONBLOCK) < 0 ? -errno
-                                            : notifier_open(server->session, &server->watchdog,
-                                                            &server->own_mount, &server->notifier);
+    rc = fcntl(fd, F_SETFL, O_NONBLOCK) < 0
+             ? -errno
+             : notifier_open(server->session, &server->watchdog, &server->cache.own_mount,
+                             &server->cache.notifier);
     return rc < 0 ? error_system(error, rc, "cannot serve %s", dir) : 0;
 }
 
@@ -145,8 +166,8 @@ static int attempt_restore(void *context)
 /* The clones of the connection go first, or unmounting could wait for an answer from them. */
 static void unmount(struct server *server)
 {
-    notifier_close(server->notifier);
-    server->notifier = NULL;
+    notifier_close(server->cache.notifier);
+    server->cache.notifier = NULL;
     watchdog_stop(&server->watchdog);
     if (server->mounted)
         fuse_session_unmount(server->session);
@@ -166,7 +187,7 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
         server->cluster->leave(server->cluster);
     int rc = fs_wait_flush(fs);
     unmount(server);
-    nodes_clear(server);
+    nodes_clear(&server->cache.nodes);
     if (rc == 0 && !fs->engine.volume.read_only &&
         fs->engine.ckpt.settled_seq >= fs->engine.wal.totals.seq)
         rc = fs_wait_checkpoint(fs);
@@ -182,22 +203,23 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
 
 void server_close(struct server *server)
 {
-    server->stopping = true;
+    server->stopping = server->cache.stopping = true;
     unmount(server);
     if (server->session)
         fuse_session_destroy(server->session);
     if (server->signal_fd >= 0)
         (void)close(server->signal_fd);
     mounts_close(&server->mounts);
-    views_destroy(server);
-    nodes_clear(server);
-    lane_destroy(&server->lane);
-    lane_destroy(&server->thrift);
-    times_destroy(&server->times);
-    mapped_release(&server->mapped, UINT64_MAX);
+    views_destroy(&server->views);
+    nodes_clear(&server->cache.nodes);
+    inval_destroy(&server->cache.invals);
+    inval_destroy(&server->cache.reclaim);
+    times_free(server->times);
+    free(server->twins);
+    mapped_release(&server->cache.mapped, UINT64_MAX);
     if (server->cluster)
         server->cluster->close(server->cluster);
-    durability_destroy(&server->durability);
+    durability_free(server->durability);
     fs_close(&server->fs);
     heap_finish(&server->heap);
     free(server);

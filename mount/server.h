@@ -4,15 +4,10 @@
 
 #include "base/error.h"
 #include "dev/dev.h"
+#include "mount/process/options.h"
 #include "txn/settings.h"
 
 struct server;
-
-struct server_options {
-    struct settings settings;
-    const char *device_name; /* absolute; for messages and status */
-    uint32_t user_txns_max;  /* max_transactions= */
-};
 
 /* Opens the store on `dev`, which stays the caller's. Starts no thread. */
 int server_open(struct dev *dev, const struct server_options *options, struct server **out,

@@ -85,6 +85,12 @@ static inline void engine_unpark(struct engine *engine, struct parking *parking)
 /* Comes after an attempt that has returned -E_WAIT. */
 void engine_park(struct engine *engine, struct parking *parking);
 
+/* What the driver holds, which counts against the limit. */
+static inline void engine_count_driver_memory(struct engine *engine, uint64_t bytes)
+{
+    engine->driver_memory = bytes;
+}
+
 static inline bool engine_is_writable(const struct engine *engine)
 {
     return volume_writable(&engine->volume) && !engine->is_replica;

@@ -2,7 +2,7 @@
 #include "base/monotonic.h"
 #include "base/subprocess.h"
 #include "base/usage.h"
-#include "mount/helper.h"
+#include "mount/process/helper.h"
 #include "mount/umount/departure.h"
 
 #include <err.h>

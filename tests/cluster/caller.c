@@ -38,15 +38,15 @@ static bool is_excused(const struct node *node, const struct txn *txn, int rc)
     }
 }
 
-static void compare(const struct caller *caller, const struct script *request, struct outcome got,
+static void compare(const struct caller *caller, const struct script *script, struct outcome got,
                     struct model **model, const char *what)
 {
     const struct node *node = caller->node;
-    const struct outcome wanted = model_run(model, request, caller->in_txn);
+    const struct outcome wanted = model_run(model, script, caller->in_txn);
     if (got.rc != wanted.rc || got.digest != wanted.digest) {
         NOTE(node, "stands at commit %" PRIu64 " with %" PRIu32 " gaps", node_point(node).index,
              node->replica.repl->standing.gap_count);
-        op_trace(request);
+        op_trace(script);
     }
     world_compare(got, wanted, what);
     node->trial->seen->replica_reads += !member_leads(node->replica.repl);
@@ -123,7 +123,7 @@ static int attempt_instant(struct caller *caller)
     struct node *node = caller->node;
     struct model *before = model_here(node);
     struct txn *txn = begin(caller, TXN_INSTANT | caller->flags);
-    struct outcome got = perform_request(txn, NULL, NULL, &caller->retry, &caller->request);
+    struct outcome got = perform_request(txn, NULL, NULL, &caller->retry, &caller->script);
     const bool is_answer = got.rc != -E_WAIT && !is_excused(node, txn, got.rc);
     /* As with a batch, a failure is committed too. */
     const int rc = is_answer ? fs_commit(&node->fs, txn, &caller->retry, NULL) : got.rc;
@@ -133,7 +133,7 @@ static int attempt_instant(struct caller *caller)
     if (rc < 0)
         got.rc = rc;
     struct model *model = model_share(before);
-    compare(caller, &caller->request, got, &model, "a call");
+    compare(caller, &caller->script, got, &model, "a call");
     return committed(caller, txn, model);
 }
 
@@ -149,11 +149,11 @@ static int attempt_step(struct caller *caller)
 {
     struct txn *txn = caller->txn;
     const struct outcome got =
-        perform_request(txn, NULL, &caller->stamps, &caller->retry, &caller->request);
+        perform_request(txn, NULL, &caller->stamps, &caller->retry, &caller->script);
     if (got.rc == -E_WAIT || is_excused(caller->node, txn, got.rc))
         return got.rc;
-    compare(caller, &caller->request, got, &caller->view, "a transaction's step");
-    caller->steps[caller->step_count] = caller->request;
+    compare(caller, &caller->script, got, &caller->view, "a transaction's step");
+    caller->steps[caller->step_count] = caller->script;
     caller->outcomes[caller->step_count++] = got;
     return got.rc;
 }
@@ -193,9 +193,9 @@ static void choose_request(struct caller *caller, bool writes, int (*attempt)(st
     do
         workload_next(&trial->workload, writes ? kind : WORKLOAD_READ,
                       caller->in_txn ? caller->view : model_here(caller->node), (struct handle){0},
-                      &caller->request);
-    while (caller->request.ops[0].code == OP_LOCK);
-    caller->request.now = ++trial->request_time;
+                      &caller->script);
+    while (caller->script.ops[0].code == OP_LOCK);
+    caller->script.now = ++trial->request_time;
     caller->attempt = attempt;
 }
 

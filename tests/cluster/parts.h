@@ -23,7 +23,7 @@ struct caller {
     int (*attempt)(struct caller *caller); /* the call that is parked, or NULL */
     struct retry_state retry;
     struct parking parking;
-    struct script request;
+    struct script script;
 
     uint64_t awaited_seq; /* 0: it awaits no commit */
     struct point awaited;

@@ -18,7 +18,7 @@ static struct model *replay(const struct client *client, struct model *base, con
     struct model *model = model_share(base);
     for (uint32_t i = 0; i < client->step_count; i++)
         world_compare(client->steps[i].outcome,
-                      model_run_at(&model, &client->steps[i].request, client->world->now), when);
+                      model_run_at(&model, &client->steps[i].script, client->world->now), when);
     return model;
 }
 
@@ -63,7 +63,7 @@ static int attempt_plain(struct client *client)
 {
     uint64_t seq;
     const struct outcome got =
-        world_attempt(client->world, &client->request, TXN_PLAIN, &client->retry, &seq);
+        world_attempt(client->world, &client->script, TXN_PLAIN, &client->request.retry, &seq);
     if (got.rc == 0 && got.opened.ino != 0)
         client->handle = got.opened;
     return got.rc == 0 && chance(client, 4) ? await(client, seq, attempt_await) : got.rc;
@@ -72,15 +72,16 @@ static int attempt_plain(struct client *client)
 static int attempt_batch(struct client *client)
 {
     uint64_t seq;
-    const int rc = world_attempt(client->world, &client->request, 0, &client->retry, &seq).rc;
+    const int rc =
+        world_attempt(client->world, &client->script, 0, &client->request.retry, &seq).rc;
     return rc == 0 && !chance(client, 4) ? await(client, seq, attempt_await) : rc;
 }
 
 static int attempt_step(struct client *client)
 {
     struct txn *txn = client->txn;
-    const struct outcome got =
-        perform_request(txn, &client->trail, &client->stamps, &client->retry, &client->request);
+    const struct outcome got = perform_request(txn, &client->trail, &client->stamps,
+                                               &client->request.retry, &client->script);
     if (txn->snapshot.seq != client->view_seq) {
         TRACE("  client %" PRIu32 " moves on to %" PRIu64 "\n", client->number, txn->snapshot.seq);
         model_release(client->view);
@@ -90,12 +91,12 @@ static int attempt_step(struct client *client)
     if (got.rc == -E_WAIT)
         return got.rc;
     TRACE("  client %" PRIu32 " step: %d\n", client->number, got.rc);
-    op_trace(&client->request);
+    op_trace(&client->script);
     client->world->census->calls++;
-    if (world_excuses(client->world, txn, got.rc) || client->request.ops[0].code == OP_LOCK)
+    if (world_excuses(client->world, txn, got.rc) || client->script.ops[0].code == OP_LOCK)
         return got.rc;
-    world_compare(got, model_run(&client->view, &client->request, true), "a transaction's step");
-    client->steps[client->step_count++] = (struct client_step){client->request, got};
+    world_compare(got, model_run(&client->view, &client->script, true), "a transaction's step");
+    client->steps[client->step_count++] = (struct client_step){client->script, got};
     return got.rc;
 }
 
@@ -110,7 +111,7 @@ static void pass_through_bytes(struct client *client)
         return;
     }
     changeset_clear(&txn->changes);
-    (void)txn_step_begin(txn, &client->retry, 0);
+    (void)txn_step_begin(txn, &client->request.retry, 0);
     const int rc = txn_step_end(txn, txn_import(txn, decoder_make(bytes.bytes, bytes.size)));
     REQUIRE(rc == 0 || world_excuses(client->world, txn, rc), "its own change set gave %d", rc);
     buffer_free(&bytes);
@@ -122,7 +123,7 @@ static int attempt_commit(struct client *client)
     struct txn *txn = client->txn;
     const bool wrote = keymap_first(&txn->changes.writes.map) != NULL;
     struct stamps_move move = {&client->stamps, .first_ns = (uint64_t)++world->now * NS_PER_S};
-    const int rc = fs_commit_at(&world->fs, txn, &client->retry, NULL, &move);
+    const int rc = fs_commit_at(&world->fs, txn, &client->request.retry, NULL, &move);
     if (rc == -E_WAIT)
         return rc;
     TRACE("  client %" PRIu32 " commit: %d, commit %" PRIu64 "\n", client->number, rc, txn->seq);
@@ -149,7 +150,7 @@ static int attempt_commit(struct client *client)
 static int attempt_changes(struct client *client)
 {
     struct buffer list = {0};
-    int rc = txn_step_begin(client->txn, &client->retry, 0);
+    int rc = txn_step_begin(client->txn, &client->request.retry, 0);
     rc = txn_step_end(client->txn, rc < 0 ? rc : changes_list(client->txn, &client->trail, &list));
     buffer_free(&list);
     REQUIRE(rc == 0 || rc == -E_WAIT || world_excuses(client->world, client->txn, rc),
@@ -188,10 +189,10 @@ static void begin_txn(struct client *client)
 static void choose_request(struct client *client, enum workload_kind kind,
                            int (*attempt)(struct client *))
 {
-    client->request.now = ++client->world->now;
+    client->script.now = ++client->world->now;
     workload_next(client->workload, kind,
                   client->in_txn ? client->view : world_model(client->world), client->handle,
-                  &client->request);
+                  &client->script);
     client->attempt = attempt;
 }
 
@@ -233,36 +234,39 @@ static void choose_outside_txn(struct client *client)
     }
 }
 
-void client_act(struct client *client, bool finishing)
+static int attempt(struct request *request)
 {
-    client->retry = (struct retry_state){0};
-    client->goal = 0;
-    if (client->in_txn)
-        choose_in_txn(client, finishing);
-    else
-        choose_outside_txn(client);
-    client_retry(client);
+    struct client *client = CONTAINER_OF(request, struct client, request);
+    return client->attempt ? client->attempt(client) : 0;
 }
 
-void client_retry(struct client *client)
+static void reply(struct request *request)
 {
-    engine_unpark(engine_of(client), &client->parking);
-    if (client->attempt && client->attempt(client) == -E_WAIT) {
-        engine_park(engine_of(client), &client->parking);
-        return;
-    }
+    struct client *client = CONTAINER_OF(request, struct client, request);
     const uint64_t longest = chance(client, 50) ? 200 * NS_PER_MS : client->workload->think_ns;
     client->attempt = NULL;
     client->ready_ns =
         engine_of(client)->volume.now_ns + random_below(&client->workload->random, longest);
 }
 
+void client_act(struct client *client, bool finishing)
+{
+    static const struct request_maker maker = {.attempt = attempt, .reply = reply};
+    client->request = (struct request){.id = client->number, .maker = &maker};
+    client->goal = 0;
+    if (client->in_txn)
+        choose_in_txn(client, finishing);
+    else
+        choose_outside_txn(client);
+    requests_submit(client->requests, &client->request);
+}
+
 void client_interrupt(struct client *client)
 {
     TRACE("  client %" PRIu32 " is interrupted\n", client->number);
-    engine_unpark(engine_of(client), &client->parking);
+    request_cancel(&client->request);
     if (client->in_txn)
-        txn_abandon(client->txn, &client->retry);
+        txn_abandon(client->txn, &client->request.retry);
     client->attempt = NULL;
     end_txn(client);
 }

@@ -7,6 +7,7 @@
 #ifndef TESTS_SIM_CLIENT_H
 #define TESTS_SIM_CLIENT_H
 
+#include "fs/request.h"
 #include "tests/sim/world.h"
 
 enum {
@@ -14,11 +15,13 @@ enum {
 };
 
 struct client_step {
-    struct script request;
+    struct script script;
     struct outcome outcome;
 };
 
 struct client {
+    struct request request; /* its present call */
+    struct requests *requests;
     struct world *world;
     struct workload *workload;
     uint32_t number;
@@ -26,9 +29,7 @@ struct client {
     struct handle handle;
 
     int (*attempt)(struct client *client); /* the call that is parked, or NULL */
-    struct retry_state retry;
-    struct parking parking;
-    struct script request;
+    struct script script;
     uint64_t goal; /* the commit, checkpoint or size that it waits for */
 
     bool in_txn;
@@ -43,7 +44,6 @@ struct client {
 
 /* Starts its next call. With `finishing`, that is the end of its transaction. */
 void client_act(struct client *client, bool finishing);
-void client_retry(struct client *client);
 /* Gives up its call and its transaction, as when it is killed. */
 void client_interrupt(struct client *client);
 void client_close(struct client *client);

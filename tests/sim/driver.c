@@ -16,6 +16,7 @@ enum {
 
 struct driver {
     struct world *world;
+    struct requests requests;
     struct workload workload;
     struct client *clients;
     uint32_t client_count;
@@ -63,18 +64,10 @@ static bool has_more_to_do(const struct driver *driver, const struct client *cli
     return !client->attempt && (driver->calls_left > 0 || client->in_txn);
 }
 
-static bool is_woken(const struct client *client)
-{
-    return client->attempt && !client->parking.waiter.is_parked;
-}
-
 static void serve(struct driver *driver)
 {
     struct engine *engine = &driver->world->fs.engine;
-    for (uint32_t i = 0; i < driver->client_count; i++) {
-        if (is_woken(&driver->clients[i]))
-            client_retry(&driver->clients[i]);
-    }
+    requests_resume(&driver->requests);
     for (uint32_t i = 0; i < driver->client_count; i++) {
         struct client *client = &driver->clients[i];
         if (client->attempt && driver->calls_left > 0 &&
@@ -102,12 +95,10 @@ static bool turn(struct driver *driver)
     watch_failure(driver);
     if (one_in(&world->random, AUDIT_ONE_IN))
         audit_books(world);
-    if (volume->transfers > 0)
+    if (volume->transfers > 0 || driver->requests.woken_count > 0)
         return true;
 
     for (uint32_t i = 0; i < driver->client_count; i++) {
-        if (is_woken(&driver->clients[i]))
-            return true;
         if (has_more_to_do(driver, &driver->clients[i]))
             deadline = min_u64(deadline, driver->clients[i].ready_ns);
     }
@@ -120,10 +111,12 @@ void driver_run(struct world *world, uint32_t calls, bool abruptly)
 {
     struct driver driver = {
         .world = world, .client_count = world->profile->clients, .calls_left = calls};
+    requests_init(&driver.requests, &world->fs);
     workload_init(&driver.workload, world->profile, random_next(&world->random));
     driver.clients = heap_zeroed(driver.client_count * sizeof(*driver.clients));
     for (uint32_t i = 0; i < driver.client_count; i++) {
         driver.clients[i].world = world;
+        driver.clients[i].requests = &driver.requests;
         driver.clients[i].workload = &driver.workload;
         driver.clients[i].number = i;
     }
@@ -135,7 +128,7 @@ void driver_run(struct world *world, uint32_t calls, bool abruptly)
 
     for (uint32_t i = 0; i < driver.client_count; i++) {
         if (driver.clients[i].attempt && !abruptly) {
-            op_trace(&driver.clients[i].request);
+            op_trace(&driver.clients[i].script);
             verdict_fail("client %" PRIu32 " waits for ever", i);
         }
         client_interrupt(&driver.clients[i]);

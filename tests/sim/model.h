@@ -77,9 +77,9 @@ void model_write(struct model_node *file, uint64_t offset, const uint8_t *data, 
 void model_punch(struct model_node *file, uint64_t offset, uint64_t end);
 void model_reserve(struct model_node *file, uint64_t offset, uint64_t end);
 
-/* model_ops.c: runs a request. If it succeeds, *model is replaced by its result. */
-struct outcome model_run(struct model **model, const struct script *request, bool interactive);
+/* model_ops.c: runs a script. If it succeeds, *model is replaced by its result. */
+struct outcome model_run(struct model **model, const struct script *script, bool interactive);
 /* The same, where what it changes gets this modification time. */
-struct outcome model_run_at(struct model **model, const struct script *request, int64_t mtime);
+struct outcome model_run_at(struct model **model, const struct script *script, int64_t mtime);
 
 #endif

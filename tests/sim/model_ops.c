@@ -329,16 +329,16 @@ static int run_op(struct run *run)
     return run_on_node(run);
 }
 
-struct outcome model_run(struct model **model, const struct script *request, bool interactive)
+struct outcome model_run(struct model **model, const struct script *script, bool interactive)
 {
-    return model_run_at(model, request, interactive ? 0 : request->now);
+    return model_run_at(model, script, interactive ? 0 : script->now);
 }
 
-struct outcome model_run_at(struct model **model, const struct script *request, int64_t mtime)
+struct outcome model_run_at(struct model **model, const struct script *script, int64_t mtime)
 {
-    struct run run = {.model = model_copy(*model), .now = request->now, .mtime = mtime};
-    for (uint32_t i = 0; i < request->count && run.outcome.rc == 0; i++) {
-        run.op = &request->ops[i];
+    struct run run = {.model = model_copy(*model), .now = script->now, .mtime = mtime};
+    for (uint32_t i = 0; i < script->count && run.outcome.rc == 0; i++) {
+        run.op = &script->ops[i];
         run.data = sim_reallocate(NULL, 2 * op_data_bytes(run.op) + 1);
         op_fill(run.op, run.data);
         const int rc = run_op(&run);

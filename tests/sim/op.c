@@ -63,15 +63,15 @@ static void trace_path(const struct op_path *path)
         TRACE("%s%" PRIu32, i > 0 ? "/" : " ", path->names[i]);
 }
 
-void op_trace(const struct script *request)
+void op_trace(const struct script *script)
 {
     static const char *const verbs[OP_CODES] = {
         "",         "read",        "compare",  "exists", "absent", "write", "put",
         "append",   "add",         "truncate", "mkdir",  "unlink", "rmdir", "rename",
         "mknod",    "link",        "allocate", "seek",   "list",   "stat",  "setattr",
         "setxattr", "removexattr", "getxattr", "open",   "lock"};
-    for (uint32_t i = 0; verdict_tracing && i < request->count; i++) {
-        const struct op *op = &request->ops[i];
+    for (uint32_t i = 0; verdict_tracing && i < script->count; i++) {
+        const struct op *op = &script->ops[i];
         TRACE("    %s", verbs[op->code]);
         trace_path(&op->path);
         trace_path(&op->target);

@@ -93,7 +93,7 @@ size_t op_path_text(const struct op_path *path, char *text);
 uint32_t op_name_number(const char *bytes, size_t length);
 /* The op_data_bytes that it writes or compares. */
 void op_fill(const struct op *op, uint8_t *data);
-void op_trace(const struct script *request);
+void op_trace(const struct script *script);
 
 void outcome_add(struct outcome *outcome, uint64_t value);
 void outcome_add_bytes(struct outcome *outcome, const void *bytes, uint64_t length);

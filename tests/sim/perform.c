@@ -2,8 +2,8 @@
 
 #include "fs/batch.h"
 #include "fs/file.h"
+#include "fs/op.h"
 #include "fs/path.h"
-#include "fs/xattr.h"
 #include "tests/sim/heap.h"
 #include "tests/sim/verdict.h"
 
@@ -20,17 +20,17 @@ static struct lapsefs_ioc_op *ops_of(void *batch)
     return (struct lapsefs_ioc_op *)((struct lapsefs_ioc_batch *)batch + 1);
 }
 
-static uint8_t *encode_batch(const struct script *request, size_t *size)
+static uint8_t *encode_batch(const struct script *script, size_t *size)
 {
-    *size = sizeof(struct lapsefs_ioc_batch) + request->count * sizeof(struct lapsefs_ioc_op);
+    *size = sizeof(struct lapsefs_ioc_batch) + script->count * sizeof(struct lapsefs_ioc_op);
     size_t room = *size;
-    for (uint32_t i = 0; i < request->count; i++)
-        room += 2 * (size_t)PATH_BYTES + request->ops[i].length;
+    for (uint32_t i = 0; i < script->count; i++)
+        room += 2 * (size_t)PATH_BYTES + script->ops[i].length;
     uint8_t *bytes = sim_reallocate(NULL, room);
-    memcpy(bytes, &(struct lapsefs_ioc_batch){.count = request->count},
+    memcpy(bytes, &(struct lapsefs_ioc_batch){.count = script->count},
            sizeof(struct lapsefs_ioc_batch));
-    for (uint32_t i = 0; i < request->count; i++) {
-        const struct op *op = &request->ops[i];
+    for (uint32_t i = 0; i < script->count; i++) {
+        const struct op *op = &script->ops[i];
         struct lapsefs_ioc_op *out = &ops_of(bytes)[i];
         *out = (struct lapsefs_ioc_op){
             .code = op->code, .flags = op->flags, .offset = op->offset, .length = op->length};
@@ -44,16 +44,16 @@ static uint8_t *encode_batch(const struct script *request, size_t *size)
     return bytes;
 }
 
-static int run_batch(const struct fs_call *call, const struct script *request,
+static int run_batch(const struct fs_call *call, const struct script *script,
                      struct outcome *outcome)
 {
     size_t size;
-    uint8_t *bytes = encode_batch(request, &size);
+    uint8_t *bytes = encode_batch(script, &size);
     uint8_t *reply = heap_copy(bytes, size);
     struct batch batch;
     REQUIRE(batch_parse(bytes, size, &batch) == 0, "a well-formed batch was refused");
     const int rc = batch_run(call, INODE_ROOT, &batch, reply);
-    for (uint32_t i = 0; rc != -E_WAIT && i < request->count; i++) {
+    for (uint32_t i = 0; rc != -E_WAIT && i < script->count; i++) {
         const struct lapsefs_ioc_op *op = &ops_of(reply)[i];
         if (op->result < 0) {
             outcome->digest = i;
@@ -105,24 +105,41 @@ static int list(const struct fs_call *call, const struct inode *dir, struct outc
     return rc;
 }
 
-static int run_on_file(const struct fs_call *call, const struct op *op, struct inode *inode,
-                       uint8_t *data, struct outcome *outcome)
+static int perform(const struct fs_call *call, const struct inode *inode, struct outcome *outcome,
+                   struct fs_op op)
 {
-    uint64_t value = op->code == OP_SEEK ? op->offset : op->length;
+    struct fs_answer answer = {.result = 0};
+    op.ino = inode->ino;
+    const int rc = fs_perform(call, &op, &answer);
+    if (op.code == FS_READ || op.code == FS_GET_XATTR)
+        outcome_add_bytes(outcome, answer.bytes.bytes, answer.bytes.size);
+    buffer_free(&answer.bytes);
+    return rc;
+}
+
+static int run_on_file(const struct fs_call *call, const struct op *op, struct inode *inode,
+                       const uint8_t *data, struct outcome *outcome)
+{
+    uint64_t value = op->offset;
     int rc = S_ISDIR(inode->mode) ? -EISDIR : 0;
     if (rc < 0)
         return rc;
     switch (op->code) {
     case LAPSEFS_OP_READ:
-        rc = fs_read(call, inode, op->offset, data, &value);
-        outcome_add_bytes(outcome, data, value);
-        return rc;
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_READ, .size = op->length, .offset = op->offset});
     case LAPSEFS_OP_WRITE:
-        return fs_write(call, inode, op->offset, data, op->length);
+        return perform(
+            call, inode, outcome,
+            (struct fs_op){FS_WRITE, .data = data, .size = op->length, .offset = op->offset});
     case LAPSEFS_OP_TRUNCATE:
-        return fs_truncate(call, inode, op->offset);
+        return perform(
+            call, inode, outcome,
+            (struct fs_op){FS_SET_ATTRIBUTES, .flags = FS_SET_SIZE, .attributes.size = op->offset});
     case OP_ALLOCATE:
-        return fs_allocate(call, inode, op->flags, op->offset, op->length);
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_ALLOCATE, .mode = op->flags, .offset = op->offset,
+                                      .length = op->length});
     case OP_SEEK:
         rc = fs_seek(call, inode, op->flags, &value);
         outcome_add(outcome, value);
@@ -134,10 +151,9 @@ static int run_on_file(const struct fs_call *call, const struct op *op, struct i
 }
 
 static int run_on_inode(const struct fs_call *call, const struct op *op, struct inode *inode,
-                        uint8_t *data, struct outcome *outcome)
+                        const uint8_t *data, struct outcome *outcome)
 {
     struct resolved to;
-    struct buffer value = {0};
     int rc;
     switch (op->code) {
     case OP_LINK:
@@ -150,19 +166,21 @@ static int run_on_inode(const struct fs_call *call, const struct op *op, struct 
         outcome_add(outcome, S_ISDIR(inode->mode) ? 0 : inode->size << 8 | inode->links);
         return 0;
     case OP_SET_ATTRIBUTES:
-        inode->mode = (inode->mode & S_IFMT) | op->flags;
-        inode->uid = (uint32_t)op->offset;
-        inode->atime = inode->ctime = call->now;
-        return inode_save(call, inode);
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_SET_ATTRIBUTES,
+                                      .flags = FS_SET_MODE | FS_SET_UID | FS_SET_ATIME_NOW,
+                                      .attributes = {op->flags, (uint32_t)op->offset}});
     case OP_SET_XATTR:
-        return fs_set_xattr(call, inode, op_xattr_names[op->offset], data, op->length, op->flags);
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_SET_XATTR, .flags = op->flags,
+                                      .name = op_xattr_names[op->offset], .data = data,
+                                      .size = op->length});
     case OP_REMOVE_XATTR:
-        return fs_remove_xattr(call, inode, op_xattr_names[op->offset]);
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_REMOVE_XATTR, .name = op_xattr_names[op->offset]});
     case OP_GET_XATTR:
-        rc = fs_get_xattr(call, inode, op_xattr_names[op->offset], &value);
-        outcome_add_bytes(outcome, value.bytes, value.size);
-        buffer_free(&value);
-        return rc;
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_GET_XATTR, .name = op_xattr_names[op->offset]});
     default:
         return run_on_file(call, op, inode, data, outcome);
     }
@@ -196,16 +214,16 @@ static int run_call(const struct fs_call *call, const struct op *op, struct outc
 }
 
 struct outcome perform_request(struct txn *txn, struct trail *trail, struct stamps *stamps,
-                               struct retry_state *retry, const struct script *request)
+                               struct retry_state *retry, const struct script *script)
 {
     const struct fs_call call = {.txn = txn,
-                                 .now.tv_sec = request->now,
+                                 .now.tv_sec = script->now,
                                  .trail = trail,
                                  .stamps = txn_is(txn, TXN_READ_ONLY) ? NULL : stamps};
     struct outcome outcome = {.rc = txn_step_begin(txn, retry, 0)};
     if (outcome.rc == 0)
-        outcome.rc = op_is_batched(&request->ops[0]) ? run_batch(&call, request, &outcome)
-                                                     : run_call(&call, &request->ops[0], &outcome);
+        outcome.rc = op_is_batched(&script->ops[0]) ? run_batch(&call, script, &outcome)
+                                                    : run_call(&call, &script->ops[0], &outcome);
     outcome.rc = txn_step_end(txn, outcome.rc);
     return outcome;
 }

@@ -7,6 +7,6 @@
 
 /* One try, as one step of the transaction. `trail` may be NULL. */
 struct outcome perform_request(struct txn *txn, struct trail *trail, struct stamps *stamps,
-                               struct retry_state *retry, const struct script *request);
+                               struct retry_state *retry, const struct script *script);
 
 #endif

@@ -234,40 +234,39 @@ static void choose_op(struct workload *workload, enum workload_kind kind, const 
 }
 
 /* Values just short of a block stay in the records; with them goes one large payload. */
-static void choose_bulk(struct workload *workload, const struct model *model,
-                        struct script *request)
+static void choose_bulk(struct workload *workload, const struct model *model, struct script *script)
 {
     const bool removes = one_in(&workload->random, 4);
     struct op_path path;
     choose_path(workload, model, AIM_NEW_FILE, &path);
     const uint32_t first = below(workload, workload->profile->files);
-    request->count = REQUEST_OPS_MAX - below(workload, REQUEST_OPS_MAX / 2);
-    for (uint32_t i = 0; i < request->count; i++) {
+    script->count = REQUEST_OPS_MAX - below(workload, REQUEST_OPS_MAX / 2);
+    for (uint32_t i = 0; i < script->count; i++) {
         path.names[path.depth - 1] = NAME_FILES + (first + i) % workload->profile->files;
-        request->ops[i] = (struct op){.code = LAPSEFS_OP_PUT,
-                                      .path = path,
-                                      .length = removes ? 0 : BLOCK_BYTES - 1 - below(workload, 99),
-                                      .pattern = random_next(&workload->random)};
+        script->ops[i] = (struct op){.code = LAPSEFS_OP_PUT,
+                                     .path = path,
+                                     .length = removes ? 0 : BLOCK_BYTES - 1 - below(workload, 99),
+                                     .pattern = random_next(&workload->random)};
     }
     if (one_in(&workload->random, 2))
-        request->ops[request->count - 1].length =
+        script->ops[script->count - 1].length =
             (uint64_t)workload->profile->write_blocks * BLOCK_BYTES;
 }
 
 void workload_next(struct workload *workload, enum workload_kind kind, const struct model *model,
-                   struct handle handle, struct script *request)
+                   struct handle handle, struct script *script)
 {
     if (kind == WORKLOAD_STEP && one_in(&workload->random, 8))
         kind = WORKLOAD_BATCH;
     if (kind != WORKLOAD_READ && one_in(&workload->random, workload->profile->bulk_one_in)) {
-        choose_bulk(workload, model, request);
+        choose_bulk(workload, model, script);
         return;
     }
-    request->count = kind == WORKLOAD_BATCH ? 1 + below(workload, 4) : 1;
-    for (uint32_t i = 0; i < request->count; i++)
-        choose_op(workload, kind, model, handle, &request->ops[i]);
+    script->count = kind == WORKLOAD_BATCH ? 1 + below(workload, 4) : 1;
+    for (uint32_t i = 0; i < script->count; i++)
+        choose_op(workload, kind, model, handle, &script->ops[i]);
     if (kind != WORKLOAD_READ && workload->profile->churns && one_in(&workload->random, 2))
-        request->ops[0] =
+        script->ops[0] =
             (struct op){.code = LAPSEFS_OP_PUT,
                         .path = {1, {choose_name(workload, AIM_FILE)}},
                         .length = (uint64_t)workload->profile->write_blocks * BLOCK_BYTES,

@@ -50,7 +50,7 @@ enum workload_kind {
 void workload_init(struct workload *workload, const struct profile *profile, uint64_t seed);
 /* Makes a request that mostly makes sense in `model`. A plain one may use `handle`. */
 void workload_next(struct workload *workload, enum workload_kind kind, const struct model *model,
-                   struct handle handle, struct script *request);
+                   struct handle handle, struct script *script);
 
 static inline bool one_in(struct random *random, uint64_t odds)
 {

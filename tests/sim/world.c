@@ -180,14 +180,14 @@ void world_compare(struct outcome got, struct outcome wanted, const char *what)
     REQUIRE(got.digest == wanted.digest, "%s gave other data than the model", what);
 }
 
-struct outcome world_attempt(struct world *world, const struct script *request, uint32_t flags,
+struct outcome world_attempt(struct world *world, const struct script *script, uint32_t flags,
                              struct retry_state *retry, uint64_t *needs_seq)
 {
     struct txn *txn = txn_begin(&world->fs.engine, TXN_INSTANT | flags);
     *needs_seq = 0;
     if (!txn)
         return (struct outcome){.rc = -ENOMEM};
-    struct outcome got = perform_request(txn, NULL, NULL, retry, request);
+    struct outcome got = perform_request(txn, NULL, NULL, retry, script);
     if (got.rc == 0)
         got.rc = fs_commit(&world->fs, txn, retry, NULL);
     txn_abort(txn);
@@ -199,14 +199,14 @@ struct outcome world_attempt(struct world *world, const struct script *request, 
 
     TRACE("  %s: %d, commit %" PRIu64 "\n", flags & TXN_PLAIN ? "plain" : "batch", got.rc,
           ended.seq);
-    op_trace(request);
+    op_trace(script);
     world->census->calls++;
-    REQUIRE(got.rc != -ENOSPC || request->count > 1 || request->ops[0].code != LAPSEFS_OP_UNLINK,
+    REQUIRE(got.rc != -ENOSPC || script->count > 1 || script->ops[0].code != LAPSEFS_OP_UNLINK,
             "a file could not be deleted for lack of space");
     if (world_excuses(world, &ended, got.rc))
         return got;
     struct model *model = model_share(world_model(world));
-    const struct outcome wanted = model_run(&model, request, false);
+    const struct outcome wanted = model_run(&model, script, false);
     world_compare(got, wanted, "a call");
     world_record(world, model);
     world->census->commits += ended.plan.changes > 0;
@@ -218,20 +218,20 @@ struct outcome world_attempt(struct world *world, const struct script *request, 
 struct waiting_call {
     struct world *world;
     struct retry_state retry;
-    const struct script *request;
+    const struct script *script;
 };
 
 static int attempt_call(void *context)
 {
     struct waiting_call *call = context;
     uint64_t needs_seq;
-    return world_attempt(call->world, call->request, TXN_PLAIN, &call->retry, &needs_seq).rc;
+    return world_attempt(call->world, call->script, TXN_PLAIN, &call->retry, &needs_seq).rc;
 }
 
-int world_request(struct world *world, struct script *request)
+int world_request(struct world *world, struct script *script)
 {
-    request->now = ++world->now;
-    const int rc = fs_wait(&world->fs, attempt_call, &(struct waiting_call){world, {0}, request});
+    script->now = ++world->now;
+    const int rc = fs_wait(&world->fs, attempt_call, &(struct waiting_call){world, {0}, script});
     REQUIRE(rc != -EDEADLK, "a call waits for ever");
     return rc;
 }

@@ -75,10 +75,10 @@ void world_promise(struct world *world, uint64_t seq);
 
 /* Tries a request as a transaction of its own, and checks the outcome against the model.
  * *needs_seq is what to await. */
-struct outcome world_attempt(struct world *world, const struct script *request, uint32_t flags,
+struct outcome world_attempt(struct world *world, const struct script *script, uint32_t flags,
                              struct retry_state *retry, uint64_t *needs_seq);
 /* A plain call, driven to its end. */
-int world_request(struct world *world, struct script *request);
+int world_request(struct world *world, struct script *script);
 int world_call(struct world *world, struct op op);
 
 /* Whether the error is the engine's right, whatever the model says. `txn` is the call's. */

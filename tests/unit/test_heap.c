@@ -2,7 +2,7 @@
 #include "tests/unit/testing.h"
 
 #include "base/util.h"
-#include "mount/heap.h"
+#include "mount/process/heap.h"
 
 #include <string.h>
 #include <sys/mman.h>

@@ -3,7 +3,7 @@
 
 #include "base/monotonic.h"
 #include "base/util.h"
-#include "mount/sleeper.h"
+#include "mount/process/sleeper.h"
 #include "tests/unit/filter.h"
 
 #include <errno.h>

@@ -1,0 +1,32 @@
+/* What the daemon knows of the kernel's caches, and its means to change them. */
+#ifndef MOUNT_CACHE_CACHE_H
+#define MOUNT_CACHE_CACHE_H
+
+#include "fs/fs.h"
+#include "mount/cache/mapped.h"
+#include "mount/cache/nodes.h"
+#include "mount/cache/notifier.h"
+
+struct cache {
+    struct fs *fs;
+    struct nodes nodes;
+    struct inval_queue invals;  /* the real tree's */
+    struct inval_queue reclaim; /* for coherence_free_pages */
+    struct mapped mapped;
+    struct own_mount own_mount;
+    struct notifier *notifier;
+    uint32_t busy; /* jobs, and other calls on the daemon's own mount, that are under way */
+    bool stopping; /* a notice that has failed is not sent again */
+};
+
+static inline uint64_t cache_now_ns(const struct cache *cache)
+{
+    return cache->fs->engine.volume.now_ns;
+}
+
+static inline struct waits *cache_waits(const struct cache *cache)
+{
+    return &cache->fs->engine.volume.waits;
+}
+
+#endif

@@ -1,0 +1,253 @@
+#include "mount/cache/notifier.h"
+
+#include "mount/cache/refresh.h"
+#include "mount/cache/relink.h"
+
+#include <errno.h>
+#include <linux/fuse.h>
+#include <poll.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdatomic.h>
+#include <stdlib.h>
+#include <sys/eventfd.h>
+#include <sys/uio.h>
+#include <unistd.h>
+
+/* A job for a transaction's view can wait as long as that transaction waits for a lock, so a job
+ * that finds every thread busy gets a new one. */
+enum {
+    THREADS_MAX = 64,
+    EXPIRE_ONLY = 1, /* the kernel's FUSE_EXPIRE_ONLY */
+    RETRY_PAUSE_US = 100,
+};
+
+TAILQ_HEAD(job_list, job);
+
+struct notifier {
+    struct fuse_session *session;
+    const struct watchdog *watchdog;
+    const struct own_mount *mount;
+    int event_fd;
+    uint32_t outstanding; /* the engine thread's own count */
+    uint32_t thread_count;
+    pthread_t threads[THREADS_MAX];
+
+    pthread_mutex_t mutex;
+    pthread_cond_t work;
+    struct job_list waiting;
+    struct job_list done;
+    atomic_uint done_count;
+    bool closing;
+};
+
+/* Sent directly, since libfuse has had three ways to ask for an expiry, and before those none. */
+static void send_name(struct fuse_session *session, const struct listed_name *listed)
+{
+    struct {
+        struct fuse_out_header header;
+        uint64_t parent;
+        uint32_t length;
+        uint32_t flags;
+    } notice = {.header = {.error = FUSE_NOTIFY_INVAL_ENTRY},
+                .parent = listed->dir_node,
+                .length = (uint32_t)listed->name.length,
+                .flags = listed->notice == NAME_EXPIRE ? EXPIRE_ONLY : 0};
+    const struct iovec parts[] = {{&notice, sizeof(notice)},
+                                  {(void *)listed->name.bytes, listed->name.length + 1}};
+    notice.header.len = (uint32_t)(parts[0].iov_len + parts[1].iov_len);
+    (void)!writev(fuse_session_fd(session), parts, ARRAY_COUNT(parts));
+}
+
+/* Page faults and splice never ask for the size, so invalidating it would not reach them. Storing a
+ * byte beyond it does raise it. The page at the old end goes first, or its zeros would be read. */
+static void raise_size(struct fuse_session *session, struct inode_notice *notice)
+{
+    struct fuse_bufvec last = FUSE_BUFVEC_INIT(1);
+    last.buf[0].mem = &notice->last_byte;
+    (void)fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset, notice->length);
+    (void)fuse_lowlevel_notify_store(session, notice->node, (off_t)notice->size - 1, &last, 0);
+}
+
+/* A replay starts from the size that the one before it has left. */
+static int earlier_replay_error(const struct job *job, const struct inode_notice *notice)
+{
+    const struct inode_notice *earlier = BUFFER_ITEMS(&job->inodes, struct inode_notice);
+    for (; earlier < notice; earlier++) {
+        if (earlier->replay_error != 0 && earlier->node == notice->node)
+            return earlier->replay_error;
+    }
+    return 0;
+}
+
+static void replay(struct fuse_session *session, struct own_calls *calls, const struct job *job,
+                   struct inode_notice *notice)
+{
+    const struct growth growth = {.from = notice->old_size,
+                                  .to = notice->size,
+                                  .tail = job->tails.bytes + notice->tail_at,
+                                  .tail_bytes = refresh_tail_bytes(notice->old_size, notice->size),
+                                  .last_byte = notice->last_byte};
+    notice->replay_error = earlier_replay_error(job, notice);
+    if (notice->replay_error == 0)
+        notice->replay_error = refresh_growth(calls, notice->node, &growth);
+    if (notice->replay_error != 0)
+        (void)fuse_lowlevel_notify_inval_inode(session, notice->node, (off_t)notice->old_size, 0);
+}
+
+/* A page that is read anew beyond a smaller size is zeros, so that size is put in place first. */
+static void send_inode(struct fuse_session *session, struct own_calls *calls, const struct job *job,
+                       struct inode_notice *notice)
+{
+    if (notice->shrinks)
+        notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
+    if (notice->replays)
+        replay(session, calls, job, notice);
+    else if (notice->size > 0)
+        raise_size(session, notice);
+    notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
+                                                       notice->length) == -ENOENT;
+    if (notice->refresh && !notice->unknown)
+        notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
+}
+
+static void run(const struct notifier *notifier, struct job *job)
+{
+    struct fuse_session *session = notifier->session;
+    if (job->attempts > 1 && job->inodes.size > 0) /* names alone are a follow-up, not a retry */
+        (void)usleep(RETRY_PAUSE_US);
+    struct own_calls calls = {.mount = notifier->mount, .committer = job->committer};
+    if (job->attempts == 1)
+        relink_park_all(&calls, &job->relinks);
+    struct decoder in = decoder_make(job->names.bytes, job->names.size);
+    for (struct listed_name listed; job_next_name(&in, &listed);)
+        send_name(session, &listed);
+    relink_all(session, &calls, &job->relinks);
+    for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
+        send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);
+    own_calls_end(&calls);
+}
+
+static void *thread_main(void *context)
+{
+    struct notifier *notifier = context;
+    const pid_t thread = gettid();
+    watchdog_cover_thread(notifier->watchdog, notifier->event_fd);
+    sigset_t signals; /* a replay beyond the daemon's RLIMIT_FSIZE should only fail */
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGXFSZ);
+    (void)pthread_sigmask(SIG_BLOCK, &signals, NULL);
+    pthread_mutex_lock(&notifier->mutex);
+    while (!notifier->closing) {
+        struct job *job = TAILQ_FIRST(&notifier->waiting);
+        if (!job) {
+            pthread_cond_wait(&notifier->work, &notifier->mutex);
+            continue;
+        }
+        TAILQ_REMOVE(&notifier->waiting, job, link);
+        pthread_mutex_unlock(&notifier->mutex);
+        atomic_store(&job->thread, thread);
+        run(notifier, job);
+
+        pthread_mutex_lock(&notifier->mutex);
+        TAILQ_INSERT_TAIL(&notifier->done, job, link);
+        atomic_fetch_add(&notifier->done_count, 1);
+        pthread_mutex_unlock(&notifier->mutex);
+        (void)eventfd_write(notifier->event_fd, 1);
+        pthread_mutex_lock(&notifier->mutex);
+    }
+    pthread_mutex_unlock(&notifier->mutex);
+    return NULL;
+}
+
+static int add_thread(struct notifier *notifier)
+{
+    const int rc =
+        pthread_create(&notifier->threads[notifier->thread_count], NULL, thread_main, notifier);
+    notifier->thread_count += rc == 0;
+    return -rc;
+}
+
+int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
+                  const struct own_mount *mount, struct notifier **out)
+{
+    struct notifier *notifier = calloc(1, sizeof(*notifier));
+    if (!notifier)
+        return -ENOMEM;
+    notifier->session = session;
+    notifier->watchdog = watchdog;
+    notifier->mount = mount;
+    pthread_mutex_init(&notifier->mutex, NULL);
+    pthread_cond_init(&notifier->work, NULL);
+    TAILQ_INIT(&notifier->waiting);
+    TAILQ_INIT(&notifier->done);
+    notifier->event_fd = eventfd(0, EFD_CLOEXEC | EFD_NONBLOCK);
+    const int rc = notifier->event_fd < 0 ? -errno : add_thread(notifier);
+    if (rc < 0)
+        notifier_close(notifier);
+    else
+        *out = notifier;
+    return rc;
+}
+
+void notifier_close(struct notifier *notifier)
+{
+    if (!notifier)
+        return;
+    assert(notifier->outstanding == 0);
+    pthread_mutex_lock(&notifier->mutex);
+    notifier->closing = true;
+    pthread_cond_broadcast(&notifier->work);
+    pthread_mutex_unlock(&notifier->mutex);
+    for (uint32_t i = 0; i < notifier->thread_count; i++)
+        pthread_join(notifier->threads[i], NULL);
+    if (notifier->event_fd >= 0)
+        (void)close(notifier->event_fd);
+    pthread_cond_destroy(&notifier->work);
+    pthread_mutex_destroy(&notifier->mutex);
+    free(notifier);
+}
+
+void notifier_send(struct notifier *notifier, struct job *job)
+{
+    job->attempts++;
+    if (++notifier->outstanding > notifier->thread_count && notifier->thread_count < THREADS_MAX)
+        (void)add_thread(notifier); /* else the job waits for one of the others */
+    pthread_mutex_lock(&notifier->mutex);
+    TAILQ_INSERT_TAIL(&notifier->waiting, job, link);
+    pthread_mutex_unlock(&notifier->mutex);
+    pthread_cond_signal(&notifier->work);
+}
+
+/* Returns whether the job is put off until the next call. That happens to it only once. */
+static bool yield_to_requests(const struct notifier *notifier, struct job *job)
+{
+    struct pollfd requests = {.fd = fuse_session_fd(notifier->session), .events = POLLIN};
+    if (!job->yields || poll(&requests, 1, 0) <= 0)
+        return false;
+    job->yields = false;
+    (void)eventfd_write(notifier->event_fd, 1);
+    return true;
+}
+
+struct job *notifier_collect(struct notifier *notifier)
+{
+    if (atomic_load(&notifier->done_count) == 0)
+        return NULL;
+    pthread_mutex_lock(&notifier->mutex);
+    struct job *job = TAILQ_FIRST(&notifier->done);
+    pthread_mutex_unlock(&notifier->mutex);
+    if (yield_to_requests(notifier, job))
+        return NULL;
+    pthread_mutex_lock(&notifier->mutex);
+    TAILQ_REMOVE(&notifier->done, job, link);
+    atomic_fetch_sub(&notifier->done_count, 1);
+    pthread_mutex_unlock(&notifier->mutex);
+    notifier->outstanding--;
+    return job;
+}
+
+int notifier_event_fd(const struct notifier *notifier)
+{
+    return notifier->event_fd;
+}

@@ -1,0 +1,51 @@
+#include "mount/cache/refresh.h"
+
+#include "base/result.h"
+#include "base/util.h"
+
+#include <assert.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+size_t refresh_tail_bytes(uint64_t from, uint64_t to)
+{
+    assert(from < to);
+    const uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
+    return (size_t)min_u64(to - from, page_bytes - from % page_bytes);
+}
+
+static int set_nothing(int fd, const void *context)
+{
+    (void)context;
+    return fchownat(fd, "", (uid_t)-1, (gid_t)-1, AT_EMPTY_PATH) < 0 ? -errno : 0;
+}
+
+int refresh_attributes(struct own_calls *calls, uint64_t node)
+{
+    return own_calls_run(calls, node, O_PATH, set_nothing, NULL);
+}
+
+static int write_whole(int fd, const void *bytes, size_t size, uint64_t offset)
+{
+    const ssize_t count = pwrite(fd, bytes, size, (off_t)offset);
+    if (count < 0)
+        return errno == ESTALE ? -E_BYTES_CHANGED : -errno;
+    return (size_t)count == size ? 0 : -EIO;
+}
+
+/* The kernel has no pages beyond the old end, so the last byte stands for all of those. */
+static int write_ends(int fd, const void *context)
+{
+    const struct growth *growth = context;
+    const int rc = write_whole(fd, growth->tail, growth->tail_bytes, growth->from);
+    if (rc < 0 || growth->from + growth->tail_bytes == growth->to)
+        return rc;
+    return write_whole(fd, &growth->last_byte, 1, growth->to - 1);
+}
+
+int refresh_growth(struct own_calls *calls, uint64_t node, const struct growth *growth)
+{
+    /* Without O_NONBLOCK, opening would wait for the holder of a lease. */
+    return own_calls_run(calls, node, O_WRONLY | O_NONBLOCK, write_ends, growth);
+}

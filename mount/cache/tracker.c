@@ -1,0 +1,281 @@
+#include "mount/cache/tracker.h"
+
+#include "mount/cache/refresh.h"
+#include "mount/cache/relink.h"
+
+#include <errno.h>
+
+enum {
+    SMALL_FILE_BYTES = 65536, /* loses all its pages, after which it needs no more notices */
+};
+
+#define RECENT_NS NS_PER_S
+
+static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
+{
+    tracker->from = min_u64(tracker->from, from);
+    tracker->to = max_u64(tracker->to, to);
+}
+
+static bool is_recent(const struct tracker *tracker, uint64_t time_ns)
+{
+    return time_ns != 0 && cache_now_ns(tracker->cache) < time_ns + RECENT_NS;
+}
+
+static bool has_flag(const struct tracker *tracker, uint32_t flag)
+{
+    return nodes_flags(&tracker->cache->nodes, tracker->notice.node) & flag;
+}
+
+/* A refresh takes the file's lock, as a replay does. So a write that began with the old size
+ * arrives while that size is still racing. Files that nobody is writing are spared the cost. */
+static void wait_for_writers(struct tracker *tracker)
+{
+    if (has_flag(tracker, NODE_WRITE_BEGUN) || is_recent(tracker, tracker->sizes->extended_ns))
+        tracker->notice.refresh = true;
+    else /* a write that has been sent is still seen in time */
+        tracker->invals->next->yields = true;
+    nodes_mark(&tracker->cache->nodes, tracker->notice.node, 0, NODE_WRITE_BEGUN);
+}
+
+static void note_resize(struct tracker *tracker)
+{
+    const struct inode_notice *notice = &tracker->notice;
+    struct sizes *sizes = tracker->sizes;
+    sizes_note_lost(sizes, tracker->invals, size_range_of(notice->old_size));
+    if (notice->replays)
+        sizes_hold(sizes, tracker->invals, notice->old_size, notice->size);
+    else
+        sizes_release(sizes);
+    if (!has_flag(tracker, NODE_HAS_TAIL))
+        return;
+    sizes->tail_ticket = inval_ticket(tracker->invals);
+    if (notice->offset >= 0 && notice->length == 0)
+        nodes_mark(&tracker->cache->nodes, notice->node, 0, NODE_HAS_TAIL);
+}
+
+void tracker_finish(struct tracker *tracker)
+{
+    struct inode_notice *notice = &tracker->notice;
+    if (tracker->from < tracker->to && (has_flag(tracker, NODE_HAS_PAGES) || tracker->sizes)) {
+        const bool small = tracker->size <= SMALL_FILE_BYTES;
+        notice->offset = small ? 0 : (int64_t)tracker->from;
+        notice->length =
+            small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
+    }
+    if (tracker->sizes && notice->size > 0 && !notice->replays)
+        wait_for_writers(tracker);
+    if (notice->node != 0 && (notice->offset >= 0 || tracker->sizes || notice->refresh ||
+                              has_flag(tracker, NODE_HAS_ATTRS)))
+        inval_queue_inode(tracker->cache, tracker->invals, notice);
+    if (tracker->sizes)
+        note_resize(tracker);
+    tracker->ino = notice->node = 0;
+    tracker->sizes = NULL;
+}
+
+static int turn_to(struct tracker *tracker, uint64_t ino)
+{
+    if (tracker->ino == ino)
+        return 0;
+    tracker_finish(tracker);
+    const uint64_t node = nodes_find(&tracker->cache->nodes,
+                                     &(struct target){.tree = tracker->invals->tree, .ino = ino});
+    if (node != 0 && inval_reserve(tracker->invals) < 0)
+        return -ENOMEM;
+    tracker->ino = ino;
+    tracker->notice = (struct inode_notice){.node = node, .offset = -1};
+    tracker->size = tracker->from = UINT64_MAX;
+    tracker->to = 0;
+    return 0;
+}
+
+/* The flag is cleared when a notice is queued, before the pages are gone. */
+static bool may_have_dirty_pages(const struct tracker *tracker)
+{
+    return !tracker->invals->tree && tracker->notice.node != 0 &&
+           (has_flag(tracker, NODE_HAS_PAGES) || tracker->invals->running);
+}
+
+/* Makes room for the new bytes of the last page. Those that no block supplies are a hole. */
+static int plan_replay(struct tracker *tracker)
+{
+    struct inode_notice *notice = &tracker->notice;
+    struct buffer *tails = &tracker->invals->next->tails;
+    const size_t count = refresh_tail_bytes(notice->old_size, notice->size);
+    if (buffer_reserve(tails, count) < 0)
+        return -ENOMEM;
+    memset(tails->bytes + tails->size, 0, count);
+    notice->replays = true;
+    notice->tail_at = tails->size;
+    tails->size += count;
+    return 0;
+}
+
+/* A replay keeps the last page, which makes the next commit replay too. So once its readers have
+ * gone, the page is dropped. */
+static int plan_growth(struct tracker *tracker)
+{
+    const struct sizes *sizes = tracker->sizes;
+    const bool has_tail = has_flag(tracker, NODE_HAS_TAIL);
+    if (!has_tail || !is_recent(tracker, sizes->looked_ns))
+        widen(tracker, tracker->notice.old_size, UINT64_MAX);
+    return has_tail || !inval_has_sent(tracker->invals, sizes->tail_ticket) ? plan_replay(tracker)
+                                                                            : 0;
+}
+
+/* A file whose end is rewritten is not being appended to. Holding its size would only show its
+ * readers the new content cut short. */
+static void cancel_replay(struct tracker *tracker)
+{
+    if (tracker->notice.replays)
+        widen(tracker, tracker->notice.old_size, UINT64_MAX);
+    tracker->notice.replays = false;
+}
+
+static int plan_resize(struct tracker *tracker, uint64_t before, uint64_t after)
+{
+    struct inode_notice *notice = &tracker->notice;
+    tracker->sizes = nodes_ensure_sizes(&tracker->cache->nodes, notice->node);
+    if (!tracker->sizes)
+        return -ENOMEM;
+    notice->old_size = before;
+    if (after > before) {
+        notice->size = after;
+        return plan_growth(tracker);
+    }
+    notice->shrinks = true;
+    notice->refresh = false;
+    widen(tracker, after, UINT64_MAX);
+    return 0;
+}
+
+static int on_inode(void *context, const struct inode *before, const struct inode *after)
+{
+    struct tracker *tracker = context;
+    if (!before)
+        return 0;
+    int rc = turn_to(tracker, before->ino);
+    if (rc < 0 || !after || tracker->notice.node == 0)
+        return rc;
+    tracker->notice.refresh = after->mode != before->mode || after->uid != before->uid ||
+                              after->gid != before->gid || after->links != before->links;
+    if (!S_ISREG(after->mode))
+        return 0;
+    tracker->size = max_u64(before->size, after->size);
+    rc = after->size == before->size ? 0 : plan_resize(tracker, before->size, after->size);
+    if (rc < 0 || after->generation == before->generation)
+        return rc;
+    cancel_replay(tracker);
+    widen(tracker, 0, UINT64_MAX);
+    if (!may_have_dirty_pages(tracker))
+        return 0;
+    return mapped_protect_all(&tracker->cache->mapped, after->ino, tracker->invals->started + 1);
+}
+
+/* Copies what the item at `item_offset` of the file has of the `count` bytes at `offset`. */
+static void copy_overlap(const struct item *item, uint64_t item_offset, uint8_t *bytes,
+                         uint64_t offset, size_t count)
+{
+    if (!item || !item_value(item))
+        return;
+    const uint64_t from = max_u64(offset, item_offset);
+    const uint64_t to = min_u64(offset + count, item_offset + item->size);
+    if (from < to)
+        memcpy(bytes + (from - offset), item_value(item) + (from - item_offset), to - from);
+}
+
+/* Whether a block's first `count` bytes are known to be as they were. */
+static bool keeps_head(const struct txn_change *change, size_t count)
+{
+    assert(count <= BLOCK_BYTES);
+    uint8_t before[BLOCK_BYTES] = {0};
+    uint8_t after[BLOCK_BYTES] = {0};
+    if ((change->before && !item_value(change->before)) ||
+        (change->after && !item_value(change->after)))
+        return false;
+    copy_overlap(change->before, 0, before, 0, count);
+    copy_overlap(change->after, 0, after, 0, count);
+    return memcmp(before, after, count) == 0;
+}
+
+/* Takes the block's part of a replay. Returns whether that is all that has changed in it. */
+static bool add_to_replay(struct tracker *tracker, uint64_t offset, const struct txn_change *change)
+{
+    const struct inode_notice *notice = &tracker->notice;
+    const uint64_t old_bytes = excess_u64(notice->old_size, offset);
+    if (old_bytes > BLOCK_BYTES)
+        return false;
+    if (old_bytes > 0 && !keeps_head(change, old_bytes)) {
+        cancel_replay(tracker);
+        return false;
+    }
+    copy_overlap(change->after, offset, tracker->invals->next->tails.bytes + notice->tail_at,
+                 notice->old_size, refresh_tail_bytes(notice->old_size, notice->size));
+    return true;
+}
+
+static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
+{
+    struct tracker *tracker = context;
+    struct inode_notice *notice = &tracker->notice;
+    const uint64_t offset = block * BLOCK_BYTES;
+    const int rc = turn_to(tracker, ino);
+    if (rc < 0 || notice->node == 0)
+        return rc;
+    if (notice->size > 0)
+        copy_overlap(change->after, offset, &notice->last_byte, notice->size - 1, 1);
+    if (!notice->replays || !add_to_replay(tracker, offset, change))
+        widen(tracker, offset, offset + BLOCK_BYTES);
+    if (!may_have_dirty_pages(tracker))
+        return 0;
+    return mapped_protect(&tracker->cache->mapped, ino, block, change,
+                          tracker->invals->started + 1);
+}
+
+/* Returns 1 if it names a directory that the kernel must be shown the way to. */
+static int note_new_name(struct cache *cache, struct inval_queue *invals, struct place place,
+                         uint64_t ino)
+{
+    struct relink relink = {
+        .node = nodes_find(&cache->nodes, &(struct target){.tree = invals->tree, .ino = ino}),
+        .ino = ino,
+        .step = {.view = invals->tree ? invals->tree->id : 0, .ino = place.dir}};
+    if (relink.node == 0)
+        return 0;
+    const struct item *item = store_item(&cache->fs->engine.store, inode_key(ino));
+    struct inode inode;
+    if (item && inode_decode(item, &inode) && !S_ISDIR(inode.mode))
+        return 0;
+    memcpy(relink.step.path, place.name.bytes, place.name.length);
+    if (inval_reserve(invals) < 0 ||
+        buffer_append(&invals->next->relinks, &relink, sizeof(relink)) < 0)
+        return -ENOMEM;
+    return 1;
+}
+
+static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
+{
+    struct tracker *tracker = context;
+    struct inval_queue *invals = tracker->invals;
+    const int relinks = after ? note_new_name(tracker->cache, invals, place, after) : 0;
+    const int rc = relinks < 0 ? relinks : turn_to(tracker, place.dir);
+    if (rc < 0 || tracker->notice.node == 0)
+        return rc;
+    widen(tracker, 0, UINT64_MAX); /* the cached listing */
+    const struct target old = {.tree = invals->tree, .ino = before};
+    if (nodes_find(&tracker->cache->nodes, &old) != 0 &&
+        !idmap_ensure(&invals->next->moved, before))
+        return -ENOMEM;
+    return job_add_name(invals->next, tracker->notice.node, place.name,
+                        relinks ? NAME_EXPIRE : NAME_DROP);
+}
+
+void tracker_init(struct tracker *tracker, struct cache *cache, struct inval_queue *invals)
+{
+    *tracker = (struct tracker){
+        .observer = {.inode = on_inode, .name = on_name, .block = on_block, .context = tracker},
+        .cache = cache,
+        .invals = invals,
+    };
+}

@@ -1,0 +1,25 @@
+/* Observes a transaction's changes, and queues the notices that they call for. */
+#ifndef MOUNT_CACHE_TRACKER_H
+#define MOUNT_CACHE_TRACKER_H
+
+#include "fs/changes.h"
+#include "mount/cache/coherence.h"
+#include "mount/cache/sizes.h"
+
+struct tracker {
+    struct fs_observer observer;
+    struct cache *cache;
+    struct inval_queue *invals;
+    uint64_t ino;               /* the inode whose changes are coming in */
+    struct inode_notice notice; /* its node is 0 if the kernel does not know the inode */
+    struct sizes *sizes;        /* NULL unless its size changes */
+    uint64_t size;              /* the larger of the old and the new */
+    uint64_t from;              /* the bytes that changed */
+    uint64_t to;
+};
+
+void tracker_init(struct tracker *tracker, struct cache *cache, struct inval_queue *invals);
+/* Queues the last inode's notice. It has room, so this cannot fail. */
+void tracker_finish(struct tracker *tracker);
+
+#endif

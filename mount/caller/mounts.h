@@ -1,0 +1,56 @@
+/* The store's files and directories that have something mounted on them.
+ *
+ * A batch or a view works on the store's own tree, where the kernel's mounts do not show. Removing
+ * a mount point there would unmount it, and what was written beneath one would be hidden. So such
+ * calls get the set of mount points, and are refused as they would be outside.
+ *
+ * The set is that of the caller's mount namespace. The kernel tells of changes in the daemon's own.
+ * To hear of another's would keep it, and so this mount, alive; it is read again after a moment.
+ */
+#ifndef MOUNT_CALLER_MOUNTS_H
+#define MOUNT_CALLER_MOUNTS_H
+
+#include "base/buffer.h"
+#include "base/idmap.h"
+
+#include <stdbool.h>
+#include <sys/types.h>
+
+struct fs;
+
+enum {
+    MOUNTS_NAMESPACES = 16,
+    MOUNTS_CALLERS = 128,
+};
+
+struct mount_table {
+    uint64_t namespace; /* its inode; 0: unused */
+    uint64_t expires_ns;
+    struct buffer paths; /* still to be resolved: each from the store's root, with its NUL */
+    size_t resolved_bytes;
+    struct idmap covered; /* inodes */
+};
+
+struct mount_caller {
+    pid_t pid;
+    uint64_t namespace;
+    uint64_t expires_ns;
+};
+
+struct mounts {
+    dev_t device;
+    int changes_fd; /* the daemon's own mountinfo */
+    struct mount_table own;
+    struct mount_table others[MOUNTS_NAMESPACES];
+    struct mount_caller callers[MOUNTS_CALLERS];
+};
+
+void mounts_open(struct mounts *mounts, dev_t device);
+/* Accepts zeroed memory. */
+void mounts_close(struct mounts *mounts);
+
+/* The set for this caller, valid until the next call; NULL if it is empty. It may return
+ * -E_WAIT. It reads the store, so it must not come within a step of a transaction. */
+int mounts_covered(struct mounts *mounts, struct fs *fs, pid_t pid, const struct idmap **covered);
+
+#endif

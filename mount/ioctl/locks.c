@@ -1,0 +1,106 @@
+/* The ioctls with which a transaction's owner joins its file locks to the real ones. */
+#include "mount/ioctl/ioctl.h"
+
+#include "fs/stream.h"
+
+#include <errno.h>
+
+static int find_origin(struct upcall *upcall, const struct fs_call *call)
+{
+    struct lapsefs_ioc_origin *origin = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_origin);
+    struct view *view = upcall_view(upcall);
+    const uint64_t ino = upcall->target.ino;
+    const struct item *committed;
+    int rc = txn_get_committed(call->txn, inode_key(ino), &committed);
+    if (rc < 0)
+        return rc;
+    origin->id = view->tree.id;
+    origin->flags = (committed ? 0 : LAPSEFS_ORIGIN_NEW) |
+                    (view_locks_was_mapped(&view->locks, ino) ? LAPSEFS_ORIGIN_MAPPED : 0);
+    struct buffer path = {0};
+    if (committed && call->trail)
+        rc = trail_first_path(call->trail, ino, &path);
+    if (path.size > 0 && path.size <= sizeof(origin->path))
+        memcpy(origin->path, path.bytes, path.size);
+    buffer_free(&path);
+    return rc;
+}
+
+int ioctl_origin(struct upcall *upcall)
+{
+    const struct view *view = upcall_view(upcall);
+    if (!view || upcall->target.kind != NODE_INODE)
+        return 0;
+    if (upcall->request.who.uid != view->uid && upcall->request.who.uid != 0)
+        return -ESRCH;
+    return upcall_peek(upcall, find_origin);
+}
+
+/* The kernel reads a file's size when it opens the file, and so before any lock on it. A program
+ * that then takes the lock expects the size to have changed while it waited. */
+static bool is_only_resized(struct view *view, uint64_t ino)
+{
+    const struct key_range content = {key_make(ino, KEY_DATA, 0),
+                                      key_make(ino, KEY_DATA, UINT64_MAX)};
+    const struct item *latest = store_item(&txn_engine(view->txn)->store, inode_key(ino));
+    const struct item *read;
+    struct inode before;
+    struct inode after;
+    return !txn_has_read(view->txn, content) &&
+           !txn_has_written(view->txn, key_range_of(inode_key(ino))) &&
+           txn_get_committed(view->txn, inode_key(ino), &read) == 0 && read && latest &&
+           inode_decode(read, &before) && inode_decode(latest, &after) && S_ISREG(after.mode) &&
+           after.mode == before.mode && after.uid == before.uid && after.gid == before.gid &&
+           after.links == before.links && after.xattr_bytes == before.xattr_bytes;
+}
+
+/* All that the kernel has of the view was read, so only the attributes that commute, and a size
+ * that is excused, can be out of date. */
+static int drop_attributes(void *context, struct key key, bool was_excused)
+{
+    struct upcall *upcall = context;
+    struct server *server = upcall->server;
+    const struct target target = {.tree = tree_of(upcall->held), .ino = key_object(key)};
+    const uint64_t node =
+        key_kind(key) == KEY_INODE ? nodes_find(&server->cache.nodes, &target) : 0;
+    const struct inode_notice notice = {
+        .node = node, .offset = was_excused ? 0 : -1, .refresh = was_excused};
+    return node == 0 ? 0 : inval_drop_inode(&server->cache, &upcall->held->tree.invals, notice);
+}
+
+static int test(const struct upcall *upcall, struct view *view,
+                struct lapsefs_ioc_catch_up *argument)
+{
+    if (txn_error(view->txn) || !txn_is_outdated(view->txn))
+        return txn_error(view->txn);
+    if (view_trail(view))
+        ioctl_name_conflict(upcall, view, argument->conflict);
+    return -EAGAIN;
+}
+
+int ioctl_catch_up(struct upcall *upcall)
+{
+    struct server *server = upcall->server;
+    struct lapsefs_ioc_catch_up *argument = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_catch_up);
+    if (argument->flags & ~LAPSEFS_CATCH_UP_TEST)
+        return -EINVAL;
+    argument->conflict[0] = '\0';
+    struct view *view = ioctl_own_view(upcall, argument->id);
+    if (!view)
+        return -ESRCH;
+    if (argument->flags & LAPSEFS_CATCH_UP_TEST)
+        return test(upcall, view, argument);
+    view_locks_hand_to_owner(&view->locks);
+    if (server->cluster && !server->cluster->whole)
+        return -EAGAIN; /* its latest state is no snapshot */
+
+    const bool excused = txn_error(view->txn) == 0 &&
+                         view_locks_was_opened_by(&view->locks, argument->ino, argument->pid) &&
+                         is_only_resized(view, argument->ino);
+    const int rc = txn_catch_up(view->txn, excused ? inode_key(argument->ino) : KEY_MIN,
+                                drop_attributes, upcall);
+    upcall->view_ticket = inval_flush(&server->cache, &view->tree.invals);
+    if (rc == -EAGAIN && view_trail(view))
+        ioctl_name_conflict(upcall, view, argument->conflict);
+    return rc;
+}

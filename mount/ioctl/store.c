@@ -1,0 +1,105 @@
+/* The ioctls that are about the store as a whole. */
+#include "mount/ioctl/ioctl.h"
+
+#include "mount/ioctl/status.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <unistd.h>
+
+int ioctl_info(struct upcall *upcall)
+{
+    const struct engine *engine = &upcall->server->fs.engine;
+    const struct view *view = upcall_view(upcall);
+    const bool read_only =
+        !engine_is_writable(engine) || (view && (view->flags & LAPSEFS_READ_ONLY));
+    struct lapsefs_ioc_info *info = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_info);
+    *info = (struct lapsefs_ioc_info){
+        .abi_version = LAPSEFS_ABI_VERSION,
+        .flags =
+            (view ? LAPSEFS_INFO_IN_TRANSACTION : 0) | (read_only ? LAPSEFS_INFO_READ_ONLY : 0),
+        .commit = engine_number_of(engine, engine->wal.totals.seq),
+        .pid = (uint32_t)getpid(),
+    };
+    memcpy(info->uuid, engine->ckpt.super.uuid, sizeof(info->uuid));
+    (void)snprintf(info->control, sizeof(info->control), LAPSEFS_HIDDEN_NAME "/%" PRIu32,
+                   upcall->request.who.uid);
+    return 0;
+}
+
+int ioctl_report(struct upcall *upcall)
+{
+    struct lapsefs_ioc_report *report = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_report);
+    struct handle *handle = ioctl_handle(upcall);
+    struct cluster *cluster = upcall->server->cluster;
+    struct buffer text = {0};
+    int rc = -EINVAL;
+    if (!handle || report->reserved != 0)
+        return handle ? -EINVAL : -EBADF;
+    if (report->kind == LAPSEFS_REPORT_STATUS)
+        rc = status_report(upcall->server, &text);
+    else if (report->kind == LAPSEFS_REPORT_TRANSACTIONS)
+        rc = status_transactions(upcall->server, upcall->request.who.uid, &text);
+    else if (report->kind == LAPSEFS_REPORT_CHANGES)
+        rc = ioctl_list_changes(upcall, report->id, &text);
+    else if (report->kind == LAPSEFS_REPORT_MEMBERS)
+        rc = cluster ? cluster->list_members(cluster, &text) : 0;
+    if (rc == 0) {
+        report->size = text.size;
+        handle_set_buffer(&upcall->server->views, handle, &text, upcall->request.who.uid);
+    }
+    buffer_free(&text);
+    return rc;
+}
+
+static int check_administrator(const struct upcall *upcall)
+{
+    if (!ioctl_may_write(upcall))
+        return -EBADF;
+    return upcall->request.who.uid == 0 || upcall->request.who.uid == upcall->server->uid ? 0
+                                                                                          : -EPERM;
+}
+
+int ioctl_order(struct upcall *upcall)
+{
+    struct cluster *cluster = upcall->server->cluster;
+    const struct lapsefs_ioc_order *order = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_order);
+    const int rc = check_administrator(upcall);
+    if ((order->order != LAPSEFS_ORDER_REMOVE && order->order != LAPSEFS_ORDER_PROMOTE) ||
+        !memchr(order->address, '\0', sizeof(order->address)))
+        return -EINVAL;
+    if (rc < 0 || !cluster)
+        return rc < 0 ? rc : -EOPNOTSUPP;
+    return cluster->order(cluster, order, &upcall->deadline_ns);
+}
+
+int ioctl_checkpoint(struct upcall *upcall)
+{
+    return fs_checkpoint(&upcall->server->fs, &upcall->request.retry.checkpoint_goal);
+}
+
+int ioctl_grow(struct upcall *upcall)
+{
+    struct engine *engine = &upcall->server->fs.engine;
+    uint64_t *bytes = IOCTL_ARGUMENT(upcall, uint64_t);
+    if (upcall->phase == 0) {
+        const uint64_t blocks = *bytes / BLOCK_BYTES;
+        int rc = check_administrator(upcall);
+        if (rc < 0)
+            return rc;
+        if (!volume_writable(&engine->volume))
+            return -EROFS;
+        if (*bytes != 0 && (blocks < engine->volume.blocks || blocks > SUPER_BLOCKS_MAX))
+            return blocks > SUPER_BLOCKS_MAX ? -EFBIG : -EINVAL;
+        rc = dev_resize(engine->volume.dev, blocks);
+        if (rc < 0)
+            return rc;
+        upcall->cursor = blocks ? blocks : min_u64(engine->volume.dev->blocks, SUPER_BLOCKS_MAX);
+        upcall->phase = 1;
+    }
+    const int rc = ckpt_grow(&engine->ckpt, upcall->cursor);
+    if (rc == 0)
+        *bytes = engine->volume.blocks * BLOCK_BYTES;
+    return rc;
+}

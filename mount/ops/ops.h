@@ -1,0 +1,16 @@
+/* The handlers of FUSE's operations. Each function fills in one file's. */
+#ifndef MOUNT_OPS_OPS_H
+#define MOUNT_OPS_OPS_H
+
+#include "mount/upcall/reply.h"
+#include "mount/upcall/serve.h"
+#include "mount/upcall/transact.h"
+
+void ops_add_names(struct fuse_lowlevel_ops *ops);
+void ops_add_attributes(struct fuse_lowlevel_ops *ops);
+void ops_add_data(struct fuse_lowlevel_ops *ops);
+void ops_add_allocate(struct fuse_lowlevel_ops *ops);
+void ops_add_sync(struct fuse_lowlevel_ops *ops);
+void ops_add_listings(struct fuse_lowlevel_ops *ops);
+
+#endif

@@ -1,0 +1,25 @@
+/* Where a write(2) lands, when the kernel chose its offset by a size from before a commit.
+ *
+ * Nearly every write says so itself: an append at the true size, or any other write at an offset
+ * that was never the size. Only for the rest is the caller's own system call looked up.
+ */
+#ifndef MOUNT_OPS_PLACEMENT_H
+#define MOUNT_OPS_PLACEMENT_H
+
+#include "mount/upcall/upcall.h"
+
+/* The kernel has asked for the file's capabilities. It does that between choosing a write's offset
+ * and sending it, and a whole commit can pass while the writer waits for the answer. */
+void placement_note_start(const struct upcall *upcall);
+
+/* Makes the write to upcall->request.answer.inode, and fills in upcall->write. -EINTR if it races
+ * with a commit and there is no telling whether it appends: the same call succeeds once that commit
+ * is over. */
+int placement_write(struct upcall *upcall, const struct fs_call *call);
+
+/* Repairs the kernel's pages and size once the write has been made. */
+void placement_finish(struct upcall *upcall);
+/* Whether the reply must still wait for that. */
+bool placement_is_finishing(const struct upcall *upcall);
+
+#endif

@@ -1,0 +1,37 @@
+/* fsync, of a file or a directory. */
+#include "mount/ops/ops.h"
+
+#include "mount/upcall/durability.h"
+
+#include <errno.h>
+
+/* In a view there is nothing to do: durability comes with the commit. */
+static int attempt_fsync(struct upcall *upcall)
+{
+    const struct view *view = upcall_view(upcall);
+    if (view)
+        return view->open ? txn_error(view->txn) : -E_TXN_OVER;
+    struct nodes *nodes = &upcall->server->cache.nodes;
+    const bool lost = nodes_flags(nodes, upcall->node) & NODE_LOST_CHANGES;
+    const struct engine *engine = &upcall->server->fs.engine;
+    if (!engine->is_replica)
+        nodes_mark(nodes, upcall->node, 0, NODE_LOST_CHANGES);
+    /* What the caller has read of the file must last too, though another member made it. */
+    const int rc =
+        durability_sync(upcall, upcall->server->cluster ? engine->wal.totals.seq : engine->own_seq);
+    return lost ? -EIO : rc;
+}
+
+static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)
+{
+    (void)data_only;
+    (void)file;
+    static const struct upcall_type type = {.attempt = attempt_fsync};
+    upcall_serve(req, &type, &(struct upcall){.node = node});
+}
+
+void ops_add_sync(struct fuse_lowlevel_ops *ops)
+{
+    ops->fsync = on_fsync;
+    ops->fsyncdir = on_fsync;
+}

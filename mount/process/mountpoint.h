@@ -1,0 +1,17 @@
+/* Getting the host ready for a mount: the FUSE device and the directory. */
+#ifndef MOUNT_PROCESS_MOUNTPOINT_H
+#define MOUNT_PROCESS_MOUNTPOINT_H
+
+#include "base/error.h"
+
+#include <limits.h>
+
+/* Fails with advice if this process cannot use /dev/fuse. */
+int mountpoint_check_fuse(struct error *error);
+
+/* Gives the absolute path of the directory `dir`, after unmounting any dead lapsefs mount there.
+ * `claimed` is the device that the caller holds, so that no daemon can be serving it, or NULL. */
+int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX],
+                       struct error *error);
+
+#endif

@@ -1,0 +1,182 @@
+#include "mount/upcall/in_use.h"
+
+#include "fs/stream.h"
+
+#include <elf.h>
+#include <errno.h>
+#include <stdlib.h>
+
+/* Whether the transaction changes the content of a committed file that the kernel may be executing.
+ * A script is not among those: its interpreter only reads it. */
+static int changes_program(const struct server *server, struct txn *txn, uint64_t ino,
+                           bool *changes)
+{
+    const struct item *item = NULL;
+    struct inode before;
+    struct inode after;
+    *changes = false;
+    int rc =
+        nodes_knows(&server->cache.nodes, ino) ? txn_get_committed(txn, inode_key(ino), &item) : 0;
+    if (rc < 0 || !item || !inode_decode(item, &before) || !S_ISREG(before.mode) ||
+        !(before.mode & (S_IXUSR | S_IXGRP | S_IXOTH)) ||
+        !txn_has_written(txn, key_range_of(inode_key(ino))))
+        return rc;
+    const struct key first = stream_of_data(&(struct fs_call){.txn = txn}, &before).base;
+    rc = txn_peek(txn, inode_key(ino), &item);
+    if (rc < 0 || !item || !inode_decode(item, &after) ||
+        (after.size == before.size && after.generation == before.generation &&
+         !txn_has_written(txn, (struct key_range){first, key_make(ino, KEY_DATA, UINT64_MAX)})))
+        return rc;
+    rc = txn_get_committed(txn, first, &item);
+    *changes =
+        rc == 0 && item && item->size >= SELFMAG && memcmp(item_value(item), ELFMAG, SELFMAG) == 0;
+    return rc == -EIO ? 0 : rc; /* a damaged file can still be overwritten */
+}
+
+struct survey {
+    const struct server *server;
+    struct txn *txn;
+    const struct idmap *covered;
+    struct buffer claims;
+    bool waits;
+};
+
+static int survey_key(void *context, struct key key)
+{
+    struct survey *survey = context;
+    const uint64_t ino = key_object(key);
+    if (key_kind(key) != KEY_INODE)
+        return 0;
+    if (survey->covered && idmap_find(survey->covered, ino)) {
+        txn_blame(survey->txn, key);
+        return -EBUSY;
+    }
+    bool changes;
+    const int rc = changes_program(survey->server, survey->txn, ino, &changes);
+    survey->waits |= rc == -E_WAIT; /* going on starts the other restores too */
+    if (rc < 0 || !changes)
+        return rc == -E_WAIT ? 0 : rc;
+    return buffer_append(&survey->claims, &(struct hold_claim){.ino = ino},
+                         sizeof(struct hold_claim));
+}
+
+static int compare_claims(const void *left, const void *right)
+{
+    const struct hold_claim *a = left;
+    const struct hold_claim *b = right;
+    if (a->ino != b->ino)
+        return a->ino < b->ino ? -1 : 1;
+    if (a->lock.mode != b->lock.mode)
+        return a->lock.mode < b->lock.mode ? -1 : 1;
+    return key_less(a->lock.range.first, b->lock.range.first)
+               ? -1
+               : key_less(b->lock.range.first, a->lock.range.first);
+}
+
+static int claim_assumed(const struct upcall *upcall, struct view *view, struct buffer *claims)
+{
+    struct caller caller;
+    caller_init(&caller, upcall->request.who.pid, upcall->request.who.uid);
+    struct fs_call call = request_call(&upcall->request, view->txn);
+    call.identity = &caller.identity;
+    const int rc = view_locks_claim_assumed(&view->locks, &call, &caller, claims);
+    caller_destroy(&caller);
+    return rc;
+}
+
+static int survey_view(struct upcall *upcall, struct view *view, struct survey *survey)
+{
+    struct server *server = upcall->server;
+    int rc =
+        mounts_covered(&server->mounts, &server->fs, upcall->request.who.pid, &survey->covered);
+    if (rc == 0 && !upcall->hold)
+        rc = view_locks_note_use(&view->locks, 0, upcall->request.who.pid);
+    if (rc == 0)
+        rc = claim_assumed(upcall, view, &survey->claims);
+    return rc < 0 ? rc : view_locks_claim_found(&view->locks, &survey->claims);
+}
+
+static int hold_claims(struct upcall *upcall, struct txn *txn, struct buffer *claims)
+{
+    if (claims->size == 0)
+        return 0;
+    uint64_t ino = 0;
+    qsort(claims->bytes, BUFFER_COUNT(claims, struct hold_claim), sizeof(struct hold_claim),
+          compare_claims);
+    const int rc =
+        hold_acquire(&upcall->server->holds, upcall->request.who.pid, &upcall->hold, claims, &ino);
+    txn_blame(txn, inode_key(ino));
+    return rc;
+}
+
+static int ignore_change(void *context, struct key key, bool was_excused)
+{
+    (void)context;
+    (void)key;
+    (void)was_excused;
+    return 0;
+}
+
+/* With no writes a commit is not validated. But what was read under a lock may be from the middle
+ * of another holder's work, unless the lock is free and those reads are still true. */
+static int check_reader(struct upcall *upcall, struct view *view)
+{
+    struct buffer claims = {0};
+    int rc = upcall->hold ? 0 : view_locks_note_use(&view->locks, 0, upcall->request.who.pid);
+    if (rc == 0)
+        rc = view_locks_claim_found(&view->locks, &claims);
+    if (rc == 0)
+        rc = hold_claims(upcall, view->txn, &claims);
+    if (rc == 0 && claims.size > 0)
+        rc = txn_catch_up(view->txn, KEY_MIN, ignore_change, NULL);
+    buffer_free(&claims);
+    return rc;
+}
+
+/* A batch has met the mount points as it ran, and can hold no file lock. */
+int in_use_check_commit(struct upcall *upcall, struct txn *txn)
+{
+    struct survey survey = {upcall->server, txn, .covered = NULL};
+    if (txn_error(txn) || txn_is(txn, TXN_READ_ONLY))
+        return 0;
+    if (!txn_has_written(txn, KEY_RANGE_ALL))
+        return txn_is(txn, TXN_INSTANT) ? 0 : check_reader(upcall, upcall->held);
+    int rc = txn_is(txn, TXN_INSTANT) ? 0 : survey_view(upcall, upcall->held, &survey);
+    if (rc == 0)
+        rc = txn_each_written(txn, KEY_RANGE_ALL, survey_key, &survey);
+    if (rc == 0 && survey.waits)
+        rc = -E_WAIT;
+    if (rc == 0)
+        rc = hold_claims(upcall, txn, &survey.claims);
+    buffer_free(&survey.claims);
+    return rc;
+}
+
+static int check_program(struct upcall *upcall, struct view *view, uint64_t ino)
+{
+    bool changes = false;
+    int rc =
+        ino == view->idle_program ? 0 : changes_program(upcall->server, view->txn, ino, &changes);
+    if (rc < 0 || !changes)
+        return rc;
+    struct hold_claim claim = {.ino = ino};
+    const struct buffer claims = {(uint8_t *)&claim, sizeof(claim), sizeof(claim)};
+    rc =
+        hold_acquire(&upcall->server->holds, upcall->request.who.pid, &upcall->hold, &claims, &ino);
+    if (rc == 0)
+        view->idle_program = ino;
+    return rc;
+}
+
+int in_use_check_step(struct upcall *upcall, struct view *view)
+{
+    const struct inode *inode = &upcall->request.answer.inode;
+    const bool is_file = inode->ino == upcall->target.ino && S_ISREG(inode->mode);
+    const bool writes = txn_step_has_written(view->txn);
+    if (upcall->file.writepage)
+        return view_locks_note_mapped(&view->locks, upcall->target.ino);
+    int rc = is_file && writes ? check_program(upcall, view, inode->ino) : 0;
+    if (rc == 0 && (is_file || writes))
+        rc = view_locks_note_use(&view->locks, is_file ? inode->ino : 0, upcall->request.who.pid);
+    return rc;
+}

@@ -1,0 +1,102 @@
+#include "mount/upcall/reply.h"
+
+#include "mount/upcall/endpoints.h"
+#include "mount/upcall/times.h"
+#include "mount/upcall/unwritten.h"
+
+#include <errno.h>
+
+enum {
+    SECTOR_BYTES = 512
+};
+
+void reply_fill_stat(const struct inode *inode, struct stat *stat)
+{
+    *stat = (struct stat){
+        .st_ino = inode->ino,
+        .st_mode = inode->mode,
+        .st_nlink = inode->links,
+        .st_uid = inode->uid,
+        .st_gid = inode->gid,
+        .st_rdev = S_ISDIR(inode->mode) ? 0 : inode->place,
+        .st_size = (off_t)inode->size,
+        .st_blksize = BLOCK_BYTES,
+        .st_blocks = (blkcnt_t)(inode->blocks * (BLOCK_BYTES / SECTOR_BYTES)),
+        .st_atim = inode->atime,
+        .st_mtim = inode->mtime,
+        .st_ctim = inode->ctime,
+    };
+}
+
+/* Returns how long the kernel may keep the attributes. */
+static double show(struct upcall *upcall, uint64_t node, const struct inode *inode,
+                   struct stat *stat)
+{
+    struct server *server = upcall->server;
+    struct sizes *sizes = node ? nodes_sizes(&server->cache.nodes, node) : NULL;
+    const uint64_t size = sizes_shown(sizes, upcall_invals(upcall), inode->size);
+    reply_fill_stat(inode, stat);
+    stat->st_size = (off_t)size;
+    if (sizes && !upcall_is_refresh(upcall->req))
+        sizes->looked_ns = server->fs.engine.volume.now_ns;
+    /* So that a read at the end of a run's own log comes here: see ops_attributes.c. */
+    if (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino))
+        return 0;
+    return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
+}
+
+bool reply_fill_entry(struct upcall *upcall, const struct target *target, const struct inode *inode,
+                      struct fuse_entry_param *entry)
+{
+    /* twin.h and endpoints.h say why these must be looked up each time. A directory has only one
+     * name in the kernel, and would lose its mounts if a later lookup found another there. */
+    const bool is_uncached = target->kind == NODE_INODE && !S_ISDIR(inode->mode) &&
+                             (inval_has_old_name(upcall_invals(upcall), inode->ino) ||
+                              (upcall->held && endpoint_is_one(inode)));
+    *entry = (struct fuse_entry_param){
+        .ino = nodes_remember(&upcall->server->cache.nodes, target),
+        .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,
+    };
+    entry->attr_timeout = show(upcall, entry->ino, inode, &entry->attr);
+    return entry->ino != 0;
+}
+
+void reply_entry(struct upcall *upcall, const struct target *target, double seconds,
+                 const struct fuse_file_info *file)
+{
+    struct fuse_entry_param entry;
+    if (!reply_fill_entry(upcall, target, &upcall->request.answer.inode, &entry)) {
+        (void)fuse_reply_err(upcall->req, ENOMEM);
+        return;
+    }
+    if (seconds < entry.entry_timeout)
+        entry.entry_timeout = seconds;
+    if ((file ? fuse_reply_create(upcall->req, &entry, file)
+              : fuse_reply_entry(upcall->req, &entry)) < 0)
+        nodes_forget(&upcall->server->cache.nodes, entry.ino, 1);
+}
+
+void reply_with_entry(struct upcall *upcall)
+{
+    const struct target target = {.tree = upcall->target.tree,
+                                  .ino = upcall->request.answer.inode.ino};
+    if (target.ino != 0)
+        reply_entry(upcall, &target, CACHE_SECONDS, NULL);
+    else /* the name is absent, which the kernel caches too */
+        (void)fuse_reply_entry(upcall->req,
+                               &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
+}
+
+void reply_with_attr(struct upcall *upcall)
+{
+    struct stat stat;
+    const double seconds = show(upcall, upcall->node, &upcall->request.answer.inode, &stat);
+    nodes_mark(&upcall->server->cache.nodes, upcall->node, NODE_HAS_ATTRS, 0);
+    (void)fuse_reply_attr(upcall->req, &stat, times_note_attributes(upcall) ? seconds : 0);
+}
+
+void reply_with_bytes(struct upcall *upcall)
+{
+    (void)fuse_reply_buf(upcall->req, (const char *)upcall->request.answer.bytes.bytes,
+                         upcall->request.answer.bytes.size);
+}

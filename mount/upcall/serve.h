@@ -1,0 +1,10 @@
+/* Making upcalls into requests, and answering the kernel. */
+#ifndef MOUNT_UPCALL_SERVE_H
+#define MOUNT_UPCALL_SERVE_H
+
+#include "mount/upcall/upcall.h"
+
+/* It is answered before this returns, or else copied. */
+void upcall_serve(fuse_req_t req, const struct upcall_type *type, struct upcall *upcall);
+
+#endif

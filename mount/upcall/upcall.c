@@ -1,0 +1,43 @@
+#include "mount/upcall/upcall.h"
+
+#include <errno.h>
+
+#define LOOK_AGAIN_NS (50 * NS_PER_US)
+#define LOOK_AT_MOST_NS (5 * NS_PER_S)
+
+void upcall_hold_view(struct upcall *upcall, struct view *view)
+{
+    if (upcall->held || !view)
+        return;
+    upcall->held = view;
+    view_tree_hold(&view->tree);
+}
+
+void upcall_note_conflict(const struct upcall *upcall, struct view *view)
+{
+    struct caller caller;
+    caller_init(&caller, upcall->request.who.pid, upcall->request.who.uid);
+    struct fs_call call = request_call(&upcall->request, view->txn);
+    call.identity = &caller.identity;
+    call.trail = &view->trail;
+    view->conflict.size = 0;
+    (void)changes_conflict_for(&call, &view->conflict);
+    caller_destroy(&caller);
+}
+
+int upcall_system_call(const struct upcall *upcall, struct system_call *call)
+{
+    struct engine *engine = &upcall->server->fs.engine;
+    const int rc = caller_system_call(upcall->request.who.pid, call);
+    if (rc != -EBUSY)
+        return rc;
+    if (engine->volume.now_ns > upcall->request.arrived_ns + LOOK_AT_MOST_NS)
+        return -ENODATA;
+    return wait_until(upcall_waits(upcall), engine->volume.now_ns + LOOK_AGAIN_NS);
+}
+
+bool upcall_is_refresh(fuse_req_t req)
+{
+    const struct server *server = fuse_req_userdata(req);
+    return server->cache.busy > 0 && caller_is_daemon(fuse_req_ctx(req)->pid);
+}

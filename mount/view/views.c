@@ -1,0 +1,227 @@
+#include "mount/view/views.h"
+
+#include "lapsefs_ioctl.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+#include <stdlib.h>
+
+enum {
+    SWEEP_VIEWS = 32
+};
+
+#define SWEEP_NS (20 * NS_PER_MS)
+
+static void *find(const struct idmap *map, uint64_t id)
+{
+    const struct idmap_slot *slot = idmap_find(map, id);
+    return slot ? slot->pointer : NULL;
+}
+
+static void count_down(struct views *views, uint32_t uid)
+{
+    struct idmap_slot *count = idmap_find(&views->per_user, (uint64_t)uid + 1);
+    if (--count->number == 0)
+        idmap_remove(&views->per_user, count->id);
+}
+
+static int copy_mount_points(struct view *view, const struct idmap *points)
+{
+    for (const struct idmap_slot *slot = NULL; points && (slot = idmap_next(points, slot));) {
+        if (!idmap_ensure(&view->mount_points, slot->id))
+            return -ENOMEM;
+    }
+    return 0;
+}
+
+static void free_view(struct view_tree *tree)
+{
+    struct view *view = view_of(tree);
+    assert(!view->open && view->parked_calls == 0);
+    txn_end(view->txn);
+    inval_destroy(&tree->invals);
+    free(view);
+}
+
+int view_begin(struct views *views, struct handle *handle, const struct view_request *request,
+               struct view **out)
+{
+    struct idmap_slot *count = idmap_ensure(&views->per_user, (uint64_t)request->uid + 1);
+    if (!count)
+        return -ENOMEM;
+    const bool allowed = ++count->number <= views->user_txns_max;
+    struct view *view = allowed ? malloc(sizeof(*view)) : NULL;
+    const uint32_t locking = request->flags & LAPSEFS_LOCKING ? TXN_LOCKING : 0;
+    const uint32_t flags = request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking;
+    struct txn *txn = view ? txn_begin(&views->cache->fs->engine, flags) : NULL;
+    struct idmap_slot *slot = txn ? idmap_ensure(&views->open, views->last_view_id + 1) : NULL;
+    if (!slot) {
+        txn_end(txn);
+        free(view);
+        count_down(views, request->uid);
+        return allowed ? -ENOMEM : -EMFILE;
+    }
+
+    *view = (struct view){
+        .tree = {.id = ++views->last_view_id,
+                 .owner = (pid_t)request->pid,
+                 .references = 1,
+                 .free = free_view,
+                 .invals.tree = &view->tree},
+        .open = true,
+        .awaits_handover = request->flags & LAPSEFS_HANDOVER,
+        .flags = request->flags & ~LAPSEFS_HANDOVER,
+        .uid = request->uid,
+        .began_ns = cache_now_ns(views->cache),
+        .root = request->root,
+        .handle = handle,
+        .txn = txn,
+        .locks = {.cache = views->cache, .tree = &view->tree, .txn = txn},
+    };
+    slot->pointer = view;
+    LIST_INSERT_HEAD(&handle->views, view, by_handle);
+    *out = view;
+    const int rc = copy_mount_points(view, request->mount_points);
+    if (rc < 0)
+        view_end(views, view);
+    return rc;
+}
+
+struct view *view_find(const struct views *views, uint64_t id)
+{
+    return find(&views->open, id);
+}
+
+struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES])
+{
+    (void)snprintf(text, VIEW_NAME_BYTES, "%" PRIu64, id);
+    return name_of(text);
+}
+
+int view_drop_pages(struct views *views, struct view *view, uint64_t *ticket)
+{
+    int rc = 0;
+    struct keymap_node *cursor = NULL;
+    for (uint64_t node; rc == 0 && (node = nodes_next_with(&view->tree, NODE_HAS_PAGES, &cursor));)
+        rc =
+            inval_drop_inode(views->cache, &view->tree.invals, (struct inode_notice){.node = node});
+    *ticket = inval_flush(views->cache, &view->tree.invals);
+    return rc;
+}
+
+/* The view's name is checked at each use, so this is only to free the kernel's memory and ours. */
+static void queue_sweep(struct views *views, const struct view *view)
+{
+    char text[VIEW_NAME_BYTES];
+    const uint64_t parent =
+        nodes_find(&views->cache->nodes,
+                   &(struct target){.ino = view->root, .kind = NODE_USER, .uid = view->uid});
+    if (parent != 0 &&
+        inval_drop_name(&views->sweeper, parent, view_name(view->tree.id, text)) == 0 &&
+        views->unswept++ == 0)
+        views->sweep_ns = cache_now_ns(views->cache) + SWEEP_NS;
+}
+
+void view_end(struct views *views, struct view *view)
+{
+    assert(view->open);
+    uint64_t ticket;
+    txn_abort(view->txn);
+    stamps_free(&view->stamps);
+    trail_free(&view->trail);
+    buffer_free(&view->conflict);
+    idmap_free(&view->mount_points);
+    view_locks_free(&view->locks);
+    run_free(view->run);
+    view->run = NULL;
+    view->open = false;
+    LIST_REMOVE(view, by_handle);
+    idmap_remove(&views->open, view->tree.id);
+    count_down(views, view->uid);
+    if (!views->cache->stopping) {
+        (void)view_drop_pages(views, view, &ticket); /* at worst, cached pages stay readable */
+        queue_sweep(views, view);
+    }
+    if (view->parked_calls > 0)
+        waits_wake_all(cache_waits(views->cache));
+    view_tree_release(&view->tree);
+}
+
+uint64_t views_sweep(struct views *views)
+{
+    if (views->unswept == 0)
+        return UINT64_MAX;
+    if (views->unswept < SWEEP_VIEWS && cache_now_ns(views->cache) < views->sweep_ns)
+        return views->sweep_ns;
+    views->unswept = 0;
+    inval_flush(views->cache, &views->sweeper);
+    return UINT64_MAX;
+}
+
+void views_end_all(struct views *views)
+{
+    for (struct idmap_slot *slot; (slot = idmap_next(&views->open, NULL));)
+        view_end(views, slot->pointer);
+}
+
+void views_destroy(struct views *views)
+{
+    views_end_all(views);
+    for (struct idmap_slot *slot = NULL; (slot = idmap_next(&views->handles, slot));) {
+        buffer_free(&((struct handle *)slot->pointer)->buffer);
+        free(slot->pointer);
+    }
+    idmap_free(&views->handles);
+    idmap_free(&views->open);
+    idmap_free(&views->per_user);
+    inval_destroy(&views->sweeper);
+}
+
+struct handle *handle_open(struct views *views, struct view *view, uint32_t uid)
+{
+    struct handle *handle = calloc(1, sizeof(*handle));
+    struct idmap_slot *slot =
+        handle ? idmap_ensure(&views->handles, views->last_handle_id + 1) : NULL;
+    if (!slot) {
+        free(handle);
+        return NULL;
+    }
+    handle->id = ++views->last_handle_id;
+    slot->pointer = handle;
+    if (view && view->awaits_handover && view->uid == uid) {
+        view->awaits_handover = false;
+        view->handle = handle;
+        LIST_REMOVE(view, by_handle);
+        LIST_INSERT_HEAD(&handle->views, view, by_handle);
+    }
+    return handle;
+}
+
+struct handle *handle_find(const struct views *views, uint64_t id)
+{
+    return find(&views->handles, id);
+}
+
+void handle_close(struct views *views, struct handle *handle)
+{
+    if (!handle)
+        return;
+    struct view *view;
+    struct view *next;
+    LIST_FOREACH_SAFE(view, &handle->views, by_handle, next)
+        view_end(views, view);
+    handle_set_buffer(views, handle, &(struct buffer){0}, 0);
+    idmap_remove(&views->handles, handle->id);
+    free(handle);
+}
+
+void handle_set_buffer(struct views *views, struct handle *handle, struct buffer *buffer,
+                       uint32_t uid)
+{
+    views->buffer_bytes += buffer->size - handle->buffer.size;
+    buffer_free(&handle->buffer);
+    handle->buffer = *buffer;
+    handle->buffer_uid = uid;
+    *buffer = (struct buffer){0};
+}
