@@ -62,8 +62,9 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
     return 0;
 }
 
-uint64_t ckpt_step(struct ckpt *ckpt)
+uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere)
 {
+    ckpt->memory_elsewhere = memory_elsewhere;
     if (ckpt->volume->now_ns < ckpt->grace_until_ns && !ckpt->checkpoint_wanted &&
         ckpt_admits(ckpt) && ckpt->wanted_start <= ckpt->wal->start &&
         ckpt_excess_memory(ckpt) == 0)

@@ -26,8 +26,9 @@ void ckpt_destroy(struct ckpt *ckpt);
 /* Reads the log's unindexed tail and leaves the log ready for commits. Blocks. */
 int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error);
 
-/* Does a slice of what is due. Returns when to call it again at the latest, or UINT64_MAX. */
-uint64_t ckpt_step(struct ckpt *ckpt);
+/* Does a slice of what is due. Returns when to call it again at the latest, or UINT64_MAX.
+ * `memory_elsewhere` is what others hold, and counts against the limit. */
+uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere);
 
 /* Returns 0 once the store has this size, durably. */
 int ckpt_grow(struct ckpt *ckpt, uint64_t blocks);

@@ -62,7 +62,7 @@ struct ckpt {
     struct super super; /* the durable one */
 
     uint64_t memory_limit;
-    uint64_t memory_elsewhere; /* counts against the limit; set by the engine */
+    uint64_t memory_elsewhere;
     uint64_t segments;
     uint64_t index_nodes; /* as of the last cut; may be too few until the index is adopted */
     uint64_t reserve;     /* blocks that only checkpoints and deletions may use */

@@ -32,6 +32,24 @@ struct volume {
     void *report_context;
 };
 
+/* For whoever drives the engine. */
+static inline void volume_set_time(struct volume *volume, uint64_t now_ns)
+{
+    volume->now_ns = now_ns;
+}
+
+/* Around a request to the device that is no struct transfer, so that volume_drain waits for it. */
+static inline void volume_begin_io(struct volume *volume)
+{
+    volume->transfers++;
+}
+
+static inline void volume_end_io(struct volume *volume)
+{
+    assert(volume->transfers > 0);
+    volume->transfers--;
+}
+
 static inline bool volume_writable(const struct volume *volume)
 {
     return !volume->read_only && volume->failure == 0;

@@ -89,7 +89,7 @@ int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context)
         const bool is_still = idle && volume->transfers == 0;
         stalled_turns = is_still && deadline == UINT64_MAX ? stalled_turns + 1 : 0;
         if (is_still && deadline != UINT64_MAX)
-            volume->now_ns = deadline;
+            volume_set_time(volume, deadline);
         dev_poll(volume->dev, idle);
     }
     engine_unpark(&fs->engine, &parking);

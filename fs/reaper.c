@@ -23,11 +23,10 @@ static void update_activity(struct reaper *reaper)
     struct engine *engine = reaper->engine;
     const bool active =
         engine_is_writable(engine) && (reaper->queue.count > 0 || reaper->scan_from != UINT64_MAX);
-    if (engine->reclaiming && !active) {
-        store_unpin(&engine->store, &reaper->parking.pin);
-        waits_wake(&engine->volume.waits, WAIT_REAPER, 0);
-    }
-    engine->reclaiming = active;
+    if (active == engine->reclaiming)
+        return;
+    store_unpin(&engine->store, &reaper->parking.pin);
+    engine_set_reclaiming(engine, active);
 }
 
 void reaper_init(struct reaper *reaper, struct engine *engine)
@@ -41,6 +40,13 @@ void reaper_destroy(struct reaper *reaper)
     engine_unpark(reaper->engine, &reaper->parking);
     numbers_free(&reaper->queue);
     numbers_free(&reaper->deferred);
+}
+
+void reaper_ask_before_deleting(struct reaper *reaper, bool (*in_use)(void *context, uint64_t ino),
+                                void *context)
+{
+    reaper->in_use = in_use;
+    reaper->context = context;
 }
 
 void reaper_rescan(struct reaper *reaper)

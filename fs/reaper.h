@@ -27,6 +27,9 @@ struct reaper {
 void reaper_init(struct reaper *reaper, struct engine *engine);
 void reaper_destroy(struct reaper *reaper);
 
+/* From now on it spares the inodes that `in_use` says are. */
+void reaper_ask_before_deleting(struct reaper *reaper, bool (*in_use)(void *context, uint64_t ino),
+                                void *context);
 /* Has it look for every mark again, as it does at the start. */
 void reaper_rescan(struct reaper *reaper);
 /* Has it look at an inode. If memory runs out here, the next mount finds the mark. */

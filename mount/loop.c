@@ -109,7 +109,7 @@ static uint64_t turn(struct loop *loop)
 {
     struct server *server = loop->server;
     struct volume *volume = &server->fs.engine.volume;
-    volume->now_ns = monotonic_ns();
+    volume_set_time(volume, monotonic_ns());
     coherence_collect(&server->cache);
     holds_collect(&server->holds);
     if (server->cluster)

@@ -67,8 +67,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
         volume_report(&server->fs.engine.volume,
                       "this is a partial copy of its cluster's store, so files may be missing or "
                       "mix different commits; use another member, or mount it without ro");
-    server->fs.reaper.in_use = is_in_use;
-    server->fs.reaper.context = server;
+    reaper_ask_before_deleting(&server->fs.reaper, is_in_use, server);
     rc = make_parts(server);
     if (rc < 0)
         error_system(error, rc, "cannot open the store");

@@ -40,7 +40,8 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
         return rc;
 
     wal_init(&engine->wal, &engine->volume, &super, start->nonce);
-    engine->wal.delay_ns = settings->commit_ms * NS_PER_MS * 3 / 4; /* the write takes time too */
+    wal_set_delay(&engine->wal,
+                  settings->commit_ms * NS_PER_MS * 3 / 4); /* the write takes time too */
     rc = ckpt_init(&engine->ckpt, &engine->wal, &engine->store, &super, settings->memory_bytes);
     if (rc < 0)
         error_system(error, rc, "cannot open the store");
@@ -71,10 +72,17 @@ void engine_close(struct engine *engine)
 uint64_t engine_step(struct engine *engine)
 {
     const uint64_t waits_ns = waits_expire(&engine->volume.waits, engine->volume.now_ns);
-    engine->ckpt.memory_elsewhere = engine->private_memory + engine->history.memory +
-                                    engine->driver_memory + engine->replica_memory;
-    const uint64_t deadline = min_u64(waits_ns, ckpt_step(&engine->ckpt));
+    const uint64_t memory = engine->private_memory + engine->history.memory +
+                            engine->driver_memory + engine->replica_memory;
+    const uint64_t deadline = min_u64(waits_ns, ckpt_step(&engine->ckpt, memory));
     return min_u64(deadline, wal_step(&engine->wal));
+}
+
+void engine_set_reclaiming(struct engine *engine, bool reclaiming)
+{
+    engine->reclaiming = reclaiming;
+    if (!reclaiming)
+        waits_wake(&engine->volume.waits, WAIT_REAPER, 0);
 }
 
 void engine_park(struct engine *engine, struct parking *parking)

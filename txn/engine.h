@@ -34,7 +34,7 @@ struct engine {
     uint64_t private_memory; /* of the open interactive transactions */
     uint64_t driver_memory;  /* counts against the limit; set by the driver */
     uint64_t replica_memory; /* likewise, by replication */
-    bool reclaiming;         /* deleted files are about to give their space back */
+    bool reclaiming;
 
     const struct engine_replicator *replicator; /* NULL outside a cluster */
     bool is_replica;                            /* only the cluster's commits are taken */
@@ -90,6 +90,9 @@ static inline void engine_count_driver_memory(struct engine *engine, uint64_t by
 {
     engine->driver_memory = bytes;
 }
+
+/* Whether deleted files are about to give their space back. */
+void engine_set_reclaiming(struct engine *engine, bool reclaiming);
 
 static inline bool engine_is_writable(const struct engine *engine)
 {

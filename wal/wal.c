@@ -308,7 +308,7 @@ static void on_request(struct dev_request *request, int result)
 {
     struct wal_group *group = request->context;
     struct wal *wal = group->wal;
-    wal->volume->transfers--;
+    volume_end_io(wal->volume);
     if (result < 0)
         volume_fail(wal->volume, result, "writing the log");
     if (--group->requests > 0 || wal->volume->failure)
@@ -331,7 +331,7 @@ static void submit(struct wal_group *group, enum dev_opcode opcode, uint64_t ind
         request->data = block_at(group, index);
     }
     group->state = GROUP_BUSY;
-    group->wal->volume->transfers++;
+    volume_begin_io(group->wal->volume);
     dev_submit(group->wal->volume->dev, request);
 }
 

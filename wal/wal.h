@@ -23,7 +23,7 @@ struct wal {
     uint64_t nonce;
     uint64_t term;
     uint64_t generation;
-    uint64_t delay_ns; /* the longest that a commit nobody waits for stays in memory */
+    uint64_t delay_ns;
 
     /* Positions: start <= indexed <= durable <= head. */
     uint64_t start;
@@ -59,6 +59,12 @@ void wal_destroy(struct wal *wal);
 void wal_resume(struct wal *wal, uint64_t end, const struct totals *totals, uint64_t term);
 /* A checkpoint's superblock has become durable. */
 void wal_follow_superblock(struct wal *wal, const struct super *super);
+
+/* The longest that a commit which nobody waits for stays in memory. */
+static inline void wal_set_delay(struct wal *wal, uint64_t delay_ns)
+{
+    wal->delay_ns = delay_ns;
+}
 
 static inline uint64_t wal_device_block(const struct wal *wal, uint64_t position)
 {
