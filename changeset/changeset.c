@@ -115,15 +115,22 @@ int changeset_write(struct changeset *set, struct key key, struct item *item,
     return 0;
 }
 
+static bool can_merge(const struct item *base, const struct item *other)
+{
+    return other && !item_is_external(other) && other->size == base->size;
+}
+
+/* What undoing the step would bring back shares the base, and so is merged too. */
 void write_merge(struct write *write, const struct item *latest, merge_fn *merge)
 {
     struct item *base = write->base;
-    if (!base || !latest || !write->item || item_is_external(latest) ||
-        item_is_external(write->item) || base->size != latest->size ||
-        base->size != write->item->size || memcmp(base->bytes, latest->bytes, base->size) == 0)
+    if (!base || !can_merge(base, latest) || memcmp(base->bytes, latest->bytes, base->size) == 0)
         return;
     assert(write->rules.merge == MERGE_THREE_WAY && !item_is_external(base));
-    merge(base->bytes, latest->bytes, write->item->bytes, base->size);
+    if (can_merge(base, write->item))
+        merge(base->bytes, latest->bytes, write->item->bytes, base->size);
+    if (can_merge(base, write->was))
+        merge(base->bytes, latest->bytes, write->was->bytes, base->size);
     memcpy(base->bytes, latest->bytes, base->size);
 }
 

@@ -78,9 +78,40 @@ TEST(test_removing_directories_that_others_made_meanwhile_leaves_their_parent)
     assert_int_equal(stage_stat("d").size, 1);
 }
 
+/* As a batch does: after the wait it runs on, and so reads the directory at the new snapshot. */
+static int make_remove_and_look_ahead(const struct fs_call *call, uint64_t dir)
+{
+    struct inode inode;
+    const int rc = fs_make(call, (struct place){dir, name_of("second")},
+                           &(struct fs_new){.mode = S_IFREG}, &inode)
+                       ?: fs_remove(call, (struct place){dir, name_of("x")}, true);
+    if (rc == -E_WAIT && txn_look_ahead(call->txn))
+        assert_int_equal(inode_load(call, dir, &inode), 0);
+    return rc;
+}
+
+TEST(test_a_step_that_is_undone_after_a_merge_keeps_the_counts_of_others)
+{
+    const uint64_t dir = stage_make("d", S_IFDIR | 0755, NULL);
+    struct actor *locker = stage_begin(0, TXN_LOCKING);
+    struct inode made;
+    assert_int_equal(STEP(locker, fs_make(&locker->call, (struct place){dir, name_of("first")},
+                                          &(struct fs_new){.mode = S_IFREG}, &made)),
+                     0);
+    stage_make("d/x", S_IFDIR | 0755, NULL);
+    assert_int_equal(STEP(locker, make_remove_and_look_ahead(&locker->call, dir)), -E_WAIT);
+    assert_int_equal(STEP(locker, make_remove_and_look_ahead(&locker->call, dir)), 0);
+    assert_int_equal(stage_commit(locker), 0);
+    assert_int_equal(stage_stat("d").links, 2);
+    assert_int_equal(stage_stat("d").size, 2);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test_setup_teardown(
+            test_a_step_that_is_undone_after_a_merge_keeps_the_counts_of_others, stage_set_up,
+            stage_tear_down),
         cmocka_unit_test_setup_teardown(test_writes_to_different_holes_both_commit_and_both_count,
                                         stage_set_up, stage_tear_down),
         cmocka_unit_test_setup_teardown(
