@@ -93,3 +93,19 @@ uint64_t waits_expire(struct waits *waits, uint64_t now_ns)
     }
     return waits->deadline_count > 0 ? waits->deadline_ns : UINT64_MAX;
 }
+
+void waits_check(const struct waits *waits)
+{
+    uint64_t deadlines = 0;
+    for (enum wait_event event = 0; event < WAIT_EVENTS; event++) {
+        const struct waiter *waiter;
+        TAILQ_FOREACH(waiter, &waits->parked[event], link) {
+            const bool has_deadline = waiter->wait.deadline_ns != UINT64_MAX;
+            assert(waiter->is_parked && waiter->wait.event == event);
+            assert(has_deadline ? waits->deadline_ns <= waiter->wait.deadline_ns
+                                : event != WAIT_DEADLINE);
+            deadlines += has_deadline;
+        }
+    }
+    assert(deadlines == waits->deadline_count);
+}

@@ -115,4 +115,7 @@ void waits_wake_one(struct waits *waits, struct waiter *waiter);
 /* Wakes those whose deadline has come. Returns when to call it again, or UINT64_MAX. */
 uint64_t waits_expire(struct waits *waits, uint64_t now_ns);
 
+/* Asserts all its invariants. */
+void waits_check(const struct waits *waits);
+
 #endif

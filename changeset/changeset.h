@@ -33,6 +33,7 @@ struct write_plan {
     struct segment *segment; /* NULL if the write changes nothing */
     struct item *old;
     bool external;
+    struct item_span difference;
     struct history_room room;
 };
 

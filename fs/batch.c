@@ -55,6 +55,7 @@ static int open_for_writing(struct operation *o, bool create, uint32_t access)
 
 static int write_at(struct operation *o, uint64_t offset, const void *data)
 {
+    assert(S_ISREG(o->at.inode.mode));
     const int rc = o->op.length > 0 ? access_check_size(o->call, offset + o->op.length) : 0;
     o->result = (int64_t)o->op.length;
     return rc < 0 ? rc : fs_write(o->call, &o->at.inode, offset, data, o->op.length);
@@ -234,6 +235,8 @@ int batch_parse(const uint8_t *bytes, size_t size, struct batch *batch)
 
 static int run_one(struct operation *o, const struct batch *batch, uint8_t *reply)
 {
+    assert(o->op.code < ARRAY_COUNT(kinds) && kinds[o->op.code].run);
+    assert(batch->changes || !kinds[o->op.code].changes);
     const struct lapsefs_ioc_op *op = &o->op;
     const struct kind *kind = &kinds[op->code];
     const size_t data_at = op->length > 0 ? (size_t)op->data_at : 0;
@@ -258,6 +261,7 @@ static int run_one(struct operation *o, const struct batch *batch, uint8_t *repl
 
 int batch_run(const struct fs_call *call, uint64_t root, const struct batch *batch, uint8_t *reply)
 {
+    assert(call->txn && op_offset(batch->count) <= batch->size && reply != batch->bytes);
     struct fs_call own = *call;
     own.follows_no_links = batch->flags & LAPSEFS_NOFOLLOW;
     struct operation o;

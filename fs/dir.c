@@ -75,6 +75,7 @@ int dir_find(const struct fs_call *call, uint64_t dir, struct name name, struct 
 
 void dir_encode_entry(struct encoder *out, const struct dir_entry *entry)
 {
+    assert(entry->ino != 0 && entry->name.length > 0 && entry->name.length <= DIR_NAME_BYTES_MAX);
     encode_varint(out, entry->ino);
     encode_u8(out, (uint8_t)(entry->type >> TYPE_SHIFT));
     encode_u8(out, (uint8_t)entry->name.length);
@@ -83,6 +84,8 @@ void dir_encode_entry(struct encoder *out, const struct dir_entry *entry)
 
 int dir_set(const struct fs_call *call, uint64_t dir, const struct dir_entry *entry)
 {
+    assert(dir != 0 && entry->name.length > 0);
+    assert(!memchr(entry->name.bytes, '/', entry->name.length));
     uint8_t value[BLOCK_BYTES + ENTRY_BYTES_MAX];
     struct record record = {.key = key_in(call, dir, entry->name), .bytes = value};
     const struct item *item;

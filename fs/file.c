@@ -39,7 +39,7 @@ bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t 
     return offset / BLOCK_BYTES >= count && txn_has_read_all(call->txn, before);
 }
 
-/* The kernel does this for the calls that it has checked. */
+/* A batch clears set-id bits and capabilities itself, as the kernel does for a system call. */
 static int drop_privileges(const struct fs_call *call, struct inode *inode)
 {
     inode->mode = access_mode_after_write(call, inode);
@@ -49,6 +49,7 @@ static int drop_privileges(const struct fs_call *call, struct inode *inode)
 
 static int finish_change(const struct fs_call *call, struct inode *inode)
 {
+    assert(S_ISREG(inode->mode) && inode->size <= STREAM_BYTES_MAX);
     const int rc = call->identity ? drop_privileges(call, inode) : 0;
     inode_touch(call, inode);
     return rc < 0 ? rc : inode_save(call, inode);
@@ -76,8 +77,8 @@ int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
         inode->blocks = 0;
         rc = inode_mark_orphan(call, inode->ino);
     } else if (size <= inode->size) {
-        /* Even with no blocks: changes to that count commute, so only the search sees a conflict.
-         */
+        /* The search runs even if the count of blocks is 0. Changes to that count commute, so only
+         * the search makes this conflict with a commit that fills a hole. */
         rc = stream_clear(stream_of_data(call, inode), size, STREAM_BYTES_MAX);
     }
     inode->size = size;

@@ -34,6 +34,7 @@ static int enqueue_orphan(void *reaper, struct key mark)
 int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
               struct fs_observer *observer)
 {
+    assert(txn_engine(txn) == &fs->engine);
     int rc = txn_prepare(txn, retry);
     /* A commit larger than memory makes itself wait for a checkpoint. If its segments were evicted
      * meanwhile, it could restore them and wait again for ever. A wait for a lock can be long. */
@@ -52,6 +53,7 @@ int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
 int fs_commit_at(struct fs *fs, struct txn *txn, struct retry_state *retry,
                  struct fs_observer *observer, struct stamps_move *move)
 {
+    assert(!txn_is(txn, TXN_INSTANT) && move->stamps);
     int rc = stamps_validate(txn);
     if (rc == 0)
         rc = stamps_move(txn, move);

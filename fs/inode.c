@@ -17,6 +17,7 @@ int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode)
 
 int inode_save(const struct fs_call *call, const struct inode *inode)
 {
+    assert(inode->ino != 0);
     struct inode old;
     const int rc = inode_load(call, inode->ino, &old);
     if (rc < 0 && rc != -E_NO_INODE)
@@ -34,6 +35,7 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
 
 int inode_mark_orphan(const struct fs_call *call, uint64_t ino)
 {
+    assert(ino != 0);
     const struct record put = {.type = RECORD_PUT, .key = inode_orphan_key(ino)};
     return txn_write_by(call->txn, &put, (struct write_rules){MERGE_LAST_WINS, .conflicts = false});
 }

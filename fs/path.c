@@ -27,6 +27,7 @@ static struct name take_name(struct walk *walk)
 
 static int follow_link(struct walk *walk, struct inode *link)
 {
+    assert(S_ISLNK(link->mode));
     const size_t rest_size = strlen(walk->rest) + 1;
     uint64_t length = link->size;
     if (++walk->links > LINKS_FOLLOWED_MAX || walk->call->follows_no_links)
@@ -54,6 +55,7 @@ static int step_dots(struct walk *walk, bool up, struct resolved *resolved)
 static int step_name(struct walk *walk, struct name name, bool last, bool follow,
                      struct resolved *resolved)
 {
+    assert(name.length > 0);
     if (name.length > DIR_NAME_BYTES_MAX)
         return -ENAMETOOLONG;
     memcpy(resolved->name, name.bytes, name.length);
@@ -143,6 +145,7 @@ static int find_lockable(void *context)
 
 int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
 {
+    assert(!txn_is(call->txn, TXN_INSTANT));
     /* Finding the name does not count as reading it. If it did, two transactions that want the
      * same lock would each hold a shared one, or an outdated read, by the time that they queue. */
     struct txn *txn = call->txn;

@@ -83,6 +83,7 @@ static bool is_seen(const struct engine *engine, const struct inode *inode)
 /* Deletes the items in the range while *budget lasts. */
 static int delete_range(struct txn *txn, struct key_range range, uint32_t *budget)
 {
+    assert(*budget <= ITEMS_PER_TXN);
     for (const uint32_t before = *budget; *budget > 0; --*budget) {
         const struct item *item;
         int rc = txn_first_in(txn, range, &item);
@@ -183,6 +184,7 @@ static int transact(struct reaper *reaper, uint64_t ino)
 /* Runs one transaction, or parks. */
 static void work(struct reaper *reaper)
 {
+    assert(reaper->engine->reclaiming && engine_is_writable(reaper->engine));
     engine_unpark(reaper->engine, &reaper->parking);
     const bool scanning = reaper->queue.count == 0;
     const uint64_t ino = scanning ? 0 : reaper->queue.items[reaper->queue.count - 1];

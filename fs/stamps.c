@@ -189,6 +189,7 @@ int stamps_validate(struct txn *txn)
 
 int stamps_move(struct txn *txn, struct stamps_move *move)
 {
+    assert(move->first_ns > 0);
     struct pass pass = {.stamps = &move->stamps->times, .move = move};
     const int64_t used = rank(txn, &pass);
     move->before = (struct buffer){0};

@@ -9,6 +9,7 @@ enum {
 
 static struct key key_of(struct stream stream, uint64_t block)
 {
+    assert(block <= STREAM_BLOCKS_MAX);
     return (struct key){stream.base.hi, stream.base.lo + block};
 }
 
@@ -19,6 +20,7 @@ static uint32_t part_length(uint64_t offset, uint64_t length)
 
 static int put(struct stream stream, const struct item *old, const struct record *record)
 {
+    assert(old || record->type != RECORD_DELETE);
     const int rc = txn_write(stream.txn, record);
     if (rc == 0 && stream.blocks)
         *stream.blocks += (uint64_t)(record->type != RECORD_DELETE) - (old != NULL);
@@ -35,6 +37,7 @@ int stream_read(struct stream stream, uint64_t offset, uint8_t *bytes, uint64_t 
         if (rc < 0)
             return rc;
         const size_t held = item ? (size_t)min_u64(part, excess_u64(item->size, start)) : 0;
+        assert(!item || item_value(item));
         if (held > 0)
             memcpy(bytes, item_value(item) + start, held);
         memset(bytes + held, 0, part - held);
@@ -47,6 +50,7 @@ int stream_read(struct stream stream, uint64_t offset, uint8_t *bytes, uint64_t 
 
 int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, uint64_t length)
 {
+    assert(offset <= STREAM_BYTES_MAX && length <= STREAM_BYTES_MAX - offset);
     while (length > 0) {
         struct record record = {
             .key = key_of(stream, offset / BLOCK_BYTES),
@@ -74,6 +78,7 @@ int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, ui
 /* Zeroes the bytes of one item from `from` up to `to`. */
 static int clear_item(struct stream stream, const struct item *item, uint32_t from, uint32_t to)
 {
+    assert(from < to && to <= BLOCK_BYTES);
     static const uint8_t zeros[BLOCK_BYTES];
     struct record record = {.type = RECORD_PATCH, .key = item->node.key, .size = from};
     if (from == 0 && to == BLOCK_BYTES)
@@ -90,7 +95,8 @@ static int clear_item(struct stream stream, const struct item *item, uint32_t fr
     return put(stream, item, &record);
 }
 
-/* A transaction that is run again at each wake-up does no long work while it could not commit. */
+/* A plain call starts again after any wait. So it puts off a long walk while commits are held back,
+ * rather than make the walk twice. */
 static int await_admission(struct txn *txn)
 {
     if (!txn_is(txn, TXN_INSTANT) || ckpt_admits(&txn_engine(txn)->ckpt))
@@ -163,6 +169,7 @@ static int add_to_runs(struct numbers *runs, uint64_t block)
 
 int stream_reserve(struct stream stream, uint64_t offset, uint64_t end, struct numbers *filled)
 {
+    assert(offset <= end && end <= STREAM_BYTES_MAX);
     int rc = gather(stream, offset / BLOCK_BYTES, div_round_up(end, BLOCK_BYTES));
     for (uint64_t block = offset / BLOCK_BYTES; rc == 0 && block * BLOCK_BYTES < end; block++) {
         if (should_stop(stream.txn, block - offset / BLOCK_BYTES))
@@ -181,6 +188,7 @@ int stream_reserve(struct stream stream, uint64_t offset, uint64_t end, struct n
 
 int stream_unreserve(struct stream stream, uint64_t block, uint64_t end)
 {
+    assert(block <= end && end <= STREAM_BLOCKS_MAX);
     int rc = gather(stream, block, end);
     for (; rc == 0 && block < end; block++) {
         const struct record record = {.type = RECORD_DELETE, .key = key_of(stream, block)};

@@ -59,6 +59,8 @@ static int check_new_name(const struct fs_call *call, const struct site *site)
 /* Points the site's name at `inode`, or at nothing, and keeps its directory's counts. */
 static int bind(const struct fs_call *call, const struct site *site, const struct inode *inode)
 {
+    assert(site->dir.ino == site->place.dir && S_ISDIR(site->dir.mode));
+    assert(inode || site->inode.ino != 0);
     const struct dir_entry entry = {site->place.name, inode ? inode->ino : 0,
                                     inode ? inode->mode & S_IFMT : 0};
     struct inode dir = {.ino = 0}; /* afresh: a rename may have two sites in one directory */
@@ -75,6 +77,7 @@ static int bind(const struct fs_call *call, const struct site *site, const struc
 
 static int drop_link(const struct fs_call *call, struct inode *inode)
 {
+    assert(inode->ino != 0);
     inode->links = S_ISDIR(inode->mode) ? 0 : inode->links - 1;
     inode->ctime = call->now;
     const int rc = inode_save(call, inode);
@@ -114,6 +117,7 @@ int fs_make_root(const struct fs_call *call)
 int fs_make(const struct fs_call *call, struct place place, const struct fs_new *new,
             struct inode *inode)
 {
+    assert(!S_ISLNK(new->mode) || new->target);
     struct site site;
     int rc = survey(call, place, &site);
     if (rc == 0)
@@ -143,6 +147,7 @@ int fs_make(const struct fs_call *call, struct place place, const struct fs_new 
 
 int fs_link(const struct fs_call *call, struct place place, struct inode *inode)
 {
+    assert(inode->ino != 0);
     if (S_ISDIR(inode->mode))
         return -EPERM;
     if (inode->links == 0 || inode->links >= TREE_LINKS_MAX)
@@ -185,6 +190,7 @@ int fs_remove(const struct fs_call *call, struct place place, bool directory)
  * transactions that would make a cycle together, one conflicts. */
 static int check_move(const struct fs_call *call, const struct site *site, const struct inode *dir)
 {
+    assert(site->inode.ino != 0 && S_ISDIR(dir->mode));
     int rc = access_check_removal(call, &site->dir, &site->inode);
     if (rc == 0 && fs_is_mount_point(call, site->inode.ino))
         rc = -EBUSY;
@@ -212,6 +218,7 @@ static int move(const struct fs_call *call, struct inode inode, const struct sit
 
 static int exchange(const struct fs_call *call, const struct site *from, const struct site *to)
 {
+    assert(from->inode.ino != 0 && to->inode.ino != 0);
     int rc = check_move(call, to, &from->dir);
     if (rc == 0)
         rc = move(call, from->inode, to);
@@ -220,6 +227,7 @@ static int exchange(const struct fs_call *call, const struct site *from, const s
 
 static int replace(const struct fs_call *call, const struct site *from, struct site *to)
 {
+    assert(from->inode.ino != 0 && from->inode.ino != to->inode.ino);
     const bool occupied = to->inode.ino != 0;
     int rc =
         occupied ? check_removal(call, to, S_ISDIR(from->inode.mode)) : check_new_name(call, to);

@@ -52,6 +52,7 @@ static int load(const struct fs_call *call, const struct inode *inode, struct bu
 /* Moves to the entry after `xattr`, which starts zeroed. -ENODATA at the end. */
 static int next(const struct buffer *all, struct xattr *xattr)
 {
+    assert(xattr->end <= all->size);
     xattr->start = xattr->end;
     if (xattr->start == all->size)
         return -ENODATA;
@@ -120,6 +121,7 @@ int fs_list_xattrs(const struct fs_call *call, const struct inode *inode, bool t
 static int save(const struct fs_call *call, struct inode *inode, struct buffer *all,
                 const struct xattr *gone)
 {
+    assert(gone->start <= gone->end && gone->end <= all->size);
     memmove(all->bytes + gone->start, all->bytes + gone->end, all->size - gone->end);
     const size_t size = all->size - (gone->end - gone->start);
     if (size > XATTR_TOTAL_BYTES_MAX)
@@ -135,6 +137,7 @@ static int save(const struct fs_call *call, struct inode *inode, struct buffer *
 
 static int append(struct buffer *all, const char *name, const void *value, size_t length)
 {
+    assert(strlen(name) <= UINT8_MAX);
     const size_t size = 1 + strlen(name) + varint_bytes(length) + length;
     const int rc = length > XATTR_VALUE_BYTES_MAX ? -E2BIG : buffer_reserve(all, size);
     if (rc < 0)

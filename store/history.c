@@ -68,6 +68,8 @@ void history_close(struct history *history, struct snapshot *snapshot)
 
 void history_open(struct history *history, struct snapshot *snapshot, uint64_t seq)
 {
+    assert(TAILQ_EMPTY(&history->snapshots) ||
+           TAILQ_LAST(&history->snapshots, snapshot_list)->seq <= seq);
     history_close(history, snapshot);
     snapshot->seq = seq;
     snapshot->open = true;
@@ -173,6 +175,8 @@ static void drop_unseen_versions(struct history *history, struct past *past)
 void history_record(struct history *history, struct key key, struct item *old, uint64_t seq,
                     uint32_t traits, struct history_room *room)
 {
+    assert(room->past && room->version && !TAILQ_EMPTY(&history->snapshots));
+    assert(!old || key_equal(old->node.key, key));
     struct past *past = past_of(keymap_find(&history->pasts, key));
     if (past) {
         TAILQ_REMOVE(&history->by_change, past, link);
@@ -196,4 +200,38 @@ void history_record(struct history *history, struct key key, struct item *old, u
     history->memory += sizeof(struct version) + item_memory(old);
     drop_unseen_versions(history, past);
     history_unreserve(room);
+}
+
+static uint64_t check_past(const struct past *past)
+{
+    uint64_t memory = sizeof(*past);
+    uint64_t until = past->changed_seq + 1;
+    assert(past->conflict_seq <= past->changed_seq && past->plain_seq <= past->changed_seq);
+    for (const struct version *version = past->newest; version; version = version->older) {
+        assert(version->until < until);
+        assert(!version->item || key_equal(version->item->node.key, past->node.key));
+        until = version->until;
+        memory += sizeof(*version) + item_memory(version->item);
+    }
+    return memory;
+}
+
+void history_check(const struct history *history, uint64_t seq)
+{
+    uint64_t least = 0;
+    const struct snapshot *snapshot;
+    TAILQ_FOREACH(snapshot, &history->snapshots, link) {
+        assert(snapshot->open && snapshot->seq >= least && snapshot->seq <= seq);
+        least = snapshot->seq;
+    }
+    const struct snapshot *oldest = TAILQ_FIRST(&history->snapshots);
+    uint64_t memory = 0;
+    least = oldest ? oldest->seq + 1 : UINT64_MAX;
+    const struct past *past;
+    TAILQ_FOREACH(past, &history->by_change, link) {
+        assert(past->changed_seq >= least && past->changed_seq <= seq);
+        least = past->changed_seq;
+        memory += check_past(past);
+    }
+    assert(memory == history->memory);
 }

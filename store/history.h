@@ -70,4 +70,7 @@ void history_unreserve(struct history_room *room);
 void history_record(struct history *history, struct key key, struct item *old, uint64_t seq,
                     uint32_t traits, struct history_room *room);
 
+/* Asserts all its invariants. `seq` is the latest commit. */
+void history_check(const struct history *history, uint64_t seq);
+
 #endif

@@ -122,23 +122,26 @@ struct record item_record(const struct item *item)
 
 struct record item_portable_record(const struct item *item)
 {
+    assert(item->form == ITEM_RESERVED || item_value(item));
     if (item->form == ITEM_RESERVED)
         return item_record(item);
     return (struct record){
         .type = RECORD_PUT, .key = item->node.key, .bytes = item_value(item), .length = item->size};
 }
 
-struct record item_difference(const struct item *old, const struct item *next)
+/* Never a patch to an external value: replaying the log must not need file data. */
+static bool can_patch(const struct item *old, const struct item *next)
 {
-    if (!next)
-        return (struct record){.type = RECORD_DELETE, .key = old->node.key};
-    /* Never a patch to an external value: replaying the log must not need file data. */
-    if (!old || item_is_external(old))
-        return item_record(next);
+    return old && next && !item_is_external(old) && !item_is_external(next);
+}
 
+struct item_span item_differing_span(const struct item *old, const struct item *next)
+{
     enum {
         STEP = 8
     };
+    if (!can_patch(old, next))
+        return (struct item_span){0, next ? next->size : 0};
     const uint32_t common = (uint32_t)min_u64(old->size, next->size);
     uint32_t from = 0;
     uint32_t to = next->size;
@@ -147,12 +150,28 @@ struct record item_difference(const struct item *old, const struct item *next)
     while (to <= common && to >= from + STEP &&
            memcmp(old->bytes + to - STEP, next->bytes + to - STEP, STEP) == 0)
         to -= STEP;
+    return (struct item_span){(uint16_t)from, (uint16_t)to};
+}
+
+struct record item_change(const struct item *old, const struct item *next, struct item_span span)
+{
+    assert(old || next);
+    if (!next)
+        return (struct record){.type = RECORD_DELETE, .key = old->node.key};
+    if (!can_patch(old, next))
+        return item_record(next);
+    assert(span.from <= span.to && span.to <= next->size);
     return (struct record){.type = RECORD_PATCH,
                            .key = next->node.key,
                            .size = next->size,
-                           .offset = from,
-                           .length = to - from,
-                           .bytes = next->bytes + from};
+                           .offset = span.from,
+                           .length = (uint32_t)(span.to - span.from),
+                           .bytes = next->bytes + span.from};
+}
+
+struct record item_difference(const struct item *old, const struct item *next)
+{
+    return item_change(old, next, item_differing_span(old, next));
 }
 
 struct item *item_copy(const struct item *item)

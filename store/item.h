@@ -59,6 +59,15 @@ struct record item_portable_record(const struct item *item);
 /* The shortest record that turns `old` into the inline item `next`, or deletes it for NULL. */
 struct record item_difference(const struct item *old, const struct item *next);
 
+/* The same in two halves, for a caller that needs the record more than once. */
+struct item_span {
+    uint16_t from;
+    uint16_t to;
+};
+
+struct item_span item_differing_span(const struct item *old, const struct item *next);
+struct record item_change(const struct item *old, const struct item *next, struct item_span span);
+
 /* These return NULL if memory ran out. */
 struct item *item_copy(const struct item *item);
 struct item *item_loaded(const struct item *item, const uint8_t *value);

@@ -61,6 +61,8 @@ static int locate(struct txn *txn)
         write_merge(write, write->plan.old, txn->engine->merge);
         if (is_same(write->plan.old, write->item))
             write->plan.segment = NULL;
+        else
+            write->plan.difference = item_differing_span(write->plan.old, write->item);
     }
     return outcome;
 }
@@ -102,7 +104,7 @@ static bool is_new_block(const struct write *write)
 {
     return write->plan.segment && write->item && write->item->size == BLOCK_BYTES &&
            key_kind(write->node.key) == KEY_DATA && write->item->form == ITEM_INLINE &&
-           item_difference(write->plan.old, write->item).length > BLOCK_BYTES / 2;
+           write->plan.difference.to - write->plan.difference.from > BLOCK_BYTES / 2;
 }
 
 static void choose_external(struct txn *txn)
@@ -198,6 +200,7 @@ static int survey_writes(struct txn *txn, struct survey *survey)
 
 static int take_resources(struct txn *txn, const struct survey *survey)
 {
+    assert(!txn->plan.prepared && txn->plan.blocks.count == 0 && !txn->plan.payloads);
     txn->plan.prepared = true;
     int rc = 0;
     if (keeps_history(txn)) {
@@ -269,6 +272,9 @@ int txn_prepare(struct txn *txn, struct retry_state *retry)
 
 static void install_write(struct txn *txn, struct write *write)
 {
+    assert(write->plan.segment->state == SEGMENT_RESIDENT);
+    assert(key_range_holds(segment_range(write->plan.segment), write->node.key));
+    assert(write->plan.old || write->item);
     struct engine *engine = txn->engine;
     struct segment *segment = write->plan.segment;
     if (!txn->plan.spills) {
@@ -294,6 +300,8 @@ static void install_write(struct txn *txn, struct write *write)
 
 static void install_writes(struct txn *txn)
 {
+    assert(txn->plan.prepared && !txn->doom && txn_may_commit(txn));
+    assert(!(txn->flags & TXN_READ_ONLY));
     struct engine *engine = txn->engine;
     struct totals totals = engine->wal.totals;
     txn->seq = ++totals.seq;

@@ -111,6 +111,7 @@ static uint64_t timeout_ns(const struct txn *txn)
 
 int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_turn)
 {
+    assert(txn->retry && !(txn->flags & (TXN_PLAIN | TXN_READ_ONLY)));
     struct engine *engine = txn->engine;
     struct retry_state *retry = txn->retry;
     const struct lock_wish before = txn->wish;
@@ -146,6 +147,7 @@ int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_t
 
 int txn_lock(struct txn *txn, struct key key)
 {
+    assert(txn->retry && !(txn->flags & (TXN_INSTANT | TXN_READ_ONLY)));
     const struct key_range range = key_range_of(key);
     if (txn->doom || rangeset_covers(&txn->exclusive, range))
         return txn->doom;

@@ -55,6 +55,7 @@ int payload_prepare(struct txn *txn, uint64_t count)
         if (batch.count == TRANSFER_BLOCKS_MAX && flush_batch(txn, &batch) < 0)
             return -ENOMEM;
     }
+    assert(block == blocks->items + count);
     return flush_batch(txn, &batch);
 }
 
@@ -68,6 +69,8 @@ static struct transfer *next_transfer(struct txn *txn)
 
 void payload_start(struct txn *txn)
 {
+    assert(txn->plan.prepared);
+    assert((txn->plan.blocks.count > 0) || !txn->plan.payloads);
     for (struct transfer *transfer; (transfer = next_transfer(txn));)
         wal_add_payload(&txn->engine->wal, transfer);
     numbers_free(&txn->plan.blocks);

@@ -24,6 +24,7 @@ static bool range_changed(void *context, struct key_range range)
 
 void txn_excuse_next_commit(struct txn *txn, uint64_t object)
 {
+    assert(object != 0 && !(txn->flags & TXN_INSTANT));
     const struct key_range all = {key_make(object, KEY_INODE, 0),
                                   key_make(object, KEY_KIND_LAST, UINT64_MAX)};
     struct idmap_slot *excuse =
@@ -48,6 +49,7 @@ bool txn_is_outdated(struct txn *txn)
 /* If all that it has read is unchanged, a transaction might as well have begun now. */
 void txn_advance(struct txn *txn)
 {
+    assert(!(txn->flags & TXN_INSTANT) && !txn->is_over);
     txn->stale = txn->stale || txn_is_outdated(txn);
     if (!txn->stale)
         history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.totals.seq);
@@ -188,6 +190,8 @@ static void depend_on(struct txn *txn, uint64_t seq)
 
 int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item)
 {
+    assert(!txn->is_over);
+    assert(txn->snapshot.open || txn->snapshot.seq == txn->engine->wal.totals.seq);
     struct engine *engine = txn->engine;
     if (txn->snapshot.open && history_find(&engine->history, key, txn->snapshot.seq, item)) {
         depend_on(txn, UINT64_MAX);
@@ -296,6 +300,7 @@ static int gather_if_clearing(struct txn *txn, struct key_range range)
 
 int txn_first_in(struct txn *txn, struct key_range range, const struct item **item)
 {
+    assert(!key_less(range.last, range.first));
     int rc = txn->doom ? txn->doom : gather_if_clearing(txn, range);
     if (rc == 0)
         rc = scan(txn, range, item);

@@ -50,6 +50,7 @@ static int mention(struct txn_plan *plan, const struct write *write, size_t stri
 /* Fills one stripe with the writes from *at on, and moves *at past them. */
 static int fill_stripe(struct txn *txn, struct write **at)
 {
+    assert(*at && (*at)->plan.segment);
     struct txn_plan *plan = &txn->plan;
     const size_t number = BUFFER_COUNT(&plan->stripes, struct spilled);
     struct spilled spilled = {.transfer = NULL};
@@ -73,6 +74,7 @@ static int fill_stripe(struct txn *txn, struct write **at)
             const struct record record = write_record(*at);
             record_encode(&out, &record);
         }
+        assert(encoder_room(&out) == 0);
         stripe_seal(&spilled.stripe, spilled.transfer);
     }
     (void)buffer_append(&plan->stripes, &spilled, sizeof(spilled));
@@ -111,6 +113,7 @@ static void forget(struct txn_plan *plan)
 
 void spill_append(struct txn *txn)
 {
+    assert(txn->plan.spills && txn->plan.stripes.size > 0 && txn->plan.mentions.size > 0);
     struct engine *engine = txn->engine;
     struct txn_plan *plan = &txn->plan;
     const struct spilled *stripes = BUFFER_ITEMS(&plan->stripes, struct spilled);

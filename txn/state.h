@@ -80,8 +80,7 @@ static inline const struct engine_replicator *txn_replicator(const struct txn *t
 /* The record that logs a prepared write. */
 static inline struct record write_record(const struct write *write)
 {
-    return item_is_external(write->item) ? item_record(write->item)
-                                         : item_difference(write->plan.old, write->item);
+    return item_change(write->plan.old, write->item, write->plan.difference);
 }
 
 #endif

@@ -185,6 +185,7 @@ void txn_keep_segments(struct txn *txn)
 int txn_each_change(struct txn *txn, enum txn_span span,
                     int (*visit)(void *context, const struct txn_change *change), void *context)
 {
+    assert(span != TXN_IN_STEP || txn->retry);
     if (span == TXN_IN_STEP)
         return each_in_step(txn, visit, context);
     int rc = span == TXN_SINCE_BEGIN ? gather_committed(txn) : 0;

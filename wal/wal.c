@@ -215,6 +215,8 @@ static void put_record(struct wal_group *group, const struct record *record, str
 
 struct wal_span wal_append(struct wal *wal, const struct record *record)
 {
+    assert(open_group(wal));
+    assert(record_bytes(record) <= WAL_BODY_BYTES || record->type <= RECORD_PATCH);
     struct wal_group *group = open_group(wal);
     struct wal_span span = {.count = 0};
     struct record rest = *record;
@@ -233,7 +235,7 @@ struct wal_span wal_append(struct wal *wal, const struct record *record)
 
 void wal_commit(struct wal *wal, const struct totals *totals)
 {
-    assert(totals->seq == wal->totals.seq + 1);
+    assert(totals->seq == wal->totals.seq + 1 && totals->next_id >= wal->totals.next_id);
     wal_append(wal, &(struct record){.type = RECORD_COMMIT});
     struct wal_group *group = open_group(wal);
     if (group->commits++ == 0)
@@ -247,6 +249,7 @@ static void on_payload(struct transfer *transfer, int result)
     struct wal *wal = group->wal;
     if (result < 0)
         volume_fail(wal->volume, result, "writing file data");
+    assert(group->payloads > 0 && wal->payload_blocks >= transfer->count);
     group->payloads--;
     wal->payload_blocks -= transfer->count;
     transfer_free(transfer);
@@ -255,6 +258,7 @@ static void on_payload(struct transfer *transfer, int result)
 
 void wal_add_payload(struct wal *wal, struct transfer *transfer)
 {
+    assert(open_group(wal) && transfer->count > 0);
     struct wal_group *group = open_group(wal);
     group->payloads++;
     group->unflushed = true;
@@ -269,6 +273,7 @@ void wal_want(struct wal *wal)
 
 void wal_await(struct wal *wal, uint64_t seq)
 {
+    assert(seq <= wal->totals.seq);
     if (seq <= max_u64(wal->awaited_seq, wal->durable_seq))
         return; /* the same caller again, or one who has committed nothing */
     wal->awaited_seq = seq;
@@ -292,6 +297,8 @@ static void begin_gathering(struct wal *wal, const struct wal_group *written)
 
 static void finish_group(struct wal *wal, struct wal_group *group)
 {
+    assert(group == TAILQ_FIRST(&wal->groups) && group->position == wal->durable);
+    assert(group->totals.seq == wal->durable_seq + group->commits);
     const uint64_t blocks = wal_group_blocks(group->count);
     wal->durable = group->position + blocks;
     wal->durable_seq = group->totals.seq;
@@ -323,6 +330,7 @@ static void on_request(struct dev_request *request, int result)
 
 static void submit(struct wal_group *group, enum dev_opcode opcode, uint64_t index, uint64_t count)
 {
+    assert(group->requests < ARRAY_COUNT(group->parts) && volume_writable(group->wal->volume));
     struct dev_request *request = &group->parts[group->requests++];
     *request = (struct dev_request){.opcode = opcode, .done = on_request, .context = group};
     if (count > 0) {
@@ -337,6 +345,9 @@ static void submit(struct wal_group *group, enum dev_opcode opcode, uint64_t ind
 
 static void write_group(struct wal *wal, struct wal_group *group)
 {
+    assert(group->state == GROUP_CLOSED && group->commits > 0);
+    assert(group->payloads == 0 && !group->unflushed);
+    assert(group->position + wal_group_blocks(group->count) <= wal->start + wal->blocks);
     const uint64_t blocks = wal_group_blocks(group->count);
     struct wal_header header = {
         .group = group->position,
@@ -396,4 +407,25 @@ uint64_t wal_step(struct wal *wal)
     else
         write_group(wal, group);
     return UINT64_MAX;
+}
+
+void wal_check(const struct wal *wal)
+{
+    assert(wal->start <= wal->indexed && wal->indexed <= wal->durable);
+    assert(wal->head <= wal->start + wal->blocks);
+    assert(wal->wanted_seq <= wal->totals.seq);
+    uint64_t position = wal->durable;
+    uint64_t seq = wal->durable_seq;
+    const struct wal_group *group;
+    TAILQ_FOREACH(group, &wal->groups, link) {
+        assert(group->position == position && group->count <= group->capacity);
+        assert(group->state != GROUP_OPEN || !TAILQ_NEXT(group, link));
+        assert(group->state != GROUP_BUSY || group == TAILQ_FIRST(&wal->groups));
+        assert((group->count > 0) == (group->commits > 0));
+        assert(group->payloads == 0 || (group->unflushed && group->state != GROUP_BUSY));
+        position += group->count > 0 ? wal_group_blocks(group->count) : 0;
+        seq += group->commits;
+        assert(group->commits == 0 || group->totals.seq == seq);
+    }
+    assert(position == wal->head && seq == wal->totals.seq);
 }

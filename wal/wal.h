@@ -102,4 +102,7 @@ void wal_cut(struct wal *wal);
 /* Starts what is due. Returns when it must be called again at the latest, or UINT64_MAX. */
 uint64_t wal_step(struct wal *wal);
 
+/* Asserts all its invariants, between transactions. */
+void wal_check(const struct wal *wal);
+
 #endif

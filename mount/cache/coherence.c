@@ -19,6 +19,8 @@ int inval_reserve(struct inval_queue *invals)
 void inval_queue_inode(struct cache *cache, struct inval_queue *invals,
                        const struct inode_notice *notice)
 {
+    assert(invals->next && notice->node != 0);
+    assert(invals->next->inodes.capacity - invals->next->inodes.size >= sizeof(*notice));
     const bool whole = notice->offset == 0 && notice->length == 0;
     (void)buffer_append(&invals->next->inodes, notice, sizeof(*notice));
     nodes_mark(&cache->nodes, notice->node, 0, NODE_HAS_ATTRS | (whole ? NODE_HAS_PAGES : 0));
@@ -166,6 +168,7 @@ static void keep_unfinished(const struct cache *cache, struct job *job)
 /* Returns whether the queue's running job is over. If not, the rest of it has been sent. */
 static bool conclude(struct cache *cache, struct inval_queue *invals)
 {
+    assert(invals->running && invals->finished + 1 == invals->started);
     struct job *job = invals->running;
     keep_unfinished(cache, job);
     buffer_free(&job->names);
@@ -199,6 +202,7 @@ void coherence_collect(struct cache *cache)
         else if (!conclude(cache, invals))
             continue;
         job_free(job);
+        assert(cache->busy > 0);
         cache->busy--;
         waits_wake(cache_waits(cache), WAIT_KERNEL, wait_subject(invals));
         view_tree_release(invals->tree);

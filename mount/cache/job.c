@@ -46,6 +46,7 @@ bool job_is_blocked(const struct job *job)
 
 int job_add_name(struct job *job, uint64_t dir_node, struct name name, enum name_notice notice)
 {
+    assert(dir_node != 0 && name.length > 0);
     const size_t size = sizeof(dir_node) + 1 + name.length + 1;
     if (buffer_reserve(&job->names, size) < 0)
         return -ENOMEM;

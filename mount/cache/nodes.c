@@ -82,6 +82,7 @@ uint64_t nodes_find(const struct nodes *nodes, const struct target *target)
 
 static uint64_t add_special(struct nodes *nodes, const struct target *target)
 {
+    assert(!is_plain(target));
     struct node *node = malloc(sizeof(*node));
     struct idmap_slot *slot = node ? idmap_ensure(&nodes->special, nodes->next_id) : NULL;
     if (!slot) {
@@ -97,6 +98,7 @@ static uint64_t add_special(struct nodes *nodes, const struct target *target)
 
 uint64_t nodes_remember(struct nodes *nodes, const struct target *target)
 {
+    assert(target->ino != 0);
     uint64_t id = nodes_find(nodes, target);
     if (id == 0 && !is_plain(target))
         id = add_special(nodes, target);
@@ -162,6 +164,7 @@ uint32_t nodes_flags(const struct nodes *nodes, uint64_t id)
 
 void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear)
 {
+    assert(((set | clear) & ~(uint32_t)FLAG_MASK) == 0);
     uint64_t *state = state_of(nodes, id);
     if (state)
         *state = (*state | set) & ~(uint64_t)clear;

@@ -210,6 +210,7 @@ void notifier_close(struct notifier *notifier)
 
 void notifier_send(struct notifier *notifier, struct job *job)
 {
+    assert(!job_is_empty(job));
     job->attempts++;
     if (++notifier->outstanding > notifier->thread_count && notifier->thread_count < THREADS_MAX)
         (void)add_thread(notifier); /* else the job waits for one of the others */

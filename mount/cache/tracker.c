@@ -13,6 +13,7 @@ enum {
 
 static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
 {
+    assert(from <= to);
     tracker->from = min_u64(tracker->from, from);
     tracker->to = max_u64(tracker->to, to);
 }
@@ -100,6 +101,7 @@ static bool may_have_dirty_pages(const struct tracker *tracker)
 /* Makes room for the new bytes of the last page. Those that no block supplies are a hole. */
 static int plan_replay(struct tracker *tracker)
 {
+    assert(tracker->notice.old_size < tracker->notice.size);
     struct inode_notice *notice = &tracker->notice;
     struct buffer *tails = &tracker->invals->next->tails;
     const size_t count = refresh_tail_bytes(notice->old_size, notice->size);
@@ -135,6 +137,7 @@ static void cancel_replay(struct tracker *tracker)
 
 static int plan_resize(struct tracker *tracker, uint64_t before, uint64_t after)
 {
+    assert(before != after && tracker->notice.node != 0);
     struct inode_notice *notice = &tracker->notice;
     tracker->sizes = nodes_ensure_sizes(&tracker->cache->nodes, notice->node);
     if (!tracker->sizes)

@@ -72,6 +72,7 @@ static int choose_offset(struct upcall *upcall)
 
 int placement_write(struct upcall *upcall, const struct fs_call *call)
 {
+    assert(upcall->request.op.code == FS_WRITE && !upcall->file.writepage);
     const int rc = choose_offset(upcall);
     return rc < 0 ? rc
                   : fs_write(call, &upcall->request.answer.inode, upcall->write.offset,

@@ -48,6 +48,7 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
 bool reply_fill_entry(struct upcall *upcall, const struct target *target, const struct inode *inode,
                       struct fuse_entry_param *entry)
 {
+    assert(inode->ino != 0);
     /* twin.h and endpoints.h say why these must be looked up each time. A directory has only one
      * name in the kernel, and would lose its mounts if a later lookup found another there. */
     const bool is_uncached = target->kind == NODE_INODE && !S_ISDIR(inode->mode) &&

@@ -130,6 +130,7 @@ static int commit_unseen(struct upcall *upcall, struct txn *txn)
 
 int upcall_commit(struct upcall *upcall, struct txn *txn)
 {
+    assert(txn_is(txn, TXN_INSTANT) || (upcall->held && upcall->held->txn == txn));
     const int rc = txn_is(txn, TXN_PLAIN) ? commit_plain(upcall, txn) : commit_unseen(upcall, txn);
     if (rc == 0 && upcall->server->cluster)
         durability_committed(upcall, txn);

@@ -7,6 +7,7 @@
 
 void upcall_hold_view(struct upcall *upcall, struct view *view)
 {
+    assert(!upcall->held || !view || upcall->held == view);
     if (upcall->held || !view)
         return;
     upcall->held = view;

@@ -122,6 +122,7 @@ static void *thread_main(void *context)
 
 static void hold_free(struct hold *hold)
 {
+    assert(hold->seen_phase != HOLD_OPEN);
     (void)sem_destroy(&hold->release);
     buffer_free(&hold->claims);
     free(hold);

@@ -22,6 +22,7 @@ static void *find(const struct idmap *map, uint64_t id)
 static void count_down(struct views *views, uint32_t uid)
 {
     struct idmap_slot *count = idmap_find(&views->per_user, (uint64_t)uid + 1);
+    assert(count && count->number > 0);
     if (--count->number == 0)
         idmap_remove(&views->per_user, count->id);
 }
@@ -101,6 +102,7 @@ struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES])
 
 int view_drop_pages(struct views *views, struct view *view, uint64_t *ticket)
 {
+    assert(view->tree.references > 0);
     int rc = 0;
     struct keymap_node *cursor = NULL;
     for (uint64_t node; rc == 0 && (node = nodes_next_with(&view->tree, NODE_HAS_PAGES, &cursor));)

@@ -2,54 +2,13 @@
 
 #include "fsck/fsck.h"
 #include "tests/sim/driver.h"
+#include "txn/check.h"
 
 #define EXPECT(actual, wanted) expect(#actual, (actual), (wanted))
 
 static void expect(const char *what, uint64_t actual, uint64_t wanted)
 {
     REQUIRE(actual == wanted, "%s is %" PRIu64 " and should be %" PRIu64, what, actual, wanted);
-}
-
-static void count_segment(const struct store *store, const struct segment *segment,
-                          struct store *totals)
-{
-    const bool resident = segment->state == SEGMENT_RESIDENT;
-    struct item_cost cost = {0, 0};
-    for (struct keymap_node *node = keymap_seek(&store->items.map, segment->first);
-         node && !key_less(segment->node.key, node->key); node = keymap_next(node)) {
-        cost.bytes += item_cost(item_of(node), false).bytes;
-        cost.weight += item_cost(item_of(node), false).weight;
-        totals->memory += item_memory(item_of(node));
-    }
-    REQUIRE(resident || cost.bytes == 0, "a segment that is not resident has items");
-    EXPECT(segment->cost.bytes, cost.bytes);
-    EXPECT(segment->cost.weight, cost.weight);
-    const int64_t balance =
-        resident && segment->chain.count > 0 ? segment_balance(segment, cost) : 0;
-    totals->memory += sizeof(*segment);
-    totals->resident_count += resident;
-    totals->dirty_count += segment->chain.count > 0;
-    totals->dirty_absent_count += segment->chain.count > 0 && !resident;
-    totals->debt += balance > 0 ? (uint64_t)balance : 0;
-    totals->credit += (balance < 0 ? (uint64_t)-balance : 0) + segment->dead.count;
-}
-
-void audit_books(const struct world *world)
-{
-    const struct store *store = &world->fs.engine.store;
-    const struct wal *wal = &world->fs.engine.wal;
-    struct store totals = {.memory = 0};
-    for (struct keymap_node *node = keymap_first(&store->segments); node; node = keymap_next(node))
-        count_segment(store, segment_of(node), &totals);
-    EXPECT(store->memory, totals.memory);
-    EXPECT(store->resident_count, totals.resident_count);
-    EXPECT(store->dirty_count, totals.dirty_count);
-    EXPECT(store->dirty_absent_count, totals.dirty_absent_count);
-    EXPECT(store->debt, totals.debt);
-    EXPECT(store->credit, totals.credit);
-    REQUIRE(wal->start <= wal->indexed && wal->indexed <= wal->durable &&
-                wal->durable <= wal->head && wal->head <= wal->start + wal->blocks,
-            "the log's positions are out of order");
 }
 
 void audit_at_rest(struct world *world)
@@ -59,7 +18,7 @@ void audit_at_rest(struct world *world)
     const int rc = fs_wait_checkpoint(&world->fs);
     REQUIRE(rc == 0, "a checkpoint gave %d: %s", rc, world->report);
     driver_idle(world);
-    audit_books(world);
+    engine_check(engine, true);
     EXPECT(engine->wal.totals.objects, world_model(world)->count);
     EXPECT(engine->wal.start, engine->wal.head);
     EXPECT(engine->wal.payload_blocks, 0);

@@ -4,8 +4,6 @@
 
 #include "tests/sim/world.h"
 
-/* At any time: the running totals equal a count from scratch. */
-void audit_books(const struct world *world);
 /* With no client left: checkpoints, after which nothing is owed, pinned or left to reap. */
 void audit_at_rest(struct world *world);
 /* The device is clean by fsck, which also accounts for every block. */

@@ -2,13 +2,13 @@
  * that the engine has named. So a missing signal shows as a call that waits for ever. */
 #include "tests/sim/driver.h"
 
-#include "tests/sim/audit.h"
 #include "tests/sim/client.h"
 #include "tests/sim/heap.h"
+#include "txn/check.h"
 
 enum {
     STALLED_TURNS_MAX = 200000,
-    AUDIT_ONE_IN = 2000,
+    ITEMS_PER_CHECK = 64,
     INTERRUPT_ONE_IN = 1000
 };
 
@@ -22,6 +22,7 @@ struct driver {
     uint32_t client_count;
     uint32_t calls_left;
     uint64_t stalled_turns;
+    uint64_t item_credit;
 
     bool failed; /* and, from when the store failed: */
     uint64_t durable_seq;
@@ -81,6 +82,17 @@ static void serve(struct driver *driver)
     }
 }
 
+/* The pass over all items comes at every turn in a small store, and less often as it grows. */
+static void check(struct driver *driver)
+{
+    const struct engine *engine = &driver->world->fs.engine;
+    driver->item_credit += ITEMS_PER_CHECK;
+    const bool with_items = driver->item_credit >= engine->store.items.count;
+    if (with_items)
+        driver->item_credit = 0;
+    engine_check(engine, with_items);
+}
+
 /* Returns false once nothing more will ever happen. */
 static bool turn(struct driver *driver)
 {
@@ -93,8 +105,7 @@ static bool turn(struct driver *driver)
     serve(driver);
     uint64_t deadline = fs_step(&world->fs);
     watch_failure(driver);
-    if (one_in(&world->random, AUDIT_ONE_IN))
-        audit_books(world);
+    check(driver);
     if (volume->transfers > 0 || driver->requests.woken_count > 0)
         return true;
 

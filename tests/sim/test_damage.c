@@ -99,9 +99,9 @@ TEST(test_any_one_bad_block_is_repaired_or_gives_eio_for_itself_alone)
 }
 
 /* The newest group is spared, since nothing could tell its loss from a torn write. */
-TEST(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes)
+static void harm_every_run(uint64_t seed, uint64_t *refused, uint64_t *lossy)
 {
-    struct world *start = scenario_prepare(&varied, 2, &census);
+    struct world *start = scenario_prepare(&varied, seed, &census);
     world_mount(start);
     assert_int_equal(scenario_spill(start), 0);
     driver_run(start, 4 * varied.calls, false);
@@ -111,8 +111,6 @@ TEST(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes)
     assert_int_equal(rig_sync(&start->fs), 0);
     start = scenario_restart(start, SIM_POWER_CUT);
 
-    uint64_t refused = 0;
-    uint64_t lossy = 0;
     for (uint64_t first = 0; first < varied.blocks; first++) {
         if (!was_ever_written(start->sim, first))
             continue;
@@ -122,19 +120,28 @@ TEST(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes)
             harm_block(world->sim, NULL, block, (enum harm)(first % (HARM_UNREADABLE + 1)));
         world->faulty = true;
         if (world_try_mount(world, &(struct error){""}) == 0) {
-            lossy += verify_what_is_left(world).inodes > 0;
+            *lossy += verify_what_is_left(world).inodes > 0;
             driver_run(world, varied.calls, false);
             (void)fs_wait_checkpoint(&world->fs);
             world = scenario_restart(world, SIM_POWER_CUT);
             if (world_try_mount(world, &(struct error){""}) == 0)
                 verify_what_is_left(world);
         }
-        refused += !world->mounted;
+        *refused += !world->mounted;
         world_destroy(world);
     }
+    world_destroy(start);
+}
+
+/* Not every store has both outcomes in it. */
+TEST(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes)
+{
+    uint64_t refused = 0;
+    uint64_t lossy = 0;
+    for (uint64_t seed = 2; seed < 10 && (refused == 0 || lossy == 0); seed++)
+        harm_every_run(seed, &refused, &lossy);
     print_message("%" PRIu64 " refused the mount, %" PRIu64 " cost inodes\n", refused, lossy);
     assert_true(refused > 0 && lossy > 0);
-    world_destroy(start);
 }
 
 enum {

@@ -6,6 +6,7 @@
 #include "tests/sim/scenario.h"
 #include "tests/sim/verify.h"
 #include "tests/unit/testing.h"
+#include "txn/check.h"
 
 static const struct profile cramped = {.name = "cramped",
                                        .blocks = 4096,
@@ -49,7 +50,7 @@ static bool run_with_fault(struct world *start, struct fault fault, uint64_t nth
         driver_idle(world);
         world->fs.engine.volume.now_ns += VOLUME_RETRY_NS;
         verify_all(world);
-        audit_books(world);
+        engine_check(&world->fs.engine, true);
     }
     world = scenario_restart(world, nth / fault.stride % 2 ? SIM_POWER_CUT : SIM_PROCESS_KILL);
     audit_device(world);
