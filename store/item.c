@@ -6,8 +6,6 @@
 #include <stdlib.h>
 
 enum {
-    EXTERNAL_WEIGHT = 256, /* so a segment spans at most 1 MiB of a large file */
-    EXTENT_BYTES_MAX = 6 + 8,
     MALLOC_OVERHEAD = 8,
     MALLOC_UNIT = 16,
 };
@@ -198,15 +196,4 @@ uint32_t item_memory(const struct item *item)
         return 0;
     const size_t bytes = allocation_bytes(item->form, item->size) + MALLOC_OVERHEAD;
     return (uint32_t)(div_round_up(bytes, MALLOC_UNIT) * MALLOC_UNIT + KEYTABLE_BYTES_PER_NODE);
-}
-
-struct item_cost item_cost(const struct item *item, bool external)
-{
-    if (!item)
-        return (struct item_cost){0, 0};
-    const uint32_t head = 1 + key_bytes(item->node.key);
-    if (external || item_is_external(item))
-        return (struct item_cost){head + EXTENT_BYTES_MAX, EXTERNAL_WEIGHT};
-    const uint32_t bytes = head + varint_bytes(item->size) + item->size;
-    return (struct item_cost){bytes, bytes};
 }

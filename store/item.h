@@ -82,7 +82,33 @@ struct item_cost {
     uint64_t weight;
 };
 
+enum {
+    ITEM_EXTERNAL_WEIGHT = 256, /* so a segment spans at most 1 MiB of a large file */
+    ITEM_EXTENT_BYTES_MAX = 6 + 8,
+};
+
 /* With `external`, the cost of an inline item once it is given an extent. */
-struct item_cost item_cost(const struct item *item, bool external);
+static inline struct item_cost item_cost(const struct item *item, bool external)
+{
+    if (!item)
+        return (struct item_cost){0, 0};
+    const uint32_t head = 1 + key_bytes(item->node.key);
+    if (external || item_is_external(item))
+        return (struct item_cost){head + ITEM_EXTENT_BYTES_MAX, ITEM_EXTERNAL_WEIGHT};
+    const uint32_t bytes = head + varint_bytes(item->size) + item->size;
+    return (struct item_cost){bytes, bytes};
+}
+
+/* Takes `old` out of a sum, and puts `next` in. Either may be NULL. */
+static inline void item_cost_replace(struct item_cost *sum, const struct item *old,
+                                     const struct item *next, bool external)
+{
+    if (!external && old && next && old->form == next->form && old->size == next->size)
+        return; /* as for most writes */
+    const struct item_cost less = item_cost(old, false);
+    const struct item_cost more = item_cost(next, external);
+    sum->bytes += more.bytes - less.bytes;
+    sum->weight += more.weight - less.weight;
+}
 
 #endif

@@ -171,10 +171,7 @@ void store_install(struct store *store, struct segment *segment, struct item *ol
     else if (next)
         keytable_insert(&store->items, &next->entry);
 
-    const struct item_cost less = item_cost(old, false);
-    const struct item_cost more = item_cost(next, false);
-    segment->cost.bytes += more.bytes - less.bytes;
-    segment->cost.weight += more.weight - less.weight;
+    item_cost_replace(&segment->cost, old, next, false);
     store->memory += (uint64_t)item_memory(next) - item_memory(old);
     if (item_is_external(old)) {
         numbers_push(&segment->dead, item_extent(old).block);

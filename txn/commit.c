@@ -154,10 +154,7 @@ static int survey_segment(struct txn *txn, struct write **at, struct survey *sur
         const struct write *write = *at;
         if (!write->plan.segment)
             continue;
-        const struct item_cost less = item_cost(write->plan.old, false);
-        const struct item_cost more = item_cost(write->item, write->plan.external);
-        cost.bytes += more.bytes - less.bytes;
-        cost.weight += more.weight - less.weight;
+        item_cost_replace(&cost, write->plan.old, write->item, write->plan.external);
         log_bytes += logged_bytes(write);
         dead += item_is_external(write->plan.old);
         survey->demand.growth_bytes += live_bytes(write->item) - live_bytes(write->plan.old);

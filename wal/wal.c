@@ -216,13 +216,13 @@ static void put_record(struct wal_group *group, const struct record *record, str
 struct wal_span wal_append(struct wal *wal, const struct record *record)
 {
     assert(open_group(wal));
-    assert(record_bytes(record) <= WAL_BODY_BYTES || record->type <= RECORD_PATCH);
     struct wal_group *group = open_group(wal);
     struct wal_span span = {.count = 0};
     struct record rest = *record;
     /* No record spans blocks, so that each block can be read by itself. */
     while (record_bytes(&rest) > room_in_block(group)) {
         const uint32_t room = room_in_block(group);
+        assert(rest.type <= RECORD_PATCH || record_bytes(&rest) <= WAL_BODY_BYTES);
         if (rest.type <= RECORD_PATCH && room > 2 * RECORD_HEAD_BYTES_MAX) {
             const struct record part = record_split(&rest, room - RECORD_HEAD_BYTES_MAX);
             put_record(group, &part, &span);
