@@ -44,6 +44,31 @@ class CheckLayers(harness.TestCase):
                 self.assertEqual((done.returncode, done.stderr),
                                  (1, f"{name}:2: includes {header[1:-1]}, but {reason}\n"))
 
+    def test_private_header_stays_in_its_folder(self):
+        self.write("txn/state.h", "")
+        self.write("tests/x.c", '#include "txn/state.h"\n')
+        run(SCRIPTS / "check-layers", self.tmp)
+        self.write("fs/x.c", '#include "txn/state.h"\n')
+        self.assertIn("private to txn/", run(SCRIPTS / "check-layers", self.tmp, status=1).stderr)
+
+    def test_modules_that_include_each_other_fail(self):
+        self.write("txn/b.h", '#include "txn/a.h"\n')
+        self.write("txn/b.c", '#include "txn/b.h"\n')
+        run(SCRIPTS / "check-layers", self.tmp)
+        self.write("txn/a.c", '#include "txn/b.h"\n')
+        self.assertRegex(run(SCRIPTS / "check-layers", self.tmp, status=1).stderr,
+                         "include each other: txn/(a -> txn/b|b -> txn/a)")
+
+    def test_only_its_owner_writes_a_structure(self):
+        self.write("wal/x.c", "wal->head += 1;\n")
+        self.write("txn/x.c", "engine->seq = engine->wal.head == 1;\n")
+        run(SCRIPTS / "check-layers", self.tmp)
+        for line in "engine->wal.head = 1;", "wal->totals.seq++;", "txn->engine->store.tick |= 1;":
+            with self.subTest(line):
+                self.write("txn/x.c", line)
+                self.assertRegex(run(SCRIPTS / "check-layers", self.tmp, status=1).stderr,
+                                 "^txn/x.c:1: writes .*, which only (wal|store)/ may")
+
     def test_folder_without_a_layer_fails(self):
         self.write("extra/x.c", "")
         self.assertIn("has no layer", run(SCRIPTS / "check-layers", self.tmp, status=1).stderr)
