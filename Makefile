@@ -49,7 +49,7 @@ MODULE := $(BUILD)/lib/lapsefs/cluster.so
 PROGRAMS := $(addprefix $(BUILD)/bin/,\
 	lapsefs mkfs.lapsefs fsck.lapsefs mount.lapsefs umount.lapsefs)
 # What the C tests and the fuzzers link with.
-UNDER_TEST := $(filter-out %/main.o,$(call objects,fsck)) $(ENGINE)
+UNDER_TEST := $(filter-out %/main.o,$(call objects,fsck tests/simdev)) $(ENGINE)
 
 # A target that installs packages builds in a second make, once they are there, on every core.
 SUBMAKE = +$(MAKE) $(if $(filter -j%,$(MAKEFLAGS)),,-j$(shell nproc))

@@ -1,7 +1,7 @@
 #include "cli/cluster.h"
 
 #include "cli/keyfile.h"
-#include "dev/file.h"
+#include "dev/real/file.h"
 #include "fs/replica.h"
 #include "repl/address.h"
 

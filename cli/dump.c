@@ -6,7 +6,7 @@
 #include "ckpt/table.h"
 #include "cli/command.h"
 #include "dev/btree.h"
-#include "dev/file.h"
+#include "dev/real/file.h"
 
 #include <errno.h>
 #include <inttypes.h>

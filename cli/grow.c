@@ -1,7 +1,7 @@
 #include "base/units.h"
 #include "cli/command.h"
 #include "cli/status.h"
-#include "dev/host.h"
+#include "dev/real/host.h"
 
 #include <err.h>
 #include <errno.h>

@@ -3,7 +3,7 @@
 #include "base/units.h"
 #include "base/util.h"
 #include "cli/status.h"
-#include "dev/host.h"
+#include "dev/real/host.h"
 
 #include <inttypes.h>
 #include <stdlib.h>

@@ -1,6 +1,6 @@
 /* Searching and editing. A node splits when it overflows and goes when it empties; nodes are not
  * merged, since the three trees are small beside what they describe. */
-#include "dev/btree_cache.h"
+#include "dev/btree.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -28,8 +28,10 @@ void btree_init(struct btree *tree, struct volume *volume, struct free_list *fre
 
 void btree_destroy(struct btree *tree)
 {
+    assert(tree->loading == 0);
     btree_node_free(tree->root.node);
     tree->root.node = NULL;
+    assert(tree->nodes == 0);
 }
 
 static bool is_empty(const struct btree *tree)
@@ -81,7 +83,7 @@ int btree_first_in(struct btree *tree, struct key_range range, struct btree_entr
     return rc == 0 && key_less(range.last, entry->key.key) ? -ENOENT : rc;
 }
 
-/* Loads the path to where `key` belongs, and makes room to note the blocks that it may give up. */
+/* Loads the path to where `key` belongs, and reserves room for the blocks that it may free. */
 static int descend(struct btree *tree, struct btree_key key, struct path *path)
 {
     struct btree_link *link = &tree->root;
@@ -94,6 +96,7 @@ static int descend(struct btree *tree, struct btree_key key, struct path *path)
         uint32_t at = lower_bound(node, key);
         if (node->level > 0 && at == node->count)
             at--;
+        assert(path->depth < BTREE_LEVELS_MAX);
         path->links[path->depth] = link;
         path->at[path->depth++] = at;
         if (node->level == 0)
@@ -103,20 +106,20 @@ static int descend(struct btree *tree, struct btree_key key, struct path *path)
     }
 }
 
-static void give_up_blocks(struct btree *tree, struct btree_link *link)
+static void free_blocks_of(struct btree *tree, struct btree_link *link)
 {
     if (link->ref.blocks[0] != 0)
         free_list_add(tree->freed, link->ref.blocks, 2);
     link->ref = (struct btree_ref){0};
 }
 
-/* A node that is already changed keeps any new place: nothing has been written there yet. */
+/* A node that is already changed keeps any blocks that btree_place gave it: they are unwritten. */
 static void mark_changed(struct btree *tree, const struct path *path)
 {
     for (uint32_t step = 0; step < path->depth; step++) {
         struct btree_link *link = path->links[step];
         if (!link->node->changed)
-            give_up_blocks(tree, link);
+            free_blocks_of(tree, link);
         link->node->changed = true;
     }
 }
@@ -136,6 +139,8 @@ static uint32_t node_bytes(const struct btree_node *node)
 
 static void insert_slot(struct btree_node *node, uint32_t at, struct btree_slot *slot)
 {
+    assert(at <= node->count && node->count < ARRAY_COUNT(node->slots));
+    assert(node->changed);
     for (uint32_t i = node->count++; i > at; i--)
         node->slots[i] = node->slots[i - 1];
     node->slots[at] = slot;
@@ -143,6 +148,8 @@ static void insert_slot(struct btree_node *node, uint32_t at, struct btree_slot 
 
 static void remove_slot(struct btree_node *node, uint32_t at)
 {
+    assert(at < node->count && node->changed);
+    assert(!node->slots[at]->child.node);
     free(node->slots[at]);
     node->count--;
     for (uint32_t i = at; i < node->count; i++)
@@ -193,6 +200,7 @@ static struct btree_slot *spare_slot_for(struct spares *spares, struct btree_lin
 /* Moves the lower half of a node into a new one, and returns the slot that points at that. */
 static struct btree_slot *split(struct btree_node *node, struct spares *spares)
 {
+    assert(node->count >= 2);
     struct btree_node *lower = spare_node(spares, node->level);
     const uint32_t half = node_bytes(node) / 2;
     for (uint32_t bytes = 0; bytes < half && lower->count + 1 < node->count; lower->count++) {
@@ -290,7 +298,7 @@ int btree_delete(struct btree *tree, struct btree_key key)
         remove_slot(link->node, path.at[step]);
         if (link->node->count > 0)
             break;
-        give_up_blocks(tree, link);
+        free_blocks_of(tree, link);
         btree_node_free(link->node);
         link->node = NULL;
     }

@@ -32,6 +32,7 @@ void btree_node_free(struct btree_node *node)
         btree_node_free(node->slots[i]->child.node);
         free(node->slots[i]);
     }
+    assert(!node->is_loading && node->tree->nodes > 0);
     node->tree->nodes--;
     free(node);
 }
@@ -62,6 +63,7 @@ static void on_read(struct transfer *transfer, int result)
     (void)result; /* one good copy is enough */
     struct btree_node *node = transfer->context;
     struct volume *volume = transfer->volume;
+    assert(node->is_loading && node->count == 0 && node->tree->loading > 0);
     struct stripe stripe;
     btree_ref_stripe(&node->source, volume, &stripe);
     node->error =
@@ -164,6 +166,7 @@ static int write_node(struct btree_link *link, void *context)
     struct btree_page page = {.level = (uint32_t)node->level, .count = node->count};
     for (uint32_t i = 0; i < node->count; i++) {
         const struct btree_slot *slot = node->slots[i];
+        assert(node->level == 0 || slot->child.ref.blocks[0] != 0);
         struct encoder out = encoder_make(refs[i], BTREE_REF_BYTES);
         btree_ref_encode(&out, &slot->child.ref);
         page.entries[i] =

@@ -1,9 +1,29 @@
-/* Nodes in memory: what btree.c, which edits them, shares with btree_cache.c, which moves them to
- * and from the device. */
+/* A B+tree's nodes in memory: reading them, writing the changed ones, and dropping the rest.
+ * dev/btree.h searches and edits them, and has the invariants. */
 #ifndef DEV_BTREE_CACHE_H
 #define DEV_BTREE_CACHE_H
 
-#include "dev/btree.h"
+#include "dev/btree_node.h"
+#include "dev/free_list.h"
+
+/* A pointer to a node, on the device and in memory. */
+struct btree_link {
+    struct btree_ref ref;    /* zero while the node is changed and not yet placed */
+    struct btree_node *node; /* NULL if it is not in memory */
+};
+
+struct btree {
+    struct volume *volume;
+    struct free_list *freed; /* receives the blocks that nodes give up */
+    struct btree_link root;
+    uint64_t nodes;      /* in memory */
+    uint64_t nodes_kept; /* by the last btree_shed */
+    uint32_t loading;
+};
+
+enum {
+    BTREE_NODE_MEMORY_BYTES = 8192, /* about what a node takes in memory */
+};
 
 struct btree_slot {
     struct btree_key key;
@@ -27,6 +47,21 @@ struct btree_node {
     uint32_t count;
     struct btree_slot *slots[BTREE_ENTRIES_MAX + 1]; /* one more than fits, until it is split */
 };
+
+/* The blocks that btree_place would ask for. */
+uint64_t btree_blocks_wanted(struct btree *tree);
+/* Gives each changed node that has none its two blocks. */
+void btree_place(struct btree *tree, void (*take)(void *context, uint64_t blocks[2]),
+                 void *context);
+/* Hands `emit` a transfer to write for each changed node, and updates root.ref. */
+int btree_write(struct btree *tree, void (*emit)(void *context, struct transfer *transfer),
+                void *context);
+/* The nodes that are in memory and their children, which is all once every leaf has been read. */
+uint64_t btree_count_nodes(const struct btree *tree);
+/* Drops the leaves that are unchanged. */
+void btree_shed(struct btree *tree);
+
+/* ---- For dev/btree.c ---- */
 
 /* Makes link->node usable. `level` is the one that it must have. */
 int btree_cache_load(struct btree *tree, struct btree_link *link, int32_t level);

@@ -23,12 +23,14 @@ bool btree_ref_stripe(const struct btree_ref *ref, const struct volume *volume,
 
 void btree_page_encode(const struct btree_page *page, uint8_t *block)
 {
+    assert(page->level < BTREE_LEVELS_MAX && page->count > 0 && page->count <= BTREE_ENTRIES_MAX);
     struct encoder out = encoder_make(block, BLOCK_BYTES);
     encode_u8(&out, (uint8_t)page->level);
     encode_u8(&out, 0);
     encode_u16(&out, (uint16_t)page->count);
     for (uint32_t i = 0; i < page->count; i++) {
         const struct btree_entry *entry = &page->entries[i];
+        assert(i == 0 || btree_key_less(entry[-1].key, entry->key));
         encode_u64(&out, entry->key.key.hi);
         encode_u64(&out, entry->key.key.lo);
         encode_u64(&out, entry->key.sub);

@@ -10,20 +10,6 @@ enum {
     APART_BLOCKS = 64
 };
 
-struct space_region {
-    uint8_t used[SPACE_REGION_BYTES]; /* what the tree is to say */
-    uint8_t busy[SPACE_REGION_BYTES]; /* that, and what awaits release or lies outside the data */
-    uint32_t ready;                   /* the clear bits of `busy` */
-    uint32_t runs;                    /* its clear bytes */
-    bool touched;
-    bool unsaved;
-};
-
-static bool test_bit(const uint8_t *bits, uint64_t block)
-{
-    return bits[block % SPACE_REGION_BLOCKS / 8] >> (block % 8) & 1;
-}
-
 static void flip_bit(uint8_t *bits, uint64_t block)
 {
     bits[block % SPACE_REGION_BLOCKS / 8] ^= (uint8_t)(1U << (block % 8));
@@ -79,7 +65,7 @@ void space_destroy(struct space *space)
     numbers_free(&space->touched);
 }
 
-static void note_free_blocks_in(struct space *space, uint64_t number)
+static void lower_search_hints(struct space *space, uint64_t number)
 {
     space->first_free = min_u64(space->first_free, number);
     space->first_run = min_u64(space->first_run, number);
@@ -94,7 +80,7 @@ static void refresh(struct space *space, uint64_t number)
     memcpy(region->busy, region->used, SPACE_REGION_BYTES);
     if (!volume_holds(space->volume, first) || !volume_holds(space->volume, last)) {
         for (uint64_t block = first; block <= last; block++) {
-            if (!volume_holds(space->volume, block) && !test_bit(region->busy, block))
+            if (!volume_holds(space->volume, block) && !space_bit(region->busy, block))
                 flip_bit(region->busy, block);
         }
     }
@@ -108,7 +94,7 @@ static void refresh(struct space *space, uint64_t number)
     }
     space->ready += region->ready;
     space->runs += region->runs;
-    note_free_blocks_in(space, number);
+    lower_search_hints(space, number);
 }
 
 static int load(struct space *space, uint64_t number)
@@ -134,6 +120,7 @@ static int load(struct space *space, uint64_t number)
 static struct space_region *flip_used(struct space *space, uint64_t block)
 {
     struct space_region *region = space->regions[block / SPACE_REGION_BLOCKS];
+    assert(region && volume_holds(space->volume, block));
     flip_bit(region->used, block);
     region->unsaved = true;
     if (!region->touched)
@@ -145,6 +132,7 @@ static struct space_region *flip_used(struct space *space, uint64_t block)
 static void mark_taken(struct space *space, uint64_t block)
 {
     struct space_region *region = flip_used(space, block);
+    assert(!space_bit(region->busy, block) && region->ready > 0);
     const bool breaks_run = is_in_run(region, block);
     flip_bit(region->busy, block);
     region->runs -= breaks_run;
@@ -163,7 +151,7 @@ static int load_expecting(struct space *space, uint64_t block, bool used)
     if (rc < 0)
         return rc;
     const struct space_region *region = space->regions[block / SPACE_REGION_BLOCKS];
-    return test_bit(region->used, block) == used ? 0 : -EUCLEAN;
+    return space_bit(region->used, block) == used ? 0 : -EUCLEAN;
 }
 
 int space_claim(struct space *space, uint64_t block)
@@ -223,7 +211,7 @@ static bool find_free(struct space *space, bool long_run, uint64_t *block)
             continue;
         *block = *number * SPACE_REGION_BLOCKS + (uint64_t)at * 8 +
                  (uint64_t)__builtin_ctz(~(uint32_t)region->busy[at]);
-        while (*block % SPACE_REGION_BLOCKS > 0 && !test_bit(region->busy, *block - 1))
+        while (*block % SPACE_REGION_BLOCKS > 0 && !space_bit(region->busy, *block - 1))
             --*block;
         return true;
     }
@@ -233,6 +221,7 @@ static bool find_free(struct space *space, bool long_run, uint64_t *block)
 void space_take(struct space *space, uint64_t *blocks, uint64_t count)
 {
     assert(count <= space->ready);
+    assert(count == 0 || space->claims.count == 0);
     space->free = excess_u64(space->free, count);
     for (uint64_t taken = 0; taken < count;) {
         uint64_t block = 0;
@@ -245,7 +234,7 @@ void space_take(struct space *space, uint64_t *blocks, uint64_t count)
             mark_taken(space, block);
             blocks[taken++] = block++;
         } while (taken < count && block % SPACE_REGION_BLOCKS > 0 &&
-                 !test_bit(region->busy, block));
+                 !space_bit(region->busy, block));
     }
 }
 
@@ -258,7 +247,7 @@ void space_take_apart(struct space *space, uint64_t blocks[2])
         const struct space_region *region = space->regions[block / SPACE_REGION_BLOCKS];
         if (!region || region->ready == 0) {
             block |= SPACE_REGION_BLOCKS - 1;
-        } else if (!test_bit(region->busy, block)) {
+        } else if (!space_bit(region->busy, block)) {
             mark_taken(space, block);
             space->free = excess_u64(space->free, 1);
             blocks[1] = block;
@@ -272,11 +261,12 @@ void space_untake(struct space *space, const uint64_t *blocks, uint64_t count)
 {
     for (uint64_t i = 0; i < count; i++) {
         struct space_region *region = flip_used(space, blocks[i]);
+        assert(space_bit(region->busy, blocks[i]) && !space_bit(region->used, blocks[i]));
         flip_bit(region->busy, blocks[i]);
         region->ready++;
         region->runs += is_in_run(region, blocks[i]);
         space->runs += is_in_run(region, blocks[i]);
-        note_free_blocks_in(space, blocks[i] / SPACE_REGION_BLOCKS);
+        lower_search_hints(space, blocks[i] / SPACE_REGION_BLOCKS);
     }
     space->ready += count;
     space->free += count;
@@ -334,7 +324,7 @@ void space_release(struct space *space)
 
 void space_grow(struct space *space, uint64_t blocks)
 {
-    assert(space->pending == 0);
+    assert(space->pending == 0 && blocks >= space->volume->blocks);
     const uint64_t last = space->region_count - 1;
     space->free += blocks - space->volume->blocks;
     space->volume->blocks = blocks;

@@ -12,12 +12,8 @@
 #define DEV_SPACE_H
 
 #include "dev/btree.h"
+#include "dev/space_region.h"
 #include "dev/super.h"
-
-enum {
-    SPACE_REGION_BLOCKS = 4096,
-    SPACE_REGION_BYTES = SPACE_REGION_BLOCKS / 8
-};
 
 struct space {
     struct volume *volume;

@@ -47,6 +47,8 @@ static uint64_t content_checksum(const struct transfer *transfer)
 
 void stripe_seal(struct stripe *stripe, struct transfer *transfer)
 {
+    assert(stripe->bytes > 0 && stripe->bytes <= STRIPE_BYTES_MAX);
+    assert(transfer->count == stripe_blocks(stripe));
     const uint32_t data_blocks = transfer->count - 1;
     memset(transfer->data + stripe->bytes, 0,
            (size_t)transfer->count * BLOCK_BYTES - stripe->bytes);
@@ -57,6 +59,7 @@ void stripe_seal(struct stripe *stripe, struct transfer *transfer)
 
 int stripe_mend(const struct stripe *stripe, struct transfer *transfer, int32_t *mended)
 {
+    assert(transfer->count == stripe_blocks(stripe) && transfer->pending == 0);
     /* With one bad block, the XOR of them all is exactly the bits that are wrong in it. */
     static const uint8_t zeros[BLOCK_BYTES];
     uint8_t wrong[BLOCK_BYTES] = {0};

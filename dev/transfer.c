@@ -66,6 +66,7 @@ static void on_request(struct dev_request *request, int result)
 {
     struct transfer_run *run = request->context;
     struct transfer *transfer = run->transfer;
+    assert(transfer->pending > 0 && transfer->volume->transfers > 0);
     const bool reading = request->opcode == DEV_READ;
 
     if (result < 0 && (!reading || run->retried > 0)) {
@@ -88,6 +89,8 @@ static void on_request(struct dev_request *request, int result)
 void transfer_start(struct transfer *transfer, enum dev_opcode opcode, transfer_done_fn *done,
                     void *context)
 {
+    assert(transfer->pending == 0);
+    assert((opcode == DEV_FLUSH) == (transfer->count == 0));
     transfer->done = done;
     transfer->context = context;
     transfer->result = 0;
@@ -120,6 +123,7 @@ void transfer_free(struct transfer *transfer)
 {
     if (!transfer)
         return;
+    assert(transfer->pending == 0);
     free(transfer->data);
     free(transfer->runs);
     free(transfer);

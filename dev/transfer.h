@@ -8,6 +8,8 @@
 
 #include "dev/volume.h"
 
+#include <assert.h>
+
 struct transfer;
 
 /* `result` is the first error. The transfer is the callee's, to free or to start again. */
@@ -38,6 +40,7 @@ void transfer_free(struct transfer *transfer);
 
 static inline uint8_t *transfer_block(const struct transfer *transfer, uint64_t index)
 {
+    assert(index < transfer->count);
     return transfer->data + index * BLOCK_BYTES;
 }
 

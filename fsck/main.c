@@ -3,7 +3,7 @@
 #include "base/quote.h"
 #include "base/units.h"
 #include "base/usage.h"
-#include "dev/file.h"
+#include "dev/real/file.h"
 #include "fsck/fsck.h"
 
 #include <err.h>

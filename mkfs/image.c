@@ -2,7 +2,7 @@
 
 #include "base/units.h"
 #include "base/util.h"
-#include "dev/host.h"
+#include "dev/real/host.h"
 
 #include <err.h>
 #include <errno.h>

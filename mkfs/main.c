@@ -2,8 +2,8 @@
  * was. */
 #include "base/progress.h"
 #include "base/units.h"
-#include "dev/file.h"
-#include "dev/loop.h"
+#include "dev/real/file.h"
+#include "dev/real/loop.h"
 #include "fs/format.h"
 #include "mkfs/arguments.h"
 #include "mkfs/image.h"

@@ -3,7 +3,7 @@
 #define MKFS_SIGNATURE_H
 
 #include "base/error.h"
-#include "dev/claim.h"
+#include "dev/real/claim.h"
 
 #include <stdint.h>
 

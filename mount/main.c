@@ -1,6 +1,6 @@
 /* mount.lapsefs: claims the device, clears the mount point, and serves until it is unmounted. */
-#include "dev/file.h"
-#include "dev/host.h"
+#include "dev/real/file.h"
+#include "dev/real/host.h"
 #include "mount/process/arguments.h"
 #include "mount/process/daemon.h"
 #include "mount/process/helper.h"

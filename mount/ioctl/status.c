@@ -1,7 +1,7 @@
 /* The status reports. Keys are never renamed or withdrawn; lapsefs(1) describes them. */
 #include "mount/ioctl/status.h"
 
-#include "dev/file.h"
+#include "dev/real/file.h"
 #include "mount/process/options.h"
 #include "mount/upcall/server_state.h"
 

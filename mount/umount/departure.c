@@ -1,7 +1,7 @@
 #include "mount/umount/departure.h"
 
 #include "base/textfile.h"
-#include "dev/claim.h"
+#include "dev/real/claim.h"
 
 #include <errno.h>
 #include <inttypes.h>

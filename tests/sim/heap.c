@@ -1,6 +1,6 @@
 #include "tests/sim/heap.h"
 
-#include "dev/sim.h"
+#include "tests/simdev/sim.h"
 
 // NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp): the linker's names
 void *__real_malloc(size_t bytes);

@@ -3,7 +3,7 @@
 #ifndef TESTS_SIM_HEAP_H
 #define TESTS_SIM_HEAP_H
 
-#include "dev/sim_memory.h"
+#include "tests/simdev/memory.h"
 
 #include <string.h>
 

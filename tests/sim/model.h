@@ -6,8 +6,8 @@
 #ifndef TESTS_SIM_MODEL_H
 #define TESTS_SIM_MODEL_H
 
-#include "dev/sim_memory.h"
 #include "tests/sim/op.h"
+#include "tests/simdev/memory.h"
 
 enum {
     MODEL_ROOT = 1 /* node 0 is none */

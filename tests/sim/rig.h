@@ -2,9 +2,9 @@
 #ifndef TESTS_SIM_RIG_H
 #define TESTS_SIM_RIG_H
 
-#include "dev/sim.h"
 #include "fs/format.h"
 #include "fs/fs.h"
+#include "tests/simdev/sim.h"
 
 #include <errno.h>
 #include <stdio.h>

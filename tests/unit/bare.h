@@ -2,8 +2,8 @@
 #ifndef TESTS_UNIT_BARE_H
 #define TESTS_UNIT_BARE_H
 
-#include "dev/sim.h"
 #include "dev/transfer.h"
+#include "tests/simdev/sim.h"
 #include "tests/unit/testing.h"
 
 enum {

@@ -3,10 +3,10 @@
 #define TESTS_UNIT_FSCK_FIXTURE_H
 
 #include "ckpt/table.h"
-#include "dev/sim.h"
 #include "fs/fs.h"
 #include "fs/tree.h"
 #include "fsck/fsck.h"
+#include "tests/simdev/sim.h"
 #include "tests/unit/testing.h"
 
 enum {

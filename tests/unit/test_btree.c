@@ -1,4 +1,4 @@
-#include "dev/btree_cache.h"
+#include "dev/btree_check.h"
 
 #include "base/random.h"
 #include "tests/unit/bare.h"
@@ -40,6 +40,7 @@ static struct btree_ref save(struct forest *forest)
     const uint64_t wanted = forest->taken + btree_blocks_wanted(&forest->tree);
     btree_place(&forest->tree, take, forest);
     assert_int_equal(forest->taken, wanted);
+    btree_check(&forest->tree);
     assert_int_equal(btree_write(&forest->tree, bare_write, NULL), 0);
     return forest->tree.root.ref;
 }
@@ -54,6 +55,7 @@ static void set(struct forest *forest, uint64_t n, uint32_t length)
     else if (forest->lengths[n] > 0)
         assert_int_equal(AWAITED(&forest->bare.volume, btree_delete(&forest->tree, entry.key)), 0);
     forest->lengths[n] = length;
+    btree_check(&forest->tree);
 }
 
 static void check(struct forest *forest, const uint32_t lengths[KEYS])
@@ -128,8 +130,11 @@ TEST(test_a_node_survives_one_bad_copy_and_is_read_again_after_two)
     check(&forest, forest.lengths);
     bare_spoil(&forest.bare, root.blocks[1]);
     reopen(&forest, root);
+    assert_int_equal(btree_seek(&forest.tree, key_of(0), &entry), -E_WAIT);
+    btree_check(&forest.tree);
     assert_int_equal(AWAITED(&forest.bare.volume, btree_seek(&forest.tree, key_of(0), &entry)),
                      -EIO);
+    btree_check(&forest.tree);
     bare_spoil(&forest.bare, root.blocks[1]);
     forest.bare.volume.now_ns += VOLUME_RETRY_NS;
     check(&forest, forest.lengths);

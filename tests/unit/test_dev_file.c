@@ -1,7 +1,7 @@
 /* The real device on an image, once with each back end. tests/mount has block devices. */
 #include "base/util.h"
-#include "dev/backend.h"
-#include "dev/file.h"
+#include "dev/real/backend.h"
+#include "dev/real/file.h"
 #include "tests/unit/dev_io.h"
 #include "tests/unit/filter.h"
 
@@ -281,7 +281,7 @@ static void test_a_short_or_interrupted_transfer_resumes_where_it_stopped(void *
     assert_false(backend_advance(&backend, &request, 512));
     assert_false(backend_advance(&backend, &request, -EINTR));
     assert_false(backend_advance(&backend, &request, -EAGAIN));
-    const struct transfer rest = backend_next_transfer(&request);
+    const struct io_span rest = backend_next_span(&request);
     assert_ptr_equal(rest.data, data + 512);
     assert_int_equal(rest.offset, 5 * BLOCK_BYTES + 512);
     assert_int_equal(rest.bytes, sizeof(data) - 512);

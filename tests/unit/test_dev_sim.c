@@ -1,6 +1,6 @@
 /* The simulator must reach every state that dev.h allows, and no other. */
 #include "base/util.h"
-#include "dev/sim.h"
+#include "tests/simdev/sim.h"
 #include "tests/unit/dev_io.h"
 
 #include <errno.h>

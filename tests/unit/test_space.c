@@ -1,4 +1,4 @@
-#include "dev/space.h"
+#include "dev/space_check.h"
 
 #include "tests/unit/bare.h"
 
@@ -30,6 +30,7 @@ static void take(uint64_t count)
 {
     assert_int_equal(space_prepare(&space, count), 0);
     space_take(&space, blocks, count);
+    space_check(&space);
 }
 
 TEST(test_every_block_of_the_data_area_is_handed_out_once_in_order)
@@ -56,6 +57,7 @@ TEST(test_a_freed_block_is_busy_until_it_is_released)
     assert_false(space_is_saved(&space));
     assert_int_equal(space_save(&space), 0);
     assert_true(space_is_saved(&space));
+    space_check(&space);
     assert_int_equal(space_prepare(&space, 1), -ENOSPC);
     space_release(&space);
     assert_int_equal(space.free, 1);

@@ -1,8 +1,8 @@
-#include "dev/sim.h"
+#include "tests/simdev/sim.h"
 
 #include "base/random.h"
 #include "base/util.h"
-#include "dev/sim_media.h"
+#include "tests/simdev/media.h"
 
 #include <errno.h>
 #include <string.h>

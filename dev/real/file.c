@@ -1,8 +1,8 @@
-#include "dev/file.h"
+#include "dev/real/file.h"
 
 #include "base/util.h"
-#include "dev/backend.h"
-#include "dev/host.h"
+#include "dev/real/backend.h"
+#include "dev/real/host.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -98,7 +98,7 @@ static void file_close(struct dev *dev)
 
 static const struct dev_ops FILE_OPS = {file_submit, file_poll, file_resize, file_close};
 
-static void note_fallback(struct file_dev *file, const char *what, const char *why)
+static void set_fallback(struct file_dev *file, const char *what, const char *why)
 {
     const size_t used = strlen(file->fallback);
     (void)snprintf(file->fallback + used, sizeof(file->fallback) - used, "%s%s (%s)",
@@ -129,7 +129,7 @@ static bool enable_direct(struct file_dev *file)
     if (!obstacle && fcntl(fd, F_SETFL, O_DIRECT) < 0)
         obstacle = "the host's file system refuses O_DIRECT";
     if (obstacle)
-        note_fallback(file, "no direct I/O", obstacle);
+        set_fallback(file, "no direct I/O", obstacle);
     return !obstacle;
 }
 
@@ -149,9 +149,9 @@ static int start_backend(struct file_dev *file, const char *path, struct error *
         const int result = uring_open(&file->backend);
         if (result == 0)
             return 0;
-        note_fallback(file, "no io_uring", strerror(-result));
+        set_fallback(file, "no io_uring", strerror(-result));
     } else if (strcmp(choice, "threads") == 0) {
-        note_fallback(file, "no io_uring", "LAPSEFS_IO=threads");
+        set_fallback(file, "no io_uring", "LAPSEFS_IO=threads");
     } else {
         return error_set(error, -EINVAL, "LAPSEFS_IO=%s is unknown; use io_uring or threads",
                          choice);

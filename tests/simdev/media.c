@@ -1,4 +1,4 @@
-#include "dev/sim_media.h"
+#include "tests/simdev/media.h"
 
 #include <string.h>
 

@@ -1,7 +1,7 @@
 /* Loop devices, through which one image can be reached under two names. Both calls rely on sysfs
  * and on the caller's permissions, and find nothing where those do not let them look. */
-#ifndef DEV_LOOP_H
-#define DEV_LOOP_H
+#ifndef DEV_REAL_LOOP_H
+#define DEV_REAL_LOOP_H
 
 #include <limits.h>
 #include <stdbool.h>

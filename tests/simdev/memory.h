@@ -1,18 +1,25 @@
 /* The simulator's memory: allocation that tests can tell from the engine's, and block contents that
  * devices share until one of them writes. */
-#ifndef DEV_SIM_MEMORY_H
-#define DEV_SIM_MEMORY_H
+#ifndef TESTS_SIMDEV_MEMORY_H
+#define TESTS_SIMDEV_MEMORY_H
 
 #include "base/key.h"
 
+#include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
+
+#define SIM_BLOCKS_MAX (UINT64_C(1) << 25)
 
 _Noreturn void sim_abort(const char *reason);
 
 /* As realloc, but it aborts instead of failing. */
 void *sim_reallocate(void *memory, size_t bytes);
 void sim_free(void *memory);
+
+/* True inside a simulator's own calls of malloc, realloc and free. A test that wraps those to fail
+ * or count the engine's allocations lets these through. */
+bool sim_is_allocating(void);
 
 /* One block's content, immutable and counted. NULL is a block of zeros. */
 struct sim_page;

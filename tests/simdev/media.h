@@ -3,12 +3,21 @@
  * `current` is always `durable` with the cached writes applied in order. All zero is an empty
  * medium. Every call takes its own share of the pages that it keeps.
  */
-#ifndef DEV_SIM_MEDIA_H
-#define DEV_SIM_MEDIA_H
+#ifndef TESTS_SIMDEV_MEDIA_H
+#define TESTS_SIMDEV_MEDIA_H
 
 #include "base/random.h"
-#include "dev/sim.h"
-#include "dev/sim_memory.h"
+#include "tests/simdev/memory.h"
+
+enum {
+    SIM_SECTOR_BYTES = 512
+};
+
+enum sim_health {
+    SIM_BLOCK_GOOD,
+    SIM_BLOCK_UNREADABLE, /* reads get -EIO until it is written, as when a disk remaps a sector */
+    SIM_BLOCK_DEAD,       /* reads and writes get -EIO */
+};
 
 struct sim_cached_write {
     uint64_t serial;

@@ -5,12 +5,12 @@
  * threads. A request that reaches beyond `blocks` fails with -EIO. The device does not survive a
  * fork in the child.
  */
-#ifndef DEV_FILE_H
-#define DEV_FILE_H
+#ifndef DEV_REAL_FILE_H
+#define DEV_REAL_FILE_H
 
 #include "base/error.h"
-#include "dev/claim.h"
 #include "dev/dev.h"
+#include "dev/real/claim.h"
 
 #include <stdint.h>
 

@@ -1,6 +1,4 @@
-#include "dev/sim_memory.h"
-
-#include "dev/sim.h"
+#include "tests/simdev/memory.h"
 
 #include <assert.h>
 #include <stdio.h>

@@ -4,7 +4,7 @@
  *    lock, and `any_finished` mirrors them so that an idle poll needs neither.
  * 2. A thread starts only when a request finds none free, and takes no signals.
  */
-#include "dev/backend.h"
+#include "dev/real/backend.h"
 
 #include "base/util.h"
 

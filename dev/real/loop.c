@@ -1,4 +1,4 @@
-#include "dev/loop.h"
+#include "dev/real/loop.h"
 
 #include "base/textfile.h"
 

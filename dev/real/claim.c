@@ -1,8 +1,8 @@
-#include "dev/claim.h"
+#include "dev/real/claim.h"
 
 #include "base/monotonic.h"
 #include "base/util.h"
-#include "dev/loop.h"
+#include "dev/real/loop.h"
 
 #include <errno.h>
 #include <fcntl.h>

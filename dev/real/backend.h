@@ -1,10 +1,10 @@
-/* What dev/file.c asks of the ways to move bytes, and what those have in common.
+/* What dev/real/file.c asks of the ways to move bytes, and what those have in common.
  *
  * A request takes one or more system calls. Its `progress` is the bytes moved so far, or the
  * negative errno that ended it; one that arrives already failed must only be completed.
  */
-#ifndef DEV_BACKEND_H
-#define DEV_BACKEND_H
+#ifndef DEV_REAL_BACKEND_H
+#define DEV_REAL_BACKEND_H
 
 #include "dev/dev.h"
 
@@ -40,7 +40,7 @@ struct backend {
     uint32_t (*poll)(struct backend *backend, bool wait); /* as dev_poll */
     void (*close)(struct backend *backend);
 
-    /* Filled in by dev/file.c. */
+    /* Filled in by dev/real/file.c. */
     int fd;
     bool read_only;
     struct request_queue waiting; /* for the next poll to start */
@@ -50,13 +50,13 @@ int uring_open(struct backend **out);
 int threads_open(struct backend **out);
 
 /* The part of a read or a write that its next system call moves. */
-struct transfer {
+struct io_span {
     uint8_t *data;
     uint32_t bytes;
     uint64_t offset;
 };
 
-struct transfer backend_next_transfer(const struct dev_request *request);
+struct io_span backend_next_span(const struct dev_request *request);
 
 /* Accounts for a system call that gave a count or a negative errno. True if the request is over. */
 bool backend_advance(const struct backend *backend, struct dev_request *request, int64_t result);

@@ -7,7 +7,7 @@
  * 3. The ring's own descriptor is the event descriptor: it is readable while a completion is
  *    queued.
  */
-#include "dev/backend.h"
+#include "dev/real/backend.h"
 
 #include "base/util.h"
 
@@ -38,11 +38,11 @@ static void prepare(struct io_uring_sqe *entry, int fd, struct dev_request *requ
     } else if (request->opcode == DEV_FLUSH) {
         io_uring_prep_fsync(entry, fd, IORING_FSYNC_DATASYNC);
     } else {
-        const struct transfer transfer = backend_next_transfer(request);
+        const struct io_span span = backend_next_span(request);
         if (request->opcode == DEV_READ)
-            io_uring_prep_read(entry, fd, transfer.data, transfer.bytes, transfer.offset);
+            io_uring_prep_read(entry, fd, span.data, span.bytes, span.offset);
         else
-            io_uring_prep_write(entry, fd, transfer.data, transfer.bytes, transfer.offset);
+            io_uring_prep_write(entry, fd, span.data, span.bytes, span.offset);
         if (request->opcode == DEV_WRITE_SYNC)
             entry->rw_flags = RWF_DSYNC;
     }

@@ -1,24 +1,26 @@
-#include "dev/backend.h"
+#include "dev/real/backend.h"
 
 #include "base/util.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <sys/uio.h>
 #include <unistd.h>
 
 /* Linux cuts a longer transfer short, and a count must fit in io_uring's signed 32 bits. */
-#define TRANSFER_BYTES_MAX GIB
+#define SPAN_BYTES_MAX GIB
 
 static uint64_t bytes_left(const struct dev_request *request)
 {
     return (uint64_t)request->count * BLOCK_BYTES - (uint64_t)request->progress;
 }
 
-struct transfer backend_next_transfer(const struct dev_request *request)
+struct io_span backend_next_span(const struct dev_request *request)
 {
-    return (struct transfer){
+    assert(request->opcode != DEV_FLUSH && request->progress >= 0);
+    return (struct io_span){
         .data = request->data + request->progress,
-        .bytes = (uint32_t)min_u64(bytes_left(request), TRANSFER_BYTES_MAX),
+        .bytes = (uint32_t)min_u64(bytes_left(request), SPAN_BYTES_MAX),
         .offset = request->block * BLOCK_BYTES + (uint64_t)request->progress,
     };
 }
@@ -35,6 +37,7 @@ bool backend_advance(const struct backend *backend, struct dev_request *request,
         request->progress = refused && backend->read_only ? 0 : result;
         return true;
     }
+    assert(result < 0 || (uint64_t)result <= bytes_left(request));
     if (result == 0 && bytes_left(request) > 0)
         result = -EIO; /* the image was cut short under us */
     request->progress = result < 0 ? result : request->progress + result;
@@ -45,9 +48,9 @@ static int64_t system_call(int fd, const struct dev_request *request)
 {
     if (request->opcode == DEV_FLUSH)
         return fdatasync(fd) < 0 ? -errno : 0;
-    const struct transfer transfer = backend_next_transfer(request);
-    const struct iovec vector = {transfer.data, transfer.bytes};
-    const off_t offset = (off_t)transfer.offset;
+    const struct io_span span = backend_next_span(request);
+    const struct iovec vector = {span.data, span.bytes};
+    const off_t offset = (off_t)span.offset;
     const ssize_t count =
         request->opcode == DEV_READ
             ? preadv(fd, &vector, 1, offset)

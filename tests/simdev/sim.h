@@ -8,18 +8,14 @@
  *    with requests outstanding. So does running out of memory.
  * 4. Devices that descend from one another share memory, and belong to one thread.
  */
-#ifndef DEV_SIM_H
-#define DEV_SIM_H
+#ifndef TESTS_SIMDEV_SIM_H
+#define TESTS_SIMDEV_SIM_H
 
 #include "dev/dev.h"
+#include "tests/simdev/media.h"
 
 #include <stdbool.h>
 #include <stdint.h>
-
-#define SIM_BLOCKS_MAX (UINT64_C(1) << 25)
-enum {
-    SIM_SECTOR_BYTES = 512
-};
 
 struct sim;
 
@@ -53,12 +49,6 @@ void sim_set_hook(struct sim *sim, void (*hook)(struct sim *sim, void *context),
  * works again. */
 void sim_fail_calls(struct sim *sim, uint64_t nth, uint64_t count, int error);
 
-enum sim_health {
-    SIM_BLOCK_GOOD,
-    SIM_BLOCK_UNREADABLE, /* reads get -EIO until it is written, as when a disk remaps a sector */
-    SIM_BLOCK_DEAD,       /* reads and writes get -EIO */
-};
-
 void sim_set_health(struct sim *sim, uint64_t block, enum sim_health health);
 
 /* Makes flushes and synchronous writes lie, to show that a test notices. */
@@ -88,9 +78,5 @@ struct sim_counters {
 };
 
 struct sim_counters sim_counters(const struct sim *sim);
-
-/* True inside a simulator's own calls of malloc, realloc and free. A test that wraps those to fail
- * or count the engine's allocations lets these through. */
-bool sim_is_allocating(void);
 
 #endif

@@ -3,8 +3,8 @@
  * "Full means now" holds only if no write to the image can need room that the host may lack. So the
  * image must have no holes, share no blocks with another file, and be overwritten in place.
  */
-#ifndef DEV_HOST_H
-#define DEV_HOST_H
+#ifndef DEV_REAL_HOST_H
+#define DEV_REAL_HOST_H
 
 enum host_room {
     HOST_RESERVED,

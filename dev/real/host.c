@@ -1,4 +1,4 @@
-#include "dev/host.h"
+#include "dev/real/host.h"
 
 #include "base/key.h"
 

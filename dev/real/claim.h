@@ -6,8 +6,8 @@
  * its writes in flight keep the claim until they are over. A child that outlives its parent must
  * close the descriptors.
  */
-#ifndef DEV_CLAIM_H
-#define DEV_CLAIM_H
+#ifndef DEV_REAL_CLAIM_H
+#define DEV_REAL_CLAIM_H
 
 #include "base/error.h"
 
