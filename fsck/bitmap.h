@@ -4,6 +4,7 @@
 
 #include "dev/space.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <stdlib.h>
 
@@ -22,6 +23,7 @@ static inline int bitmap_init(struct bitmap *bitmap, uint64_t blocks)
 
 static inline bool bitmap_has(const struct bitmap *bitmap, uint64_t block)
 {
+    assert(block / SPACE_REGION_BLOCKS < bitmap->regions);
     return bitmap->bits[block / 8] >> (block % 8) & 1;
 }
 
@@ -37,6 +39,7 @@ static inline bool bitmap_add(struct bitmap *bitmap, uint64_t block)
 
 static inline const uint8_t *bitmap_region(const struct bitmap *bitmap, uint64_t region)
 {
+    assert(region < bitmap->regions);
     return bitmap->bits + region * SPACE_REGION_BYTES;
 }
 

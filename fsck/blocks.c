@@ -1,5 +1,6 @@
-/* Reading blocks, and noting who owns them and which of them redundancy restores. */
-#include "fsck/check.h"
+#include "fsck/blocks.h"
+
+#include "fsck/findings.h"
 
 struct transfer *blocks_read(struct check *check, const uint64_t *blocks, uint32_t count)
 {

@@ -1,5 +1,8 @@
-/* Making a segment's items from whatever is left of its image and its records. */
-#include "fsck/check.h"
+#include "fsck/content.h"
+
+#include "fsck/blocks.h"
+#include "fsck/ring.h"
+#include "fsck/segments.h"
 
 static void redo(struct check *check, struct content *content, const struct record *record)
 {
@@ -31,7 +34,7 @@ static void load_image(struct check *check, struct content *content, const struc
         return;
     }
     struct decoder in = decoder_make(transfer->data, image->bytes);
-    struct key_range rest = content->part->range;
+    struct key_range rest = content->segment->range;
     bool sound = true;
     for (struct record record; record_decode(&in, &record);) {
         const bool fits = key_range_holds(rest, record.key) &&
@@ -58,7 +61,7 @@ static void replay_spill(struct check *check, struct content *content, const str
         transfer ? decoder_make(transfer->data, stripe.bytes) : (struct decoder){.failed = true};
     for (struct record record; record_decode(&in, &record);) {
         if (key_range_holds(record_range(mention), record.key) &&
-            key_range_holds(content->part->range, record.key))
+            key_range_holds(content->segment->range, record.key))
             redo(check, content, &record);
     }
     if (in.failed)
@@ -76,8 +79,8 @@ static void replay_block(struct check *check, struct content *content, const uin
     }
     struct wal_cursor cursor = wal_cursor_make(block, &header, &check->volume.voids);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
-        if (!record_has_key(&record) || cursor.seq <= content->part->seq ||
-            !key_range_overlaps(record_range(&record), content->part->range))
+        if (!record_has_key(&record) || cursor.seq <= content->segment->seq ||
+            !key_range_overlaps(record_range(&record), content->segment->range))
             continue;
         if (record.type == RECORD_SPILL)
             replay_spill(check, content, &record);
@@ -86,25 +89,26 @@ static void replay_block(struct check *check, struct content *content, const uin
     }
 }
 
-void content_load(struct check *check, const struct part *part, struct content *content)
+void content_load(struct check *check, const struct fsck_segment *segment, struct content *content)
 {
-    if (content->part == part)
+    if (content->segment == segment)
         return;
     content_free(content);
-    content->part = part;
-    const struct stripe image = parts_image(check, part);
+    content->segment = segment;
+    const struct stripe image = segments_image(check, segment);
     if (image.bytes > 0)
         load_image(check, content, &image);
-    for (size_t done = 0; done < part->chain.count && !check->failure; done += RING_READ_BLOCKS) {
-        const uint64_t *positions = part->chain.items + done;
-        const uint32_t count = (uint32_t)min_u64(RING_READ_BLOCKS, part->chain.count - done);
+    for (size_t done = 0; done < segment->chain.count && !check->failure;
+         done += RING_READ_BLOCKS) {
+        const uint64_t *positions = segment->chain.items + done;
+        const uint32_t count = (uint32_t)min_u64(RING_READ_BLOCKS, segment->chain.count - done);
         struct transfer *transfer = ring_read(check, positions, count, false);
         for (uint32_t i = 0; transfer && i < count; i++)
             replay_block(check, content, transfer_block(transfer, i), positions[i]);
         transfer_free(transfer);
     }
     /* A segment that was whole and no longer is would lose items that nobody has been told of. */
-    if (content->loss && part->checked && !part->lost)
+    if (content->loss && segment->checked && !segment->lost)
         fsck_ok(check, -EIO);
 }
 
@@ -112,5 +116,5 @@ void content_free(struct content *content)
 {
     keymap_clear(&content->items, keymap_free_node);
     numbers_free(&content->dead);
-    *content = (struct content){.part = NULL};
+    *content = (struct content){.segment = NULL};
 }

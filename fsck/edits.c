@@ -1,6 +1,7 @@
-/* Edits: what a key's item should be instead. The check plans them, and a repair writes them into
- * the images of their segments. */
-#include "fsck/check.h"
+#include "fsck/edits.h"
+
+#include "fsck/content.h"
+#include "fsck/segments.h"
 
 struct edit {
     struct keymap_node node;
@@ -17,9 +18,9 @@ const struct item *edits_get(struct check *check, struct key key)
     const struct edit *edit = edit_of(keymap_find(&check->edits, key));
     if (edit)
         return edit->item;
-    const size_t index = parts_find(check, key);
-    struct content *content = &check->probed[index % CHECK_PROBED_PARTS];
-    content_load(check, parts_at(check, index), content);
+    const size_t index = segments_find(check, key);
+    struct content *content = &check->probed[index % CHECK_PROBED_SEGMENTS];
+    content_load(check, segments_at(check, index), content);
     return item_of(keymap_find(&content->items, key));
 }
 
@@ -132,7 +133,7 @@ void edits_unbind(struct check *check, struct key key, const struct dir_entry *e
 
 bool edits_apply(struct check *check, struct content *content, bool salvage)
 {
-    const struct key_range range = content->part->range;
+    const struct key_range range = content->segment->range;
     bool any = false;
     for (struct keymap_node *node = keymap_seek(&check->edits, range.first);
          node && key_range_holds(range, node->key); node = keymap_next(node)) {

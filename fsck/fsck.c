@@ -1,17 +1,31 @@
 /* A run: check, repair, and check again, until nothing more can be mended. Only the first repair
  * gives anything up, since only the first check is reported. */
-#include "fsck/check.h"
+#include "fsck/fsck.h"
 
-/* Of repairs that drain nothing from the log. One can leave work for the next, but never
- * for many. */
+#include "fsck/content.h"
+#include "fsck/edits.h"
+#include "fsck/index.h"
+#include "fsck/items.h"
+#include "fsck/links.h"
+#include "fsck/log.h"
+#include "fsck/names.h"
+#include "fsck/paths.h"
+#include "fsck/rebuild.h"
+#include "fsck/ring.h"
+#include "fsck/segments.h"
+#include "fsck/space.h"
+#include "fsck/supers.h"
+
+/* The most repairs that drain nothing from the log. One repair can leave work for the next, but a
+ * long series means that the device is failing. */
 enum {
     IDLE_REPAIRS_MAX = 8
 };
 
 static void check_free(struct check *check)
 {
-    for (size_t i = 0; i < parts_count(check); i++)
-        numbers_free(&parts_at(check, i)->chain);
+    for (size_t i = 0; i < segments_count(check); i++)
+        numbers_free(&segments_at(check, i)->chain);
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&check->patches, slot));)
         free(slot->pointer);
     wal_destroy(&check->wal);
@@ -22,11 +36,11 @@ static void check_free(struct check *check)
     free(check->claimed.bits);
     idmap_free(&check->shared);
     idmap_free(&check->patches);
-    buffer_free(&check->parts);
+    buffer_free(&check->segments);
     buffer_free(&check->images);
     rangeset_clear(&check->at_risk);
     content_free(&check->walked);
-    for (size_t i = 0; i < CHECK_PROBED_PARTS; i++)
+    for (size_t i = 0; i < CHECK_PROBED_SEGMENTS; i++)
         content_free(&check->probed[i]);
     buffer_free(&check->nodes);
     edits_free(check);
@@ -35,8 +49,9 @@ static void check_free(struct check *check)
 static int check_store(struct check *check, struct error *error)
 {
     static void (*const passes[])(struct check * check) = {
-        ring_find_end,    fsck_check_supers, fsck_check_table, fsck_check_log,   fsck_check_index,
-        fsck_check_items, fsck_check_space,  fsck_check_names, fsck_check_links, findings_flush,
+        ring_find_end,    fsck_check_supers,     fsck_check_segments, fsck_check_log,
+        fsck_check_index, fsck_check_items,      fsck_check_space,    fsck_check_names,
+        fsck_check_links, paths_report_deferred,
     };
     bool lone;
     const int rc = super_read(&check->volume, &check->super, &lone, error);
@@ -53,6 +68,7 @@ static int check_store(struct check *check, struct error *error)
 /* Returns how many it wrote. A block with two owners may be right for the other one. */
 static int64_t write_patches(struct check *check)
 {
+    assert(check->options->mode != FSCK_CHECK);
     int64_t written = 0;
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&check->patches, slot));) {
         if (idmap_find(&check->shared, slot->id))
@@ -127,7 +143,7 @@ int fsck_run(struct dev *dev, const struct fsck_options *options, struct fsck_re
     for (bool first = true;; first = false) {
         struct check check = {
             .options = options,
-            .quiet = !first,
+            .is_recheck = !first,
             .accepted_cut = accepted_cut,
             .volume = {.dev = dev, .read_only = options->mode == FSCK_CHECK},
         };
@@ -138,7 +154,7 @@ int fsck_run(struct dev *dev, const struct fsck_options *options, struct fsck_re
                 .left = check.counts,
                 .member = fsck_is_member(&check),
                 .partial = check.partial,
-                .commit = check.wal.totals.seq,
+                .commit = check.log.totals.seq,
                 .objects = check.inodes_found,
                 .blocks = check.volume.blocks - check.volume.first_block,
                 .blocks_used = check.owned.count,

@@ -1,6 +1,9 @@
-/* The log index against the log. It must have every position that a segment needs, and may have
- * other blocks of records. It alone can tell whose records a lost block held. */
-#include "fsck/check.h"
+#include "fsck/index.h"
+
+#include "fsck/findings.h"
+#include "fsck/log.h"
+#include "fsck/segments.h"
+#include "fsck/walk.h"
 
 struct index_check {
     struct idmap spills; /* those that it should list and has not yet, by first block */
@@ -17,25 +20,25 @@ static int compare_positions(const void *a, const void *b)
     return (left > right) - (left < right);
 }
 
-static bool check_position(struct check *check, struct part *part, uint64_t position)
+static bool check_position(struct check *check, struct fsck_segment *segment, uint64_t position)
 {
     if (position < check->super.log_start || position >= check->super.log_indexed)
         return false;
     const enum position_state state = check->log.states[position - check->super.log_start];
     if (state == POSITION_LOST)
-        parts_lose(check, part, "the log has lost some of its records");
-    part->indexed +=
-        part->chain.count > 0 && bsearch(&position, part->chain.items, part->chain.count,
-                                         sizeof(position), compare_positions);
+        segments_lose(check, segment, "the log has lost some of its records");
+    segment->indexed +=
+        segment->chain.count > 0 && bsearch(&position, segment->chain.items, segment->chain.count,
+                                            sizeof(position), compare_positions);
     return state != POSITION_PARITY;
 }
 
 static bool check_chain(struct check *check, const struct btree_entry *raw,
                         struct index_check *index)
 {
-    struct part *part = parts_at(check, parts_find(check, raw->key.key));
-    if (!key_equal(raw->key.key, part->range.last))
-        return part->lost;
+    struct fsck_segment *segment = segments_at(check, segments_find(check, raw->key.key));
+    if (!key_equal(raw->key.key, segment->range.last))
+        return segment->lost;
     if (!key_equal(raw->key.key, index->key))
         index->count = 0;
     index->key = raw->key.key;
@@ -50,7 +53,7 @@ static bool check_chain(struct check *check, const struct btree_entry *raw,
     index->last = positions[count - 1];
     bool sound = true;
     for (uint32_t i = 0; i < count; i++)
-        sound &= check_position(check, part, positions[i]);
+        sound &= check_position(check, segment, positions[i]);
     return sound;
 }
 
@@ -92,10 +95,10 @@ static void expect_spills(struct check *check, struct idmap *expected)
 static uint64_t count_missing(const struct check *check)
 {
     uint64_t missing = 0;
-    for (size_t i = 0; i < parts_count(check); i++) {
-        const struct part *part = parts_at(check, i);
-        const size_t due = parts_chain_before(part, check->super.log_indexed);
-        missing += part->lost ? 0 : excess_u64(due, part->indexed);
+    for (size_t i = 0; i < segments_count(check); i++) {
+        const struct fsck_segment *segment = segments_at(check, i);
+        const size_t due = segments_chain_before(segment, check->super.log_indexed);
+        missing += segment->lost ? 0 : excess_u64(due, segment->indexed);
     }
     return missing;
 }
@@ -117,7 +120,8 @@ void fsck_check_index(struct check *check)
     const uint64_t known = whole ? check->super.log_indexed : check->super.log_start;
     if (memchr(check->log.states + (known - check->super.log_start), POSITION_LOST,
                (size_t)(check->log.end - known))) {
-        for (size_t i = 0; i < parts_count(check); i++)
-            parts_lose(check, parts_at(check, i), "a lost part of the log may have been about it");
+        for (size_t i = 0; i < segments_count(check); i++)
+            segments_lose(check, segments_at(check, i),
+                          "a lost part of the log may have been about it");
     }
 }

@@ -1,14 +1,18 @@
-/* Every item of every segment, in key order, with its value read and verified. */
-#include "fsck/check.h"
+#include "fsck/items.h"
 
 #include "base/checksum.h"
+#include "fsck/blocks.h"
+#include "fsck/content.h"
+#include "fsck/findings.h"
+#include "fsck/objects.h"
+#include "fsck/segments.h"
 
 enum {
     BATCH_BLOCKS = 256
 };
 
 /* Takes the items from `node` on, as far as one read of their values goes. Returns the next. */
-static struct keymap_node *take_batch(struct object_check *objects, struct part *part,
+static struct keymap_node *take_batch(struct object_check *objects, struct fsck_segment *segment,
                                       struct keymap_node *node)
 {
     struct check *check = objects->check;
@@ -36,7 +40,7 @@ static struct keymap_node *take_batch(struct object_check *objects, struct part 
         }
         check->inodes_found += key_kind(node->key) == KEY_INODE;
         if (!check->partial) {
-            part->has_names |= key_kind(node->key) == KEY_NAME;
+            segment->has_names |= key_kind(node->key) == KEY_NAME;
             objects_take(objects, item, value);
         } else if (!value) {
             findings_add_file(check, FSCK_LOST_VALUE, key_object(node->key), "has lost a block");
@@ -46,41 +50,41 @@ static struct keymap_node *take_batch(struct object_check *objects, struct part 
     return end;
 }
 
-static void check_part(struct object_check *objects, struct part *part)
+static void check_segment(struct object_check *objects, struct fsck_segment *segment)
 {
     struct check *check = objects->check;
     struct content *content = &check->walked;
-    content_load(check, part, content);
+    content_load(check, segment, content);
     if (content->loss)
-        parts_lose(check, part, content->loss);
-    part->checked = true;
+        segments_lose(check, segment, content->loss);
+    segment->checked = true;
     /* Without its true image, there is no telling which replaced values were freed long ago. */
-    if (!part->lost)
+    if (!segment->lost)
         blocks_own(check, content->dead.items, content->dead.count);
     for (struct keymap_node *node = keymap_first(&content->items); node && !check->failure;)
-        node = take_batch(objects, part, node);
+        node = take_batch(objects, segment, node);
 
-    if (part->seq > check->super.totals.seq) {
+    if (segment->seq > check->super.totals.seq) {
         findings_add(check, FSCK_TOTALS,
                      "a segment holds commit %" PRIu64 ", and the superblock's last is %" PRIu64,
-                     part->seq, check->super.totals.seq);
-        check->totals.seq = max_u64(check->totals.seq, part->seq);
+                     segment->seq, check->super.totals.seq);
+        check->totals.seq = max_u64(check->totals.seq, segment->seq);
     }
 }
 
 void fsck_check_items(struct check *check)
 {
     struct object_check objects = {.check = check};
-    check->totals = check->wal.totals;
-    for (size_t i = 0; i < parts_count(check) && !check->failure; i++) {
-        findings_progress(check, "Checking segments and file data", i, parts_count(check));
-        check_part(&objects, parts_at(check, i));
+    check->totals = check->log.totals;
+    for (size_t i = 0; i < segments_count(check) && !check->failure; i++) {
+        findings_progress(check, "Checking segments and file data", i, segments_count(check));
+        check_segment(&objects, segments_at(check, i));
     }
     if (check->partial)
         return;
     objects_finish(&objects);
 
-    const struct totals *claimed = &check->wal.totals;
+    const struct totals *claimed = &check->log.totals;
     if (check->inodes_found < claimed->objects && check->counts.of[FSCK_LOST_SEGMENT] > 0)
         findings_add(check, FSCK_LOST_INODE,
                      "%" PRIu64 " of the store's %" PRIu64

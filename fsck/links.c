@@ -1,5 +1,8 @@
-/* The shape of the tree, once every name is known: cycles, inodes without a name, and counts. */
-#include "fsck/check.h"
+#include "fsck/links.h"
+
+#include "fsck/edits.h"
+#include "fsck/findings.h"
+#include "fsck/objects.h"
 
 #include <stdio.h>
 
@@ -80,8 +83,8 @@ static void report_counts(struct check *check, const struct node *node, bool mis
                           "takes inode %" PRIu64 " for its parent, which it is not", node->place);
 }
 
-/* *refuge is lost+found, or 0 until that is needed. */
-static void check_node(struct check *check, struct node *node, uint64_t *refuge)
+/* *lost_and_found is the inode of that directory, or 0 until that is needed. */
+static void check_node(struct check *check, struct node *node, uint64_t *lost_and_found)
 {
     uint64_t parent = node->ino == INODE_ROOT ? INODE_ROOT : node->parent;
     if (parent == 0 && node->deleted)
@@ -91,7 +94,8 @@ static void check_node(struct check *check, struct node *node, uint64_t *refuge)
         char base[NAME_BYTES_MAX / 2];
         char name[NAME_BYTES_MAX];
         (void)snprintf(base, sizeof(base), "#%" PRIu64, node->ino);
-        parent = *refuge = *refuge != 0 ? *refuge : ensure_lost_and_found(check);
+        parent = *lost_and_found =
+            *lost_and_found != 0 ? *lost_and_found : ensure_lost_and_found(check);
         const struct name chosen = choose_name(check, parent, base, 0, name).name;
         findings_add_file(check, FSCK_NAMELESS, node->ino,
                           "has no name; it belongs in " LOST_AND_FOUND " as %s", name);
@@ -123,7 +127,7 @@ void fsck_check_links(struct check *check)
         if (S_ISDIR(nodes[i].type))
             climb(check, &nodes[i]);
     }
-    uint64_t refuge = 0;
+    uint64_t lost_and_found = 0;
     for (size_t i = 0; i < count && !check->failure; i++)
-        check_node(check, &nodes[i], &refuge);
+        check_node(check, &nodes[i], &lost_and_found);
 }

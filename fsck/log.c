@@ -1,9 +1,10 @@
-/* The log from its start to its end: each block and its parity, whose records it holds, and the
- * blocks that they point at. Before the tail each block counts by itself, as it does in a restore.
- */
-#include "fsck/check.h"
+#include "fsck/log.h"
 
 #include "base/checksum.h"
+#include "fsck/blocks.h"
+#include "fsck/findings.h"
+#include "fsck/ring.h"
+#include "fsck/segments.h"
 
 enum {
     STRIDE_BLOCKS = RING_READ_BLOCKS - 2 * WAL_RUN_BLOCKS
@@ -17,6 +18,7 @@ struct window {
 
 static uint8_t *block_at(const struct window *window, uint64_t position)
 {
+    assert(position >= window->first);
     return transfer_block(window->transfer, position - window->first);
 }
 
@@ -39,7 +41,7 @@ static void claim(struct check *check, uint64_t block)
                      block);
 }
 
-static bool note_spill(struct check *check, const struct record *record, uint64_t position)
+static bool add_spill(struct check *check, const struct record *record, uint64_t position)
 {
     struct spilled_records spill = {.position = position};
     if (!spill_decode(record->bytes, record->length, &check->volume, &spill.stripe))
@@ -68,12 +70,12 @@ static bool note_spill(struct check *check, const struct record *record, uint64_
 static void add_to_chains(struct check *check, struct key_range range, uint64_t seq,
                           uint64_t position)
 {
-    for (size_t i = parts_find(check, range.first); i < parts_count(check); i++) {
-        struct part *part = parts_at(check, i);
-        struct numbers *chain = &part->chain;
-        if (!key_range_overlaps(part->range, range))
+    for (size_t i = segments_find(check, range.first); i < segments_count(check); i++) {
+        struct fsck_segment *segment = segments_at(check, i);
+        struct numbers *chain = &segment->chain;
+        if (!key_range_overlaps(segment->range, range))
             break;
-        if (seq > part->seq && (chain->count == 0 || chain->items[chain->count - 1] != position))
+        if (seq > segment->seq && (chain->count == 0 || chain->items[chain->count - 1] != position))
             fsck_ok(check, numbers_append(chain, position));
     }
 }
@@ -84,12 +86,12 @@ static bool says_partial(const uint8_t *meta, uint32_t length)
 }
 
 /* False if the records are malformed. */
-static bool note_records(struct check *check, const uint8_t *block, const struct wal_header *header)
+static bool scan_records(struct check *check, const uint8_t *block, const struct wal_header *header)
 {
     const bool in_tail = header->position >= check->super.log_indexed;
     struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.voids);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
-        if (record.type == RECORD_SPILL && !note_spill(check, &record, header->position))
+        if (record.type == RECORD_SPILL && !add_spill(check, &record, header->position))
             return false;
         const uint32_t blocks = record.type == RECORD_CLAIM ? record.size : record.block != 0;
         for (uint32_t i = 0; in_tail && i < blocks; i++)
@@ -143,10 +145,11 @@ static bool open_block(struct check *check, const struct window *window, uint64_
 /* Returns the position to check next. */
 static uint64_t check_block(struct check *check, const struct window *window, uint64_t position)
 {
+    assert(position >= check->super.log_start && position < check->log.end);
     uint8_t *state = &check->log.states[position - check->super.log_start];
     struct wal_header header;
     if (!open_block(check, window, position, &header) ||
-        !note_records(check, block_at(window, position), &header)) {
+        !scan_records(check, block_at(window, position), &header)) {
         if (position == check->super.log_start || state[-1] != POSITION_LOST)
             findings_add(check, FSCK_LOG, "a part of the log, from block %" PRIu64 ", is lost",
                          wal_device_block(&check->wal, position));

@@ -1,5 +1,10 @@
-/* Every name against its key and against the inode that it points at. */
-#include "fsck/check.h"
+#include "fsck/names.h"
+
+#include "fsck/content.h"
+#include "fsck/edits.h"
+#include "fsck/findings.h"
+#include "fsck/objects.h"
+#include "fsck/segments.h"
 
 static bool is_legal(struct name name)
 {
@@ -71,11 +76,11 @@ static void check_item(struct check *check, const struct item *item)
 
 void fsck_check_names(struct check *check)
 {
-    for (size_t i = 0; i < parts_count(check) && !check->failure; i++) {
-        if (!parts_at(check, i)->has_names)
+    for (size_t i = 0; i < segments_count(check) && !check->failure; i++) {
+        if (!segments_at(check, i)->has_names)
             continue;
-        findings_progress(check, "Checking names", i, parts_count(check));
-        content_load(check, parts_at(check, i), &check->walked);
+        findings_progress(check, "Checking names", i, segments_count(check));
+        content_load(check, segments_at(check, i), &check->walked);
         for (struct keymap_node *node = keymap_first(&check->walked.items); node;
              node = keymap_next(node)) {
             if (key_kind(node->key) == KEY_NAME)

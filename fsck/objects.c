@@ -1,12 +1,10 @@
-/* Each object by itself: its inode against its data, its attributes and its orphan mark.
- *
- * Items come in key order: first all the marks, then object after object, each led by its inode.
- */
-#include "fsck/check.h"
+#include "fsck/objects.h"
 
 #include "fs/stream.h"
 #include "fs/tree.h"
 #include "fs/xattr.h"
+#include "fsck/edits.h"
+#include "fsck/findings.h"
 
 /* The keys above these belong to the log index. */
 #define INO_MAX ((INDEX_SPILLS >> KEY_KIND_BITS) - 1)
@@ -102,8 +100,8 @@ static bool take_data(struct object_check *objects, const struct item *item, con
     return true;
 }
 
-/* Makes *claimed what was found, and reports it if the inode had a say. Returns whether it was
- * otherwise. */
+/* Sets *claimed to `found`, and reports a difference unless the inode itself was lost. Returns
+ * whether they differed. */
 static bool correct(struct object_check *objects, const char *what, uint64_t *claimed,
                     uint64_t found)
 {

@@ -1,10 +1,12 @@
-/* A repair's checkpoint. It writes new images for the segments that need them, then all three trees
- * afresh from what the check found, and switches to them with a superblock.
- *
- * It takes only blocks that nothing owned, so until that superblock the store is as it was.
- */
-#include "fsck/check.h"
+#include "fsck/rebuild.h"
 
+#include "fsck/blocks.h"
+#include "fsck/content.h"
+#include "fsck/edits.h"
+#include "fsck/findings.h"
+#include "fsck/log.h"
+#include "fsck/segments.h"
+#include "fsck/supers.h"
 #include "store/store.h"
 
 struct rebuild {
@@ -125,11 +127,11 @@ static void write_image(struct rebuild *rebuild, struct keymap_node *node, struc
 /* Writes the items as clean segments, as many as they fill. */
 static void write_segments(struct rebuild *rebuild, const struct content *content)
 {
-    const struct part *part = content->part;
+    const struct fsck_segment *segment = content->segment;
     struct keymap_node *node = keymap_first(&content->items);
-    struct key first = part->range.first;
+    struct key first = segment->range.first;
     do {
-        struct table_entry entry = {.seq = rebuild->next.totals.seq, .heat = part->heat};
+        struct table_entry entry = {.seq = rebuild->next.totals.seq, .heat = segment->heat};
         struct keymap_node *start = node;
         for (uint64_t weight = 0; node; node = keymap_next(node)) {
             const struct record record = item_record(item_of(node));
@@ -138,7 +140,7 @@ static void write_segments(struct rebuild *rebuild, const struct content *conten
                 break;
             entry.image.bytes += record_bytes(&record);
         }
-        entry.range = (struct key_range){first, node ? key_before(node->key) : part->range.last};
+        entry.range = (struct key_range){first, node ? key_before(node->key) : segment->range.last};
         first = key_after(entry.range.last);
         write_image(rebuild, start, &entry.image);
         put_segment(rebuild, &entry);
@@ -149,32 +151,33 @@ static void write_segments(struct rebuild *rebuild, const struct content *conten
 static void keep_segment(struct rebuild *rebuild, const struct content *content,
                          const struct stripe *image)
 {
-    const struct part *part = content->part;
-    const struct numbers *chain = &part->chain;
-    put_segment(rebuild, &(struct table_entry){part->range, part->seq, part->heat, false, *image});
+    const struct fsck_segment *segment = content->segment;
+    const struct numbers *chain = &segment->chain;
+    put_segment(rebuild,
+                &(struct table_entry){segment->range, segment->seq, segment->heat, false, *image});
     keep(rebuild, content->dead.items, content->dead.count);
-    const size_t count = parts_chain_before(part, rebuild->next.log_indexed);
+    const size_t count = segments_chain_before(segment, rebuild->next.log_indexed);
     for (size_t nth = 0; nth * INDEX_POSITIONS_MAX < count; nth++) {
         uint8_t value[BTREE_VALUE_BYTES_MAX];
         put(rebuild, &rebuild->index,
-            index_encode(part->range.last, chain->items, count, nth, value));
+            index_encode(segment->range.last, chain->items, count, nth, value));
     }
     if (count > 0)
         rebuild->next.log_start = min_u64(rebuild->next.log_start, chain->items[0]);
 }
 
-static void rebuild_part(struct rebuild *rebuild, const struct part *part)
+static void rebuild_segment(struct rebuild *rebuild, const struct fsck_segment *segment)
 {
     struct check *check = rebuild->check;
     struct content *content = &check->walked;
-    const struct stripe image = parts_image(check, part);
-    content_load(check, part, content);
+    const struct stripe image = segments_image(check, segment);
+    content_load(check, segment, content);
     bool due = edits_apply(check, content, rebuild->salvage);
     due |= keep_values(rebuild, content);
     due |= content->loss || any_shared(check, image.blocks, stripe_blocks(&image)) ||
            any_shared(check, content->dead.items, content->dead.count);
-    if (part->chain.count > 0)
-        due |= part->lost || (rebuild->drain && rebuild->room > rebuild->drain_floor);
+    if (segment->chain.count > 0)
+        due |= segment->lost || (rebuild->drain && rebuild->room > rebuild->drain_floor);
     if (due)
         write_segments(rebuild, content);
     else
@@ -259,6 +262,8 @@ static void switch_over(struct rebuild *rebuild)
 
 int64_t rebuild_store(struct check *check, bool salvage, bool drain)
 {
+    assert(check->options->mode != FSCK_CHECK && !check->failure);
+    assert(!salvage || (check->options->mode == FSCK_SALVAGE && !fsck_is_member(check)));
     struct volume *volume = &check->volume;
     struct rebuild rebuild = {
         .check = check,
@@ -272,7 +277,7 @@ int64_t rebuild_store(struct check *check, bool salvage, bool drain)
     rebuild.drain_floor = rebuild.room / 2;
     if (!rebuild.keeps_tail) {
         rebuild.next.log_start = rebuild.next.log_indexed = check->log.end;
-        rebuild.next.term = check->wal.term;
+        rebuild.next.term = check->log.term;
         rebuild.next.totals = check->totals;
     }
     rebuild.next.segments = 0;
@@ -285,9 +290,9 @@ int64_t rebuild_store(struct check *check, bool salvage, bool drain)
      * one before it needs blocks that the check found free. */
     fsck_ok(check, transfer_flush(volume));
 
-    for (size_t i = 0; i < parts_count(check) && !check->failure; i++) {
-        findings_progress(check, "Repairing", i, parts_count(check));
-        rebuild_part(&rebuild, parts_at(check, i));
+    for (size_t i = 0; i < segments_count(check) && !check->failure; i++) {
+        findings_progress(check, "Repairing", i, segments_count(check));
+        rebuild_segment(&rebuild, segments_at(check, i));
     }
     if (!check->failure)
         keep_spills(&rebuild);

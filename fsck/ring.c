@@ -1,7 +1,7 @@
-/* Where the log ends. That is where a mount would find it to; but a mount looks only a little
- * further for proof that it was once longer, and this looks at the whole ring. */
-#include "fsck/check.h"
+#include "fsck/ring.h"
 
+#include "fsck/blocks.h"
+#include "fsck/findings.h"
 #include "wal/scan.h"
 
 struct transfer *ring_read(struct check *check, const uint64_t *positions, uint32_t count,
@@ -23,34 +23,35 @@ struct transfer *ring_read(struct check *check, const uint64_t *positions, uint3
 static int visit_tail(void *context, const uint8_t *block, const struct wal_header *header)
 {
     struct check *check = context;
-    struct wal *wal = &check->wal;
-    if (header->position == header->group && header->first_seq != wal->totals.seq + 1 &&
+    const struct wal *wal = &check->wal;
+    if (header->position == header->group && header->first_seq != check->log.totals.seq + 1 &&
         !voids_at(&check->volume.voids, header->position))
         findings_add(check, FSCK_TOTALS, "the log has commit %" PRIu64 " after commit %" PRIu64,
-                     header->first_seq, wal->totals.seq);
+                     header->first_seq, check->log.totals.seq);
     /* What the device has there may be the intact remains of a torn group. Only the scan knows. */
     for (size_t i = wal->unhealed.count; i-- > 0 && wal->unhealed.items[i] >= header->position;) {
         if (wal->unhealed.items[i] == header->position)
             blocks_patch(check, wal_device_block(wal, header->position), block);
     }
-    wal->totals = wal_totals_after(header, &check->volume.voids);
-    wal->term = header->term;
+    check->log.totals = wal_totals_after(header, &check->volume.voids);
+    check->log.term = header->term;
     check->log.proven = header->group;
     check->log.generation = max_u64(check->log.generation, header->generation);
     return check->failure;
 }
 
-static void name_the_new(struct check *check, const struct record *record)
+static void report_new_names(struct check *check, const struct record *record)
 {
     struct decoder in = decoder_make(record->bytes, record->length);
     for (struct dir_entry entry; dir_next(&in, &entry);) {
-        if (entry.ino >= check->wal.totals.next_id)
+        if (entry.ino >= check->log.totals.next_id)
             findings_add_name(check, FSCK_AT_RISK, key_object(record->key), entry.name,
                               "was made by a commit that is lost");
     }
 }
 
-static void note_dropped(struct check *check, const uint8_t *block, const struct wal_header *header)
+static void report_dropped(struct check *check, const uint8_t *block,
+                           const struct wal_header *header)
 {
     struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.voids);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
@@ -62,7 +63,7 @@ static void note_dropped(struct check *check, const uint8_t *block, const struct
             key_make(key_object(keys.last), KEY_KIND_LAST, UINT64_MAX)};
         fsck_ok(check, rangeset_add(&check->at_risk, objects));
         if (record.type == RECORD_PUT && key_kind(record.key) == KEY_NAME)
-            name_the_new(check, &record);
+            report_new_names(check, &record);
     }
 }
 
@@ -90,7 +91,8 @@ static void each_beyond(struct check *check, block_fn *visit)
     }
 }
 
-static void note_beyond(struct check *check, const uint8_t *block, const struct wal_header *header)
+static void survey_beyond(struct check *check, const uint8_t *block,
+                          const struct wal_header *header)
 {
     (void)block;
     struct log_survey *log = &check->log;
@@ -104,13 +106,15 @@ void ring_find_end(struct check *check)
 {
     struct log_survey *log = &check->log;
     struct wal_scan scan = {.visit = visit_tail, .context = check};
+    log->totals = check->super.totals;
+    log->term = check->super.term;
     log->proven = check->super.log_indexed;
     const int rc = wal_scan(&check->wal, check->super.log_indexed, &scan);
     log->end = log->newest = scan.end;
     log->cut = rc < 0;
     if (rc == -ENOMEM)
         fsck_ok(check, rc);
-    each_beyond(check, note_beyond);
+    each_beyond(check, survey_beyond);
 
     const uint64_t block = wal_device_block(&check->wal, log->end);
     if (log->cut && log->end == check->accepted_cut) {
@@ -121,8 +125,8 @@ void ring_find_end(struct check *check)
                      " are lost, and may have changed more files than can be named",
                      rc < 0 && rc != -EBADMSG && rc != -E_LOG_OVERWRITTEN ? "unreadable"
                                                                           : "damaged",
-                     block, check->wal.totals.seq);
-        each_beyond(check, note_dropped);
+                     block, check->log.totals.seq);
+        each_beyond(check, report_dropped);
     } else if (scan.torn) {
         findings_add(check, FSCK_NOTE,
                      "the log ends in a torn write, which was never acknowledged");

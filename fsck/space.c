@@ -1,27 +1,28 @@
-/* Free space, exactly: a block is owned if and only if the tree has it or the log's tail claims
- * it, and never both. */
-#include "fsck/check.h"
+#include "fsck/space.h"
+
+#include "fsck/findings.h"
+#include "fsck/walk.h"
 
 struct discrepancy {
     uint64_t count;
     uint64_t first;
 };
 
-struct space_check {
+struct comparison {
     uint64_t marked;
     struct discrepancy leaked;
     struct discrepancy unmarked;
     struct discrepancy doubled;
 };
 
-static void note(struct discrepancy *discrepancy, uint64_t byte, uint32_t bits)
+static void add_bits(struct discrepancy *discrepancy, uint64_t byte, uint32_t bits)
 {
     if (bits != 0 && discrepancy->count == 0)
         discrepancy->first = byte * 8 + (uint64_t)__builtin_ctz(bits);
     discrepancy->count += (uint64_t)__builtin_popcount(bits);
 }
 
-static void compare_region(const struct check *check, struct space_check *space, uint64_t region,
+static void compare_region(const struct check *check, struct comparison *found, uint64_t region,
                            const uint8_t *tree)
 {
     const uint8_t *owned = bitmap_region(&check->owned, region);
@@ -31,10 +32,10 @@ static void compare_region(const struct check *check, struct space_check *space,
         const uint32_t used = tree[i] | claimed[i];
         if ((used | owned[i]) == 0)
             continue;
-        space->marked += (uint64_t)__builtin_popcount(tree[i]);
-        note(&space->leaked, byte, used & ~(uint32_t)owned[i]);
-        note(&space->unmarked, byte, owned[i] & ~used);
-        note(&space->doubled, byte, tree[i] & claimed[i]);
+        found->marked += (uint64_t)__builtin_popcount(tree[i]);
+        add_bits(&found->leaked, byte, used & ~(uint32_t)owned[i]);
+        add_bits(&found->unmarked, byte, owned[i] & ~used);
+        add_bits(&found->doubled, byte, tree[i] & claimed[i]);
     }
 }
 
@@ -62,17 +63,17 @@ static void report(struct check *check, const struct discrepancy *discrepancy, c
 
 static void compare(struct check *check, const struct bitmap *tree)
 {
-    struct space_check space = {.marked = 0};
+    struct comparison found = {.marked = 0};
     for (uint64_t region = 0; region < tree->regions; region++)
-        compare_region(check, &space, region, bitmap_region(tree, region));
+        compare_region(check, &found, region, bitmap_region(tree, region));
     /* What is lost may have owned any block. */
     if (check->counts.of[FSCK_LOST_SEGMENT] + check->counts.of[FSCK_LOG] == 0)
-        report(check, &space.leaked, "marked as used and have no owner");
-    report(check, &space.unmarked, "in use and marked as free");
-    report(check, &space.doubled, "marked as used and claimed again by the log");
+        report(check, &found.leaked, "marked as used and have no owner");
+    report(check, &found.unmarked, "in use and marked as free");
+    report(check, &found.doubled, "marked as used and claimed again by the log");
 
     const uint64_t free =
-        excess_u64(check->volume.blocks - check->volume.first_block, space.marked);
+        excess_u64(check->volume.blocks - check->volume.first_block, found.marked);
     if (free != check->super.free_blocks)
         findings_add(check, FSCK_SPACE,
                      "the superblock counts %" PRIu64 " free blocks, and the tree has %" PRIu64,

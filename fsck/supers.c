@@ -1,6 +1,7 @@
-/* The four superblock copies. Outside a cluster, all that one holds lies in its first sector. So a
- * crash leaves each copy old or new, and one that is neither is damaged. */
-#include "fsck/check.h"
+#include "fsck/supers.h"
+
+#include "fsck/blocks.h"
+#include "fsck/findings.h"
 
 static bool is_blank(const uint8_t *block)
 {
@@ -42,6 +43,7 @@ void fsck_check_supers(struct check *check)
 
 int supers_advance(struct check *check, struct super *super)
 {
+    assert(check->options->mode != FSCK_CHECK && !check->failure);
     super->generation = max_u64(check->super.generation, check->log.generation) + 1;
     super->generation += super->generation % 2 == check->super.generation % 2;
     const int rc = transfer_flush(&check->volume);

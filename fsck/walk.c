@@ -1,6 +1,7 @@
-/* Walking an on-disk tree: both copies of every node, the levels, and each key against
- * its bounds. */
-#include "fsck/check.h"
+#include "fsck/walk.h"
+
+#include "fsck/blocks.h"
+#include "fsck/findings.h"
 
 struct walk {
     struct check *check;
@@ -12,7 +13,7 @@ struct walk {
     struct btree_key last; /* the last that was visited */
 };
 
-static void complain(const struct walk *walk, const struct btree_ref *ref, const char *fault)
+static void report_node(const struct walk *walk, const struct btree_ref *ref, const char *fault)
 {
     findings_add(walk->check, walk->walker->kind, "the node of %s at block %" PRIu64 " %s",
                  walk->walker->name, ref->blocks[0], fault);
@@ -51,14 +52,14 @@ static void walk_node(struct walk *walk, const struct btree_ref *ref, uint32_t a
     struct btree_page page;
     if (!transfer || !btree_page_decode(transfer->data, &page) ||
         (above > 0 && page.level != above - 1)) {
-        complain(walk, ref, transfer ? "is malformed" : "is lost");
+        report_node(walk, ref, transfer ? "is malformed" : "is lost");
         walk->whole = false;
         transfer_free(transfer);
         return;
     }
 
     if (page.level == 0 && !visit_leaf(walk, &page, bound))
-        complain(walk, ref, "has keys outside its bounds");
+        report_node(walk, ref, "has keys outside its bounds");
     for (uint32_t i = 0; page.level > 0 && i < page.count && !check->failure; i++) {
         const struct btree_entry *entry = &page.entries[i];
         const struct btree_key limit = btree_key_less(bound, entry->key) ? bound : entry->key;
