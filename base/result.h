@@ -22,6 +22,7 @@ enum {
     E_BYTES_CHANGED,   /* a file no longer has the bytes that were expected */
     E_LOG_OVERWRITTEN, /* the ring has been written over from the position that was asked for */
     E_OLD_SUPERBLOCK,  /* the log was written under a superblock that can no longer be read */
+    E_CANNOT_COPY,     /* nothing can stand in for a mount whose source has lost its name */
     E_END_OF_RESULTS
 };
 

@@ -2,6 +2,7 @@
 
 #include "base/version.h"
 
+#include <assert.h>
 #include <ctype.h>
 #include <errno.h>
 #include <inttypes.h>
@@ -47,6 +48,7 @@ static void print_help(const struct command *command)
 int command_option(const struct command *command, int argc, char **argv, const char *letters,
                    const struct option *options)
 {
+    assert(strstr(letters, ":hV") == letters + (letters[0] == '+'));
     int first = optind;
     int option = getopt_long(argc, argv, letters, options, NULL);
     if (option == ':')
@@ -76,6 +78,7 @@ void command_no_options(const struct command *command, int argc, char **argv)
 const char *command_operands(const struct command *command, int argc, char **argv, int least,
                              int most)
 {
+    assert(least >= 0 && least <= most);
     if (argc - optind < least)
         command_usage_error(command, "expected %s", command->synopsis);
     if (argc - optind > most)

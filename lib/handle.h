@@ -48,8 +48,8 @@ static inline int handle_call(int fd, unsigned long request, void *argument)
     return ioctl(fd, request, argument) < 0 ? handle_error() : 0;
 }
 
-/* The daemon knows nothing of a store through a mapping until the kernel writes the page back. This
- * has that done, and sends no request if no page is dirty. An error is for the page's owner. */
+/* The daemon sees a write through a mapping only when the kernel writes the page back. This forces
+ * the write-back, and sends no request if no page is dirty. An error is for the page's owner. */
 static inline void handle_write_back(int fd)
 {
     (void)syncfs(fd);
@@ -70,7 +70,7 @@ static inline int handle_open_writer(struct lapsefs *store, mode_t options)
     return fd < 0 ? handle_error() : fd;
 }
 
-/* The one that the store keeps, and that so may outlast a umask. */
+/* The store's cached writer. The daemon knows the umask only as of its opening. */
 static inline int handle_writer(struct lapsefs *store)
 {
     int kept = atomic_load(&store->writer_fd);

@@ -105,7 +105,7 @@ void lapsefs_abort(struct lapsefs_txn *txn)
 {
     if (!txn)
         return;
-    /* Closing is not enough: the daemon hears of it later, and not at all while a copy is open. */
+    /* Closing the view would abort only later, and not at all while a duplicate is open. */
     (void)handle_call(txn->view_fd, LAPSEFS_IOC_ABORT, &txn->id);
     release(txn);
 }

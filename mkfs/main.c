@@ -136,7 +136,7 @@ static int make_store(const struct arguments *arguments, struct format_options *
         result = prepare(arguments, &claim, options, error);
     if (result == 0)
         result = write_store(arguments, &claim, *options, error);
-    /* If it is busy or has content, another mkfs got to the new image first, and it is theirs. */
+    /* If the new image is busy or has content, another mkfs took it first: do not remove it. */
     if (result < 0 && absent && result != -EBUSY && result != -EEXIST)
         (void)unlink(path);
     claim_release(&claim);

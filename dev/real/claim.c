@@ -81,8 +81,9 @@ static int try_claim(const char *path, bool shared, struct claim *claim)
     return result;
 }
 
-/* A restart waits here for the killed daemon, so a pause is a small part of the wait so far. */
-static int claim_patiently(const char *path, bool shared, struct claim *claim)
+/* A restart waits here for the killed daemon to exit. Each pause is a small fraction of the time
+ * waited so far, so that it adds little to the restart. */
+static int claim_with_retries(const char *path, bool shared, struct claim *claim)
 {
     const uint64_t start_ns = monotonic_ns();
     for (;;) {
@@ -111,7 +112,7 @@ int claim_take(const char *path, uint32_t flags, struct claim *claim, struct err
         return error_set(error, -ENOTBLK, "%s is %s an image file or a block device", path,
                          S_ISDIR(status.st_mode) ? "a directory, not" : "not");
 
-    const int result = claim_patiently(path, flags & DEV_FILE_SHARED, claim);
+    const int result = claim_with_retries(path, flags & DEV_FILE_SHARED, claim);
     if (result == -EBUSY)
         return error_set(error, result,
                          "%s is busy: it is mounted or in use by another program; unmount it, or "

@@ -1,7 +1,8 @@
 /* An image's room on the host's file system.
  *
- * "Full means now" holds only if no write to the image can need room that the host may lack. So the
- * image must have no holes, share no blocks with another file, and be overwritten in place.
+ * The store reports ENOSPC at the call and never later. That holds only if no write to the image
+ * can need room that the host may lack. So the image must have no holes, share no blocks with
+ * another file, and be overwritten in place.
  */
 #ifndef DEV_REAL_HOST_H
 #define DEV_REAL_HOST_H
@@ -20,7 +21,7 @@ enum host_room host_room_of(int fd);
 /* Why the host may run out of room under the image, for people. NULL for HOST_RESERVED. */
 const char *host_room_cause(enum host_room room);
 
-/* A format that takes such a cause. */
+/* A printf format for the warning, which takes host_room_cause. */
 #define HOST_ROOM_WARNING \
     "%s, so the store will fail if the host's disk fills up; see IMAGES in mkfs.lapsefs(8)"
 

@@ -80,7 +80,8 @@ static bool advance(const struct backend *backend, struct dev_request *request, 
     return true;
 }
 
-/* Takes no more than was there at first, so that a fast device cannot hold the caller for ever. */
+/* Takes only the completions that were queued on entry, so that a fast device cannot hold the
+ * caller for ever. */
 static uint32_t reap(struct uring *uring)
 {
     uint32_t completed = 0;

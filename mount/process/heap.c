@@ -2,6 +2,7 @@
 
 #include "base/util.h"
 
+#include <assert.h>
 #include <malloc.h>
 #include <sys/mman.h>
 #include <unistd.h>
@@ -11,8 +12,9 @@
 #define GROWTH_BYTES_MAX (32 * MIB)
 #define OWN_BYTES (12 * MIB) /* the program, its buffers and its transfers */
 
-/* A step that is filled is resident before it is used. So a small memory= gets none. */
-#define FILL_BYTES_MIN (16 * MIB)
+/* Prefaulted pages are resident before they hold data, so the small steps of a small memory= are
+ * not prefaulted. */
+#define PREFAULT_BYTES_MIN (16 * MIB)
 #define QUICK_GROWTH_NS (250 * NS_PER_MS)
 
 void heap_init(struct heap *heap, uint64_t memory_limit)
@@ -37,34 +39,36 @@ static uint8_t *round_down(uint8_t *at, uint64_t unit)
     return at - (uintptr_t)at % unit;
 }
 
-/* From the far end, to meet the allocator instead of racing it for each page. This changes no byte,
+/* Prefaults from the top down, so as not to race malloc for each page. This changes no byte,
  * and just fails if the heap has shrunk meanwhile, or before Linux 5.14. */
-static void *fill(void *context)
+static void *prefault(void *context)
 {
     const struct heap *heap = context;
-    uint8_t *at = round_down(heap->fill_to, HUGE_PAGE_BYTES) - HUGE_PAGE_BYTES;
-    while (at >= heap->fill_from && madvise(at, HUGE_PAGE_BYTES, MADV_POPULATE_WRITE) == 0)
+    uint8_t *at = round_down(heap->prefault_to, HUGE_PAGE_BYTES) - HUGE_PAGE_BYTES;
+    while (at >= heap->prefault_from && madvise(at, HUGE_PAGE_BYTES, MADV_POPULATE_WRITE) == 0)
         at -= HUGE_PAGE_BYTES;
     return NULL;
 }
 
-static void start_filling(struct heap *heap, uint8_t *end)
+static void start_prefaulting(struct heap *heap, uint8_t *end)
 {
-    if (heap->has_filler && pthread_tryjoin_np(heap->filler, NULL) != 0)
+    assert(end > heap->end);
+    if (heap->has_prefaulter && pthread_tryjoin_np(heap->prefaulter, NULL) != 0)
         return;
-    heap->fill_from = heap->end;
-    heap->fill_to = end;
-    heap->has_filler = pthread_create(&heap->filler, NULL, fill, heap) == 0;
+    heap->prefault_from = heap->end;
+    heap->prefault_to = end;
+    heap->has_prefaulter = pthread_create(&heap->prefaulter, NULL, prefault, heap) == 0;
 }
 
 void heap_follow(struct heap *heap, uint64_t now_ns)
 {
+    assert(heap->start);
     uint8_t *end = sbrk(0);
     if (end > heap->end && end > heap->start + SMALL_HEAP_BYTES) {
         uint8_t *from = round_down(heap->start + SMALL_HEAP_BYTES, (uint64_t)sysconf(_SC_PAGESIZE));
         (void)madvise(from, (size_t)(end - from), MADV_HUGEPAGE);
-        if (end >= heap->end + FILL_BYTES_MIN && now_ns < heap->grew_ns + QUICK_GROWTH_NS)
-            start_filling(heap, end);
+        if (end >= heap->end + PREFAULT_BYTES_MIN && now_ns < heap->grew_ns + QUICK_GROWTH_NS)
+            start_prefaulting(heap, end);
         heap->grew_ns = now_ns;
     }
     heap->end = end;
@@ -72,7 +76,7 @@ void heap_follow(struct heap *heap, uint64_t now_ns)
 
 void heap_finish(struct heap *heap)
 {
-    if (heap->has_filler)
-        (void)pthread_join(heap->filler, NULL);
-    heap->has_filler = false;
+    if (heap->has_prefaulter)
+        (void)pthread_join(heap->prefaulter, NULL);
+    heap->has_prefaulter = false;
 }

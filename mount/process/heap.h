@@ -13,12 +13,12 @@
 struct heap {
     uint8_t *start;
     uint8_t *end;
-    uint64_t grew_ns; /* when it last did */
+    uint64_t grew_ns; /* when the heap last grew */
 
-    bool has_filler;
-    pthread_t filler;
-    uint8_t *fill_from; /* the filler's, until it is joined */
-    uint8_t *fill_to;
+    bool has_prefaulter;
+    pthread_t prefaulter;
+    uint8_t *prefault_from; /* the prefaulter's, until it is joined */
+    uint8_t *prefault_to;
 };
 
 void heap_init(struct heap *heap, uint64_t memory_limit);

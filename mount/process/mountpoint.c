@@ -119,10 +119,10 @@ int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX]
     if (result < 0)
         return error_system(error, result, "cannot mount on %s", dir);
 
-    /* Only the next probe tells whether it worked: someone else may be clearing it too. */
-    for (int round = 0; is_dead(path, claimed); round++) {
+    /* Only the next probe shows whether the unmount worked: another process may race it. */
+    for (int cleared = 0; is_dead(path, claimed); cleared++) {
         const enum occupant occupant = find_occupant(path, claimed);
-        if (occupant == OCCUPANT_FOREIGN || round == DEAD_MOUNTS_MAX)
+        if (occupant == OCCUPANT_FOREIGN || cleared == DEAD_MOUNTS_MAX)
             return error_set(error, -ENOTCONN,
                              "%s is held by a dead mount that is not ours to clear; its owner or "
                              "root can, with 'umount -l'",

@@ -216,7 +216,8 @@ int options_parse(struct mount_options *options, char *list, bool sloppy, struct
 {
     int result = 0;
     for (const char *option; (option = next_option(&list));) {
-        /* This outranks other mistakes: with it, mount(8) passes all the kernel's own options. */
+        /* Report remount before any other mistake: with remount, mount(8) passes all the kernel's
+         * own options. */
         if (strcmp(option, "remount") == 0)
             return error_set(error, -EINVAL,
                              "a store cannot be remounted; unmount it and mount it again");

@@ -36,18 +36,18 @@ static const char *escape(const char *text, char escaped[ESCAPED_MAX])
     return escaped;
 }
 
-/* Copies the table without the notes whose source is `field`, and with `note` if there is one.
+/* Copies the table without the entries whose source is `field`, and with `entry` if there is one.
  * False if the copy says what the table already does, as it will after a crash. */
-static bool copy_edited(const char *path, const char *field, const char *note, FILE *copy)
+static bool copy_edited(const char *path, const char *field, const char *entry, FILE *copy)
 {
     bool changed = false;
     char *line = NULL;
     size_t capacity = 0;
     FILE *table = fopen(path, "re");
     while (table && getline(&line, &capacity, table) > 0) {
-        const bool wanted = note && strcmp(line, note) == 0;
+        const bool wanted = entry && strcmp(line, entry) == 0;
         if (wanted)
-            note = NULL;
+            entry = NULL;
         if (wanted || !strstr(line, field) || !strstr(line, HELPER_OPTION))
             (void)fputs(line, copy);
         else
@@ -56,9 +56,9 @@ static bool copy_edited(const char *path, const char *field, const char *note, F
     free(line);
     if (table)
         (void)fclose(table);
-    if (note)
-        (void)fputs(note, copy);
-    return changed || note;
+    if (entry)
+        (void)fputs(entry, copy);
+    return changed || entry;
 }
 
 static int replace_file(const char *path, const char *text, size_t size)
@@ -93,7 +93,7 @@ static int take_lock(const char *path)
     return result;
 }
 
-static int update(const char *device, const char *note)
+static int update(const char *device, const char *entry)
 {
     const char *path = secure_getenv("LIBMOUNT_UTAB");
     if (!path)
@@ -110,7 +110,7 @@ static int update(const char *device, const char *note)
     int result = -ENOMEM;
     FILE *copy = open_memstream(&text, &size);
     if (copy) {
-        const bool changed = copy_edited(path, field, note, copy);
+        const bool changed = copy_edited(path, field, entry, copy);
         const bool whole = !ferror(copy);
         if (fclose(copy) == 0 && whole)
             result = changed ? replace_file(path, text, size) : 0;
@@ -123,13 +123,13 @@ static int update(const char *device, const char *note)
 int utab_add(const char *device, const char *dir, const char *options)
 {
     char escaped[3][ESCAPED_MAX];
-    char *note = NULL;
-    if (asprintf(&note, "SRC=%s TARGET=%s ROOT=/ OPTS=" HELPER_OPTION "%s%s\n",
+    char *entry = NULL;
+    if (asprintf(&entry, "SRC=%s TARGET=%s ROOT=/ OPTS=" HELPER_OPTION "%s%s\n",
                  escape(device, escaped[0]), escape(dir, escaped[1]), options ? "," : "",
                  escape(options ? options : "", escaped[2])) < 0)
         return -ENOMEM;
-    const int result = update(device, note);
-    free(note);
+    const int result = update(device, entry);
+    free(entry);
     return result;
 }
 

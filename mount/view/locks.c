@@ -174,7 +174,7 @@ static bool fails_to_claim(void *context, struct key_range range)
 }
 
 /* The shared locks come first, since the exclusive ones must replace them. A mapping can be shared
- * with nobody, for the reason in cli/locks/locks.h. */
+ * with nobody, for the reason in cli/run/locks/locks.h. */
 static int claim_file(struct view_locks *locks, uint64_t ino, const struct file_locks *file,
                       struct buffer *claims)
 {

@@ -5,7 +5,7 @@
  * 2. The run's output may go to a file of the store, by plain writes. Those are no conflict for its
  *    transaction, unless someone else has changed the file too, or the transaction has changed the
  *    file's content. So the file is as if it had been written after the commit.
- * 3. It notes the groups of the files that the view shows: see cli/groups.h.
+ * 3. It notes the groups of the files that the view shows: see cli/run/groups.h.
  *
  * A view that no run follows costs none of this.
  */
