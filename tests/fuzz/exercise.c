@@ -96,9 +96,10 @@ static void require_answer(int rc)
 
 void specimen_exercise(struct specimen *specimen)
 {
-    struct error error;
+    struct error error = {""};
     struct fsck_result result;
-    (void)fsck_run(sim_dev(specimen->sim), &(struct fsck_options){0}, &result, &error);
+    const int rc = fsck_run(sim_dev(specimen->sim), &(struct fsck_options){0}, &result, &error);
+    assert(rc == 0 || error.text[0] != '\0');
 
     struct tour tour = {.count = 1, .names[0].ino = INODE_ROOT};
     struct fs_call call = {.txn = NULL};

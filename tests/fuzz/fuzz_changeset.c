@@ -24,6 +24,19 @@ static void fold_types(uint8_t *bytes, size_t size)
     } while (change_decode(&in, &change));
 }
 
+static void require_success(int rc)
+{
+    assert(rc == 0);
+}
+
+/* Any error may answer a forged change set, but not a wait that nothing would end. */
+static int await_answer(struct fs *fs, int (*attempt)(void *context), struct trial *trial)
+{
+    const int rc = fs_wait(fs, attempt, trial);
+    assert(rc != -EDEADLK);
+    return rc;
+}
+
 static int attempt_import(void *context)
 {
     struct trial *trial = context;
@@ -43,7 +56,7 @@ static bool pass_through(struct fs *fs, struct trial *trial)
 {
     txn_end(trial->txn);
     trial->txn = txn_begin(&fs->engine, 0);
-    if (fs_wait(fs, attempt_import, trial) < 0)
+    if (await_answer(fs, attempt_import, trial) < 0)
         return false;
     trial->bytes.size = 0;
     const int rc = txn_export(trial->txn, &trial->bytes, SIZE_MAX);
@@ -56,7 +69,7 @@ static void try_change_set(struct fs *fs, struct trial *trial)
     if (!pass_through(fs, trial))
         return;
     struct buffer first = {0};
-    (void)buffer_append(&first, trial->bytes.bytes, trial->bytes.size);
+    require_success(buffer_append(&first, trial->bytes.bytes, trial->bytes.size));
     const bool is_accepted = pass_through(fs, trial);
     assert(is_accepted && first.size == trial->bytes.size);
     assert(memcmp(first.bytes, trial->bytes.bytes, first.size) == 0);
@@ -64,7 +77,7 @@ static void try_change_set(struct fs *fs, struct trial *trial)
     const int rc = txn_export(trial->txn, &first, trial->bytes.size - 1);
     assert(rc == -E2BIG && first.size < trial->bytes.size);
     buffer_free(&first);
-    (void)fs_wait(fs, attempt_prepare, trial);
+    (void)await_answer(fs, attempt_prepare, trial);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
@@ -76,9 +89,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     struct trial trial = {.txn = NULL};
     const struct change snapshot = {CHANGE_SNAPSHOT, .seq = fs.engine.wal.totals.seq};
-    (void)change_encode(&trial.bytes, SIZE_MAX, &snapshot);
+    require_success(change_encode(&trial.bytes, SIZE_MAX, &snapshot));
     const size_t start = trial.bytes.size;
-    (void)buffer_append(&trial.bytes, data, size);
+    require_success(buffer_append(&trial.bytes, data, size));
     fold_types(trial.bytes.bytes + start, size);
     try_change_set(&fs, &trial);
 

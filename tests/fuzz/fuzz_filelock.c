@@ -9,6 +9,12 @@
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
+static void append(struct buffer *line, const char *bytes, size_t size)
+{
+    const int rc = buffer_append(line, bytes, size);
+    assert(rc == 0);
+}
+
 /* Each byte keeps a word of a valid line, or puts another word or a raw byte in its place. */
 static void compose(const uint8_t *data, size_t size, struct buffer *line)
 {
@@ -23,9 +29,9 @@ static void compose(const uint8_t *data, size_t size, struct buffer *line)
         const char *word = choice < 96    ? valid[i % ARRAY_COUNT(valid)]
                            : choice < 192 ? others[choice % ARRAY_COUNT(others)]
                                           : raw;
-        (void)buffer_append(line, word, strlen(word));
+        append(line, word, strlen(word));
     }
-    (void)buffer_append(line, "", 1);
+    append(line, "", 1);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

@@ -139,6 +139,10 @@ class TestCase(unittest.TestCase):
         self.addCleanup(child.kill)
         return child
 
+    def background(self, function, *arguments):
+        """A Child that must keep running until the test ends, such as a load."""
+        self.addCleanup(self.child(function, *arguments).stop)
+
     @contextlib.contextmanager
     def assertErrno(self, *numbers):
         """The block must raise OSError with one of these errno values."""

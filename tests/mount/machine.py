@@ -197,11 +197,21 @@ class Child:
         return value
 
     def kill(self):
-        """kill -9, unless the child has already been waited for."""
+        """kill -9, unless the child has already been waited for. Its outcome is dropped."""
         if not self._outcome.closed:
             self._outcome.close()
             os.kill(self.pid, signal.SIGKILL)
             self._reap()
+
+    def require_running(self):
+        """Fails, with what the function raised if it did, unless the child is still at work."""
+        if os.waitid(os.P_PID, self.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
+            raise AssertionError(f"the child process ended early, and returned {self.result()!r}")
+
+    def stop(self):
+        """kill -9 of a child that must still be at work."""
+        self.require_running()
+        self.kill()
 
     def _reap(self):
         return os.waitstatus_to_exitcode(os.waitpid(self.pid, 0)[1])

@@ -112,6 +112,7 @@ class Jobs(base.RunTestCase):
             opened.write("\n")
         self.assertEqual(process.stdout.readline(), "refused\n")
         process.communicate("y\n")
+        self.assertEqual(process.returncode, 0)
         self.assertEqual(sorted(os.listdir(self.store.dir)), ["a", "n"])
 
     def test_a_signal_ends_the_wait_and_the_jobs(self):

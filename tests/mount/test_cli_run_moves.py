@@ -102,6 +102,7 @@ class Runs(MovesTestCase):
                          [f"{self.store.dir}/c/b\n", f"{self.store.dir}/c\n", "locked\n"])
         self.sh("true", "--lock", "c/b/f", "--lock-timeout", 20, status=75)
         process.communicate()
+        self.assertEqual(process.returncode, 0)
 
     def test_a_move_while_the_run_waits_for_its_lock_is_followed(self):
         mover, _ = self.start(f"cd a/b; {MOVE}; echo; read", "--lock", "n")
@@ -109,7 +110,7 @@ class Runs(MovesTestCase):
                             **{**self.options_for_run(), "cwd": self.deep})
         wait_until(lambda: self.store.status()["transactions_open"] == 2, "the second run")
         mover.communicate("\n")
-        self.assertEqual(waiter.wait(), 0)
+        self.assertEqual((mover.returncode, waiter.wait()), (0, 0))
         self.assertRemovedTheOldFile()
 
     def test_a_retry_follows_the_move_that_it_lost_to(self):

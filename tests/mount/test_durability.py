@@ -93,6 +93,7 @@ class Unasked(harness.MountedTestCase):
             writer = self.child(make_files, folder)
             harness.wait_until(lambda: self.store.status()["durable_commit"] > start + 300,
                                "some calls to become durable")
+            writer.require_running()
             self.store.kill()
             writer.kill()
             self.store.mount()

@@ -108,7 +108,7 @@ class Backup(harness.MountedTestCase):
 
         client, instants = self.enter(Client(self.store.dir)), set()
         write(0)
-        self.child(write_for_ever)
+        self.background(write_for_ever)
         harness.wait_until(take, "five different backups")
 
     def test_a_failure_keeps_the_last_archive(self):

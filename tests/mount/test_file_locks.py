@@ -395,7 +395,9 @@ class Waits(Base):
         expected = 100 + 10 + errno.EAGAIN
         try:
             run(self.tmp / "lock", cwd=self.root, status=expected)
-        except OSError:
+        except OSError as error:
+            if error.errno != errno.ENOEXEC:
+                raise
             harness.require(False, "a kernel that runs 32-bit programs")
         self.store.run(self.tmp / "lock", status=expected)
 

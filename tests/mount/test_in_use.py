@@ -44,18 +44,19 @@ class Mounts(transacting.TestCase):
                          {"d/m/data": b"a/m", "d/f": b"f", "x/y": None, "conf": b"under"})
 
     def test_mounts_follow_an_exchange_under_readers(self):
+        harness.require(tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 2),
+                        "a kernel that can expire a name, as Linux 6.2 can")
         self.tmpfs("a/m")
         self.tmpfs("x/y")
-        expires = tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 2)
 
         def look():
-            while expires:
+            while True:
                 for name in "a/f", "x/f":
                     os.access(self.root / name, os.F_OK)
         reader = self.child(look)
         for _ in range(201):
             self.apply(Op(RENAME, "a", target="x", flags=EXCHANGE))
-        reader.kill()
+        reader.stop()
         self.assertEqual([(self.root / name / "data").read_text() for name in ("x/m", "a/y")],
                          ["a/m", "x/y"])
 

@@ -120,7 +120,7 @@ class LongCalls(harness.MountedTestCase):
         with opened(file, os.O_WRONLY) as fd:
             child = self.child(os.posix_fallocate, fd, 0, 7 * GIB)
         harness.wait_until(lambda: os.statvfs(self.store.dir).f_bavail < free - 2000, "a step")
-        child.kill()
+        child.stop()
         self.assertEqual(file.read_bytes(), b"hello")
         blocks = file.stat().st_blocks
         self.assertLess(blocks * 512, 6 * GIB)

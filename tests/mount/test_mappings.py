@@ -58,6 +58,7 @@ class Sparse(transacting.TestCase):
         copier.stdout.readline()
         self.pages[500000:500005] = b"hello"
         copier.communicate(b"go\n")
+        self.assertEqual(copier.returncode, 0)
         self.assertTrue((self.tmp / "file").read_bytes() == self.pages[:])
 
     def test_cp_copies_stored_bytes(self):

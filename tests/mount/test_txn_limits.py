@@ -3,7 +3,6 @@
 LAPSEFS_TEST_TRANSACTIONS sets how many short transactions must leave memory flat.
 """
 
-import contextlib
 import errno
 import os
 import re
@@ -127,8 +126,11 @@ class LargeFilesBeyondTheLog(LimitsTestCase):
             committer = self.child(self.filled().commit)
             time.sleep(pause)
             self.crash()
-            with contextlib.suppress(OSError):
+            try:
                 committer.result()
+            except OSError as error:
+                self.assertEqual(error.errno, errno.ENOTCONN)
+            else:
                 self.assertIn("dir", os.listdir(self.root), "an acknowledged commit is lost")
             if (self.root / "dir").exists():
                 self.assertAllThere()

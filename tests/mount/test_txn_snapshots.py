@@ -123,7 +123,7 @@ class Snapshots(transacting.TestCase):
                 self.apply(Op(ADD, payer, -7), Op(ADD, payee, 7),
                            Op(RENAME, token, target=next_token), flags=NOSYNC)
                 transfers[0] += 1
-        self.child(transfer_for_ever)
+        self.background(transfer_for_ever)
         for _ in range(10):
             with self.begin(READ_ONLY) as snapshot:
                 begun = transfers[0]

@@ -194,7 +194,9 @@ class Untraceable(WrappedTestCase):
                 (self.root / name).write_bytes(b"top")
                 lapsefs.apply(Op(RENAME, name, target="top"), flags=client.NOSYNC)
         for name in "ab":
-            self.child(replace, name)
+            self.background(replace, name)
+        first = (self.root / "top").stat().st_ino
+        harness.wait_until(lambda: (self.root / "top").stat().st_ino != first, "a replacement")
         deadline = time.monotonic() + 0.5
         while time.monotonic() < deadline:
             self.assertEqual((self.root / "top").read_bytes(), b"top")

@@ -22,7 +22,9 @@ class Flags(transacting.TestCase):
         with opened(self.tmp / "probe", os.O_WRONLY | os.O_CREAT) as fd:
             try:
                 os.pwritev(fd, [b"x"], 0, RWF_NOAPPEND)
-            except (OSError, NotImplementedError):
+            except (OSError, NotImplementedError) as error:
+                if isinstance(error, OSError) and error.errno != errno.EOPNOTSUPP:
+                    raise
                 harness.require(False, "RWF_NOAPPEND, of Linux 6.9")
 
     def test_noappend_writes_at_its_offset_in_every_piece(self):

@@ -106,10 +106,10 @@ static void pass_through_bytes(struct client *client)
 {
     struct txn *txn = client->txn;
     struct buffer bytes = {0};
-    if (client->world->faulty || txn->flags != 0 || txn_export(txn, &bytes, SIZE_MAX) < 0) {
-        buffer_free(&bytes);
+    if (client->world->faulty || txn->flags != 0 || txn_error(txn) < 0)
         return;
-    }
+    const int exported = txn_export(txn, &bytes, SIZE_MAX);
+    REQUIRE(exported == 0, "exporting its change set gave %d", exported);
     changeset_clear(&txn->changes);
     (void)txn_step_begin(txn, &client->request.retry, 0);
     const int rc = txn_step_end(txn, txn_import(txn, decoder_make(bytes.bytes, bytes.size)));

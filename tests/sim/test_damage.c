@@ -124,7 +124,9 @@ TEST(test_runs_of_bad_blocks_give_errors_and_never_wrong_or_older_bytes)
         if (world_try_mount(world, &(struct error){""}) == 0) {
             lossy += verify_what_is_left(world).inodes > 0;
             driver_run(world, varied.calls, false);
-            (void)fs_wait_checkpoint(&world->fs);
+            const int rc = fs_wait_checkpoint(&world->fs);
+            REQUIRE(rc == 0 || rc == -EIO || world->fs.engine.volume.failure,
+                    "a checkpoint gave %d", rc);
             world = scenario_restart(world, SIM_POWER_CUT);
             if (world_try_mount(world, &(struct error){""}) == 0)
                 verify_what_is_left(world);

@@ -332,8 +332,9 @@ TEST(test_scattered_updates_on_a_full_store_leave_room_to_rewrite_the_log_index)
     for (uint32_t pass = 0; pass < 300; pass++) {
         for (uint32_t cell = 0; cell < CELLS_MAX; cell++)
             update(cell);
-        (void)fs_wait_flush(&fs);
+        const int rc = fs_wait_flush(&fs);
         assert_string_equal(fs.engine.volume.failure_reason.text, "");
+        assert_int_equal(rc, 0);
     }
     assert_int_equal(fs_wait_checkpoint(&fs), 0);
     assert_cells_intact(CELLS_MAX);

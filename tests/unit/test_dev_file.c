@@ -63,6 +63,7 @@ static int status_of_child(bool (*body)(void))
     dev_close(dev);
     dev = NULL;
     const pid_t pid = fork();
+    assert_true(pid >= 0);
     if (pid == 0)
         syscall(SYS_exit_group, body() ? 0 : 1);
     int status = -1;
@@ -240,12 +241,15 @@ static void test_opening_waits_for_an_owner_that_is_about_to_die(void **state)
 {
     (void)state;
     const pid_t heir = fork(); /* of the descriptor, and so of the lock */
+    assert_true(heir >= 0);
     if (heir == 0) {
         usleep(100000);
         (void)raise(SIGKILL);
     }
     reopen(0);
-    assert_int_equal(waitpid(heir, NULL, 0), heir);
+    int status = 0;
+    assert_int_equal(waitpid(heir, &status, 0), heir);
+    assert_true(WIFSIGNALED(status) && WTERMSIG(status) == SIGKILL);
 }
 
 static bool print_with_standard_error_closed(void)
@@ -329,7 +333,8 @@ int main(void)
         cmocka_unit_test(test_a_short_or_interrupted_transfer_resumes_where_it_stopped),
         cmocka_unit_test(test_a_refused_flush_succeeds_only_on_a_read_only_device),
     };
-    setenv("LAPSEFS_IO", "threads", 1);
+    if (setenv("LAPSEFS_IO", "threads", 1) < 0)
+        return EXIT_FAILURE;
     int failed = cmocka_run_group_tests_name("threads", each_back_end, NULL, NULL);
     unsetenv("LAPSEFS_IO");
     failed += cmocka_run_group_tests_name("the host's choice", each_back_end, NULL, NULL);

@@ -143,7 +143,7 @@ static void test_a_kill_keeps_the_cache_for_a_later_power_cut_to_drop(void **sta
     struct sim *killed = sim_clone(sim, SIM_PROCESS_KILL, 1);
     assert_int_equal(outcomes(killed, SIM_POWER_CUT, 1), ZEROS | ONES | TORN);
     dev_close(sim_dev(killed));
-    io_finish(&io, dev);
+    assert_int_equal(io_finish(&io, dev), 0);
 }
 
 static void test_a_clone_and_its_original_change_apart(void **state)
@@ -185,7 +185,7 @@ static uint64_t history_of(uint64_t seed, bool with_clones)
         dev_poll(dev, false);
     }
     for (size_t i = 0; i < ARRAY_COUNT(ios); i++)
-        io_finish(&ios[i], dev);
+        assert_int_equal(io_finish(&ios[i], dev), 0);
     return history << 8 | polls;
 }
 

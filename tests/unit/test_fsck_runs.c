@@ -110,8 +110,11 @@ FIXTURE_TEST(test_a_device_that_dies_at_any_call_of_a_preen_loses_nothing)
         struct fsck_result result;
         struct error error;
         sim_fail_calls(copy, nth, UINT64_MAX, -EIO);
-        (void)fsck_run(sim_dev(copy), &(struct fsck_options){.mode = FSCK_PREEN}, &result, &error);
+        const int rc =
+            fsck_run(sim_dev(copy), &(struct fsck_options){.mode = FSCK_PREEN}, &result, &error);
         failures = sim_counters(copy).failures;
+        if (failures == 0)
+            assert_true(nth > 1 && rc == 0 && result.left.total == 0);
         finish_repair(sim_clone(copy, SIM_POWER_CUT, nth), &interruption);
         fixture_free(copy);
     }

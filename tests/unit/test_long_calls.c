@@ -120,9 +120,8 @@ TEST(test_a_locking_batch_locks_nothing_beyond_where_it_waits)
 {
     begin(TXN_LOCKING);
     for (uint32_t i = 0; i < 4; i++) {
-        (void)txn_step_begin(txn, &retry, 0);
-        if (txn_step_end(txn, write_to_every_span(NULL)) == 0)
-            break;
+        assert_int_equal(txn_step_begin(txn, &retry, 0), 0);
+        assert_int_equal(txn_step_end(txn, write_to_every_span(NULL)), -E_WAIT);
         assert_in_range(txn->exclusive.count, 0, i + 1);
         count_attempts(look_at_the_file, &(struct inode){0});
     }

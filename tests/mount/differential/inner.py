@@ -25,6 +25,8 @@ def main(top: str, *channels: str) -> None:
             Process(top).serve(socket.socket(fileno=fd))
             os._exit(0)
         os.close(fd)
-    for _ in channels:
-        os.wait()
+    statuses = [os.waitstatus_to_exitcode(os.wait()[1]) for _ in channels]
+    if any(statuses):
+        print(f"the processes in the run ended with {statuses}", file=sys.stderr, flush=True)
+        os._exit(os.EX_SOFTWARE)
     os._exit(int(sys.stdin.readline()))

@@ -18,6 +18,7 @@ from .model import READING_OPS
 
 UNKNOWN = (errno.EIO, errno.ENOTCONN, errno.ECONNABORTED)
 NO_PRIMARY = (errno.EROFS, errno.EBUSY, errno.ESTALE, errno.ESRCH)
+CONFLICT = (errno.EAGAIN, errno.EDEADLK, errno.ETIMEDOUT)
 
 
 class Roamer(workload.Recorder):
@@ -27,10 +28,10 @@ class Roamer(workload.Recorder):
         self.number, self.written = number, 0
         self.random = random.Random(f"{seed}/{number}")
 
-    def attempt(self, lapsefs, kind, steps):
-        """Leaves in `steps` what they saw."""
+    def attempt(self, lapsefs, kind, steps, ops):
+        """Leaves in `steps` what they saw, and in a batch's `ops` their results."""
         if kind == "batch":
-            lapsefs.apply(*map(workload.batch_op, steps))
+            lapsefs.apply(*ops)
             return None
         with lapsefs.begin(workload.FLAGS[kind]) as transaction:
             steps[:] = [workload.perform(transaction.path, step) for step in steps]
@@ -43,9 +44,12 @@ class Roamer(workload.Recorder):
         if kind == "batch":  # one that gets no answer has no results to record
             steps = [step for step in steps if step["op"] not in READING_OPS | {"add"}]
         entry = {"client": self.number, "kind": kind, "steps": steps, "start": time.monotonic_ns()}
+        ops = [workload.batch_op(step) for step in steps] if kind == "batch" else []
         try:
-            commit = self.attempt(lapsefs, kind, steps) if steps else None
+            commit = self.attempt(lapsefs, kind, steps, ops) if steps else None
         except OSError as error:
+            if error.errno not in (*UNKNOWN, *NO_PRIMARY, *CONFLICT, *(-op.result for op in ops)):
+                raise
             if error.errno in UNKNOWN:
                 entries.append({**entry, "outcome": "unknown"})
             return error.errno not in UNKNOWN + NO_PRIMARY
@@ -60,7 +64,9 @@ class Roamer(workload.Recorder):
                 break
             try:
                 lapsefs = client.Client(root)
-            except OSError:  # dead, or not mounted
+            except OSError as error:
+                if error.errno not in (*UNKNOWN, *NO_PRIMARY, errno.ENOTTY):  # ENOTTY: not mounted
+                    raise
                 continue
             with lapsefs:
                 while not shared[0] and is_primary(lapsefs):
