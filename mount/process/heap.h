@@ -2,6 +2,7 @@
  *
  * New memory costs more to fault in than to fill. So the heap grows in large steps and in huge
  * pages, and while it grows quickly a second thread faults each step in ahead of its use.
+ * docs/performance.md compares this with mimalloc and jemalloc.
  */
 #ifndef MOUNT_PROCESS_HEAP_H
 #define MOUNT_PROCESS_HEAP_H
