@@ -166,7 +166,6 @@ static int write_node(struct btree_link *link, void *context)
     struct btree_page page = {.level = (uint32_t)node->level, .count = node->count};
     for (uint32_t i = 0; i < node->count; i++) {
         const struct btree_slot *slot = node->slots[i];
-        assert(node->level == 0 || slot->child.ref.blocks[0] != 0);
         struct encoder out = encoder_make(refs[i], BTREE_REF_BYTES);
         btree_ref_encode(&out, &slot->child.ref);
         page.entries[i] =

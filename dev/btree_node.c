@@ -30,7 +30,6 @@ void btree_page_encode(const struct btree_page *page, uint8_t *block)
     encode_u16(&out, (uint16_t)page->count);
     for (uint32_t i = 0; i < page->count; i++) {
         const struct btree_entry *entry = &page->entries[i];
-        assert(i == 0 || btree_key_less(entry[-1].key, entry->key));
         encode_u64(&out, entry->key.key.hi);
         encode_u64(&out, entry->key.key.lo);
         encode_u64(&out, entry->key.sub);

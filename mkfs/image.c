@@ -1,9 +1,11 @@
 #include "mkfs/image.h"
 
+#include "base/key.h"
 #include "base/units.h"
 #include "base/util.h"
 #include "dev/real/host.h"
 
+#include <assert.h>
 #include <err.h>
 #include <errno.h>
 #include <fcntl.h>
@@ -72,6 +74,7 @@ int image_empty(int fd, const char *path, struct error *error)
 
 int image_resize(int fd, const char *path, uint64_t bytes, struct error *error)
 {
+    assert(bytes >= BLOCK_BYTES);
     char size[UNITS_TEXT_MAX];
     units_format_bytes(bytes, size);
     if (ftruncate(fd, (off_t)bytes) < 0)

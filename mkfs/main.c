@@ -9,6 +9,7 @@
 #include "mkfs/image.h"
 #include "mkfs/signature.h"
 
+#include <assert.h>
 #include <err.h>
 #include <errno.h>
 #include <signal.h>
@@ -61,6 +62,7 @@ static int check_device(const struct arguments *arguments, const struct claim *c
 static int prepare_image(const struct arguments *arguments, int fd, uint64_t bytes,
                          uint64_t *old_bytes, struct error *error)
 {
+    assert(*old_bytes > 0 || arguments->bytes > 0);
     const char *path = arguments->device;
     const bool remake = *old_bytes == 0 || image_must_be_remade(fd);
     int result = remake ? image_empty(fd, path, error) : 0;

@@ -41,6 +41,7 @@ struct pool {
 static void run_one(struct pool *pool)
 {
     struct dev_request *request = request_queue_pop(&pool->runnable);
+    assert(request && pool->unfinished > 0);
     pthread_mutex_unlock(&pool->lock);
     backend_run_blocking(&pool->backend, request);
     pthread_mutex_lock(&pool->lock);
@@ -106,6 +107,7 @@ static uint32_t reap(struct pool *pool)
 
     uint32_t completed = 0;
     for (struct dev_request *request; (request = request_queue_pop(&finished)); completed++) {
+        assert(pool->outstanding > 0);
         pool->outstanding--;
         backend_complete(request);
     }

@@ -91,6 +91,7 @@ static uint32_t reap(struct uring *uring)
         struct dev_request *request = io_uring_cqe_get_data(entry);
         const int result = entry->res;
         io_uring_cqe_seen(&uring->ring, entry);
+        assert(request && uring->in_ring > 0);
         uring->in_ring--;
         if (advance(&uring->backend, request, result)) {
             backend_complete(request);

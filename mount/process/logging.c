@@ -1,5 +1,6 @@
 #include "mount/process/logging.h"
 
+#include <assert.h>
 #include <fuse_log.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -44,6 +45,7 @@ void logging_start(bool background)
 
 void logging_print(int priority, const char *format, ...)
 {
+    assert(priority >= LOG_EMERG && priority <= LOG_DEBUG);
     va_list arguments;
     va_start(arguments, format);
     print(priority, format, arguments);

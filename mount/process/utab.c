@@ -4,6 +4,7 @@
 
 #include "mount/process/helper.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
@@ -122,6 +123,7 @@ static int update(const char *device, const char *entry)
 
 int utab_add(const char *device, const char *dir, const char *options)
 {
+    assert(dir[0] == '/');
     char escaped[3][ESCAPED_MAX];
     char *entry = NULL;
     if (asprintf(&entry, "SRC=%s TARGET=%s ROOT=/ OPTS=" HELPER_OPTION "%s%s\n",
