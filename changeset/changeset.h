@@ -68,7 +68,8 @@ struct changeset {
 
 static inline void changeset_init(struct changeset *set, uint64_t *memory_total)
 {
-    *set = (struct changeset){.memory_total = memory_total};
+    *set = (struct changeset){.memory = 0};
+    set->memory_total = memory_total;
 }
 
 /* Leaves it empty. */

@@ -1,5 +1,8 @@
 #include "ckpt/check.h"
 
+#include "dev/btree_check.h"
+#include "dev/space_check.h"
+
 static void check_checkpoint(const struct ckpt *ckpt)
 {
     const struct checkpoint *current = &ckpt->current;
@@ -29,6 +32,9 @@ void ckpt_check(const struct ckpt *ckpt)
     assert(ckpt->super.totals.seq <= wal->durable_seq);
     assert(ckpt->volume->blocks == ckpt->super.blocks);
     check_checkpoint(ckpt);
+    btree_check(&ckpt->table);
+    btree_check(&ckpt->index);
+    space_check(&ckpt->space);
 
     uint64_t restoring = 0;
     for (struct keymap_node *at = keymap_first(&ckpt->store->segments); at; at = keymap_next(at)) {
