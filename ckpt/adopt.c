@@ -67,12 +67,12 @@ static int adopt_block(void *context, const uint8_t *block, const struct wal_hea
     struct ckpt *ckpt = found->ckpt;
     if (header->generation > ckpt->super.generation)
         return -E_OLD_SUPERBLOCK;
-    struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->voids);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->discards);
     struct record record;
     int rc = 0;
     while (rc == 0 && wal_cursor_next(&cursor, &record))
         rc = adopt_record(ckpt, &record, header->position);
-    found->totals = wal_totals_after(header, &ckpt->volume->voids);
+    found->totals = wal_totals_after(header, &ckpt->volume->discards);
     found->term = header->term;
     return cursor.in.failed ? -EUCLEAN : rc;
 }

@@ -31,7 +31,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
         .memory_limit = memory_limit,
         .segments = super->segments,
         .heat_saved_ns = wal->volume->now_ns,
-        .settled_seq = UINT64_MAX,
+        .final_seq = UINT64_MAX,
         .reserve = ckpt_reserve_for(super),
     };
     store_init(store, (struct store_loader){restore_on_demand, readahead_load, ckpt});

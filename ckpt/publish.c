@@ -156,7 +156,7 @@ static void fill_super(struct ckpt *ckpt, uint64_t log_start)
     next->table = ckpt->table.root.ref;
     next->index = ckpt->index.root.ref;
     next->name_seed = ckpt->volume->name_seed;
-    voids_forget_before(&next->voids, log_start);
+    discards_forget_before(&next->discards, log_start);
     if (ckpt->write_raft_meta)
         ckpt->write_raft_meta(ckpt->raft_meta_context, next);
     next->space = ckpt->space.tree.root.ref;

@@ -82,7 +82,7 @@ struct ckpt {
 
     /* In a cluster: no checkpoint ends before its commits are settled, and replication adds a note.
      */
-    uint64_t settled_seq;
+    uint64_t final_seq;
     void (*write_raft_meta)(void *context, struct super *super);
     void *raft_meta_context;
 
@@ -98,10 +98,10 @@ struct ckpt {
 };
 
 /* Whether a checkpoint waits for the cluster to settle its commits. */
-static inline bool ckpt_awaits_settling(const struct ckpt *ckpt)
+static inline bool ckpt_awaits_finality(const struct ckpt *ckpt)
 {
     return ckpt->current.phase == CHECKPOINT_FLUSHING &&
-           ckpt->settled_seq < ckpt->current.next.totals.seq;
+           ckpt->final_seq < ckpt->current.next.totals.seq;
 }
 
 #endif

@@ -3,7 +3,7 @@
 #include "cli/keyfile.h"
 #include "dev/file.h"
 #include "fs/replica.h"
-#include "repl/address.h"
+#include "repl/transport/address.h"
 
 #include <errno.h>
 #include <netinet/in.h>

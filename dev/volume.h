@@ -7,7 +7,7 @@
 #include "base/util.h"
 #include "base/wait.h"
 #include "dev/dev.h"
-#include "dev/voids.h"
+#include "dev/discards.h"
 
 #define VOLUME_RETRY_NS NS_PER_S /* how long a failed read is remembered */
 
@@ -18,7 +18,7 @@ struct volume {
     uint64_t first_block; /* of the data area */
     uint64_t blocks;      /* of the store */
     bool read_only;
-    struct voids voids;
+    struct discards discards;
 
     uint64_t now_ns; /* monotonic; set by whoever drives the engine */
     struct waits waits;

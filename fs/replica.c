@@ -1,7 +1,7 @@
 #include "fs/replica.h"
 
 #include "base/checksum.h"
-#include "repl/entries.h"
+#include "repl/log/entries.h"
 
 #include <errno.h>
 
@@ -13,18 +13,18 @@ enum {
 /* For a store that is opened for a moment. */
 static const struct settings brief_settings = {.recovery = RECOVERY_LAZY, .memory_bytes = 64 * MIB};
 
-/* Each term has inode numbers of its own. Those of commits that were taken back are then never
+/* Each term has inode numbers of its own. Those of commits that were rolled back are then never
  * given to other files, which some kernel might still take for the old ones. */
 static void follow_role(struct replica *replica)
 {
     struct engine *engine = &replica->fs->engine;
     const struct repl_status status = repl_status(replica->repl);
     const bool was_replica = engine->is_replica;
-    if (was_replica != (status.role != REPL_PRIMARY) || engine->is_adrift != status.adrift ||
+    if (was_replica != (status.role != REPL_PRIMARY) || engine->is_stalled != status.stalled ||
         engine->is_leaderless != status.leaderless)
         waits_wake_all(&engine->volume.waits);
     engine->is_replica = status.role != REPL_PRIMARY;
-    engine->is_adrift = status.adrift;
+    engine->is_stalled = status.stalled;
     engine->is_leaderless = status.leaderless;
     engine->seq_over_index = engine->wal.totals.seq - status.index;
     engine->replica_memory = status.memory;
@@ -120,15 +120,16 @@ static int tell_names(const struct fs_call *call, void *context)
     return rc;
 }
 
-/* A key has only its name's hash, so this runs both before and after the commits are taken back. */
+/* A key has only its name's hash, so this runs both before and after the commits are rolled back.
+ */
 static void reverting_keys(void *context, const struct buffer *keys)
 {
     struct replica *replica = context;
     const struct replica_watcher *watcher = &replica->watcher;
     struct engine *engine = &replica->fs->engine;
     engine->is_replica = true;
-    const struct store_guard *guard = engine->store.guard;
-    engine->store.guard = NULL; /* nothing can be fetched while this blocks */
+    const struct store_remote *remote = engine->store.remote;
+    engine->store.remote = NULL; /* nothing can be fetched while this blocks */
     for (size_t i = 0; i < BUFFER_COUNT(keys, struct key); i++) {
         struct reverting reverting = {replica, BUFFER_ITEMS(keys, struct key)[i]};
         if (key_kind(reverting.key) == KEY_INODE && watcher->inode_reverted)
@@ -136,12 +137,12 @@ static void reverting_keys(void *context, const struct buffer *keys)
         if (key_kind(reverting.key) == KEY_NAME && watcher->name_reverted)
             (void)fs_wait_call(replica->fs, &(struct fs_call){0}, tell_names, &reverting);
     }
-    engine->store.guard = guard;
+    engine->store.remote = remote;
 }
 
 /* The superblock is read afresh: a checkpoint may have written one that the engine has not taken
  * in. */
-static int write_void(struct fs *fs, struct void_span span)
+static int write_void(struct fs *fs, struct discard_span span)
 {
     struct volume *volume = &fs->engine.volume;
     int rc = fs_wait_flush(fs);
@@ -156,13 +157,13 @@ static int write_void(struct fs *fs, struct void_span span)
         return rc;
 
     /* A span that starts no earlier than the new one says nothing more. */
-    struct voids *voids = &super.voids;
-    while (voids->count > 0 && voids->spans[voids->count - 1].seq >= span.seq)
-        voids->count--;
-    if (voids->count == VOIDS_MAX)
+    struct discards *discards = &super.discards;
+    while (discards->count > 0 && discards->spans[discards->count - 1].seq >= span.seq)
+        discards->count--;
+    if (discards->count == DISCARDS_MAX)
         return -EOVERFLOW;
     span.position = fs->engine.wal.durable;
-    voids->spans[voids->count++] = span;
+    discards->spans[discards->count++] = span;
     super.generation++;
     return super_write(volume, &super);
 }
@@ -197,18 +198,19 @@ static int reopen(struct replica *replica, uint64_t own_seq)
     return 0;
 }
 
-static int take_back(void *context, struct void_span span)
+static int roll_back(void *context, struct discard_span span)
 {
     struct replica *replica = context;
     struct engine *engine = &replica->fs->engine;
-    /* Its callers' earlier commits stay, but may not have settled: a sync still waits for them. */
+    /* Its callers' earlier commits stay, but may not have been committed: a sync still waits for
+     * them. */
     const uint64_t own_seq = min_u64(engine->own_seq, span.seq - 1);
     txn_doom_before(engine, UINT64_MAX);
-    if (replica->watcher.taking_back)
-        replica->watcher.taking_back(replica->watcher.context, span.seq);
+    if (replica->watcher.rolling_back)
+        replica->watcher.rolling_back(replica->watcher.context, span.seq);
     const int rc = write_void(replica->fs, span);
     if (rc < 0)
-        volume_fail(&engine->volume, rc, "taking back commits");
+        volume_fail(&engine->volume, rc, "rolling back commits");
     return rc < 0 ? rc : reopen(replica, own_seq);
 }
 
@@ -251,10 +253,11 @@ static int copy_before(void *context, uint64_t seq, struct key_range range, stru
     int rc = fs_open(&past, engine->volume.dev, &settings, &(struct engine_start){0}, &error);
     if (rc < 0)
         return rc;
-    struct voids *voids = &past.engine.volume.voids;
+    struct discards *discards = &past.engine.volume.discards;
     rc = -EOVERFLOW;
-    if (voids->count < VOIDS_MAX) {
-        voids->spans[voids->count++] = (struct void_span){.position = UINT64_MAX, .seq = seq};
+    if (discards->count < DISCARDS_MAX) {
+        discards->spans[discards->count++] =
+            (struct discard_span){.position = UINT64_MAX, .seq = seq};
         rc = fs_wait_call(&past, &(struct fs_call){0}, copy_items,
                           &(struct copying){range, records});
     }
@@ -262,19 +265,19 @@ static int copy_before(void *context, uint64_t seq, struct key_range range, stru
     return rc;
 }
 
-int replica_open(struct replica *replica, struct fs *fs, const struct ballot *ballot,
+int replica_open(struct replica *replica, struct fs *fs, const struct hard_state *hard_state,
                  struct net *net, const struct replica_watcher *watcher, uint64_t seed,
                  struct error *error)
 {
     *replica = (struct replica){.fs = fs, .watcher = *watcher, .nonce = seed};
     const struct repl_host host = {commit,
-                                   take_back,
+                                   roll_back,
                                    reverting_keys,
                                    copy_before,
                                    outdate,
                                    replica,
                                    key_make(INODE_ROOT, KEY_INODE, 0)};
-    const int rc = repl_open(&fs->engine.ckpt, ballot, net, &host, seed, &replica->repl, error);
+    const int rc = repl_open(&fs->engine.ckpt, hard_state, net, &host, seed, &replica->repl, error);
     if (rc < 0)
         return rc;
     attach(replica);
@@ -322,10 +325,10 @@ static int check_enrolment(const struct fs *fs, const struct enrolment *enrolmen
 /* Such a store has nothing and has promised nothing, so a wrong key or address can be put right. */
 static bool has_never_joined(struct fs *fs)
 {
-    struct ballot ballot;
+    struct hard_state hard_state;
     struct error ignored;
-    return ballot_read(&fs->engine.volume, &ballot, &ignored) == 0 && ballot.cluster == 0 &&
-           fs->engine.wal.start == fs->engine.wal.head;
+    return hard_state_read(&fs->engine.volume, &hard_state, &ignored) == 0 &&
+           hard_state.cluster == 0 && fs->engine.wal.start == fs->engine.wal.head;
 }
 
 int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct error *error)

@@ -13,8 +13,8 @@ struct replica_watcher {
     /* Around each commit that comes from the cluster. */
     struct fs_observer *(*begin_commit)(void *context);
     void (*end_commit)(void *context);
-    /* The commits from this one on are being taken back: whoever awaits them will wait in vain. */
-    void (*taking_back)(void *context, uint64_t seq);
+    /* The commits from this one on are being rolled back: whoever awaits them will wait in vain. */
+    void (*rolling_back)(void *context, uint64_t seq);
     /* An inode, or a name, that those commits had changed. */
     void (*inode_reverted)(void *context, uint64_t ino);
     void (*name_reverted)(void *context, struct place place);
@@ -36,9 +36,9 @@ struct replica {
     struct error loss;
 };
 
-/* For a store that opened with engine.is_replica set. `ballot` is from ballot_read. `seed` is
- * random. */
-int replica_open(struct replica *replica, struct fs *fs, const struct ballot *ballot,
+/* For a store that opened with engine.is_replica set. `hard state` is from hard state_read. `seed`
+ * is random. */
+int replica_open(struct replica *replica, struct fs *fs, const struct hard_state *hard_state,
                  struct net *net, const struct replica_watcher *watcher, uint64_t seed,
                  struct error *error);
 /* Before fs_close. */

@@ -188,7 +188,7 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
     unmount(server);
     nodes_clear(&server->cache.nodes);
     if (rc == 0 && !fs->engine.volume.read_only &&
-        fs->engine.ckpt.settled_seq >= fs->engine.wal.totals.seq)
+        fs->engine.ckpt.final_seq >= fs->engine.wal.totals.seq)
         rc = fs_wait_checkpoint(fs);
     if (fs->engine.volume.failure)
         return error_set(error, -EIO, "%s", fs->engine.volume.failure_reason.text);

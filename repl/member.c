@@ -1,18 +1,18 @@
 /* A member: opening, closing, messages in, and the order of its work. */
-#include "repl/wire.h"
+#include "repl/consensus/wire.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
 #define IDLE_NS NS_PER_S
-#define HUSH_NS (60 * NS_PER_S)
+#define MUTE_NS (60 * NS_PER_S)
 #define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
 
 static void write_raft_meta(void *context, struct super *super)
 {
     const struct repl *repl = context;
     super->raft_meta_length =
-        standing_encode(&repl->standing, super->totals.objects, super->raft_meta);
+        applied_encode(&repl->applied, super->totals.objects, super->raft_meta);
 }
 
 void member_fail(struct repl *repl, int code, const char *doing)
@@ -31,14 +31,14 @@ static int member_load(struct repl *repl)
         return rc;
     repl->ckpt->write_raft_meta = write_raft_meta;
     repl->ckpt->raft_meta_context = repl;
-    repl->volume->name_seed = repl->standing.name_seed;
-    guard_init(repl);
-    repl->committed = max_u64(repl->committed, repl->settled.index);
-    for (uint64_t index = max_u64(repl->entries.first, 1); index <= repl->settled.index; index++)
-        numbers_settle(repl, index);
-    repl->parked_wakeups = repl->unapplied_bytes = repl->unsettled_bytes = 0;
-    for (uint64_t index = repl->settled.index + 1; index < entries_end(&repl->entries); index++)
-        repl->unsettled_bytes += entries_at(&repl->entries, index)->data.size;
+    repl->volume->name_seed = repl->applied.name_seed;
+    repair_attach(repl);
+    repl->commit_index = max_u64(repl->commit_index, repl->committed.index);
+    for (uint64_t index = max_u64(repl->entries.first, 1); index <= repl->committed.index; index++)
+        numbers_record_committed(repl, index);
+    repl->parked_wakeups = repl->unapplied_bytes = repl->uncommitted_bytes = 0;
+    for (uint64_t index = repl->committed.index + 1; index < entries_end(&repl->entries); index++)
+        repl->uncommitted_bytes += entries_at(&repl->entries, index)->data.size;
     return 0;
 }
 
@@ -55,10 +55,10 @@ static int list_keys(const struct repl *repl, uint64_t from, struct buffer *keys
     return rc;
 }
 
-static void take_back(struct repl *repl, uint64_t index)
+static void roll_back(struct repl *repl, uint64_t index)
 {
     const struct entry *first = entries_at(&repl->entries, index);
-    const struct void_span span = {.seq = first->seq, .objects = first->objects};
+    const struct discard_span span = {.seq = first->seq, .objects = first->objects};
     const uint64_t count = entries_end(&repl->entries) - index;
     struct buffer keys = {0};
     serve_drop_all(repl);
@@ -68,7 +68,7 @@ static void take_back(struct repl *repl, uint64_t index)
         rc = numbers_drop_from(repl, index);
     if (rc == 0) {
         repl->host.reverting(repl->host.context, &keys);
-        rc = repl->host.take_back(repl->host.context, span);
+        rc = repl->host.roll_back(repl->host.context, span);
         repl->dead = rc < 0;
     }
     if (rc == 0)
@@ -76,27 +76,27 @@ static void take_back(struct repl *repl, uint64_t index)
     if (rc == 0)
         repl->host.reverting(repl->host.context, &keys);
     else
-        member_fail(repl, rc, "taking back commits");
+        member_fail(repl, rc, "rolling back commits");
     buffer_free(&keys);
     if (repl->dead)
         return;
-    repl->traffic.taken_back += count;
-    volume_report(repl->volume, "took back %llu commits that no majority was known to hold",
+    repl->traffic.rolled_back += count;
+    volume_report(repl->volume, "rolled back %llu commits that no majority was known to hold",
                   (unsigned long long)count);
 }
 
-void member_cut(struct repl *repl, uint64_t index)
+void rollback_truncate(struct repl *repl, uint64_t index)
 {
-    assert(index > repl->settled.index);
+    assert(index > repl->committed.index);
     consensus_stop(repl);
     if (repl->dead)
         return;
-    entries_drop_from(&repl->entries, repl->standing.mark.index + 1);
+    entries_drop_from(&repl->entries, repl->applied.last.index + 1);
     repl->unapplied_bytes = 0;
     repl->fetcher.serial++;
-    repl->committed = min_u64(repl->committed, min_u64(index - 1, repl->standing.mark.index));
-    if (index <= repl->standing.mark.index)
-        take_back(repl, index);
+    repl->commit_index = min_u64(repl->commit_index, min_u64(index - 1, repl->applied.last.index));
+    if (index <= repl->applied.last.index)
+        roll_back(repl, index);
     if (!repl->dead)
         waits_wake_all(&repl->volume->waits);
 }
@@ -109,17 +109,17 @@ bool member_may_commit(const struct repl *repl)
 int member_commit(struct repl *repl, const struct repl_commit *commit)
 {
     const int rc = repl->host.commit(repl->host.context, commit);
-    /* Damage, and a checkpoint that cannot settle, can end once the others are back. A member that
-     * fetches can make room. */
+    /* Damage, and a checkpoint that cannot be committed, can end once the others are back. A member
+     * that fetches can make room. */
     if (rc == -E_WAIT || (rc == -EIO && !repl->volume->failure) ||
-        (rc == -ENOSPC && !member_is_whole(repl)))
+        (rc == -ENOSPC && !member_is_complete(repl)))
         repl->parked_wakeups = repl->volume->waits.events + 1;
     else if (rc < 0)
         member_fail(repl, rc, "applying the primary's commit");
     return rc;
 }
 
-int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
+int repl_open(struct ckpt *ckpt, const struct hard_state *hard_state, struct net *net,
               const struct repl_host *host, uint64_t seed, struct repl **out, struct error *error)
 {
     struct repl *repl = calloc(1, sizeof(*repl));
@@ -130,8 +130,8 @@ int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
     repl->net = net;
     repl->host = *host;
     repl->random.state = seed;
-    repl->ballot = *ballot;
-    repl->ballot_durable = ballot->serial;
+    repl->hard_state = *hard_state;
+    repl->hard_state_durable = hard_state->serial;
     repl->fetcher.serial = random_next(&repl->random) >> 1; /* unlike any of an earlier mount */
     repl->clock.read_ns = repl->led_ns = repl->fetcher.progress_ns = repl->volume->now_ns;
     int rc = ownership_probe(&repl->raft_copies);
@@ -149,7 +149,7 @@ void repl_close(struct repl *repl)
 {
     volume_drain(repl->volume);
     repl->ckpt->write_raft_meta = NULL;
-    repl->ckpt->store->guard = NULL;
+    repl->ckpt->store->remote = NULL;
     consensus_stop(repl);
     serve_drop_all(repl);
     fetch_close(repl);
@@ -163,18 +163,19 @@ void repl_close(struct repl *repl)
 /* Only a member that has not yet reached its cluster does not know which that is. */
 static bool is_for_us(const struct repl *repl, const struct envelope *envelope)
 {
-    const bool same_cluster = envelope->cluster == repl->ballot.cluster && envelope->cluster != 0;
-    return envelope->from != repl->ballot.id &&
-           (envelope->to == 0 || envelope->to == repl->ballot.id) &&
+    const bool same_cluster =
+        envelope->cluster == repl->hard_state.cluster && envelope->cluster != 0;
+    return envelope->from != repl->hard_state.id &&
+           (envelope->to == 0 || envelope->to == repl->hard_state.id) &&
            (same_cluster || (envelope->cluster == 0 && envelope->type == MESSAGE_FETCH) ||
-            (repl->ballot.cluster == 0 && envelope->type == MESSAGE_FETCHED));
+            (repl->hard_state.cluster == 0 && envelope->type == MESSAGE_FETCHED));
 }
 
 static bool may_complain(struct repl *repl)
 {
-    if (repl->volume->now_ns < repl->hush_ns)
+    if (repl->volume->now_ns < repl->muted_until_ns)
         return false;
-    repl->hush_ns = repl->volume->now_ns + HUSH_NS;
+    repl->muted_until_ns = repl->volume->now_ns + MUTE_NS;
     return true;
 }
 
@@ -190,7 +191,7 @@ static bool open_envelope(struct repl *repl, struct decoder *in, struct envelope
                           version, MESSAGE_VERSION);
         return false;
     }
-    const uint64_t cluster = repl->ballot.cluster;
+    const uint64_t cluster = repl->hard_state.cluster;
     if (cluster != 0 && envelope->cluster != 0 && envelope->cluster != cluster &&
         may_complain(repl))
         volume_report(repl->volume,
@@ -263,29 +264,29 @@ static void enter_raft(struct repl *repl)
         consensus_start(repl);
 }
 
-/* A quiet member checkpoints its tail, so that after a crash it knows all of it to be settled. */
+/* An idle member checkpoints its tail, so that after a crash it knows all of it to be committed. */
 static void tidy(struct repl *repl)
 {
     const uint64_t now = repl->volume->now_ns;
     struct ckpt *ckpt = repl->ckpt;
     if (consensus_leader(repl))
         repl->led_ns = now;
-    if (member_is_quiet(repl) && ckpt->wal->indexed < ckpt->wal->head &&
+    if (member_is_idle(repl) && ckpt->wal->indexed < ckpt->wal->head &&
         ckpt->current.phase == CHECKPOINT_IDLE && now >= repl->changed_ns + IDLE_NS)
         ckpt->checkpoint_wanted = true;
     /* A void span goes only when the log's start passes it, which a large log can put off
      * for days. */
-    if (ckpt->super.voids.count > VOIDS_MAX / 2 && ckpt->wanted_start <= ckpt->wal->start)
+    if (ckpt->super.discards.count > DISCARDS_MAX / 2 && ckpt->wanted_start <= ckpt->wal->start)
         ckpt_want_all(ckpt);
 }
 
-/* Fetching builds on what is settled. A crash can leave more: it may come between the floor and the
- * cut that follows it. */
-static uint64_t become_whole(struct repl *repl)
+/* Fetching builds on what is committed. A crash can leave more: it may come between the floor and
+ * the cut that follows it. */
+static uint64_t become_complete(struct repl *repl)
 {
-    const uint64_t first = max_u64(repl->committed, repl->settled.index) + 1;
+    const uint64_t first = max_u64(repl->commit_index, repl->committed.index) + 1;
     if (first < entries_end(&repl->entries))
-        member_cut(repl, first);
+        rollback_truncate(repl, first);
     return repl->dead ? UINT64_MAX : fetch_step(repl);
 }
 
@@ -296,10 +297,10 @@ uint64_t repl_step(struct repl *repl)
     if (repl->dead)
         return UINT64_MAX;
     const uint64_t now = repl->volume->now_ns;
-    uint64_t deadline = member_is_whole(repl) ? UINT64_MAX : become_whole(repl);
+    uint64_t deadline = member_is_complete(repl) ? UINT64_MAX : become_complete(repl);
     if (!repl->dead)
-        guard_step(repl);
-    if (!repl->dead && !repl->in_raft && member_is_whole(repl))
+        repair_step(repl);
+    if (!repl->dead && !repl->in_raft && member_is_complete(repl))
         enter_raft(repl);
     if (repl->in_raft)
         deadline = min_u64(deadline, consensus_step(repl));
@@ -312,7 +313,7 @@ uint64_t repl_step(struct repl *repl)
     serve_step(repl);
     tidy(repl);
     outbox_step(repl);
-    return min_u64(deadline, min_u64(repl->chores_ns, now + TICK_NS));
+    return min_u64(deadline, min_u64(repl->periodic_ns, now + TICK_NS));
 }
 
 void repl_wind_down(struct repl *repl)
@@ -326,35 +327,35 @@ struct repl_status repl_status(const struct repl *repl)
     const enum repl_role otherwise = stands ? REPL_CANDIDATE : REPL_REPLICA;
     return (struct repl_status){
         .role = member_leads(repl) ? REPL_PRIMARY : otherwise,
-        .whole = member_is_whole(repl),
-        .adrift = repl->dead || (member_is_whole(repl) && !member_is_quiet(repl) &&
-                                 repl->volume->now_ns > repl->led_ns + MEMBER_PATIENCE_NS),
+        .complete = member_is_complete(repl),
+        .stalled = repl->dead || (member_is_complete(repl) && !member_is_idle(repl) &&
+                                  repl->volume->now_ns > repl->led_ns + MEMBER_TIMEOUT_NS),
         .leaderless = !consensus_leader(repl),
-        .term = repl->ballot.term,
-        .index = repl->standing.mark.index,
-        .settled = repl->settled.index,
+        .term = repl->hard_state.term,
+        .index = repl->applied.last.index,
+        .committed = repl->committed.index,
         .memory = repl->entries.memory,
     };
 }
 
 uint32_t repl_members(const struct repl *repl, struct repl_member members[REPL_MEMBERS_MAX])
 {
-    struct raft_configuration roster;
-    (void)roster_open(&repl->standing.mark.roster, &roster);
+    struct raft_configuration config;
+    (void)config_open(&repl->applied.last.config, &config);
     const struct raft_server *leader = consensus_leader(repl);
-    const uint32_t count = (uint32_t)min_u64(roster.n, REPL_MEMBERS_MAX);
+    const uint32_t count = (uint32_t)min_u64(config.n, REPL_MEMBERS_MAX);
     for (uint32_t i = 0; i < count; i++) {
-        const struct raft_server *server = &roster.servers[i];
+        const struct raft_server *server = &config.servers[i];
         members[i] = (struct repl_member){
             .id = server->id,
             .voter = server->role == RAFT_VOTER,
             .primary = leader && leader->id == server->id,
-            .self = server->id == repl->ballot.id,
+            .self = server->id == repl->hard_state.id,
             .lag = leader ? gossip_lag_of(repl, server->id) : UINT64_MAX,
         };
         strncpy(members[i].address, server->address, sizeof(members[i].address) - 1);
     }
-    raft_configuration_close(&roster);
+    raft_configuration_close(&config);
     return count;
 }
 

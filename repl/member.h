@@ -5,22 +5,22 @@
 #include "base/idmap.h"
 #include "base/random.h"
 #include "base/rangeset.h"
-#include "repl/entries.h"
-#include "repl/message.h"
+#include "repl/log/entries.h"
 #include "repl/repl.h"
+#include "repl/transport/message.h"
 
 #include <raft.h>
 
 enum {
     MEMBER_ELECTION_MS = 1000,
     MEMBER_HEARTBEAT_MS = 100,
-    /* How far beyond the settled entries a number may be told. A later release may skip more
+    /* How far beyond the committed entries a number may be told. A later release may skip more
      * numbers than this, but never tell more: see numbers.c. */
     MEMBER_NOSYNC_ENTRIES = 128
 };
 
-#define MEMBER_PATIENCE_NS (5 * NS_PER_S) /* for the cluster to do anything that is asked of it */
-#define MEMBER_FETCH_NS NS_PER_S          /* for a source to answer, or else refuse */
+#define MEMBER_TIMEOUT_NS (5 * NS_PER_S) /* for the cluster to do anything that is asked of it */
+#define MEMBER_FETCH_NS NS_PER_S         /* for a source to answer, or else refuse */
 
 /* Raft's own time, which need not run as the wall's does: see clock.c. */
 struct raft_clock {
@@ -39,7 +39,7 @@ struct busy {
 };
 
 /* A large entry on its way to a member, who says nothing until it has all arrived. */
-struct shipment {
+struct large_send {
     char address[NET_ADDRESS_BYTES];
     uint64_t index;
     uint64_t term;
@@ -47,30 +47,30 @@ struct shipment {
 };
 
 /* A member that has lately accepted an APPEND. */
-struct assent {
+struct ack {
     uint64_t id;
     uint64_t until_ms; /* by Raft's clock */
 };
 
 /* A source that has failed to answer. */
-struct shun {
+struct backoff {
     char address[NET_ADDRESS_BYTES];
     uint64_t until_ns;
 };
 
 /* This member's own fetching. */
 struct fetcher {
-    uint64_t serial; /* changes with the standing: till then an answer is good, however late */
+    uint64_t serial; /* changes with the applied state: till then an answer is good, however late */
     bool waiting;
     char source[NET_ADDRESS_BYTES];
     uint32_t turn;
     uint64_t sent_ns;
     uint64_t next_ns;  /* when it may ask again */
     uint64_t pause_ns; /* and when it does, unless somebody waits */
-    uint32_t halvings; /* of the pause, one for each leap in this fetch */
+    uint32_t halvings; /* of the pause, one for each fast-forward in this fetch */
     bool saw_entries;  /* in the answer to the last request */
-    uint32_t shun_count;
-    struct shun shuns[REPL_MEMBERS_MAX];
+    uint32_t backoff_count;
+    struct backoff backoffs[REPL_MEMBERS_MAX];
     uint64_t progress_ns;
     struct buffer answer; /* not yet committed */
     int obstacle;         /* what the answer met: -ENOSPC, -EIO or 0 */
@@ -82,7 +82,7 @@ struct fetcher {
 };
 
 /* Another member's request for segments. */
-struct errand {
+struct serve_job {
     char address[NET_ADDRESS_BYTES]; /* "": unused */
     uint64_t id;
     struct fetch_request request;
@@ -114,9 +114,9 @@ struct lag {
 };
 
 /* Commit numbers that must not be waited for. */
-struct void_numbers {
+struct lost_numbers {
     struct rangeset skipped; /* by new primaries; an index is the low half of a key */
-    struct idmap dropped;    /* index: term, of the NOSYNC commits that this member took back */
+    struct idmap dropped;    /* index: term, of the NOSYNC commits that this member rolled back */
 };
 
 struct repl {
@@ -124,28 +124,28 @@ struct repl {
     struct volume *volume;
     struct net *net;
     struct repl_host host;
-    struct store_guard guard;
+    struct store_remote remote;
     struct random random;
     bool dead; /* the store has failed, or is closed */
     bool winding_down;
 
-    struct ballot ballot;
-    uint64_t ballot_durable; /* its serial */
-    bool ballot_changed;     /* since the last write began */
-    struct buffer held;      /* messages that wait for it to be durable */
+    struct hard_state hard_state;
+    uint64_t hard_state_durable; /* its serial */
+    bool hard_state_changed;     /* since the last write began */
+    struct buffer held;          /* messages that wait for it to be durable */
 
-    struct standing standing; /* as of the last commit */
-    struct mark settled;
-    uint64_t committed; /* what Raft has said; may be ahead of what is applied */
+    struct applied_state applied; /* as of the last commit */
+    struct log_point committed;
+    uint64_t commit_index; /* what Raft has said; may be ahead of what is applied */
     struct entries entries;
     uint64_t lost_index; /* of the last entry that is lost, or 0 */
     uint64_t unapplied_bytes;
-    uint64_t unsettled_bytes;
-    uint64_t bytes_since_round;
+    uint64_t uncommitted_bytes;
+    uint64_t bytes_since_checkpoint;
     uint64_t changed_ns;
     uint64_t parked_wakeups; /* the volume's when a commit last had to wait, plus 1 */
     struct entry draft;
-    uint8_t note[SUPER_RAFT_BYTES_MAX];
+    uint8_t meta[SUPER_RAFT_BYTES_MAX];
 
     struct raft raft;
     bool raft_copies; /* see ownership.c */
@@ -161,32 +161,32 @@ struct repl {
     uint64_t led_ns;   /* when it last knew of a primary */
     struct raft_clock clock;
     struct busy busy;
-    struct assent assents[REPL_MEMBERS_MAX];
-    struct shipment shipments[REPL_MEMBERS_MAX]; /* in the roster's order */
+    struct ack acks[REPL_MEMBERS_MAX];
+    struct large_send large_sends[REPL_MEMBERS_MAX]; /* in the configuration's order */
 
     uint64_t hand_over_to; /* the member that is to be primary, or MEMBER_ANY, or 0 */
     uint64_t hand_over_until_ns;
     char referred[NET_ADDRESS_BYTES]; /* whom a joiner was last told to ask */
-    uint64_t chores_ns;
+    uint64_t periodic_ns;
     uint64_t gossip_ns;
     uint64_t gossip_tick;
     struct lag lags[REPL_MEMBERS_MAX];
     struct order_state order;
 
-    struct void_numbers void_numbers;
+    struct lost_numbers lost_numbers;
     struct fetcher fetcher;
-    struct errand errands[REPL_MEMBERS_MAX];
+    struct serve_job jobs[REPL_MEMBERS_MAX];
     uint64_t served_wakeups;
     struct repair repair;
     struct repl_traffic traffic;
-    uint64_t hush_ns; /* until when foreign messages stay out of the log */
+    uint64_t muted_until_ns; /* until when foreign messages stay out of the log */
 };
 
 #define MEMBER_ANY UINT64_MAX
 
-static inline bool member_is_whole(const struct repl *repl)
+static inline bool member_is_complete(const struct repl *repl)
 {
-    return repl->standing.gap_count == 0 && repl->standing.mark.index >= repl->ballot.floor;
+    return repl->applied.gap_count == 0 && repl->applied.last.index >= repl->hard_state.floor;
 }
 
 static inline bool member_leads(const struct repl *repl)
@@ -202,22 +202,22 @@ static inline bool member_follows(const struct repl *repl)
            repl->clock.ns / NS_PER_MS < repl->heard_ms + MEMBER_ELECTION_MS;
 }
 
-/* Whether every entry that it has is applied and settled. */
-static inline bool member_is_quiet(const struct repl *repl)
+/* Whether every entry that it has is applied and committed. */
+static inline bool member_is_idle(const struct repl *repl)
 {
-    return repl->settled.index + 1 == entries_end(&repl->entries);
+    return repl->committed.index + 1 == entries_end(&repl->entries);
 }
 
 /* member.c */
 void member_fail(struct repl *repl, int code, const char *doing);
-/* Leaves Raft, and keeps only the entries before `index`, taking back those that were applied. */
-void member_cut(struct repl *repl, uint64_t index);
+/* Leaves Raft, and keeps only the entries before `index`, rolling back those that were applied. */
+void rollback_truncate(struct repl *repl, uint64_t index);
 /* Commits, unless nothing has happened since it last had to wait. After -EIO too it can be tried
  * again; any other error fails the member. */
 int member_commit(struct repl *repl, const struct repl_commit *commit);
 bool member_may_commit(const struct repl *repl);
 
-/* outbox.c: no message leaves before the ballot that it follows from is durable. */
+/* outbox.c: no message leaves before the hard state that it follows from is durable. */
 void outbox_send(struct repl *repl, const char *address, uint64_t to, enum message_type type,
                  const struct buffer *body);
 void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum message_type type,
@@ -225,14 +225,14 @@ void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum
 /* To every other member. */
 void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size);
 void outbox_step(struct repl *repl);
-/* Makes the ballot durable, and sends what waited for that. Blocks. */
+/* Makes the hard state durable, and sends what waited for that. Blocks. */
 void outbox_sync(struct repl *repl);
 
-/* replay.c: fills in the standing, the settled mark and the entries from the log. Blocks. */
+/* replay.c: fills in the applied state, the committed mark and the entries from the log. Blocks. */
 int replay_log(struct repl *repl);
 uint64_t replay_budget(const struct repl *repl);
 
-/* apply.c: applies entries, settles them, and lets the old ones go. Returns whether there
+/* apply.c: applies entries, commits them, and lets the old ones go. Returns whether there
  * is more. */
 bool apply_step(struct repl *repl);
 
@@ -273,9 +273,9 @@ void ownership_release(bool copies, struct raft_event *event, struct raft_update
 /* numbers.c */
 /* Appends a new primary's first entries. */
 int numbers_skip(struct repl *repl);
-/* The entry has settled. */
-void numbers_settle(struct repl *repl, uint64_t index);
-/* The entries from this one on are about to be taken back. */
+/* The entry has been committed. */
+void numbers_record_committed(struct repl *repl, uint64_t index);
+/* The entries from this one on are about to be rolled back. */
 int numbers_drop_from(struct repl *repl, uint64_t index);
 /* Tells a member, or with NULL all of them, which numbers were skipped. */
 void numbers_send(struct repl *repl, const struct envelope *to);
@@ -285,11 +285,11 @@ void numbers_close(struct repl *repl);
 /* screen.c: makes a message fit for libraft. False if it must not be given it. */
 bool screen_message(struct repl *repl, struct raft_message *message);
 
-/* roster.c. A configuration is the caller's to close. */
-int roster_open(const struct roster *roster, struct raft_configuration *configuration);
-int roster_make(const struct raft_configuration *configuration, struct roster *roster);
-const struct raft_server *roster_find(const struct raft_configuration *configuration, uint64_t id);
-uint32_t roster_voters(const struct raft_configuration *configuration);
+/* configuration.c. A configuration is the caller's to close. */
+int config_open(const struct config *config, struct raft_configuration *configuration);
+int config_make(const struct raft_configuration *configuration, struct config *config);
+const struct raft_server *config_find(const struct raft_configuration *configuration, uint64_t id);
+uint32_t config_voters(const struct raft_configuration *configuration);
 
 /* membership.c */
 void membership_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in);
@@ -311,13 +311,13 @@ void fetch_give_up(struct repl *repl);
 void fetch_close(struct repl *repl);
 
 /* intake.c */
-void intake_step(struct repl *repl);
-/* Makes a commit that is no entry, which leaves the store at `standing`, settled. */
-int intake_commit(struct repl *repl, struct standing *standing, struct repl_commit commit);
+void install_step(struct repl *repl);
+/* Makes a commit that is no entry, which leaves the store at `applied state`, committed. */
+int install_commit(struct repl *repl, struct applied_state *applied, struct repl_commit commit);
 
 /* guard.c: the store's guard, and repairs. */
-void guard_init(struct repl *repl);
-void guard_step(struct repl *repl);
+void repair_attach(struct repl *repl);
+void repair_step(struct repl *repl);
 
 /* serve.c */
 void serve_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in);

@@ -2,12 +2,12 @@
  *
  * 1. A commit is a Raft entry, and the redo log is the Raft log. Every member applies an entry as
  *    it arrives, just as the primary does at pre-commit.
- * 2. An entry is settled once a majority holds it durably. Only then is it acknowledged, and only
+ * 2. An entry is committed once a majority holds it durably. Only then is it acknowledged, and only
  *    then does a checkpoint that holds it count.
- * 3. So an unsettled entry can always be taken back: it is made void, and the store is opened
+ * 3. So an uncommitted entry can always be rolled back: it is made void, and the store is opened
  * again.
  * 4. A member that the log cannot bring up to date fetches the segments that have changed. Until it
- *    is whole it stays out of Raft: it neither votes nor acknowledges.
+ *    is complete it stays out of Raft: it neither votes nor acknowledges.
  *
  * An entry's index is the commit number that programs see. It differs from the store's own `seq`,
  * which also counts the commits that install fetched segments.
@@ -16,7 +16,7 @@
 #define REPL_REPL_H
 
 #include "ckpt/ckpt.h"
-#include "repl/ballot.h"
+#include "repl/consensus/hard_state.h"
 
 enum {
     REPL_MEMBERS_MAX = 9
@@ -44,7 +44,7 @@ struct repl_host {
     int (*commit)(void *context, const struct repl_commit *commit);
     /* Makes the span's commits void and opens the store again; the span's position is the host's to
      * fill in. Blocks. After an error replication does nothing more. */
-    int (*take_back)(void *context, struct void_span span);
+    int (*roll_back)(void *context, struct discard_span span);
     /* Called before that and after it, with an array of the keys that those commits wrote. */
     void (*reverting)(void *context, const struct buffer *keys);
     /* Appends the records that make the range as it was before this commit, which is beyond the
@@ -54,13 +54,13 @@ struct repl_host {
     void (*outdate)(void *context, uint64_t seq);
     void *context;
     /* Can be read, as it is, while no source answers: without it the member cannot be asked why. */
-    struct key entrance;
+    struct key root_key;
 };
 
 struct repl;
 
 /* Reads the recent log. Blocks. `seed` is random. */
-int repl_open(struct ckpt *ckpt, const struct ballot *ballot, struct net *net,
+int repl_open(struct ckpt *ckpt, const struct hard_state *hard_state, struct net *net,
               const struct repl_host *host, uint64_t seed, struct repl **out, struct error *error);
 /* Waits for the device. */
 void repl_close(struct repl *repl);
@@ -71,7 +71,7 @@ void repl_lost(void *context, const char *address);
 
 /* Does what is due. Returns when to call it again at the latest. */
 uint64_t repl_step(struct repl *repl);
-/* Stops taking new entries, so that those which it has can settle before an unmount. */
+/* Stops taking new entries, so that those which it has can be committed before an unmount. */
 void repl_wind_down(struct repl *repl);
 
 struct enrolment {
@@ -87,13 +87,13 @@ int repl_enrol(struct volume *volume, struct super *super, const struct enrolmen
 /* ---- The primary's own commits ---- */
 
 /* 0, -E_WAIT, or -EROFS if this member is not the primary. `nosync`: the commit's caller will
- * be told its number before it has settled. */
+ * be told its number before it has been committed. */
 int repl_admit(struct repl *repl, bool nosync);
 /* Warns the others that a commit of this size will keep everyone busy for a while. */
 void repl_expect(struct repl *repl, uint64_t bytes);
 /* Starts an entry, in place of any that was not finished. Its records follow, through repl_add. The
- * note is for the commit to carry. */
-int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **note,
+ * Raft metadata is for the commit to carry. */
+int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **meta,
                uint32_t *raft_meta_length);
 int repl_add(struct repl *repl, const struct record *record);
 /* The commit has been installed. */
@@ -112,19 +112,19 @@ struct repl_member {
 
 struct repl_status {
     enum repl_role role;
-    bool whole;      /* it is not fetching segments */
-    bool adrift;     /* it has known no primary for some seconds */
+    bool complete;   /* it is not fetching segments */
+    bool stalled;    /* it has known no primary for some seconds */
     bool leaderless; /* it knows of none now */
     uint64_t term;
-    uint64_t index;   /* the last entry applied */
-    uint64_t settled; /* the last that is also settled */
+    uint64_t index;     /* the last entry applied */
+    uint64_t committed; /* the last that is also committed */
     uint64_t memory;
 };
 
 struct repl_status repl_status(const struct repl *repl);
-/* For an index that is settled: whether a commit that was told this number has been taken back, or
- * the number was skipped in case one had. */
-bool repl_number_is_void(const struct repl *repl, uint64_t index);
+/* For an index that is committed: whether a commit that was told this number has been rolled back,
+ * or the number was skipped in case one had. */
+bool repl_number_is_lost(const struct repl *repl, uint64_t index);
 uint32_t repl_members(const struct repl *repl, struct repl_member members[REPL_MEMBERS_MAX]);
 
 struct repl_traffic {
@@ -132,7 +132,7 @@ struct repl_traffic {
     uint64_t received_bytes;
     uint64_t fetched_bytes; /* of those, in answers to its own fetches */
     uint64_t served_bytes;  /* of the sent ones, in answers to others' fetches */
-    uint64_t taken_back;    /* entries */
+    uint64_t rolled_back;   /* entries */
     uint64_t repairs;
 };
 

@@ -79,30 +79,31 @@ static int park(struct store *store, int rc)
     return rc;
 }
 
-static int check_guard(const struct store *store, struct key_range range)
+static int check_remote(const struct store *store, struct key_range range)
 {
-    return store->guard && !store->unguarded ? store->guard->check(store->guard->context, range)
-                                             : 0;
+    return store->remote && !store->is_installing
+               ? store->remote->check(store->remote->context, range)
+               : 0;
 }
 
 static int meet_damage(const struct store *store, const struct segment *segment)
 {
-    if (!store->guard || store->unguarded)
+    if (!store->remote || store->is_installing)
         return -EIO;
-    const int rc = store->guard->damaged(store->guard->context, segment_range(segment));
+    const int rc = store->remote->damaged(store->remote->context, segment_range(segment));
     assert(rc < 0);
     return rc;
 }
 
 int store_use(struct store *store, struct key key, struct segment **segment)
 {
-    const int rc = check_guard(store, key_range_of(key));
+    const int rc = check_remote(store, key_range_of(key));
     if (rc < 0)
         return rc;
     struct segment *found = store_find(store, key);
     if (!found || found->state != SEGMENT_RESIDENT)
         return park(store, store->loader.restore(store->loader.context, key));
-    if (found->damaged && !store->unguarded)
+    if (found->damaged && !store->is_installing)
         return meet_damage(store, found);
     if (found->used_tick != store->tick) {
         TAILQ_REMOVE(&store->by_use, found, by_use);
@@ -131,7 +132,7 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
             return rc;
         *seq = max_u64(*seq, segment->seq);
         if (!key_less(segment->node.key, last))
-            return check_guard(store, (struct key_range){range.first, last});
+            return check_remote(store, (struct key_range){range.first, last});
         key = key_after(segment->node.key);
     }
 }

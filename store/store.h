@@ -74,7 +74,7 @@ struct store_loader {
 
 /* In a cluster a store can be a partial copy, and what is damaged can be fetched again. Both return
  * -E_WAIT if the caller should wait for that. */
-struct store_guard {
+struct store_remote {
     int (*check)(void *context, struct key_range range); /* before it is read */
     int (*damaged)(void *context, struct key_range segment);
     void *context;
@@ -100,8 +100,8 @@ struct store {
     struct segment_list changed;
     struct segment *last_found;
     struct store_loader loader;
-    const struct store_guard *guard; /* may be NULL */
-    bool unguarded; /* missing and damaged parts can be used: they are being replaced */
+    const struct store_remote *remote; /* may be NULL */
+    bool is_installing; /* missing and damaged parts can be used: they are being replaced */
 
     uint64_t tick;                /* advances with each call that is served */
     uint64_t needed_tick;         /* the attempt under way needs the segments used since; 0: none */

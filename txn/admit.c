@@ -10,7 +10,7 @@ static bool member_admits(const struct txn *txn)
 {
     struct ckpt *ckpt = &txn->engine->ckpt;
     const struct wal *wal = ckpt->wal;
-    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt))
+    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_finality(ckpt))
         return true;
     if (wal->head - wal->start <= wal->blocks / 4 * 3)
         return ckpt_admits(ckpt);
@@ -54,7 +54,7 @@ int admit_demand(struct txn *txn, const struct demand *demand)
     /* An entry that changes nothing takes only log, so a full store accepts it. */
     uint64_t for_index = demand->segments > 0 ? ckpt_index_debt(ckpt, demand->segments) : 0;
     /* As with the log: the checkpoint that would free space may be waiting for this very commit. */
-    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_settling(ckpt)) {
+    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_finality(ckpt)) {
         kept = ckpt->reserve / 8;
         for_index = 0;
     }

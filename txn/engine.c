@@ -54,7 +54,7 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
     engine->next_id = engine->wal.totals.next_id;
     if ((super.ro_compat & SUPER_RO_COMPAT_CLUSTER) && !settings->read_only) {
         engine->is_replica = true;
-        engine->ckpt.settled_seq = 0; /* until replication says more */
+        engine->ckpt.final_seq = 0; /* until replication says more */
     }
     return 0;
 }
@@ -94,16 +94,16 @@ void engine_park(struct engine *engine, struct parking *parking)
 uint64_t engine_durable_number(const struct engine *engine)
 {
     const uint64_t latest = engine->wal.totals.seq;
-    const uint64_t behind = latest - min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq);
+    const uint64_t behind = latest - min_u64(engine->wal.durable_seq, engine->ckpt.final_seq);
     return excess_u64(engine_number_of(engine, latest), behind);
 }
 
 int engine_await(struct engine *engine, uint64_t seq)
 {
-    if (seq <= min_u64(engine->wal.durable_seq, engine->ckpt.settled_seq))
+    if (seq <= min_u64(engine->wal.durable_seq, engine->ckpt.final_seq))
         return 0;
     wal_await(&engine->wal, seq);
-    return engine->volume.failure || engine->is_adrift
+    return engine->volume.failure || engine->is_stalled
                ? -EIO
                : wait_for(&engine->volume.waits, WAIT_DURABLE, seq);
 }
@@ -130,7 +130,7 @@ int engine_checkpoint(struct engine *engine, uint64_t *goal)
         return 0;
     /* The engine may have been opened again since the first call. */
     engine->ckpt.wanted_start = max_u64(engine->ckpt.wanted_start, *goal - 1);
-    return engine->is_adrift && ckpt_awaits_settling(&engine->ckpt)
+    return engine->is_stalled && ckpt_awaits_finality(&engine->ckpt)
                ? -EIO
                : wait_for(&engine->volume.waits, WAIT_ROOM, 0);
 }

@@ -38,7 +38,7 @@ struct engine {
 
     const struct engine_replicator *replicator; /* NULL outside a cluster */
     bool is_replica;                            /* only the cluster's commits are taken */
-    bool is_adrift;          /* nothing will settle soon, so nobody is made to wait for it */
+    bool is_stalled;         /* nothing will settle soon, so nobody is made to wait for it */
     bool is_leaderless;      /* it knows of no primary, so no reader is made to wait for one */
     uint64_t seq_over_index; /* a commit's seq less the number that programs know it by */
 

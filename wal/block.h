@@ -9,8 +9,8 @@
 #define WAL_BLOCK_H
 
 #include "base/record.h"
+#include "dev/discards.h"
 #include "dev/totals.h"
-#include "dev/voids.h"
 
 enum {
     WAL_HEADER_BYTES = 96,
@@ -46,17 +46,17 @@ bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, ui
                        uint64_t seed, uint8_t *block);
 
 /* The totals after the group of this block, without its void commits. */
-struct totals wal_totals_after(const struct wal_header *header, const struct voids *voids);
+struct totals wal_totals_after(const struct wal_header *header, const struct discards *discards);
 
 /* Reads the records of a block that is open. */
 struct wal_cursor {
     struct decoder in;
-    uint64_t seq;      /* the commit of the record just read */
-    uint64_t void_seq; /* it stops at this commit */
+    uint64_t seq;         /* the commit of the record just read */
+    uint64_t discard_seq; /* it stops at this commit */
 };
 
 struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header,
-                                  const struct voids *voids);
+                                  const struct discards *discards);
 /* The next record other than a COMMIT. False at the end, or with in.failed if it is malformed. */
 bool wal_cursor_next(struct wal_cursor *cursor, struct record *record);
 

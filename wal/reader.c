@@ -32,7 +32,7 @@ static bool open_wanted(const struct wal_reader *reader, struct wanted *wanted)
     struct wal_header header;
     wanted->intact = wal_block_open(block, wanted->position, reader->wal->volume->seed, &header);
     if (wanted->intact)
-        wanted->cursor = wal_cursor_make(block, &header, &reader->wal->volume->voids);
+        wanted->cursor = wal_cursor_make(block, &header, &reader->wal->volume->discards);
     return wanted->intact;
 }
 

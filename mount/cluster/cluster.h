@@ -12,9 +12,9 @@
 struct server;
 
 struct cluster {
-    int event_fd; /* readable when `poll` has work */
-    bool whole;   /* it is not fetching segments */
-    bool done;    /* the server is stopping, and its commits have settled or never will */
+    int event_fd;  /* readable when `poll` has work */
+    bool complete; /* it is not fetching segments */
+    bool done;     /* the server is stopping, and its commits have been committed or never will */
 
     void (*poll)(struct cluster *cluster);
     /* Returns when it is next due. */
@@ -26,7 +26,7 @@ struct cluster {
     int (*order)(struct cluster *cluster, const struct lapsefs_ioc_order *order,
                  uint64_t *deadline_ns);
     /* Whether this number, which is durable here, belongs to no commit that lasted. */
-    bool (*is_void)(struct cluster *cluster, uint64_t commit);
+    bool (*is_lost)(struct cluster *cluster, uint64_t commit);
     /* Stops talking to the others. The store can still be checkpointed. */
     void (*leave)(struct cluster *cluster);
     void (*close)(struct cluster *cluster);

@@ -5,7 +5,7 @@
 #include "mount/ioctl/status.h"
 #include "mount/process/memory_limit.h"
 #include "mount/upcall/durability.h"
-#include "repl/tls.h"
+#include "repl/transport/tls.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -41,9 +41,9 @@ static void end_commit(void *context)
     tracker_finish(&((struct member *)context)->tracker);
 }
 
-static void taking_back(void *context, uint64_t seq)
+static void rolling_back(void *context, uint64_t seq)
 {
-    durability_take_back(((struct member *)context)->server, seq);
+    durability_roll_back(((struct member *)context)->server, seq);
 }
 
 /* If memory runs out here the kernel keeps something stale, and there is nobody to tell. */
@@ -110,8 +110,8 @@ static uint64_t step(struct cluster *cluster)
 
     const struct repl_status status = repl_status(member->replica.repl);
     member->was_primary = status.role == REPL_PRIMARY;
-    cluster->whole = status.whole;
-    cluster->done = server->stopping && (status.settled == status.index || status.adrift ||
+    cluster->complete = status.complete;
+    cluster->done = server->stopping && (status.committed == status.index || status.stalled ||
                                          engine->volume.now_ns >= member->stop_ns);
     return deadline;
 }
@@ -131,13 +131,13 @@ static int report(struct cluster *cluster, struct buffer *out)
     }
     const struct figure figures[] = {
         {'c', "term", status.term},
-        {'g', "whole", status.whole},
-        {'c', "settled_commit", status.settled},
+        {'g', "whole", status.complete},
+        {'c', "settled_commit", status.committed},
         {'c', "cluster_sent_bytes", traffic->sent_bytes},
         {'c', "cluster_received_bytes", traffic->received_bytes},
         {'c', "cluster_fetched_bytes", traffic->fetched_bytes},
         {'c', "cluster_served_bytes", traffic->served_bytes},
-        {'c', "commits_taken_back", traffic->taken_back},
+        {'c', "commits_taken_back", traffic->rolled_back},
         {'c', "segments_repaired", traffic->repairs},
     };
     int rc = status_add_text(out, "role", roles[status.role]);
@@ -173,16 +173,16 @@ static int order(struct cluster *cluster, const struct lapsefs_ioc_order *given,
                       given->address, deadline_ns);
 }
 
-static bool is_void(struct cluster *cluster, uint64_t commit)
+static bool is_lost(struct cluster *cluster, uint64_t commit)
 {
-    return repl_number_is_void(member_of(cluster)->replica.repl, commit);
+    return repl_number_is_lost(member_of(cluster)->replica.repl, commit);
 }
 
 static void leave(struct cluster *cluster)
 {
     struct member *member = member_of(cluster);
     member->server->fs.engine.is_replica = true;
-    member->server->fs.engine.is_adrift = true;
+    member->server->fs.engine.is_stalled = true;
     member->server->fs.engine.is_leaderless = true;
     if (member->tls)
         tls_close(member->tls);
@@ -210,25 +210,25 @@ static int start(struct member *member, struct error *error)
 {
     struct server *server = member->server;
     const struct settings *settings = &server->options.settings;
-    struct ballot ballot;
-    int rc = ballot_read(&server->fs.engine.volume, &ballot, error);
+    struct hard_state hard_state;
+    int rc = hard_state_read(&server->fs.engine.volume, &hard_state, error);
     if (rc < 0)
         return rc;
     struct tls_options options = {
-        .address = ballot.address,
+        .address = hard_state.address,
         .message_bytes_max = message_bytes_max(settings),
         .listener = {on_receive, on_lost, member},
         .report = settings->report,
         .report_context = settings->report_context,
     };
-    memcpy(options.key, ballot.key, sizeof(options.key));
+    memcpy(options.key, hard_state.key, sizeof(options.key));
     rc = tls_open(&options, &member->tls, error);
     if (rc < 0)
         return rc;
-    const struct replica_watcher watcher = {begin_commit,   end_commit,    taking_back,
+    const struct replica_watcher watcher = {begin_commit,   end_commit,    rolling_back,
                                             inode_reverted, name_reverted, member};
     member->cluster.event_fd = tls_event_fd(member->tls);
-    return replica_open(&member->replica, &server->fs, &ballot, tls_net(member->tls), &watcher,
+    return replica_open(&member->replica, &server->fs, &hard_state, tls_net(member->tls), &watcher,
                         server->fs.engine.wal.nonce, error);
 }
 
@@ -243,7 +243,7 @@ int cluster_open(struct server *server, struct cluster **out, struct error *erro
                                        .report = report,
                                        .list_members = list_members,
                                        .order = order,
-                                       .is_void = is_void,
+                                       .is_lost = is_lost,
                                        .leave = leave,
                                        .close = close_member};
     const int rc = start(member, error);

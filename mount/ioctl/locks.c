@@ -91,7 +91,7 @@ int ioctl_catch_up(struct upcall *upcall)
     if (argument->flags & LAPSEFS_CATCH_UP_TEST)
         return test(upcall, view, argument);
     view_locks_hand_to_owner(&view->locks);
-    if (server->cluster && !server->cluster->whole)
+    if (server->cluster && !server->cluster->complete)
         return -EAGAIN; /* its latest state is no snapshot */
 
     const bool excused = txn_error(view->txn) == 0 &&

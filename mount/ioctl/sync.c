@@ -18,9 +18,9 @@ int ioctl_wait(struct upcall *upcall)
     const struct lapsefs_ioc_wait *wait = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_wait);
     if (wait->reserved != 0)
         return -EINVAL;
-    if (engine_durable_number(engine) >= wait->commit && (!cluster || cluster->whole)) {
+    if (engine_durable_number(engine) >= wait->commit && (!cluster || cluster->complete)) {
         upcall->tree_ticket = inval_flush(&server->cache, &server->cache.invals);
-        return cluster && cluster->is_void(cluster, wait->commit) ? -E_ROLLED_BACK : 0;
+        return cluster && cluster->is_lost(cluster, wait->commit) ? -E_ROLLED_BACK : 0;
     }
     uint64_t *deadline = &upcall->request.retry.lock_deadline_ns; /* which makes it interruptible */
     if (*deadline == 0)

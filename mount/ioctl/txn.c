@@ -32,7 +32,7 @@ int ioctl_begin(struct upcall *upcall)
         return upcall_view(upcall)->open ? -EALREADY : -E_TXN_OVER;
     if (!(begin->flags & LAPSEFS_READ_ONLY) && !engine_is_writable(&upcall->server->fs.engine))
         return -EROFS;
-    if (upcall->server->cluster && !upcall->server->cluster->whole)
+    if (upcall->server->cluster && !upcall->server->cluster->complete)
         return -EBUSY;
 
     struct view *view;

@@ -17,8 +17,8 @@ struct writer {
 
 struct durability {
     uint64_t answered_seq; /* the last commit whose caller did not wait for it */
-    struct buffer writers; /* those callers, in order, until their commits have settled */
-    bool lost;             /* such a commit was taken back */
+    struct buffer writers; /* those callers, in order, until their commits have been committed */
+    bool lost;             /* such a commit was rolled back */
     struct idmap losers;   /* the ids of the processes that are yet to be told so */
 };
 
@@ -46,11 +46,11 @@ static uint64_t process_of(pid_t thread)
     return (uint64_t)(line ? strtol(line + strlen(key), NULL, 10) : thread);
 }
 
-static void forget_settled(struct buffer *writers, uint64_t settled_seq)
+static void forget_final(struct buffer *writers, uint64_t final_seq)
 {
     const struct writer *first = BUFFER_ITEMS(writers, struct writer);
     size_t count = 0;
-    while (count < BUFFER_COUNT(writers, struct writer) && first[count].seq <= settled_seq)
+    while (count < BUFFER_COUNT(writers, struct writer) && first[count].seq <= final_seq)
         count++;
     if (count == 0)
         return;
@@ -63,7 +63,7 @@ static void note_answered(struct server *server, struct writer writer)
 {
     struct buffer *writers = &server->durability->writers;
     server->durability->answered_seq = writer.seq;
-    forget_settled(writers, server->fs.engine.ckpt.settled_seq);
+    forget_final(writers, server->fs.engine.ckpt.final_seq);
     const size_t count = BUFFER_COUNT(writers, struct writer);
     struct writer *last = count > 0 ? &BUFFER_ITEMS(writers, struct writer)[count - 1] : NULL;
     if (last && last->thread == writer.thread)
@@ -93,7 +93,7 @@ static void note_losers(struct durability *durability, uint64_t seq)
     durability->lost = true;
 }
 
-void durability_take_back(struct server *server, uint64_t seq)
+void durability_roll_back(struct server *server, uint64_t seq)
 {
     if (server->durability->answered_seq >= seq)
         note_losers(server->durability, seq);

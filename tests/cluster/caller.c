@@ -1,12 +1,12 @@
 /* Programs on every member. Each result is checked against the model of the point where the member
  * stood: for a transaction, at its begin, and once more at its place in the commit order. */
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
 #include "tests/sim/perform.h"
 
 static struct model *model_here(const struct node *node)
 {
     const struct point point = node_point(node);
-    return ledger_model(&node->trial->ledger, point.index ? point : node->trial->ledger.settled);
+    return ledger_model(&node->trial->ledger, point.index ? point : node->trial->ledger.committed);
 }
 
 /* Whether the error is the member's right, whatever the model says. */
@@ -32,7 +32,7 @@ static bool is_excused(const struct node *node, const struct txn *txn, int rc)
     case -E_SNAPSHOT_LOST:
         return txn->doom == rc;
     case -EIO:
-        return !member_is_whole(repl) || node->fs.engine.is_adrift || node->damaged;
+        return !member_is_complete(repl) || node->fs.engine.is_stalled || node->damaged;
     default:
         return false;
     }
@@ -45,12 +45,12 @@ static void compare(const struct caller *caller, const struct script *script, st
     const struct outcome wanted = model_run(model, script, caller->in_txn);
     if (got.rc != wanted.rc || got.digest != wanted.digest) {
         NOTE(node, "stands at commit %" PRIu64 " with %" PRIu32 " gaps", node_point(node).index,
-             node->replica.repl->standing.gap_count);
+             node->replica.repl->applied.gap_count);
         op_trace(script);
     }
     world_compare(got, wanted, what);
     node->trial->seen->replica_reads += !member_leads(node->replica.repl);
-    node->trial->seen->partial_reads += !member_is_whole(node->replica.repl);
+    node->trial->seen->partial_reads += !member_is_complete(node->replica.repl);
 }
 
 static int attempt_await(struct caller *caller)
@@ -77,7 +77,7 @@ static int attempt_await_read(struct caller *caller)
             "a reader on %s waits for an election", node->address);
     if (rc == -E_WAIT)
         return rc;
-    node->trial->seen->leaderless_reads += caller->awaited_seq > engine->ckpt.settled_seq;
+    node->trial->seen->leaderless_reads += caller->awaited_seq > engine->ckpt.final_seq;
     caller->awaited_seq = 0;
     return rc;
 }
@@ -114,7 +114,7 @@ static int committed(struct caller *caller, const struct txn *txn, struct model 
     node->trial->seen->spills += txn->plan.spills;
     if (txn->flags & TXN_NOSYNC)
         return 0;
-    caller->voters = roster_voters(&node->replica.repl->raft.configuration);
+    caller->voters = config_voters(&node->replica.repl->raft.configuration);
     return await(caller, txn, attempt_await);
 }
 
@@ -208,7 +208,7 @@ void caller_act(struct caller *caller)
     caller->retry = (struct retry_state){0};
     caller->confirms = false;
     if (!caller->in_txn)
-        caller->known = trial->ledger.settled;
+        caller->known = trial->ledger.committed;
     if (caller->in_txn && (caller->step_count == CALLER_STEPS_MAX || trial_chance(trial, 3))) {
         caller->attempt = attempt_commit;
     } else if (caller->in_txn) {

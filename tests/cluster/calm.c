@@ -1,8 +1,8 @@
-/* Once the faults stop: the cluster takes commits, every member becomes whole and holds just what
- * the model does, and then they all sleep. */
+/* Once the faults stop: the cluster takes commits, every member becomes complete and holds just
+ * what the model does, and then they all sleep. */
 #include "base/checksum.h"
 #include "fsck/fsck.h"
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
 #include "tests/sim/audit.h"
 #include "tests/sim/verify.h"
 
@@ -19,13 +19,13 @@ static void describe(const struct node *node)
     const struct engine *engine = &node->fs.engine;
     if (!node->up)
         return;
-    printf("%s: %s in term %" PRIu64 " of %" PRIu32 " voters; settled %" PRIu64 ", applied %" PRIu64
-           ", has %" PRIu64 " to %" PRIu64 "; floor %" PRIu64 ", %" PRIu32 " gaps; log %" PRIu64
-           " used, checkpoint in phase %d\n",
+    printf("%s: %s in term %" PRIu64 " of %" PRIu32 " voters; committed %" PRIu64
+           ", applied %" PRIu64 ", has %" PRIu64 " to %" PRIu64 "; floor %" PRIu64 ", %" PRIu32
+           " gaps; log %" PRIu64 " used, checkpoint in phase %d\n",
            node->address, repl->in_raft ? raft_state_name(repl->raft.state) : "outside",
-           repl->ballot.term, repl->in_raft ? roster_voters(&repl->raft.configuration) : 0,
-           repl->settled.index, node_point(node).index, repl->entries.first,
-           entries_end(&repl->entries) - 1, repl->ballot.floor, repl->standing.gap_count,
+           repl->hard_state.term, repl->in_raft ? config_voters(&repl->raft.configuration) : 0,
+           repl->committed.index, node_point(node).index, repl->entries.first,
+           entries_end(&repl->entries) - 1, repl->hard_state.floor, repl->applied.gap_count,
            engine->wal.head - engine->wal.start, engine->ckpt.current.phase);
 }
 
@@ -48,7 +48,7 @@ static bool is_at_rest(struct trial *trial)
         return false;
     for (EACH_NODE(node, trial)) {
         const struct repl *repl = node->replica.repl;
-        if (!member_is_quiet(repl) || repl->settled.index != trial->ledger.settled.index ||
+        if (!member_is_idle(repl) || repl->committed.index != trial->ledger.committed.index ||
             node->fs.engine.reclaiming || node->scrub.running || node->order)
             return false;
         for (uint32_t i = 0; i < CALLERS; i++) {
@@ -106,11 +106,11 @@ static void compare_items(struct trial *trial)
 {
     uint64_t index;
     do { /* again if a repair has brought a new primary, and so a new commit */
-        index = trial->ledger.settled.index;
+        index = trial->ledger.committed.index;
         for (EACH_NODE(node, trial))
             node->scrub = (struct scrub){.running = true};
         await(trial, is_at_rest, "a member cannot read all its items");
-    } while (index != trial->ledger.settled.index);
+    } while (index != trial->ledger.committed.index);
     for (EACH_NODE(node, trial)) {
         REQUIRE(node->scrub.digest == trial->nodes[0].scrub.digest, "%s holds other items than %s",
                 node->address, trial->nodes[0].address);
@@ -162,7 +162,7 @@ static void verify_device(struct node *node)
     world->settings.read_only = true;
     world->promised_seq = node->fs.engine.wal.totals.seq;
     model_release(world->versions[0].model);
-    world->versions[0].model = model_share(ledger_model(&trial->ledger, trial->ledger.settled));
+    world->versions[0].model = model_share(ledger_model(&trial->ledger, trial->ledger.committed));
     if (node->damaged)
         reclaim_leaks(world->sim);
     audit_device(world);
@@ -173,7 +173,8 @@ static void verify_device(struct node *node)
 
 void calm_run(struct trial *trial)
 {
-    await(trial, storm_is_complete, "there is no primary, or not every member is whole and votes");
+    await(trial, storm_is_complete,
+          "there is no primary, or not every member is complete and votes");
     commit_once_more(trial);
     await(trial, is_at_rest, "a call never ends, or a member never catches up");
     compare_items(trial);

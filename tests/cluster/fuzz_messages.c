@@ -1,10 +1,10 @@
-/* An input is read as a note, and as the body of a message to a member that has just started: the
- * founder, or one that joins. Its first byte chooses the member and the type.
+/* An input is read as Raft metadata, and as the body of a message to a member that has just
+ * started: the founder, or one that joins. Its first byte chooses the member and the type.
  *
  * Only a holder of the key can send a message, and Raft trusts what its peers say. So Raft's own
  * are decoded and no more; the rest are acted on. */
 #include "fs/replica.h"
-#include "repl/wire.h"
+#include "repl/consensus/wire.h"
 #include "tests/sim/rig.h"
 
 enum {
@@ -14,26 +14,25 @@ enum {
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
-static void open_roster(const struct roster *roster)
+static void open_config(const struct config *config)
 {
     struct raft_configuration members;
-    (void)roster_open(roster, &members);
+    (void)config_open(config, &members);
     raft_configuration_close(&members);
 }
 
 /* Whatever is accepted is written back as something that is accepted, and means the same. */
-static void read_note(const uint8_t *data, size_t size)
+static void read_meta(const uint8_t *data, size_t size)
 {
-    struct standing standing = {.gap_count = 0};
-    struct note note;
+    struct applied_state applied = {.gap_count = 0};
+    struct commit_meta meta;
     uint8_t bytes[2][SUPER_RAFT_BYTES_MAX];
-    if (size > SUPER_RAFT_BYTES_MAX || !note_decode(data, (uint32_t)size, &note, &standing))
+    if (size > SUPER_RAFT_BYTES_MAX || !meta_decode(data, (uint32_t)size, &meta, &applied))
         return;
-    open_roster(&standing.mark.roster);
-    const uint32_t length = note_encode(&note, &standing, bytes[0]);
-    if (!note_decode(bytes[0], length, &note, &standing) ||
-        note_encode(&note, &standing, bytes[1]) != length ||
-        memcmp(bytes[0], bytes[1], length) != 0)
+    open_config(&applied.last.config);
+    const uint32_t length = meta_encode(&meta, &applied, bytes[0]);
+    if (!meta_decode(bytes[0], length, &meta, &applied) ||
+        meta_encode(&meta, &applied, bytes[1]) != length || memcmp(bytes[0], bytes[1], length) != 0)
         abort();
 }
 
@@ -43,12 +42,12 @@ static void read_for_raft(const struct envelope *envelope, struct decoder in)
     const bool usable = wire_decode(envelope, &in, &message);
     if (message.type != RAFT_APPEND_ENTRIES)
         return;
-    struct mark mark = {.index = 0};
+    struct log_point last = {.index = 0};
     for (uint32_t i = 0; usable && i < message.append_entries.n_entries; i++) {
         const struct raft_entry *entry = &message.append_entries.entries[i];
-        mark_advance(&mark, (enum entry_kind)entry->type, entry->term, entry->buf.base,
-                     entry->buf.len);
-        open_roster(&mark.roster);
+        log_point_advance(&last, (enum entry_kind)entry->type, entry->term, entry->buf.base,
+                          entry->buf.len);
+        open_config(&last.config);
     }
     free(message.append_entries.entries);
 }
@@ -100,7 +99,7 @@ static void deliver(struct repl *repl, struct envelope *envelope, struct decoder
 {
     uint8_t front[ENVELOPE_BYTES_MAX + VARINT_BYTES_MAX];
     struct encoder out = encoder_make(front, sizeof(front));
-    envelope->cluster = max_u64(repl->ballot.cluster, 1);
+    envelope->cluster = max_u64(repl->hard_state.cluster, 1);
     envelope_encode(&out, envelope);
     if (envelope->type == MESSAGE_FETCHED)
         encode_varint(&out, repl->fetcher.serial);
@@ -116,18 +115,19 @@ static void act_on(bool joins, struct envelope *envelope, struct decoder body)
     struct sim *sim = make_member(joins);
     struct net net = {send_message, flush, backlog};
     struct fs fs;
-    struct ballot ballot;
+    struct hard_state hard_state;
     struct replica replica;
     struct error error;
     rig_require(rig_open(&fs, sim, &error), &error);
-    rig_require(ballot_read(&fs.engine.volume, &ballot, &error), &error);
-    rig_require(replica_open(&replica, &fs, &ballot, &net,
+    rig_require(hard_state_read(&fs.engine.volume, &hard_state, &error), &error);
+    rig_require(replica_open(&replica, &fs, &hard_state, &net,
                              &(struct replica_watcher){.context = NULL}, 1, &error),
                 &error);
-    if (joins) { /* term 1, and a leap to commit 1, with no roster and the seed 0 */
-        static const uint8_t leap[] = {1, FETCH_LEAP, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0};
+    if (joins) { /* term 1, and a fast-forward to commit 1, with no configuration and the seed 0 */
+        static const uint8_t fast_forward[] = {
+            1, FETCH_FAST_FORWARD, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0};
         deliver(replica.repl, &(struct envelope){MESSAGE_FETCHED, .from = 2, .address = "b:1"},
-                decoder_make(leap, sizeof(leap)));
+                decoder_make(fast_forward, sizeof(fast_forward)));
     }
     run(&replica);
     deliver(replica.repl, envelope, body);
@@ -139,7 +139,7 @@ static void act_on(bool joins, struct envelope *envelope, struct decoder body)
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    read_note(data, size);
+    read_meta(data, size);
     struct decoder in = decoder_make(data, size);
     envelope_decode(&in, &(struct envelope){.cluster = 0});
 

@@ -1,5 +1,5 @@
-/* The network: as unkind as repl/net.h allows, when the weather says so. */
-#include "tests/cluster/parts.h"
+/* The network: as unkind as repl/transport/net.h allows, when the weather says so. */
+#include "tests/cluster/state.h"
 
 #include "base/checksum.h"
 

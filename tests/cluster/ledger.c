@@ -13,7 +13,7 @@ static void clear(struct reign *reign)
 
 void ledger_init(struct ledger *ledger, struct point origin, struct model *model)
 {
-    *ledger = (struct ledger){.settled = origin};
+    *ledger = (struct ledger){.committed = origin};
     ledger_crown(ledger, origin.term, 0, (struct point){0, 0});
     ledger_commit(ledger, origin, model, false);
 }
@@ -47,7 +47,7 @@ void ledger_crown(struct ledger *ledger, uint64_t term, uint64_t primary, struct
 {
     struct reign *reign = ledger_reign(ledger, term);
     if (reign) {
-        REQUIRE(reign->primary == primary && ledger->settled.term != term && base.term != term,
+        REQUIRE(reign->primary == primary && ledger->committed.term != term && base.term != term,
                 "term %" PRIu64 " has two primaries", term);
         clear(reign);
     } else {
@@ -85,15 +85,15 @@ bool ledger_leads_to(const struct ledger *ledger, struct point early, struct poi
     return late.term == early.term && early.index <= late.index;
 }
 
-void ledger_settle(struct ledger *ledger, struct point point, const char *what)
+void ledger_mark_committed(struct ledger *ledger, struct point point, const char *what)
 {
-    const struct point known = ledger->settled;
+    const struct point known = ledger->committed;
     const bool later = point.index > known.index;
     REQUIRE(point.index == 0 ||
                 ledger_leads_to(ledger, later ? known : point, later ? point : known),
-            "commit %" PRIu64 " of term %" PRIu64 " is %s, but settled commit %" PRIu64
+            "commit %" PRIu64 " of term %" PRIu64 " is %s, but committed commit %" PRIu64
             " of term %" PRIu64 " is of another history",
             point.index, point.term, what, known.index, known.term);
     if (later)
-        ledger->settled = point;
+        ledger->committed = point;
 }

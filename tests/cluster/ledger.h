@@ -2,7 +2,7 @@
  *
  * 1. A term has one primary, which goes on from one point. So the points form a tree, and each has
  *    one model: what a member that stands there must hold.
- * 2. Whatever is acknowledged, settled or checkpointed, by anyone, lies on one path of that tree.
+ * 2. Whatever is acknowledged, committed or checkpointed, by anyone, lies on one path of that tree.
  */
 #ifndef TESTS_CLUSTER_LEDGER_H
 #define TESTS_CLUSTER_LEDGER_H
@@ -34,7 +34,7 @@ struct reign {
 };
 
 struct ledger {
-    struct point settled;
+    struct point committed;
     size_t count;
     struct reign *reigns;
 };
@@ -51,7 +51,7 @@ void ledger_commit(struct ledger *ledger, struct point point, struct model *mode
 struct model *ledger_model(const struct ledger *ledger, struct point point);
 /* Whether the history that leads to `late` has the point `early`. */
 bool ledger_leads_to(const struct ledger *ledger, struct point early, struct point late);
-/* Somebody relies on this point never being taken back; `what` says how. */
-void ledger_settle(struct ledger *ledger, struct point point, const char *what);
+/* Somebody relies on this point never being rolled back; `what` says how. */
+void ledger_mark_committed(struct ledger *ledger, struct point point, const char *what);
 
 #endif

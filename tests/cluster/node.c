@@ -1,6 +1,6 @@
 /* One machine, driven as the daemon drives it. It runs only for a packet, a device, a wake-up or a
  * deadline that it has named, so a missing signal shows as a cluster that sticks. */
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
 
 enum {
     RESTLESS_TURNS_MAX = 5000
@@ -33,7 +33,7 @@ void node_enrol(struct node *node, struct sim *sim, const struct node *peer)
     node->sim = sim;
     node->promised = (struct point){0, 0};
     node->vote_term = 0;
-    node->was_whole = node->damaged = false;
+    node->was_complete = node->damaged = false;
     node_start(node);
 }
 
@@ -65,7 +65,7 @@ static void on_write_boundary(struct sim *sim, void *context)
         leave_corpse(node);
 }
 
-static void on_taking_back(void *context, uint64_t seq)
+static void on_rolling_back(void *context, uint64_t seq)
 {
     struct node *node = context;
     struct trial *trial = node->trial;
@@ -81,7 +81,7 @@ static void on_name_reverted(void *context, struct place place)
 {
     const struct node *node = context;
     REQUIRE(op_name_number(place.name.bytes, place.name.length) != UINT32_MAX,
-            "%s takes back a name that nobody made", node->address);
+            "%s rolls back a name that nobody made", node->address);
 }
 
 void node_start(struct node *node)
@@ -94,18 +94,18 @@ void node_start(struct node *node)
     settings.report_context = node;
     const struct engine_start start = {trial->now_ns, random_next(&trial->random)};
     const struct replica_watcher watcher = {
-        .taking_back = on_taking_back, .name_reverted = on_name_reverted, .context = node};
-    struct ballot ballot;
+        .rolling_back = on_rolling_back, .name_reverted = on_name_reverted, .context = node};
+    struct hard_state hard_state;
     struct error error;
     REQUIRE(fs_open(&node->fs, sim_dev(node->sim), &settings, &start, &error) == 0 &&
-                ballot_read(&node->fs.engine.volume, &ballot, &error) == 0 &&
-                replica_open(&node->replica, &node->fs, &ballot, &node->net, &watcher, start.nonce,
-                             &error) == 0,
+                hard_state_read(&node->fs.engine.volume, &hard_state, &error) == 0 &&
+                replica_open(&node->replica, &node->fs, &hard_state, &node->net, &watcher,
+                             start.nonce, &error) == 0,
             "%s cannot mount: %s", node->address, error.text);
     NOTE(node, "starts at commit %" PRIu64 " of term %" PRIu64, node_point(node).index,
          node_point(node).term);
     sim_set_hook(node->sim, on_write_boundary, node);
-    node->id = ballot.id;
+    node->id = hard_state.id;
     node->up = true;
     node->due_ns = trial->now_ns;
     node->paused_ns = node->fuse = node->reigning = 0;
@@ -119,7 +119,7 @@ static void stop(struct node *node)
     sim_set_hook(node->sim, NULL, NULL);
     for (uint32_t i = 0; i < CALLERS; i++)
         caller_interrupt(&node->callers[i]);
-    seen->taken_back += repl_traffic(node->replica.repl)->taken_back;
+    seen->rolled_back += repl_traffic(node->replica.repl)->rolled_back;
     seen->repairs += repl_traffic(node->replica.repl)->repairs;
     seen->log_laps += wal->blocks_written / wal->blocks;
     node->up = false;
@@ -145,7 +145,7 @@ void node_crash(struct node *node, uint64_t down_ns)
     if (!node->corpse)
         leave_corpse(node);
     node->trial->seen->crashes++;
-    node->trial->seen->crashes_in_fetch += !member_is_whole(node->replica.repl);
+    node->trial->seen->crashes_in_fetch += !member_is_complete(node->replica.repl);
     node_destroy(node);
     node->sim = node->corpse;
     node->corpse = NULL;

@@ -1,5 +1,5 @@
 /* libraft's allocations, counted. They never fail, and the linker's --wrap does not reach them. */
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
 
 static int64_t live;
 

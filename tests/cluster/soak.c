@@ -17,10 +17,10 @@ enum {
 static void print_coverage(const struct coverage *seen)
 {
     printf("%" PRIu64 " trials: %" PRIu64 " commits acknowledged, %" PRIu64 " in doubt, %" PRIu64
-           " taken back; %" PRIu64 " reads on replicas, %" PRIu64 " on partial ones; %" PRIu64
+           " rolled back; %" PRIu64 " reads on replicas, %" PRIu64 " on partial ones; %" PRIu64
            " elections, %" PRIu64 " crashes, %" PRIu64 " fetches, %" PRIu64 " wipes, %" PRIu64
            " repairs\n",
-           seen->trials, seen->acknowledged, seen->in_doubt, seen->taken_back, seen->replica_reads,
+           seen->trials, seen->acknowledged, seen->in_doubt, seen->rolled_back, seen->replica_reads,
            seen->partial_reads, seen->reigns, seen->crashes, seen->fetches, seen->wipes,
            seen->repairs);
     (void)fflush(stdout);

@@ -1,5 +1,5 @@
 /* The faults, and an operator who changes the members while they go on. */
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
 
 #define SPELL_NS_MAX (3 * NS_PER_S)
 
@@ -18,7 +18,7 @@ static struct node *victim(struct trial *trial)
 {
     for (EACH_NODE(node, trial)) {
         const struct repl *repl = node->replica.repl;
-        if (node->up && (!member_is_whole(repl) || repl->errands[0].address[0]) &&
+        if (node->up && (!member_is_complete(repl) || repl->jobs[0].address[0]) &&
             trial_chance(trial, 3))
             return node;
     }
@@ -113,23 +113,23 @@ static void join(struct node *node, const struct node *peer)
 }
 
 /* The members as the primary has them, if nothing is about to change that. */
-static const struct raft_configuration *firm_roster(struct trial *trial)
+static const struct raft_configuration *firm_config(struct trial *trial)
 {
     const struct node *primary = trial_primary(trial);
     const struct repl *repl = primary ? primary->replica.repl : NULL;
-    const bool firm = repl && trial->now_ns >= trial->roster_quiet_ns &&
+    const bool firm = repl && trial->now_ns >= trial->config_firm_ns &&
                       repl->raft.configuration_uncommitted_index == 0 &&
-                      repl->settled.index >= trial->ledger.settled.index;
+                      repl->committed.index >= trial->ledger.committed.index;
     return firm ? &repl->raft.configuration : NULL;
 }
 
 bool storm_is_complete(struct trial *trial)
 {
-    const struct raft_configuration *roster = firm_roster(trial);
+    const struct raft_configuration *config = firm_config(trial);
     for (EACH_NODE(node, trial)) {
-        const struct raft_server *server = roster ? roster_find(roster, node->id) : NULL;
+        const struct raft_server *server = config ? config_find(config, node->id) : NULL;
         if (!server || server->role != RAFT_VOTER || !node->up ||
-            !member_is_whole(node->replica.repl))
+            !member_is_complete(node->replica.repl))
             return false;
     }
     return true;
@@ -137,11 +137,11 @@ bool storm_is_complete(struct trial *trial)
 
 void storm_replace_missing(struct trial *trial)
 {
-    const struct raft_configuration *roster = firm_roster(trial);
+    const struct raft_configuration *config = firm_config(trial);
     for (EACH_NODE(node, trial)) {
-        const bool removed = roster && node->up && !node->replica.repl->ballot.joining &&
-                             !roster_find(roster, node->id);
-        if (roster && (!node->sim || removed) && !trial_chance(trial, 3))
+        const bool removed = config && node->up && !node->replica.repl->hard_state.joining &&
+                             !config_find(config, node->id);
+        if (config && (!node->sim || removed) && !trial_chance(trial, 3))
             join(node, trial_primary(trial));
     }
 }
@@ -166,7 +166,7 @@ static void give_order(struct trial *trial)
     node->order_deadline_ns = 0;
     NOTE(node, "is given order %d for %s", node->order, node->order_address);
     if (removes)
-        trial->roster_quiet_ns = trial->now_ns + 3 * MEMBER_PATIENCE_NS;
+        trial->config_firm_ns = trial->now_ns + 3 * MEMBER_TIMEOUT_NS;
 }
 
 /* Adds the blocks of a checkpointed image, or of one of its values. */
@@ -185,22 +185,22 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
         (void)numbers_append(blocks, segment->image.blocks[i]);
 }
 
-static uint32_t settled_voters(const struct node *node)
+static uint32_t committed_voters(const struct node *node)
 {
     struct raft_configuration members;
-    (void)roster_open(&node->replica.repl->settled.roster, &members);
-    const uint32_t count = roster_voters(&members);
+    (void)config_open(&node->replica.repl->committed.config, &members);
+    const uint32_t count = config_voters(&members);
     raft_configuration_close(&members);
     return count;
 }
 
 /* Always the same node's, so that a good copy of everything is left. A repair waits for the
- * member's commits to settle, so it also needs the others to be a majority. */
+ * member's commits to be committed, so it also needs the others to be a majority. */
 static void damage(struct trial *trial)
 {
     static const uint8_t junk[BLOCK_BYTES] = {1};
     struct node *node = &trial->nodes[1];
-    if (!node->up || settled_voters(node) < 3)
+    if (!node->up || committed_voters(node) < 3)
         return;
     struct numbers blocks = {0};
     const struct segment *segment;

@@ -18,7 +18,7 @@ static void run(const char *shape, uint64_t trials, bool (*reached)(const struct
 static bool has_failed_over(const struct coverage *seen)
 {
     return seen->reigns > 2 * seen->trials && seen->acknowledged > 0 && seen->in_doubt > 0 &&
-           seen->taken_back > 0 && seen->replica_reads > 0;
+           seen->rolled_back > 0 && seen->replica_reads > 0;
 }
 
 static bool has_changed_members(const struct coverage *seen)
@@ -28,7 +28,7 @@ static bool has_changed_members(const struct coverage *seen)
 
 static bool has_outlived_a_primary(const struct coverage *seen)
 {
-    return seen->confirmed > 0 && seen->unconfirmed > 0 && seen->voided > 0 &&
+    return seen->confirmed > 0 && seen->unconfirmed > 0 && seen->numbers_lost > 0 &&
            seen->leaderless_reads > 0;
 }
 
@@ -40,7 +40,7 @@ static bool has_fetched(const struct coverage *seen)
 
 static bool has_spilled(const struct coverage *seen)
 {
-    return seen->spills > 0 && seen->taken_back > 0;
+    return seen->spills > 0 && seen->rolled_back > 0;
 }
 
 static bool has_filled(const struct coverage *seen)
@@ -63,7 +63,7 @@ TEST(test_five_members_lose_no_acknowledged_commit_through_crashes_and_changes_o
     run("five", 12, has_changed_members);
 }
 
-TEST(test_a_primary_that_is_cut_off_acknowledges_nothing_and_takes_its_commits_back)
+TEST(test_a_primary_that_is_cut_off_acknowledges_nothing_and_rolls_its_commits_back)
 {
     run("network", 12, has_failed_over);
 }
@@ -79,7 +79,7 @@ TEST(test_a_member_that_fetches_serves_whole_commits_and_survives_crashes)
     run("fetch-five", 4, has_fetched);
 }
 
-TEST(test_spilled_commits_are_replicated_and_taken_back_whole)
+TEST(test_spilled_commits_are_replicated_and_rolled_back_complete)
 {
     run("spill", 4, has_spilled);
 }
@@ -117,11 +117,11 @@ int main(void)
         cmocka_unit_test(
             test_five_members_lose_no_acknowledged_commit_through_crashes_and_changes_of_members),
         cmocka_unit_test(
-            test_a_primary_that_is_cut_off_acknowledges_nothing_and_takes_its_commits_back),
+            test_a_primary_that_is_cut_off_acknowledges_nothing_and_rolls_its_commits_back),
         cmocka_unit_test(
             test_a_deposed_primary_confirms_no_read_and_its_numbers_go_to_no_other_commit),
         cmocka_unit_test(test_a_member_that_fetches_serves_whole_commits_and_survives_crashes),
-        cmocka_unit_test(test_spilled_commits_are_replicated_and_taken_back_whole),
+        cmocka_unit_test(test_spilled_commits_are_replicated_and_rolled_back_complete),
         cmocka_unit_test(test_commits_larger_than_a_message_get_through),
         cmocka_unit_test(test_members_keep_up_and_fetch_on_full_devices),
         cmocka_unit_test(test_damaged_segments_and_values_are_repaired_from_another_member),

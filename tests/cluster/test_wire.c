@@ -21,7 +21,7 @@ struct founder {
     struct sim *sim;
     struct net net;
     struct fs fs;
-    struct ballot ballot;
+    struct hard_state hard_state;
     struct replica replica;
     uint32_t complaints;
 };
@@ -73,8 +73,8 @@ static void start(struct founder *founder)
     rig_require(rig_open(&founder->fs, founder->sim, &error), &error);
     volume->report = report;
     volume->report_context = founder;
-    rig_require(ballot_read(volume, &founder->ballot, &error), &error);
-    rig_require(replica_open(&founder->replica, &founder->fs, &founder->ballot, &founder->net,
+    rig_require(hard_state_read(volume, &founder->hard_state, &error), &error);
+    rig_require(replica_open(&founder->replica, &founder->fs, &founder->hard_state, &founder->net,
                              &(struct replica_watcher){.context = NULL}, 1, &error),
                 &error);
     run(founder);
@@ -93,7 +93,7 @@ static uint32_t members_after(struct founder *founder, size_t at, uint8_t byte)
     uint8_t message[sizeof(join)];
     memcpy(message, join, sizeof(join));
     struct encoder out = encoder_make(message + CLUSTER_AT, sizeof(uint64_t));
-    encode_u64(&out, founder->ballot.cluster);
+    encode_u64(&out, founder->hard_state.cluster);
     message[at] = byte;
     for (uint32_t i = 0; i < 3; i++) {
         repl_receive(founder->replica.repl, message, sizeof(message));

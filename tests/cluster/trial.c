@@ -1,4 +1,4 @@
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
 #include "tests/sim/driver.h"
 
 void trial_advance(struct trial *trial, uint64_t ns)

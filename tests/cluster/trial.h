@@ -35,17 +35,17 @@ struct coverage {
     uint64_t in_doubt;
     uint64_t confirmed;        /* commits that changed nothing, acknowledged */
     uint64_t unconfirmed;      /* and those that a deposed primary made */
-    uint64_t voided;           /* numbers of NOSYNC commits that were taken back */
-    uint64_t leaderless_reads; /* of commits that had not settled */
+    uint64_t numbers_lost;     /* numbers of NOSYNC commits that were rolled back */
+    uint64_t leaderless_reads; /* of commits that had not committed */
     uint64_t spills;
     uint64_t refusals_for_space;
     uint64_t replica_reads;
     uint64_t partial_reads;
     uint64_t reigns;
-    uint64_t taken_back;
+    uint64_t rolled_back;
     uint64_t crashes;
     uint64_t crashes_in_fetch;
-    uint64_t fetches; /* by members that had been whole */
+    uint64_t fetches; /* by members that had been complete */
     uint64_t wipes;
     uint64_t orders;
     uint64_t repairs;

@@ -1,45 +1,45 @@
 /* What must hold at all times: of a member's state, of what it sends, and of what it
  * tells callers. */
-#include "repl/wire.h"
-#include "tests/cluster/parts.h"
+#include "repl/consensus/wire.h"
+#include "tests/cluster/state.h"
 
 static void watch_checkpoint(struct node *node)
 {
     const struct ckpt *ckpt = &node->fs.engine.ckpt;
     const struct super *super =
         ckpt->current.phase == CHECKPOINT_SWITCHING ? &ckpt->current.next : &ckpt->super;
-    struct standing standing;
-    struct note note;
-    REQUIRE(note_decode(super->raft_meta, super->raft_meta_length, &note, &standing),
-            "a superblock's note is malformed");
-    ledger_settle(&node->trial->ledger, point_of(&standing.mark), "checkpointed");
+    struct applied_state applied;
+    struct commit_meta meta;
+    REQUIRE(meta_decode(super->raft_meta, super->raft_meta_length, &meta, &applied),
+            "a superblock's Raft metadata is malformed");
+    ledger_mark_committed(&node->trial->ledger, point_of(&applied.last), "checkpointed");
 }
 
 /* A wait for a number succeeds only for the commit that was told it. One that lasted is refused
- * only by the member that once took it back. */
+ * only by the member that once rolled it back. */
 static void watch_number(struct node *node, const struct reign *reign,
                          const struct ledger_commit *commit)
 {
     const struct repl *repl = node->replica.repl;
     const struct point point = {commit->index, reign->term};
-    const bool lasted = ledger_leads_to(&node->trial->ledger, point, point_of(&repl->settled));
-    const bool is_void = repl_number_is_void(repl, point.index);
-    REQUIRE(!lasted || !is_void || idmap_find(&repl->void_numbers.dropped, point.index),
-            "%s takes commit %" PRIu64 " for void", node->address, point.index);
-    REQUIRE(lasted || is_void || !commit->nosync,
+    const bool lasted = ledger_leads_to(&node->trial->ledger, point, point_of(&repl->committed));
+    const bool is_lost = repl_number_is_lost(repl, point.index);
+    REQUIRE(!lasted || !is_lost || idmap_find(&repl->lost_numbers.dropped, point.index),
+            "%s takes commit %" PRIu64 " for lost", node->address, point.index);
+    REQUIRE(lasted || is_lost || !commit->nosync,
             "%s has given the number of NOSYNC commit %" PRIu64 " to another", node->address,
             point.index);
-    node->trial->seen->voided += !lasted && commit->nosync;
+    node->trial->seen->numbers_lost += !lasted && commit->nosync;
 }
 
-/* Checks the numbers that have settled since the last time, but for the last, which may be the
- * first of several that are skipped. */
+/* Checks the numbers that have been committed since the last time, but for the last, which may be
+ * the first of several that are skipped. */
 static void watch_numbers(struct node *node)
 {
     const struct repl *repl = node->replica.repl;
     const struct ledger *ledger = &node->trial->ledger;
     const uint64_t first = max_u64(node->checked_index + 1, repl->entries.first);
-    const uint64_t end = repl->settled.index;
+    const uint64_t end = repl->committed.index;
     for (const struct reign *reign = ledger->reigns;
          first < end && reign < ledger->reigns + ledger->count; reign++) {
         for (size_t i = reign->count; i-- > 0 && reign->commits[i].index >= first;) {
@@ -58,8 +58,8 @@ void watch_node(struct node *node)
     REQUIRE(!node->replica.lost_store, "%s: %s", node->address, node->replica.loss.text);
     REQUIRE(!volume->failure && !repl->dead, "%s has failed: %s", node->address,
             volume->failure_reason.text);
-    if (member_leads(repl) && node->reigning != repl->ballot.term) {
-        node->reigning = repl->ballot.term;
+    if (member_leads(repl) && node->reigning != repl->hard_state.term) {
+        node->reigning = repl->hard_state.term;
         /* An only voter makes its first entries in the step that elects it. */
         const struct point base =
             node_point(node).term < node->reigning ? node_point(node) : node->stood;
@@ -71,22 +71,23 @@ void watch_node(struct node *node)
     if (node->corpse)
         return;
 
-    const bool whole = member_is_whole(repl);
-    if (whole != node->was_whole)
-        NOTE(node, "is %s at %" PRIu64, whole ? "whole" : "partial", node_point(node).index);
-    trial->seen->fetches += node->was_whole && !whole;
+    const bool complete = member_is_complete(repl);
+    if (complete != node->was_complete)
+        NOTE(node, "is %s at %" PRIu64, complete ? "whole" : "partial", node_point(node).index);
+    trial->seen->fetches += node->was_complete && !complete;
     /* The moment at which it gives up entries is one that a timer would hardly ever hit. */
-    if (node->was_whole && !whole && (trial->shape->faults & FAULT_CRASH) && trial_chance(trial, 4))
+    if (node->was_complete && !complete && (trial->shape->faults & FAULT_CRASH) &&
+        trial_chance(trial, 4))
         node->fuse = 1 + trial_below(trial, 40);
-    node->was_whole = whole;
+    node->was_complete = complete;
 
-    REQUIRE(whole || !repl->in_raft, "%s is partial and takes part in Raft", node->address);
-    REQUIRE(repl->ballot.term >= node->promised.term, "%s has forgotten a term", node->address);
-    REQUIRE(repl->ballot.term > node->promised.term ||
-                max_u64(node_point(node).index, repl->ballot.floor) >= node->promised.index,
+    REQUIRE(complete || !repl->in_raft, "%s is partial and takes part in Raft", node->address);
+    REQUIRE(repl->hard_state.term >= node->promised.term, "%s has forgotten a term", node->address);
+    REQUIRE(repl->hard_state.term > node->promised.term ||
+                max_u64(node_point(node).index, repl->hard_state.floor) >= node->promised.index,
             "%s said that it held commit %" PRIu64 ", and has lost it", node->address,
             node->promised.index);
-    ledger_settle(&trial->ledger, point_of(&repl->settled), "taken for settled");
+    ledger_mark_committed(&trial->ledger, point_of(&repl->committed), "taken for committed");
     watch_checkpoint(node);
     watch_numbers(node);
 }
@@ -118,7 +119,7 @@ void watch_message(struct node *node, const uint8_t *bytes, size_t size)
     if (envelope.type < MESSAGE_APPENDED || envelope.type > MESSAGE_VOTED)
         return;
     REQUIRE(wire_decode(&envelope, &in, &message), "%s sends a malformed message", node->address);
-    REQUIRE(node->replica.repl->standing.gap_count == 0, "%s is partial, and votes or acknowledges",
+    REQUIRE(node->replica.repl->applied.gap_count == 0, "%s is partial, and votes or acknowledges",
             node->address);
     const struct raft_request_vote_result *voted = &message.request_vote_result;
     if (envelope.type == MESSAGE_APPENDED)
@@ -134,15 +135,15 @@ void watch_acknowledgement(const struct caller *caller)
     struct node *node = caller->node;
     struct trial *trial = node->trial;
     const struct repl *repl = node->replica.repl;
-    ledger_settle(&trial->ledger, caller->awaited, "acknowledged");
+    ledger_mark_committed(&trial->ledger, caller->awaited, "acknowledged");
     trial->seen->acknowledged++;
-    if (!member_leads(repl) || repl->ballot.term != caller->awaited.term)
+    if (!member_leads(repl) || repl->hard_state.term != caller->awaited.term)
         return;
     const struct reign *reign = ledger_reign(&trial->ledger, caller->awaited.term);
     uint32_t holders = 1;
     for (uint32_t i = 0; i < NODES_MAX; i++)
         holders += reign->held[i] >= caller->awaited.index;
-    REQUIRE(holders > min_u64(caller->voters, roster_voters(&repl->raft.configuration)) / 2,
+    REQUIRE(holders > min_u64(caller->voters, config_voters(&repl->raft.configuration)) / 2,
             "%s acknowledges commit %" PRIu64 ", which no majority holds", node->address,
             caller->awaited.index);
 }

@@ -1,9 +1,9 @@
 /* The cluster's network, between real sockets on loopback. */
 #include "base/monotonic.h"
 #include "base/random.h"
-#include "repl/address.h"
-#include "repl/tls_frame.h"
-#include "repl/tls_internal.h"
+#include "repl/transport/address.h"
+#include "repl/transport/tls_frame.h"
+#include "repl/transport/tls_loop.h"
 #include "tests/unit/testing.h"
 
 #include <openssl/err.h>

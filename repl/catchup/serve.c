@@ -1,0 +1,262 @@
+/* Answering a member that fetches.
+ *
+ * A part is copied from the latest state, and sent once the last change to it has been committed,
+ * together with the entries that lead up to it. So the asker gets a part that fits the rest of what
+ * it has, and this member holds no snapshot and no state from one request to the next.
+ */
+#include "repl/member.h"
+
+#include <errno.h>
+
+enum {
+    SAME_SEGMENTS_MAX = 1024,
+    CHANGED_SEGMENTS_MAX = 16
+};
+
+#define PART_BYTES MIB
+#define ENTRIES_BYTES_MAX (4 * MIB)
+
+static void finish(struct serve_job *job)
+{
+    buffer_free(&job->items);
+    job->address[0] = '\0';
+}
+
+void serve_drop_all(struct repl *repl)
+{
+    for (size_t i = 0; i < ARRAY_COUNT(repl->jobs); i++)
+        finish(&repl->jobs[i]);
+}
+
+static int add_encoded(struct buffer *body, const uint8_t *bytes, const struct encoder *out)
+{
+    return buffer_append(body, bytes, (size_t)(out->at - bytes));
+}
+
+static int add_fast_forward(const struct repl *repl, struct buffer *body)
+{
+    uint8_t bytes[4 * VARINT_BYTES_MAX + CONFIG_BYTES_MAX + sizeof(uint64_t)];
+    struct encoder out = encoder_make(bytes, sizeof(bytes));
+    encode_varint(&out, repl->committed.index);
+    encode_varint(&out, repl->committed.term);
+    config_encode(&out, &repl->committed.config);
+    encode_u64(&out, repl->applied.name_seed);
+    return add_encoded(body, bytes, &out);
+}
+
+/* The last of the entries after `from`, up to `to`, that one answer can carry. */
+static uint64_t reach(const struct repl *repl, uint64_t from, uint64_t to)
+{
+    const struct entry *entry;
+    for (uint64_t bytes = 0; from < to && bytes < ENTRIES_BYTES_MAX &&
+                             (entry = entries_at(&repl->entries, from + 1)) && !entry->lost;
+         from++)
+        bytes += entry->data.size;
+    return from;
+}
+
+static int add_entries(const struct repl *repl, const struct serve_job *job, uint64_t last,
+                       struct buffer *body)
+{
+    const uint64_t count = last - job->request.index;
+    const uint64_t has_part = job->built && job->index == last;
+    int rc = message_add_numbers(body, &count, 1);
+    for (uint64_t index = job->request.index + 1; rc == 0 && index <= last; index++)
+        rc = message_add_entry(body, entries_at(&repl->entries, index));
+    if (rc == 0)
+        rc = message_add_numbers(body, &has_part, 1);
+    if (rc < 0 || !has_part)
+        return rc;
+    uint8_t bytes[FETCH_PART_BYTES_MAX];
+    struct encoder out = encoder_make(bytes, sizeof(bytes));
+    fetch_part_encode(&out, &job->part);
+    rc = add_encoded(body, bytes, &out);
+    return rc < 0 ? rc : buffer_append(body, job->items.bytes, job->items.size);
+}
+
+static void answer(struct repl *repl, struct serve_job *job, enum fetch_outcome outcome,
+                   uint64_t last)
+{
+    struct buffer body = {0};
+    const uint64_t head[] = {job->request.serial, repl->hard_state.term, outcome};
+    int rc = message_add_numbers(&body, head, ARRAY_COUNT(head));
+    if (rc == 0 && outcome == FETCH_FAST_FORWARD)
+        rc = add_fast_forward(repl, &body);
+    if (rc == 0 && outcome == FETCH_ENTRIES)
+        rc = add_entries(repl, job, last, &body);
+    if (rc == 0) {
+        outbox_send(repl, job->address, job->id, MESSAGE_FETCHED, &body);
+        repl->traffic.served_bytes += body.size;
+    }
+    buffer_free(&body);
+    finish(job);
+}
+
+/* How a segment stands to the asker's base, and to what is committed. */
+enum age {
+    AGE_SAME,
+    AGE_SETTLED,
+    AGE_UNSETTLED
+};
+
+static const struct entry *first_uncommitted(const struct repl *repl)
+{
+    const struct entry *entry = entries_at(&repl->entries, repl->committed.index + 1);
+    return entry && entry->seq != 0 ? entry : NULL;
+}
+
+static int compare(struct repl *repl, const struct serve_job *job, struct key key,
+                   struct key_range *range, enum age *age)
+{
+    const struct applied_state *applied = &repl->applied;
+    uint64_t seq;
+    const int rc = ckpt_version_of(repl->ckpt, key, range, &seq);
+    const struct gap *gap = &job->request.gap;
+    if (rc < 0)
+        return rc;
+    const struct entry *uncommitted = first_uncommitted(repl);
+    if (gap->base > 0 && applied->floor_index + excess_u64(seq, applied->floor_seq) <= gap->base)
+        *age = AGE_SAME;
+    else
+        *age = uncommitted && seq >= uncommitted->seq ? AGE_UNSETTLED : AGE_SETTLED;
+    if (key_less(range->first, gap->range.first))
+        range->first = gap->range.first;
+    if (key_less(gap->range.last, range->last))
+        range->last = gap->range.last;
+    return 0;
+}
+
+/* Appends the items of a range in one segment, or starts all the reads that they need. */
+static int copy_range(struct store *store, struct key_range range, struct buffer *items,
+                      uint64_t *bytes)
+{
+    struct segment *segment;
+    int outcome = store_use(store, range.first, &segment);
+    struct keymap_node *node = outcome == 0 ? keymap_seek(&store->items.map, range.first) : NULL;
+    for (; node && !key_less(range.last, node->key); node = keymap_next(node)) {
+        struct item *item = item_of(node);
+        int rc = store_load(store, item);
+        *bytes += item->size;
+        if (rc == 0 && outcome == 0) {
+            const struct record record = item_portable_record(item);
+            rc = record_append(items, &record);
+        }
+        if (rc < 0 && rc != -E_WAIT)
+            return rc;
+        if (rc < 0)
+            outcome = rc;
+    }
+    return outcome;
+}
+
+/* Finds the range of the segment after `range`, if the part may go on into it. */
+static bool goes_on(struct repl *repl, const struct serve_job *job, enum age age,
+                    struct key_range *range)
+{
+    enum age next;
+    return key_less(range->last, job->request.gap.range.last) &&
+           compare(repl, job, key_after(range->last), range, &next) == 0 &&
+           (next == age || (next == AGE_SETTLED && age == AGE_UNSETTLED));
+}
+
+/* A part is a run of segments that are all the same, or all changed. */
+static int build(struct repl *repl, struct serve_job *job)
+{
+    struct fetch_part *part = &job->part;
+    struct store *store = repl->ckpt->store;
+    job->items.size = 0;
+    store_begin_call(store);
+    enum age age;
+    int outcome = compare(repl, job, job->request.around, &part->range, &age);
+    if (outcome < 0)
+        return outcome;
+    /* With no primary it may never be committed: the asker may be the voter that is missing. */
+    const bool looks_back = age == AGE_UNSETTLED && repl_status(repl).stalled;
+    const struct entry *later =
+        age == AGE_UNSETTLED && !looks_back ? NULL : first_uncommitted(repl);
+    job->index = later ? repl->committed.index : repl->applied.last.index;
+    part->same = age == AGE_SAME;
+    part->next_id = repl->ckpt->wal->totals.next_id;
+    part->objects = later ? later->objects : repl->ckpt->wal->totals.objects;
+    if (looks_back)
+        return repl->host.copy_before(repl->host.context, later->seq, part->range, &job->items);
+    uint32_t left = job->request.urgent ? 1 : CHANGED_SEGMENTS_MAX;
+    if (part->same)
+        left = SAME_SEGMENTS_MAX;
+
+    /* Going on past a segment that is not at hand starts the next ones' restores too. */
+    struct key_range range = part->range;
+    uint64_t bytes = 0;
+    do {
+        const int rc = part->same ? 0 : copy_range(store, range, &job->items, &bytes);
+        if (rc < 0 && rc != -E_WAIT)
+            return rc;
+        if (rc < 0)
+            outcome = rc;
+        part->range.last = range.last;
+    } while (--left > 0 && bytes < PART_BYTES && goes_on(repl, job, age, &range));
+    return outcome;
+}
+
+static void pursue(struct repl *repl, struct serve_job *job)
+{
+    const uint64_t from = job->request.index;
+    const bool expired = repl->volume->now_ns >= job->until_ns;
+    if (!member_is_complete(repl) || expired) {
+        answer(repl, job, FETCH_REFUSED, 0);
+        return;
+    }
+    if (from > repl->committed.index)
+        return;
+    const uint64_t last = reach(repl, from, job->built ? job->index : repl->committed.index);
+    if (from < repl->committed.index && last == from && (!job->built || job->index > from)) {
+        answer(repl, job, FETCH_FAST_FORWARD, 0);
+        return;
+    }
+    if (!job->built && job->request.wants_part && last == repl->committed.index) {
+        const int rc = build(repl, job);
+        if (rc < 0 && rc != -E_WAIT)
+            answer(repl, job, FETCH_REFUSED, 0);
+        job->built = rc == 0;
+        wal_want(repl->ckpt->wal);
+        if (rc == 0)
+            pursue(repl, job);
+    } else if (last <= repl->committed.index && (job->built || last > from)) {
+        answer(repl, job, FETCH_ENTRIES, last);
+    }
+}
+
+void serve_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
+{
+    struct serve_job *job = NULL;
+    for (size_t i = 0; i < ARRAY_COUNT(repl->jobs); i++) {
+        struct serve_job *slot = &repl->jobs[i];
+        if (strcmp(slot->address, envelope->address) == 0 || (!job && !slot->address[0]))
+            job = slot;
+    }
+    struct fetch_request request;
+    if (!job || !fetch_request_decode(in, &request) ||
+        repl->net->backlog(repl->net, envelope->address) > ENTRIES_BYTES_MAX)
+        return;
+    /* After a restart with no primary, this is the only way to learn it. */
+    const struct entry *entry = entries_at(&repl->entries, request.committed_index);
+    if (entry && entry->term == request.committed_term)
+        repl->commit_index = max_u64(repl->commit_index, request.committed_index);
+    finish(job);
+    *job = (struct serve_job){.id = envelope->from,
+                              .request = request,
+                              .until_ns = repl->volume->now_ns + MEMBER_FETCH_NS};
+    memcpy(job->address, envelope->address, sizeof(job->address));
+    pursue(repl, job);
+}
+
+void serve_step(struct repl *repl)
+{
+    if (repl->served_wakeups == repl->volume->waits.events)
+        return;
+    repl->served_wakeups = repl->volume->waits.events;
+    for (size_t i = 0; !repl->dead && i < ARRAY_COUNT(repl->jobs); i++) {
+        if (repl->jobs[i].address[0])
+            pursue(repl, &repl->jobs[i]);
+    }
+}

@@ -1,0 +1,254 @@
+/* Reading the member's applied state, and its recent entries, back from the log.
+ *
+ * The entries beyond the last checkpoint are needed: some may not be committed. Older ones are read
+ * too, within a bound, so that a member which is a little behind can catch up from this one even
+ * just after every member has crashed.
+ */
+#include "repl/member.h"
+
+#include "base/checksum.h"
+#include "ckpt/table.h"
+#include "wal/scan.h"
+
+#include <errno.h>
+
+enum {
+    REACH_BLOCKS = 8192,
+    LOAD_BLOCKS = 256
+};
+
+#define BUDGET_BYTES_MAX (256 * MIB)
+
+struct replay {
+    struct repl *repl;
+    struct buffer records; /* of the commit under way, as the log has them */
+    uint64_t seq;
+};
+
+uint64_t replay_budget(const struct repl *repl)
+{
+    const uint64_t log_bytes = repl->ckpt->wal->blocks * BLOCK_BYTES;
+    return min_u64(min_u64(repl->ckpt->memory_limit / 8, log_bytes), BUDGET_BYTES_MAX);
+}
+
+static int add_entry(struct replay *replay, const struct commit_meta *meta,
+                     const struct config *config, uint64_t next_id)
+{
+    struct entries *entries = &replay->repl->entries;
+    /* An index that comes again was rolled back, by a void span that has since been dropped. */
+    entries_drop_from(entries, meta->index);
+    if (meta->kind == ENTRY_NONE || meta->index != entries_end(entries))
+        entries_reset(entries, meta->index + (meta->kind == ENTRY_NONE));
+    if (meta->kind == ENTRY_NONE)
+        return 0;
+
+    struct entry entry = {
+        .kind = meta->kind, .term = meta->term, .seq = replay->seq, .objects = meta->objects};
+    int rc = 0;
+    if (meta->kind == ENTRY_CONFIG)
+        rc = buffer_append(&entry.data, config->bytes, config->length);
+    if (meta->kind == ENTRY_COMMIT && (rc = entry_begin(&entry.data, next_id)) == 0)
+        rc = buffer_append(&entry.data, replay->records.bytes, replay->records.size);
+    if (rc < 0)
+        buffer_free(&entry.data);
+    return rc < 0 ? rc : entries_append(entries, &entry);
+}
+
+static int take_meta(struct replay *replay, const struct record *record,
+                     const struct wal_header *header)
+{
+    struct repl *repl = replay->repl;
+    struct applied_state applied = repl->applied;
+    struct commit_meta meta;
+    if (!meta_decode(record->bytes, record->length, &meta, &applied))
+        return -EUCLEAN;
+    if (header->position >= repl->ckpt->super.log_indexed) {
+        repl->applied = applied;
+        if (meta.kind == ENTRY_NONE) /* only what is committed is ever fetched */
+            repl->committed = applied.last;
+    }
+    return add_entry(replay, &meta, &applied.last.config, header->totals.next_id);
+}
+
+static int visit_block(void *context, const uint8_t *block, const struct wal_header *header)
+{
+    struct replay *replay = context;
+    struct wal_cursor cursor = wal_cursor_make(block, header, &replay->repl->volume->discards);
+    struct record record;
+    int rc = 0;
+    while (rc == 0 && wal_cursor_next(&cursor, &record)) {
+        if (cursor.seq != replay->seq)
+            replay->records.size = 0;
+        replay->seq = cursor.seq;
+        if (record.type == RECORD_RAFT) {
+            rc = take_meta(replay, &record, header);
+            replay->records.size = 0;
+        } else if (record_has_key(&record)) {
+            rc = record_append(&replay->records, &record);
+        }
+    }
+    return rc;
+}
+
+static int scan_from(struct repl *repl, uint64_t position)
+{
+    const struct super *super = &repl->ckpt->super;
+    struct commit_meta meta;
+    if (!meta_decode(super->raft_meta, super->raft_meta_length, &meta, &repl->applied) ||
+        !meta.full)
+        return -EUCLEAN;
+    repl->committed = repl->applied.last;
+    entries_reset(&repl->entries, 0);
+
+    struct replay replay = {.repl = repl};
+    struct wal_scan scan = {.visit = visit_block, .context = &replay};
+    int rc = wal_scan(repl->ckpt->wal, position, &scan);
+    buffer_free(&replay.records);
+    if (rc == 0 && scan.end != repl->ckpt->wal->head)
+        rc = -EIO;
+
+    const struct log_point *last = &repl->applied.last;
+    entries_drop_from(&repl->entries, last->index + 1);
+    const struct entry *entry = entries_at(&repl->entries, last->index);
+    if (!entry || entry->term != last->term)
+        entries_reset(&repl->entries, last->index + 1);
+    return rc == 0 && repl->entries.first > repl->committed.index + 1 ? -EUCLEAN : rc;
+}
+
+/* The start of some group well before the indexed position, or that position. */
+static uint64_t find_earlier_group(const struct repl *repl)
+{
+    const struct wal *wal = repl->ckpt->wal;
+    const uint64_t reach = min_u64(REACH_BLOCKS, wal->blocks / 2);
+    for (uint64_t back = reach; back > 0; back /= 2) {
+        const uint64_t position = excess_u64(wal->head, back);
+        const uint64_t blocks[] = {wal_device_block(wal, position),
+                                   wal_device_block(wal, position + 1)}; /* one may be parity */
+        struct transfer *pair = transfer_new(repl->volume, blocks, ARRAY_COUNT(blocks));
+        struct wal_header header;
+        const bool found =
+            pair && transfer_run(pair, DEV_READ) == 0 &&
+            (wal_block_open(pair->data, position, repl->volume->seed, &header) ||
+             wal_block_open(transfer_block(pair, 1), position + 1, repl->volume->seed, &header));
+        transfer_free(pair);
+        if (found)
+            return min_u64(header.group, repl->ckpt->super.log_indexed);
+    }
+    return repl->ckpt->super.log_indexed;
+}
+
+/* Appends the spilled records that a SPILL record stands for. */
+static int unspill(struct repl *repl, const struct record *spill, struct buffer *out)
+{
+    struct stripe stripe;
+    if (!spill_decode(spill->bytes, spill->length, repl->volume, &stripe))
+        return -EBADMSG;
+    struct transfer *transfer = stripe_transfer(repl->volume, &stripe);
+    if (!transfer)
+        return -ENOMEM;
+    (void)transfer_run(transfer, DEV_READ);
+    int32_t mended;
+    int rc = stripe_mend(&stripe, transfer, &mended);
+    struct decoder in = decoder_make(transfer->data, stripe.bytes);
+    for (struct record record; rc == 0 && record_decode(&in, &record);) {
+        if (key_range_holds(record_range(spill), record.key))
+            rc = record_append(out, &record);
+    }
+    transfer_free(transfer);
+    return rc;
+}
+
+/* Appends PUT records for the run of EXTENT records that starts with `first`. A block that a later
+ * commit replaced may have been used again; its checksum tells. */
+static int load_extents(struct repl *repl, const struct record *first, struct decoder *in,
+                        struct buffer *out)
+{
+    struct record records[LOAD_BLOCKS] = {*first};
+    uint64_t blocks[LOAD_BLOCKS] = {first->block};
+    uint32_t count = 1;
+    for (struct decoder ahead = *in;
+         count < LOAD_BLOCKS && record_decode(&ahead, &records[count]) &&
+         records[count].type == RECORD_EXTENT;
+         *in = ahead, count++)
+        blocks[count] = records[count].block;
+
+    struct transfer *transfer = transfer_new(repl->volume, blocks, count);
+    if (!transfer)
+        return -ENOMEM;
+    (void)transfer_run(transfer, DEV_READ);
+    int rc = 0;
+    for (uint32_t i = 0; rc == 0 && i < count; i++) {
+        const struct record put = {.type = RECORD_PUT,
+                                   .key = records[i].key,
+                                   .bytes = transfer_block(transfer, i),
+                                   .length = BLOCK_BYTES};
+        rc = checksum(put.bytes, BLOCK_BYTES, repl->volume->seed) == records[i].checksum
+                 ? record_append(out, &put)
+                 : -EBADMSG;
+    }
+    transfer_free(transfer);
+    return rc;
+}
+
+/* Replaces the entry's records of this type, which point at the device, by what they point at. */
+static int resolve(struct repl *repl, struct entry *entry, enum record_type type)
+{
+    uint64_t next_id;
+    struct decoder in = entry_records(entry->kind, entry->data.bytes, entry->data.size, &next_id);
+    struct buffer out = {0};
+    bool changed = false;
+    int rc = entry_begin(&out, next_id);
+    for (struct record record; rc == 0 && record_decode(&in, &record);) {
+        changed |= record.type == type;
+        if (record.type != type)
+            rc = record_append(&out, &record);
+        else if (type == RECORD_SPILL)
+            rc = unspill(repl, &record, &out);
+        else
+            rc = load_extents(repl, &record, &in, &out);
+    }
+    if (rc == 0 && changed) {
+        const struct buffer old = entry->data;
+        repl->entries.memory += out.capacity - old.capacity;
+        entry->data = out;
+        out = old;
+    }
+    buffer_free(&out);
+    return rc;
+}
+
+static int resolve_all(struct repl *repl)
+{
+    struct entries *entries = &repl->entries;
+    uint64_t bytes = 0;
+    repl->lost_index = 0;
+    for (uint64_t index = entries_end(entries); index > entries->first; index--) {
+        struct entry *entry = entries_at(entries, index - 1);
+        const bool needed = index - 1 > repl->committed.index;
+        int rc =
+            needed || bytes < replay_budget(repl) ? resolve(repl, entry, RECORD_SPILL) : -E2BIG;
+        if (rc == 0)
+            rc = resolve(repl, entry, RECORD_EXTENT);
+        if (rc < 0 && !needed) {
+            entries_drop_before(entries, index);
+            break;
+        }
+        if (rc == -ENOMEM)
+            return rc;
+        entry->lost = rc < 0;
+        if (entry->lost)
+            repl->lost_index = max_u64(repl->lost_index, index - 1);
+        bytes += entry_memory(entry);
+    }
+    return 0;
+}
+
+int replay_log(struct repl *repl)
+{
+    const uint64_t indexed = repl->ckpt->super.log_indexed;
+    const uint64_t earlier = find_earlier_group(repl);
+    int rc = scan_from(repl, earlier);
+    if (rc < 0 && earlier != indexed)
+        rc = scan_from(repl, indexed);
+    return rc < 0 ? rc : resolve_all(repl);
+}

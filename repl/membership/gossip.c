@@ -1,0 +1,76 @@
+/* What the primary tells the others now and then: each member's lag, and which segments it has used
+ * lately. They restore those, so that whichever takes over is warm. */
+#include "repl/member.h"
+
+enum {
+    HOT_SEGMENTS_MAX = 256,
+    BODY_BYTES_MAX = 256 + HOT_SEGMENTS_MAX * KEY_BYTES_MAX
+};
+
+#define GOSSIP_NS (250 * NS_PER_MS)
+
+static void encode_lags(struct repl *repl, struct encoder *out)
+{
+    const struct raft_configuration *members = &repl->raft.configuration;
+    const uint32_t count = (uint32_t)min_u64(members->n, REPL_MEMBERS_MAX);
+    encode_varint(out, count);
+    for (uint32_t i = 0; i < count; i++) {
+        encode_u64(out, members->servers[i].id);
+        encode_varint(out, gossip_lag_of(repl, members->servers[i].id));
+    }
+}
+
+/* Only those used since the last time, and no more than a small share of memory. */
+static void encode_hot(struct repl *repl, struct encoder *out)
+{
+    const struct store *store = repl->ckpt->store;
+    uint64_t left = min_u64(HOT_SEGMENTS_MAX, repl->ckpt->memory_limit / 4 / SEGMENT_WEIGHT_MAX);
+    const struct segment *segment;
+    TAILQ_FOREACH_REVERSE(segment, &store->by_use, segment_list, by_use) {
+        if (segment->used_tick < repl->gossip_tick || left-- == 0)
+            break;
+        if (segment->heat > 0)
+            encode_key(out, segment->first);
+    }
+    repl->gossip_tick = store->tick + 1;
+}
+
+void gossip_send(struct repl *repl)
+{
+    if (repl->volume->now_ns < repl->gossip_ns)
+        return;
+    repl->gossip_ns = repl->volume->now_ns + GOSSIP_NS;
+    uint8_t body[BODY_BYTES_MAX];
+    struct encoder out = encoder_make(body, sizeof(body));
+    encode_lags(repl, &out);
+    encode_hot(repl, &out);
+    outbox_send_all(repl, MESSAGE_GOSSIP, body, (size_t)(out.at - body));
+    numbers_send(repl, NULL);
+}
+
+void gossip_receive(struct repl *repl, struct decoder *in)
+{
+    memset(repl->lags, 0, sizeof(repl->lags));
+    const uint32_t count = decode_bounded(in, REPL_MEMBERS_MAX);
+    for (uint32_t i = 0; i < count; i++) {
+        repl->lags[i].id = decode_u64(in);
+        repl->lags[i].entries = decode_varint(in);
+    }
+    for (uint32_t i = 0; i < HOT_SEGMENTS_MAX && decoder_left(in) > 0 && member_is_complete(repl);
+         i++)
+        ckpt_warm(repl->ckpt, decode_key(in));
+}
+
+uint64_t gossip_lag_of(const struct repl *repl, uint64_t id)
+{
+    raft_index match = 0;
+    if (member_leads(repl) && id == repl->hard_state.id)
+        return 0;
+    if (member_leads(repl) && raft_match_index(&repl->raft, id, &match) == 0 && match > 0)
+        return excess_u64(repl->applied.last.index, match);
+    for (uint32_t i = 0; !member_leads(repl) && i < REPL_MEMBERS_MAX; i++) {
+        if (repl->lags[i].id == id)
+            return repl->lags[i].entries;
+    }
+    return UINT64_MAX;
+}

@@ -1,0 +1,320 @@
+/* Letting members in, making them voters, removing them, and handing the primary's role over.
+ *
+ * Requests are repeated until their effect is seen, and the primary keeps no record of them: each
+ * time it takes whatever single step comes next.
+ */
+#include "repl/consensus/wire.h"
+
+#include <errno.h>
+
+enum {
+    CAUGHT_UP_ENTRIES = 1024,
+    NO_ROLE = -1
+};
+
+#define PERIOD_NS (100 * NS_PER_MS)
+
+static void append_config(struct repl *repl, const struct config *config)
+{
+    struct entry entry = {.kind = ENTRY_CONFIG, .term = repl->hard_state.term};
+    consensus_submit(repl);
+    if (!member_leads(repl) || buffer_append(&entry.data, config->bytes, config->length) < 0 ||
+        entries_append(&repl->entries, &entry) < 0)
+        return;
+    repl->unapplied_bytes += config->length;
+    consensus_submit(repl);
+}
+
+/* One change at a time, and none before an entry of this term has been committed: else two
+ * primaries' changes could each find a majority. */
+static bool may_change(struct repl *repl)
+{
+    return member_leads(repl) && repl->raft.configuration_uncommitted_index == 0 &&
+           !repl->hand_over_to && !raft_transferee(&repl->raft) &&
+           repl->committed.term == repl->hard_state.term;
+}
+
+/* Adds the member, changes its role or, with NO_ROLE, removes it. */
+static void change(struct repl *repl, uint64_t id, const char *address, int role)
+{
+    if (!may_change(repl))
+        return;
+    const struct raft_configuration *old = &repl->raft.configuration;
+    struct raft_configuration next;
+    raft_configuration_init(&next);
+    int rc = 0;
+    for (uint32_t i = 0; rc == 0 && i < old->n; i++) {
+        const struct raft_server *server = &old->servers[i];
+        if (server->id != id || role != NO_ROLE)
+            rc = raft_configuration_add(&next, server->id, server->address,
+                                        server->id == id ? role : server->role);
+    }
+    if (rc == 0 && !config_find(old, id))
+        rc = raft_configuration_add(&next, id, address, role);
+    struct config config;
+    if (rc == 0 && config_make(&next, &config) == 0)
+        append_config(repl, &config);
+    raft_configuration_close(&next);
+}
+
+static const struct raft_server *find_address(const struct raft_configuration *members,
+                                              const char *address)
+{
+    for (uint32_t i = 0; i < members->n; i++) {
+        if (strcmp(members->servers[i].address, address) == 0)
+            return &members->servers[i];
+    }
+    return NULL;
+}
+
+/* A new member at an old one's address is that machine, wiped. */
+static void let_in(struct repl *repl, const struct envelope *envelope)
+{
+    const struct raft_server *old = find_address(&repl->raft.configuration, envelope->address);
+    if (!old && !config_find(&repl->raft.configuration, envelope->from))
+        change(repl, envelope->from, envelope->address, RAFT_STANDBY);
+    else if (old && old->id != envelope->from && old->id != repl->hard_state.id)
+        change(repl, old->id, NULL, NO_ROLE);
+}
+
+/* A joiner's configuration may be so old that the primary is not in it. */
+static void refer(struct repl *repl, const struct envelope *envelope)
+{
+    const struct raft_server *leader = consensus_leader(repl);
+    if (leader)
+        outbox_send_bytes(repl, envelope->address, envelope->from, MESSAGE_REFER,
+                          (const uint8_t *)leader->address, strlen(leader->address));
+}
+
+static void take_referral(struct repl *repl, struct decoder *in)
+{
+    const size_t length = decoder_left(in);
+    if (!repl->hard_state.joining || length == 0 || length >= NET_ADDRESS_BYTES)
+        return;
+    decode_copy(in, repl->referred, length);
+    repl->referred[length] = '\0';
+}
+
+void membership_hand_over(struct repl *repl, uint64_t to)
+{
+    if (repl->hand_over_to || raft_transferee(&repl->raft))
+        return;
+    repl->hand_over_to = to;
+    repl->hand_over_until_ns = repl->volume->now_ns + MEMBER_ELECTION_MS * NS_PER_MS;
+    wal_want(repl->ckpt->wal);
+}
+
+/* libraft would choose the same one every time, dead or not. */
+static uint64_t choose_successor(struct repl *repl)
+{
+    uint64_t chosen = 0;
+    for (uint32_t i = 0, count = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        if (server->id != repl->hard_state.id && server->role == RAFT_VOTER &&
+            gossip_lag_of(repl, server->id) == 0 && random_below(&repl->random, ++count) == 0)
+            chosen = server->id;
+    }
+    return chosen;
+}
+
+/* Commits have been held back since it was asked for, so that none is in doubt afterwards. */
+static void hand_over(struct repl *repl)
+{
+    const uint64_t to = repl->hand_over_to;
+    if (!to || (!member_is_idle(repl) && repl->volume->now_ns < repl->hand_over_until_ns))
+        return;
+    repl->hand_over_to = 0;
+    waits_wake_all(&repl->volume->waits);
+    if (member_is_idle(repl))
+        consensus_tell(repl,
+                       &(struct raft_event){.type = RAFT_TRANSFER,
+                                            .transfer.server_id =
+                                                to == MEMBER_ANY ? choose_successor(repl) : to});
+}
+
+/* A configuration counts from when it is made. One whose majority is not running stops all commits,
+ * and if the primary crashes meanwhile nobody can be elected to undo it. */
+static bool can_spare(struct repl *repl, uint64_t id)
+{
+    uint32_t voters = 0;
+    uint32_t running = 0;
+    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        if (server->id == id || server->role != RAFT_VOTER)
+            continue;
+        voters++;
+        running += server->id == repl->hard_state.id || wire_has_recent_ack(repl, server->id);
+    }
+    return running > voters / 2;
+}
+
+/* Returns whether the order has been carried out. */
+static bool obey(struct repl *repl, enum repl_order order, uint64_t target)
+{
+    const bool is_self = target == repl->hard_state.id;
+    const struct raft_server *server = config_find(&repl->raft.configuration, target);
+    if (order == REPL_REMOVE && server && !can_spare(repl, target))
+        return false;
+    if (order == REPL_PROMOTE && !is_self && server && wire_has_recent_ack(repl, target))
+        membership_hand_over(repl, target);
+    else if (order == REPL_REMOVE && is_self) /* its successor will be asked next */
+        membership_hand_over(repl, MEMBER_ANY);
+    else if (order == REPL_REMOVE && server)
+        change(repl, target, NULL, NO_ROLE);
+    if (order == REPL_PROMOTE)
+        return is_self;
+    return !server && repl->raft.configuration_uncommitted_index == 0;
+}
+
+static void send_order(struct repl *repl, const char *address, enum message_type type,
+                       enum repl_order order, uint64_t target)
+{
+    uint8_t body[1 + sizeof(target)];
+    struct encoder out = encoder_make(body, sizeof(body));
+    encode_u8(&out, (uint8_t)order);
+    encode_u64(&out, target);
+    outbox_send_bytes(repl, address, 0, type, body, sizeof(body));
+}
+
+void membership_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
+{
+    if (envelope->type == MESSAGE_JOIN) {
+        if (member_leads(repl))
+            let_in(repl, envelope);
+        else
+            refer(repl, envelope);
+        return;
+    }
+    if (envelope->type == MESSAGE_REFER) {
+        take_referral(repl, in);
+        return;
+    }
+    const enum repl_order order = (enum repl_order)decode_u8(in);
+    const uint64_t target = decode_u64(in);
+    if (!decoder_done(in) || (order != REPL_REMOVE && order != REPL_PROMOTE))
+        return;
+    if (envelope->type == MESSAGE_ORDER && member_leads(repl) && obey(repl, order, target))
+        send_order(repl, envelope->address, MESSAGE_OBEYED, order, target);
+    if (envelope->type == MESSAGE_OBEYED && order == repl->order.order &&
+        target == repl->order.target) {
+        repl->order.done = true;
+        waits_wake_all(&repl->volume->waits);
+    }
+}
+
+static void make_voters(struct repl *repl)
+{
+    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        raft_index match = 0;
+        raft_match_index(&repl->raft, server->id, &match);
+        /* It must hold the configuration that names it, or it could not vote. */
+        if (server->role == RAFT_STANDBY && match >= repl->committed.config.index &&
+            match + CAUGHT_UP_ENTRIES >= repl->commit_index) {
+            change(repl, server->id, NULL, RAFT_VOTER);
+            return;
+        }
+    }
+}
+
+/* Whichever of them is the primary will answer. */
+static void ask_everyone(struct repl *repl, enum message_type type)
+{
+    const struct raft_configuration *members = &repl->raft.configuration;
+    const char *const extras[] = {repl->hard_state.peer, repl->referred};
+    for (uint32_t i = 0; i < members->n + ARRAY_COUNT(extras); i++) {
+        const char *address = i < members->n ? members->servers[i].address : extras[i - members->n];
+        if (!*address || strcmp(address, repl->hard_state.address) == 0)
+            continue;
+        if (type == MESSAGE_JOIN)
+            outbox_send_bytes(repl, address, 0, type, NULL, 0);
+        else
+            send_order(repl, address, type, repl->order.order, repl->order.target);
+    }
+}
+
+static void ask_to_join(struct repl *repl)
+{
+    const struct raft_server *self = config_find(&repl->raft.configuration, repl->hard_state.id);
+    if (!self || repl->raft.configuration_uncommitted_index != 0) {
+        ask_everyone(repl, MESSAGE_JOIN);
+        return;
+    }
+    /* It never asks again, or it could not be removed. */
+    repl->hard_state.joining = false;
+    repl->hard_state.peer[0] = repl->referred[0] = '\0';
+    repl->hard_state_changed = true;
+}
+
+static void pursue_order(struct repl *repl)
+{
+    struct order_state *order = &repl->order;
+    if (member_leads(repl))
+        order->done = obey(repl, order->order, order->target);
+    else
+        ask_everyone(repl, MESSAGE_ORDER);
+}
+
+void membership_step(struct repl *repl)
+{
+    const uint64_t now = repl->volume->now_ns;
+    if (member_leads(repl))
+        hand_over(repl);
+    if (now < repl->periodic_ns)
+        return;
+    repl->periodic_ns = now + PERIOD_NS;
+    if (repl->order.order && now > repl->order.until_ns)
+        repl->order.order = 0;
+    if (repl->in_raft && repl->order.order && !repl->order.done)
+        pursue_order(repl);
+    if (repl->in_raft && repl->hard_state.joining)
+        ask_to_join(repl);
+    if (member_leads(repl))
+        make_voters(repl);
+    if (member_leads(repl)) {
+        gossip_send(repl);
+        busy_repeat(repl);
+    }
+    waits_wake_all(
+        &repl->volume->waits); /* for whoever waits on a deadline, or on a hand-over that failed */
+}
+
+static int check_order(const struct repl *repl, enum repl_order order, const char *address,
+                       uint64_t *target)
+{
+    struct raft_configuration members;
+    int rc = config_open(&repl->applied.last.config, &members);
+    const struct raft_server *server =
+        *address ? find_address(&members, address) : config_find(&members, repl->hard_state.id);
+    const bool votes = server && server->role == RAFT_VOTER;
+    if (rc == 0 && !server)
+        rc = -ENOENT;
+    else if (order == REPL_PROMOTE ? !votes : votes && config_voters(&members) == 1)
+        rc = rc < 0 ? rc : -EINVAL;
+    *target = server ? server->id : 0;
+    raft_configuration_close(&members);
+    return rc;
+}
+
+int repl_order(struct repl *repl, enum repl_order order, const char *address, uint64_t *deadline_ns)
+{
+    struct order_state *state = &repl->order;
+    const uint64_t now = repl->volume->now_ns;
+    if (*deadline_ns == 0) {
+        uint64_t target;
+        const int rc = state->order ? wait_for(&repl->volume->waits, WAIT_CLUSTER, 0)
+                                    : check_order(repl, order, address, &target);
+        if (rc < 0 || repl->dead)
+            return repl->dead ? -EIO : rc;
+        *deadline_ns = now + MEMBER_TIMEOUT_NS;
+        *state = (struct order_state){.order = order, .target = target, .until_ns = *deadline_ns};
+        repl->periodic_ns = now;
+    }
+    const bool is_mine = state->until_ns == *deadline_ns;
+    const bool done = is_mine && state->done;
+    if (!done && now < *deadline_ns && !repl->dead)
+        return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
+    if (is_mine)
+        state->order = 0;
+    return done ? 0 : -ETIMEDOUT;
+}

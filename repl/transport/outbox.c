@@ -1,0 +1,102 @@
+/* Sending, and keeping the hard state durable ahead of what is sent. */
+#include "repl/member.h"
+
+#include <errno.h>
+
+/* A message in `held` is this, then its bytes. */
+struct held_head {
+    char address[NET_ADDRESS_BYTES];
+    size_t size;
+};
+
+static bool hard_state_is_durable(const struct repl *repl)
+{
+    return !repl->hard_state_changed && repl->hard_state_durable == repl->hard_state.serial;
+}
+
+static void release_held(struct repl *repl)
+{
+    struct decoder in = decoder_make(repl->held.bytes, repl->held.size);
+    while (decoder_left(&in) > 0) {
+        struct held_head head;
+        decode_copy(&in, &head, sizeof(head));
+        repl->net->send(repl->net, head.address, decode_bytes(&in, head.size), head.size);
+    }
+    repl->held.size = 0;
+    if (repl->held.capacity > MIB)
+        buffer_free(&repl->held);
+}
+
+void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum message_type type,
+                       const uint8_t *body, size_t size)
+{
+    struct envelope envelope = {type, repl->hard_state.cluster, repl->hard_state.id, to, ""};
+    memcpy(envelope.address, repl->hard_state.address, sizeof(envelope.address));
+    uint8_t front[ENVELOPE_BYTES_MAX];
+    struct encoder out = encoder_make(front, sizeof(front));
+    envelope_encode(&out, &envelope);
+    const size_t front_size = (size_t)(out.at - front);
+
+    struct held_head head = {.size = front_size + size};
+    strncpy(head.address, address, sizeof(head.address) - 1);
+    if (repl->dead || buffer_reserve(&repl->held, sizeof(head) + head.size) < 0)
+        return; /* as if the network had lost it */
+    (void)buffer_append(&repl->held, &head, sizeof(head));
+    (void)buffer_append(&repl->held, front, front_size);
+    (void)buffer_append(&repl->held, body, size);
+    repl->traffic.sent_bytes += head.size;
+    if (hard_state_is_durable(repl))
+        release_held(repl);
+}
+
+void outbox_send(struct repl *repl, const char *address, uint64_t to, enum message_type type,
+                 const struct buffer *body)
+{
+    outbox_send_bytes(repl, address, to, type, body->bytes, body->size);
+}
+
+void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size)
+{
+    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
+        const struct raft_server *server = &repl->raft.configuration.servers[i];
+        if (server->id != repl->hard_state.id)
+            outbox_send_bytes(repl, server->address, server->id, type, body, size);
+    }
+}
+
+static void on_written(struct transfer *transfer, int result)
+{
+    struct repl *repl = transfer->context;
+    transfer_free(transfer);
+    if (result < 0)
+        member_fail(repl, result, "writing the hard state");
+    else
+        repl->hard_state_durable = repl->hard_state.serial;
+    waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
+}
+
+void outbox_step(struct repl *repl)
+{
+    if (repl->hard_state_changed && repl->hard_state_durable == repl->hard_state.serial) {
+        repl->hard_state.serial++;
+        repl->hard_state_changed = false;
+        struct transfer *transfer = hard_state_transfer(repl->volume, &repl->hard_state);
+        if (transfer)
+            transfer_start(transfer, DEV_WRITE_SYNC, on_written, repl);
+        else
+            member_fail(repl, -ENOMEM, "writing the hard state");
+    }
+    if (hard_state_is_durable(repl))
+        release_held(repl);
+    repl->net->flush(repl->net);
+}
+
+void outbox_sync(struct repl *repl)
+{
+    while (!repl->dead && !hard_state_is_durable(repl)) {
+        outbox_step(repl);
+        dev_poll(repl->volume->dev, true);
+    }
+    if (!repl->dead)
+        release_held(repl);
+}
