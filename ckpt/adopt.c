@@ -54,6 +54,24 @@ static int adopt_record(struct ckpt *ckpt, const struct record *record, uint64_t
     return rc < 0 ? rc : buffer_append(&ckpt->adoption.touches, &touch, sizeof(touch));
 }
 
+int adopt_records(struct ckpt *ckpt, struct wal_cursor *cursor, uint64_t position)
+{
+    struct record record;
+    int rc = 0;
+    while (rc == 0 && wal_cursor_next(cursor, &record))
+        rc = adopt_record(ckpt, &record, position);
+    return cursor->in.failed ? -EUCLEAN : rc;
+}
+
+static void take_log_as_found(struct ckpt *ckpt)
+{
+    const struct wal *wal = ckpt->wal;
+    ckpt->adoption.end = wal->head;
+    ckpt->adoption.indexed = wal->indexed;
+    ckpt->adoption.debt =
+        ckpt->super.debt + excess_u64(wal->totals.charged, ckpt->super.totals.charged);
+}
+
 /* As of the last block that was read. */
 struct found {
     struct ckpt *ckpt;
@@ -68,13 +86,9 @@ static int adopt_block(void *context, const uint8_t *block, const struct wal_hea
     if (header->generation > ckpt->super.generation)
         return -E_OLD_SUPERBLOCK;
     struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->discards);
-    struct record record;
-    int rc = 0;
-    while (rc == 0 && wal_cursor_next(&cursor, &record))
-        rc = adopt_record(ckpt, &record, header->position);
     found->totals = wal_totals_after(header, &ckpt->volume->discards);
     found->term = header->term;
-    return cursor.in.failed ? -EUCLEAN : rc;
+    return adopt_records(ckpt, &cursor, header->position);
 }
 
 static int explain(const struct ckpt *ckpt, int rc, struct error *error)
@@ -100,10 +114,7 @@ int adopt_scan(struct ckpt *ckpt, struct error *error)
     adopt_raft_meta(ckpt, ckpt->super.raft_meta, ckpt->super.raft_meta_length);
     const int rc = wal_scan(wal, wal->indexed, &scan);
     wal_resume(wal, scan.end, &found.totals, found.term);
-    ckpt->adoption.end = scan.end;
-    ckpt->adoption.indexed = wal->indexed;
-    ckpt->adoption.debt =
-        ckpt->super.debt + excess_u64(wal->totals.charged, ckpt->super.totals.charged);
+    take_log_as_found(ckpt);
     if (rc < 0)
         return explain(ckpt, rc, error);
 
@@ -113,6 +124,16 @@ int adopt_scan(struct ckpt *ckpt, struct error *error)
     if (scan.torn)
         volume_report(ckpt->volume, "the log ends in a torn write, which was never acknowledged");
     return 0;
+}
+
+void adopt_restart(struct ckpt *ckpt)
+{
+    buffer_free(&ckpt->adoption.touches);
+    buffer_free(&ckpt->spills);
+    ckpt->spilled_blocks = ckpt->index_nodes = 0;
+    ckpt->adoption = (struct adoption){.end = 0};
+    adopt_raft_meta(ckpt, ckpt->super.raft_meta, ckpt->super.raft_meta_length);
+    take_log_as_found(ckpt);
 }
 
 bool adopt_tail_is_done(const struct ckpt *ckpt)
@@ -147,7 +168,7 @@ static int adopt_touch(struct ckpt *ckpt, const struct touch *touch)
     for (struct key key = touch->range.first;;) {
         struct segment *segment;
         int rc = describe_segment(ckpt, key, &segment);
-        if (rc == 0)
+        if (rc == 0 && !segment->knows_tail)
             rc = add_position(ckpt, segment, touch->position);
         if (rc < 0 || !key_less(segment->node.key, touch->range.last))
             return rc;

@@ -11,6 +11,9 @@
 
 /* Reads the log's unindexed tail. Blocks. */
 int adopt_scan(struct ckpt *ckpt, struct error *error);
+/* Forgets what is known of the tail. Each of its blocks must then go through adopt_records. */
+void adopt_restart(struct ckpt *ckpt);
+int adopt_records(struct ckpt *ckpt, struct wal_cursor *cursor, uint64_t position);
 bool adopt_tail_is_done(const struct ckpt *ckpt);
 /* Completes a segment's chain ahead of the adoption. */
 int adopt_tail_for(struct ckpt *ckpt, struct segment *segment);

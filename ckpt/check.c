@@ -18,7 +18,7 @@ static void check_segment(const struct ckpt *ckpt, const struct segment *segment
     const struct numbers *chain = &segment->chain;
     assert(chain->count == 0 || (chain->items[0] >= ckpt->wal->start &&
                                  chain->items[chain->count - 1] < ckpt->wal->head));
-    assert(segment->image_seq <= ckpt->wal->totals.seq);
+    assert(segment->image_seq <= ckpt->wal->totals.seq || ckpt->rewind.phase == REWIND_DRAINING);
     assert(segment->generation <= ckpt->super.generation || segment->state == SEGMENT_RESIDENT);
 }
 
@@ -28,6 +28,8 @@ void ckpt_check(const struct ckpt *ckpt)
     assert(wal->start == ckpt->super.log_start && wal->indexed == ckpt->super.log_indexed);
     assert(ckpt->super.totals.seq <= wal->durable_seq);
     assert(ckpt->volume->blocks == ckpt->super.blocks);
+    assert(ckpt->super.totals.seq <= ckpt->final_seq);
+    assert(ckpt->store->is_suspended == (ckpt->rewind.phase != REWIND_IDLE));
     check_checkpoint(ckpt);
 
     uint64_t restoring = 0;

@@ -6,6 +6,7 @@
 #include "ckpt/plan.h"
 #include "ckpt/publish.h"
 #include "ckpt/restore.h"
+#include "ckpt/superseded.h"
 #include "ckpt/writes.h"
 
 #include <errno.h>
@@ -43,13 +44,15 @@ static int write_images(struct ckpt *ckpt)
     return 0;
 }
 
-static void finish(struct ckpt *ckpt)
+void checkpoint_finish(struct ckpt *ckpt)
 {
+    assert(ckpt->current.phase == CHECKPOINT_SWITCHING);
     assert(ckpt->current.writes == 0);
     assert(ckpt->current.next.generation == ckpt->super.generation + 1);
     ckpt->super = ckpt->current.next;
     wal_follow_superblock(ckpt->wal, &ckpt->super);
     space_release(&ckpt->space);
+    superseded_clear(ckpt);
     if (ckpt->super.blocks > ckpt->volume->blocks) {
         space_grow(&ckpt->space, ckpt->super.blocks);
         ckpt->reserve = ckpt_reserve_for(&ckpt->super);
@@ -66,7 +69,7 @@ static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opc
         return -ENOMEM;
     checkpoint_start(ckpt, transfer, opcode);
     ckpt->current.phase = phase;
-    waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0); /* a replica's commits may pass now */
+    waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0); /* imported commits may pass now */
     return PAUSED;
 }
 
@@ -101,7 +104,7 @@ static int advance(struct ckpt *ckpt)
         return start_last(ckpt, super_transfer(ckpt->volume, &checkpoint->next), DEV_WRITE_SYNC,
                           CHECKPOINT_SWITCHING);
     case CHECKPOINT_SWITCHING:
-        finish(ckpt);
+        checkpoint_finish(ckpt);
         break;
     }
     return rc;

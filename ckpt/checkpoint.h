@@ -7,5 +7,7 @@
 
 /* Returns whether there is more that it could do at once. */
 bool checkpoint_step(struct ckpt *ckpt);
+/* Takes in the checkpoint whose superblock has been written. */
+void checkpoint_finish(struct ckpt *ckpt);
 
 #endif

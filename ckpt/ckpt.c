@@ -7,6 +7,7 @@
 #include "ckpt/evict.h"
 #include "ckpt/readahead.h"
 #include "ckpt/restore.h"
+#include "ckpt/superseded.h"
 
 #include <errno.h>
 
@@ -16,7 +17,9 @@ static int restore_on_demand(void *context, struct key key)
 {
     struct ckpt *ckpt = context;
     struct segment *segment;
-    const int rc = describe_segment(ckpt, key, &segment);
+    int rc = rewind_await(ckpt);
+    if (rc == 0)
+        rc = describe_segment(ckpt, key, &segment);
     return rc < 0 ? rc : restore_segment(ckpt, segment, RESTORE_DEMAND);
 }
 
@@ -32,6 +35,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
         .segments = super->segments,
         .heat_saved_ns = wal->volume->now_ns,
         .final_seq = UINT64_MAX,
+        .replay_end_seq = UINT64_MAX,
         .reserve = ckpt_reserve_for(super),
     };
     store_init(store, (struct store_loader){restore_on_demand, readahead_load, ckpt});
@@ -48,6 +52,7 @@ void ckpt_destroy(struct ckpt *ckpt)
     space_destroy(&ckpt->space);
     buffer_free(&ckpt->spills);
     buffer_free(&ckpt->current.chosen);
+    superseded_clear(ckpt);
     buffer_free(&ckpt->adoption.touches);
 }
 
@@ -65,6 +70,8 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
 uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere)
 {
     ckpt->memory_elsewhere = memory_elsewhere;
+    if (ckpt->rewind.phase != REWIND_IDLE)
+        return rewind_step(ckpt) ? ckpt->volume->now_ns : UINT64_MAX;
     if (ckpt->volume->now_ns < ckpt->grace_until_ns && !ckpt->checkpoint_wanted &&
         ckpt_admits(ckpt) && ckpt->wanted_start <= ckpt->wal->start &&
         ckpt_excess_memory(ckpt) == 0)
@@ -77,12 +84,30 @@ uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere)
     return more ? ckpt->volume->now_ns : deadline;
 }
 
+void ckpt_set_final(struct ckpt *ckpt, uint64_t seq)
+{
+    assert(seq <= ckpt->wal->totals.seq);
+    assert(seq >= ckpt->final_seq || ckpt->final_seq == UINT64_MAX);
+    if (seq != ckpt->final_seq)
+        waits_wake_up_to(&ckpt->volume->waits, WAIT_DURABLE, seq);
+    ckpt->final_seq = seq;
+}
+
+void ckpt_set_annotator(struct ckpt *ckpt, void (*annotate)(void *context, struct super *super),
+                        void *context)
+{
+    ckpt->annotate = annotate;
+    ckpt->annotate_context = context;
+}
+
 int ckpt_grow(struct ckpt *ckpt, uint64_t blocks)
 {
     if (ckpt->volume->blocks >= blocks)
         return 0;
     if (!volume_writable(ckpt->volume))
         return -EROFS;
+    if (ckpt->rewind.phase != REWIND_IDLE)
+        return rewind_await(ckpt);
     if (blocks > ckpt->wanted_blocks) {
         const int rc = space_prepare_growth(&ckpt->space, blocks);
         if (rc < 0)
@@ -96,6 +121,7 @@ int ckpt_grow(struct ckpt *ckpt, uint64_t blocks)
 int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq)
 {
     struct segment *segment;
+    assert(ckpt->rewind.phase == REWIND_IDLE);
     int rc = describe_segment(ckpt, key, &segment);
     if (rc == 0 && segment->state == SEGMENT_ABSENT)
         rc = adopt_tail_for(ckpt, segment);
@@ -112,7 +138,7 @@ int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, 
 void ckpt_warm(struct ckpt *ckpt, struct key key)
 {
     struct segment *segment;
-    if (describe_segment(ckpt, key, &segment) == 0 &&
+    if (ckpt->rewind.phase == REWIND_IDLE && describe_segment(ckpt, key, &segment) == 0 &&
         restore_segment(ckpt, segment, RESTORE_READ_AHEAD) == 0 && !segment->damaged) {
         store_begin_call(ckpt->store);
         (void)store_use(ckpt->store, key, &segment);
@@ -139,6 +165,7 @@ void ckpt_trust(struct ckpt *ckpt, struct key_range range)
             if (segment->damaged && segment->chain.count == 0) {
                 drop_lost_image(ckpt, segment);
                 segment->table_stale = true;
+                segment->generation = ckpt->super.generation + 1;
             }
             segment->damaged = false;
             store_list_changed(ckpt->store, segment);

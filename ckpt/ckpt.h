@@ -7,15 +7,18 @@
  *    nodes have been flushed. Until then a crash finds the previous checkpoint, whole.
  * 2. Only that superblock frees blocks and log space.
  * 3. Checkpoints never look at transactions: they copy committed items, which no transaction
- * changes.
+ *    changes.
  * 4. After a restart no checkpoint starts until the unindexed tail has been adopted, and the log's
  *    start does not move until every indexed segment has been.
+ * 5. No superblock holds a commit that is not final. So the durable checkpoint and the log can
+ *    always give the state before such a commit: see rewind.h and past.h.
  */
 #ifndef CKPT_CKPT_H
 #define CKPT_CKPT_H
 
 #include "ckpt/budget.h"
 #include "ckpt/plan.h"
+#include "ckpt/rewind.h"
 #include "ckpt/spills.h"
 
 /* Also sets up `store`. ckpt_recover comes next. */
@@ -29,6 +32,12 @@ int ckpt_recover(struct ckpt *ckpt, enum recovery_mode mode, struct error *error
 /* Does a slice of what is due. Returns when to call it again at the latest, or UINT64_MAX.
  * `memory_elsewhere` is what others hold, and counts against the limit. */
 uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere);
+
+/* Commits beyond `seq` may yet be rolled back. Until the first call, every commit is final. */
+void ckpt_set_final(struct ckpt *ckpt, uint64_t seq);
+/* Lets a layer above add its own state to each superblock, as of the checkpoint's cut. */
+void ckpt_set_annotator(struct ckpt *ckpt, void (*annotate)(void *context, struct super *super),
+                        void *context);
 
 /* Returns 0 once the store has this size, durably. */
 int ckpt_grow(struct ckpt *ckpt, uint64_t blocks);

@@ -1,6 +1,7 @@
 #include "ckpt/image.h"
 
 #include "ckpt/budget.h"
+#include "ckpt/superseded.h"
 #include "ckpt/writes.h"
 
 #include <errno.h>
@@ -195,6 +196,8 @@ int image_write(struct ckpt *ckpt, struct segment *segment)
     int rc = cut(ckpt->store, &run, pieces, count_max, &count);
     if (rc == 0)
         rc = place(ckpt, &run, pieces, count);
+    if (rc == 0 && run.seq > ckpt->final_seq)
+        rc = superseded_keep(ckpt, run.first, run.count);
     if (rc == 0)
         replace(ckpt, &run, segment, pieces, count);
     for (uint64_t i = 0; rc < 0 && i < count; i++) {

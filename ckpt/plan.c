@@ -50,6 +50,15 @@ bool ckpt_admits(const struct ckpt *ckpt)
            ckpt_excess_memory(ckpt) == 0;
 }
 
+bool ckpt_admits_leaving_room(struct ckpt *ckpt)
+{
+    const struct wal *wal = ckpt->wal;
+    if (wal->head - wal->start <= wal->blocks / 4 * 3)
+        return ckpt_admits(ckpt);
+    ckpt_want_log_room(ckpt, wal->blocks / 3);
+    return false;
+}
+
 static void choose(struct ckpt *ckpt, const struct segment *segment)
 {
     /* Without memory for it, the segment waits for a later checkpoint. */
@@ -132,6 +141,9 @@ static bool save_some_heat(struct ckpt *ckpt, uint32_t visits)
 bool plan_checkpoint(struct ckpt *ckpt)
 {
     const struct wal *wal = ckpt->wal;
+    /* A discarded span goes only when the log's start passes it, which could take days. */
+    if (ckpt->super.discards.count > DISCARDS_MAX / 2 && ckpt->wanted_start <= wal->start)
+        ckpt_want_all(ckpt);
     const uint64_t goal = log_goal(ckpt);
     ckpt->current.chosen.size = 0;
     /* A store that is mostly read has too few checkpoints to carry its heat. An idle one

@@ -24,6 +24,9 @@ static inline void ckpt_want_one(struct ckpt *ckpt)
 
 /* False while commits must wait for a checkpoint, so that the tail and memory stay bounded. */
 bool ckpt_admits(const struct ckpt *ckpt);
+/* The same, but it keeps a quarter of the log free. A checkpoint that awaits finality frees
+ * nothing, and its commits may become final only through later ones, which need that room. */
+bool ckpt_admits_leaving_room(struct ckpt *ckpt);
 
 /* Whether a checkpoint is due. If so, it has chosen the segments. */
 bool plan_checkpoint(struct ckpt *ckpt);

@@ -157,8 +157,8 @@ static void fill_super(struct ckpt *ckpt, uint64_t log_start)
     next->index = ckpt->index.root.ref;
     next->name_seed = ckpt->volume->name_seed;
     discards_forget_before(&next->discards, log_start);
-    if (ckpt->write_raft_meta)
-        ckpt->write_raft_meta(ckpt->raft_meta_context, next);
+    if (ckpt->annotate)
+        ckpt->annotate(ckpt->annotate_context, next);
     next->space = ckpt->space.tree.root.ref;
 }
 

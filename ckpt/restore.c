@@ -48,6 +48,7 @@ static void each_record(struct restore *restore, record_fn *visit)
         const bool intact = wal_reader_cursor(restore->log, i, &cursor);
         while (intact && restore->error == 0 && wal_cursor_next(&cursor, &record)) {
             if (record_has_key(&record) && cursor.seq > segment->image_seq &&
+                cursor.seq < restore->ckpt->replay_end_seq &&
                 key_range_overlaps(record_range(&record), segment_range(segment)))
                 visit(restore, &record, cursor.seq);
         }

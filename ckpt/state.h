@@ -5,7 +5,7 @@
 #include "ckpt/recovery_mode.h"
 #include "dev/space.h"
 #include "store/store.h"
-#include "wal/wal.h"
+#include "wal/reader.h"
 
 /* A segment this heavy is reason enough for a checkpoint. */
 #define CKPT_HEAVY_WEIGHT (4 * MIB)
@@ -19,14 +19,25 @@ enum checkpoint_phase {
     CHECKPOINT_SWITCHING,
 };
 
+/* A segment as it was before a checkpoint gave it an image with commits that are not final. */
+struct superseded {
+    struct key_range range;
+    bool damaged;
+    struct stripe image;
+    uint64_t image_seq;
+    uint64_t generation;
+    struct numbers chain;
+};
+
 struct checkpoint {
     enum checkpoint_phase phase;
     struct buffer chosen; /* struct key: one in each segment to write */
     size_t written;       /* of those */
     uint64_t images;
-    bool starved;      /* the last checkpoint had no room for even one image */
-    uint64_t writes;   /* in flight */
-    struct super next; /* from the cut on */
+    bool starved;             /* the last checkpoint had no room for even one image */
+    uint64_t writes;          /* in flight */
+    struct buffer superseded; /* struct superseded, oldest first */
+    struct super next;        /* from the cut on */
 };
 
 /* What a restart has yet to learn about the log. */
@@ -38,8 +49,24 @@ struct adoption {
     uint64_t indexed;      /* where its tail began */
     struct btree_key next; /* how far the walk of the index has come */
     bool index_done;
-    bool
-        partial; /* the last Raft metadata said that the store is a partial copy of its cluster's */
+    bool partial; /* the log says that ranges of the store are yet to be fetched */
+};
+
+enum rewind_phase {
+    REWIND_IDLE,
+    REWIND_DRAINING,
+    REWIND_SWITCHING,
+    REWIND_READING,
+    REWIND_FAILED,
+};
+
+/* See rewind.h. */
+struct rewind {
+    enum rewind_phase phase;
+    struct discard_span span;
+    uint64_t position;         /* how much of the log's tail has been read again */
+    struct wal_header latest;  /* of the last record block among that */
+    struct wal_reader *reader; /* NULL unless a read is in flight */
 };
 
 struct background {
@@ -80,14 +107,15 @@ struct ckpt {
     uint64_t loading_blocks;
     uint64_t damage_retry_ns; /* until then, values found damaged are not read again */
 
-    /* In a cluster: no checkpoint ends before its commits are settled, and replication adds a note.
-     */
+    /* Later commits may yet be rolled back, so a checkpoint that holds one does not end. */
     uint64_t final_seq;
-    void (*write_raft_meta)(void *context, struct super *super);
-    void *raft_meta_context;
+    uint64_t replay_end_seq; /* restores leave out this commit and later ones; see past.h */
+    void (*annotate)(void *context, struct super *super); /* may be NULL */
+    void *annotate_context;
 
     uint64_t grace_until_ns; /* until then the first calls after a restart have it to themselves */
     struct checkpoint current;
+    struct rewind rewind;
     struct adoption adoption;
     struct background background;
 
@@ -97,7 +125,7 @@ struct ckpt {
     uint64_t checkpointed;
 };
 
-/* Whether a checkpoint waits for the cluster to settle its commits. */
+/* Whether a checkpoint waits for its commits to become final. */
 static inline bool ckpt_awaits_finality(const struct ckpt *ckpt)
 {
     return ckpt->current.phase == CHECKPOINT_FLUSHING &&

@@ -38,6 +38,16 @@ static inline void volume_set_time(struct volume *volume, uint64_t now_ns)
     volume->now_ns = now_ns;
 }
 
+static inline void volume_set_name_seed(struct volume *volume, uint64_t name_seed)
+{
+    volume->name_seed = name_seed;
+}
+
+static inline void volume_set_discards(struct volume *volume, const struct discards *discards)
+{
+    volume->discards = *discards;
+}
+
 /* Around a request to the device that is no struct transfer, so that volume_drain waits for it. */
 static inline void volume_begin_io(struct volume *volume)
 {

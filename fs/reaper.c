@@ -59,7 +59,7 @@ void reaper_rescan(struct reaper *reaper)
 
 void reaper_enqueue(struct reaper *reaper, uint64_t ino)
 {
-    if (!reaper->engine->is_replica) /* the primary's reaper sees to it */
+    if (!engine_is_replica(reaper->engine)) /* the primary's reaper sees to it */
         (void)numbers_append(&reaper->queue, ino);
     update_activity(reaper);
 }

@@ -1,8 +1,5 @@
 #include "fs/replica.h"
 
-#include "base/checksum.h"
-#include "repl/log/entries.h"
-
 #include <errno.h>
 
 enum {
@@ -10,27 +7,24 @@ enum {
     TERM_MAX = 1 << 27
 };
 
-/* For a store that is opened for a moment. */
-static const struct settings brief_settings = {.recovery = RECOVERY_LAZY, .memory_bytes = 64 * MIB};
-
 /* Each term has inode numbers of its own. Those of commits that were rolled back are then never
  * given to other files, which some kernel might still take for the old ones. */
 static void follow_role(struct replica *replica)
 {
     struct engine *engine = &replica->fs->engine;
     const struct repl_status status = repl_status(replica->repl);
-    const bool was_replica = engine->is_replica;
-    if (was_replica != (status.role != REPL_PRIMARY) || engine->is_stalled != status.stalled ||
-        engine->is_leaderless != status.leaderless)
-        waits_wake_all(&engine->volume.waits);
-    engine->is_replica = status.role != REPL_PRIMARY;
-    engine->is_stalled = status.stalled;
-    engine->is_leaderless = status.leaderless;
-    engine->seq_over_index = engine->wal.totals.seq - status.index;
-    engine->replica_memory = status.memory;
-    if (!engine->is_replica && status.term < TERM_MAX)
+    const bool was_replica = engine_is_replica(engine);
+    const bool leads = status.role == REPL_PRIMARY;
+    engine_set_role(engine, (struct engine_role){
+                                .is_replica = !leads,
+                                .is_stalled = status.stalled,
+                                .is_leaderless = status.leaderless,
+                                .number_offset = engine->wal.totals.seq - status.index,
+                                .memory = status.memory,
+                            });
+    if (leads && status.term < TERM_MAX)
         engine_skip_ids(engine, status.term << TERM_ID_SHIFT);
-    if (was_replica && !engine->is_replica)
+    if (leads && was_replica)
         reaper_rescan(&replica->fs->reaper);
 }
 
@@ -102,210 +96,69 @@ static void outdate(void *context, uint64_t seq)
     txn_doom_before(&replica->fs->engine, seq);
 }
 
-struct reverting {
-    struct replica *replica;
-    struct key key;
-};
-
-static int tell_names(const struct fs_call *call, void *context)
-{
-    const struct reverting *reverting = context;
-    const struct replica_watcher *watcher = &reverting->replica->watcher;
-    const struct item *item;
-    const int rc = txn_peek(call->txn, reverting->key, &item);
-    struct decoder in = dir_decoder(rc == 0 ? item : NULL);
-    for (struct dir_entry entry; dir_next(&in, &entry);)
-        watcher->name_reverted(watcher->context,
-                               (struct place){key_object(reverting->key), entry.name});
-    return rc;
-}
-
-/* A key has only its name's hash, so this runs both before and after the commits are rolled back.
- */
 static void reverting_keys(void *context, const struct buffer *keys)
 {
-    struct replica *replica = context;
+    const struct replica *replica = context;
     const struct replica_watcher *watcher = &replica->watcher;
-    struct engine *engine = &replica->fs->engine;
-    engine->is_replica = true;
-    const struct store_remote *remote = engine->store.remote;
-    engine->store.remote = NULL; /* nothing can be fetched while this blocks */
     for (size_t i = 0; i < BUFFER_COUNT(keys, struct key); i++) {
-        struct reverting reverting = {replica, BUFFER_ITEMS(keys, struct key)[i]};
-        if (key_kind(reverting.key) == KEY_INODE && watcher->inode_reverted)
-            watcher->inode_reverted(watcher->context, key_object(reverting.key));
-        if (key_kind(reverting.key) == KEY_NAME && watcher->name_reverted)
-            (void)fs_wait_call(replica->fs, &(struct fs_call){0}, tell_names, &reverting);
+        const struct key key = BUFFER_ITEMS(keys, struct key)[i];
+        if (key_kind(key) == KEY_INODE && watcher->inode_reverted)
+            watcher->inode_reverted(watcher->context, key_object(key));
+        if (key_kind(key) != KEY_NAME || !watcher->name_reverted)
+            continue;
+        struct decoder in = dir_decoder(store_item(&replica->fs->engine.store, key));
+        for (struct dir_entry entry; dir_next(&in, &entry);)
+            watcher->name_reverted(watcher->context, (struct place){key_object(key), entry.name});
     }
-    engine->store.remote = remote;
 }
 
-/* The superblock is read afresh: a checkpoint may have written one that the engine has not taken
- * in. */
-static int write_void(struct fs *fs, struct discard_span span)
-{
-    struct volume *volume = &fs->engine.volume;
-    int rc = fs_wait_flush(fs);
-    volume_drain(volume);
-    struct volume reader = {.dev = volume->dev};
-    struct super super = {.generation = 0};
-    struct error error;
-    bool lone;
-    if (rc == 0)
-        rc = volume->failure ? -EIO : super_read(&reader, &super, &lone, &error);
-    if (rc < 0)
-        return rc;
-
-    /* A span that starts no earlier than the new one says nothing more. */
-    struct discards *discards = &super.discards;
-    while (discards->count > 0 && discards->spans[discards->count - 1].seq >= span.seq)
-        discards->count--;
-    if (discards->count == DISCARDS_MAX)
-        return -EOVERFLOW;
-    span.position = fs->engine.wal.durable;
-    discards->spans[discards->count++] = span;
-    super.generation++;
-    return super_write(volume, &super);
-}
-
-static void attach(struct replica *replica)
-{
-    replica->hooks = (struct engine_replicator){admit, describe, installed, replica};
-    replica->fs->engine.replicator = &replica->hooks;
-}
-
-static int reopen(struct replica *replica, uint64_t own_seq)
-{
-    struct fs *fs = replica->fs;
-    const struct volume volume = fs->engine.volume;
-    const struct settings settings = fs->engine.settings;
-    const struct reaper reaper = fs->reaper;
-    const uint64_t seq_over_index = fs->engine.seq_over_index;
-    replica->nonce = checksum(&replica->nonce, sizeof(replica->nonce), 0);
-    fs_close(fs);
-    const int rc = fs_open(fs, volume.dev, &settings,
-                           &(struct engine_start){volume.now_ns, replica->nonce}, &replica->loss);
-    replica->lost_store = rc < 0;
-    if (rc < 0)
-        return rc;
-    fs->engine.volume.waits.events += volume.waits.events + 1;
-    fs->engine.own_seq = own_seq;
-    fs->engine.seq_over_index = seq_over_index; /* calls may be served before the next step */
-    replica->retry = (struct retry_state){0};
-    fs->reaper.in_use = reaper.in_use;
-    fs->reaper.context = reaper.context;
-    attach(replica);
-    return 0;
-}
-
-static int roll_back(void *context, struct discard_span span)
+static void roll_back(void *context, uint64_t seq, uint64_t objects)
 {
     struct replica *replica = context;
     struct engine *engine = &replica->fs->engine;
-    /* Its callers' earlier commits stay, but may not have been committed: a sync still waits for
-     * them. */
-    const uint64_t own_seq = min_u64(engine->own_seq, span.seq - 1);
     txn_doom_before(engine, UINT64_MAX);
     if (replica->watcher.rolling_back)
-        replica->watcher.rolling_back(replica->watcher.context, span.seq);
-    const int rc = write_void(replica->fs, span);
-    if (rc < 0)
-        volume_fail(&engine->volume, rc, "rolling back commits");
-    return rc < 0 ? rc : reopen(replica, own_seq);
-}
-
-struct copying {
-    struct key_range left;
-    struct buffer *records;
-};
-
-static int copy_items(const struct fs_call *call, void *context)
-{
-    struct copying *copying = context;
-    for (;;) {
-        const struct item *item;
-        int rc = txn_first_in(call->txn, copying->left, &item);
-        if (rc == 0 && item)
-            rc = txn_get(call->txn, item->node.key, &item);
-        if (rc < 0 || !item)
-            return rc;
-        const struct record record = item_portable_record(item);
-        rc = record_append(copying->records, &record);
-        if (rc < 0 || key_equal(record.key, copying->left.last))
-            return rc;
-        copying->left.first = key_after(record.key);
-    }
-}
-
-/* The device still holds that state. It is opened a second time, only to read, and the later
- * commits are made void in memory before any segment is restored. */
-static int copy_before(void *context, uint64_t seq, struct key_range range, struct buffer *records)
-{
-    const struct replica *replica = context;
-    struct engine *engine = &replica->fs->engine;
-    if (engine->wal.durable_seq + 1 < seq)
-        return wait_for(&engine->volume.waits, WAIT_DURABLE, seq - 1);
-    volume_drain(&engine->volume);
-    struct settings settings = brief_settings;
-    settings.read_only = true;
-    struct fs past;
-    struct error error;
-    int rc = fs_open(&past, engine->volume.dev, &settings, &(struct engine_start){0}, &error);
-    if (rc < 0)
-        return rc;
-    struct discards *discards = &past.engine.volume.discards;
-    rc = -EOVERFLOW;
-    if (discards->count < DISCARDS_MAX) {
-        discards->spans[discards->count++] =
-            (struct discard_span){.position = UINT64_MAX, .seq = seq};
-        rc = fs_wait_call(&past, &(struct fs_call){0}, copy_items,
-                          &(struct copying){range, records});
-    }
-    fs_close(&past);
-    return rc;
+        replica->watcher.rolling_back(replica->watcher.context, seq);
+    engine_roll_back(engine, seq, objects);
+    replica->retry = (struct retry_state){0};
 }
 
 int replica_open(struct replica *replica, struct fs *fs, const struct hard_state *hard_state,
                  struct net *net, const struct replica_watcher *watcher, uint64_t seed,
                  struct error *error)
 {
-    *replica = (struct replica){.fs = fs, .watcher = *watcher, .nonce = seed};
-    const struct repl_host host = {commit,
-                                   roll_back,
-                                   reverting_keys,
-                                   copy_before,
-                                   outdate,
-                                   replica,
-                                   key_make(INODE_ROOT, KEY_INODE, 0)};
+    assert(engine_is_replica(&fs->engine) && !fs->engine.hooks);
+    *replica = (struct replica){
+        .fs = fs, .watcher = *watcher, .hooks = {admit, describe, installed, replica}};
+    const struct repl_host host = {commit,  roll_back, reverting_keys,
+                                   outdate, replica,   inode_key(INODE_ROOT)};
     const int rc = repl_open(&fs->engine.ckpt, hard_state, net, &host, seed, &replica->repl, error);
     if (rc < 0)
         return rc;
-    attach(replica);
+    engine_set_hooks(&fs->engine, &replica->hooks);
     follow_role(replica);
     return 0;
 }
 
+void replica_leave(struct replica *replica)
+{
+    struct engine *engine = &replica->fs->engine;
+    struct engine_role role = engine->role;
+    role.is_replica = role.is_stalled = role.is_leaderless = true;
+    engine_set_role(engine, role);
+}
+
 void replica_close(struct replica *replica)
 {
+    replica_leave(replica);
     repl_close(replica->repl);
     replica->repl = NULL;
-    store_unpin(&replica->fs->engine.store, &replica->pin);
-    replica->fs->engine.replicator = NULL;
-    replica->fs->engine.is_replica = true;
+    engine_set_hooks(&replica->fs->engine, NULL);
 }
 
 uint64_t replica_step(struct replica *replica)
 {
-    struct engine *engine = &replica->fs->engine;
-    /* Replication attempts all its work again after any event. */
-    if (replica->pinned_events != engine->volume.waits.events)
-        store_unpin(&engine->store, &replica->pin);
-    replica->pinned_events = engine->volume.waits.events;
-    store_forget_needs(&engine->store);
     const uint64_t deadline = repl_step(replica->repl);
-    if (replica->lost_store)
-        return deadline;
-    store_pin(&engine->store, &replica->pin);
     follow_role(replica);
     return deadline;
 }
@@ -333,12 +186,12 @@ static bool has_never_joined(struct fs *fs)
 
 int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct error *error)
 {
+    const struct settings settings = {.recovery = RECOVERY_LAZY, .memory_bytes = 64 * MIB};
     struct fs fs;
-    int rc =
-        fs_open(&fs, dev, &brief_settings, &(struct engine_start){.nonce = enrolment->seed}, error);
+    int rc = fs_open(&fs, dev, &settings, &(struct engine_start){.nonce = enrolment->seed}, error);
     if (rc < 0)
         return rc;
-    if (fs.engine.is_replica && !(enrolment->peer && has_never_joined(&fs)))
+    if (engine_is_replica(&fs.engine) && !(enrolment->peer && has_never_joined(&fs)))
         rc = error_set(error, -EEXIST, "it is already a member of a cluster; just mount it");
     else if ((rc = fs_wait_checkpoint(&fs)) < 0)
         error_system(error, rc, "cannot checkpoint it");

@@ -25,22 +25,16 @@ struct replica {
     struct fs *fs;
     struct repl *repl;
     struct replica_watcher watcher;
-    struct engine_replicator hooks;
+    struct engine_hooks hooks;
     struct retry_state retry;
-    struct store_pin pin;
-    uint64_t pinned_events;
-    uint64_t nonce;
-    /* The store could not be opened again after taking commits back. `fs` is closed: the driver
-     * must touch it no more, call replica_close, and end as if it had crashed. */
-    bool lost_store;
-    struct error loss;
 };
 
-/* For a store that opened with engine.is_replica set. `hard state` is from hard state_read. `seed`
- * is random. */
+/* For a store that opened as a replica. `hard_state` is from hard_state_read. `seed` is random. */
 int replica_open(struct replica *replica, struct fs *fs, const struct hard_state *hard_state,
                  struct net *net, const struct replica_watcher *watcher, uint64_t seed,
                  struct error *error);
+/* The driver will step it no more, so no call may wait for the cluster. */
+void replica_leave(struct replica *replica);
 /* Before fs_close. */
 void replica_close(struct replica *replica);
 uint64_t replica_step(struct replica *replica);

@@ -51,7 +51,7 @@ int request_transact(struct request *request, request_body_fn *body, void *conte
  * primary's, so that it fails rather than be served old data after a wait. */
 static bool is_a_read(struct request *request, const struct batch *batch)
 {
-    request->came_to_primary |= !request_engine(request)->is_replica;
+    request->came_to_primary |= !engine_is_replica(request_engine(request));
     return (batch->flags & LAPSEFS_READ_ONLY) || (!batch->changes && !request->came_to_primary);
 }
 
@@ -71,7 +71,7 @@ int request_apply(struct request *request, const struct fs_call *call, const str
     assert(!call->txn);
     struct engine *engine = request_engine(request);
     const bool reads = is_a_read(request, batch);
-    if (!reads && engine->is_replica)
+    if (!reads && engine_is_replica(engine))
         return refuse(batch, reply);
     struct fs_call own = *call;
     own.txn = txn_begin(engine, TXN_INSTANT | (reads ? TXN_READ_ONLY : 0) |

@@ -71,7 +71,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
     rc = make_parts(server);
     if (rc < 0)
         error_system(error, rc, "cannot open the store");
-    else if (server->fs.engine.is_replica)
+    else if (engine_is_replica(&server->fs.engine))
         rc = cluster_open(server, &server->cluster, error);
     if (rc < 0)
         server_close(server);

@@ -81,14 +81,13 @@ static int park(struct store *store, int rc)
 
 static int check_remote(const struct store *store, struct key_range range)
 {
-    return store->remote && !store->is_installing
-               ? store->remote->check(store->remote->context, range)
-               : 0;
+    return store->remote && !store->is_raw ? store->remote->check(store->remote->context, range)
+                                           : 0;
 }
 
 static int meet_damage(const struct store *store, const struct segment *segment)
 {
-    if (!store->remote || store->is_installing)
+    if (!store->remote || store->is_raw)
         return -EIO;
     const int rc = store->remote->damaged(store->remote->context, segment_range(segment));
     assert(rc < 0);
@@ -101,9 +100,9 @@ int store_use(struct store *store, struct key key, struct segment **segment)
     if (rc < 0)
         return rc;
     struct segment *found = store_find(store, key);
-    if (!found || found->state != SEGMENT_RESIDENT)
+    if (!found || found->state != SEGMENT_RESIDENT || store->is_suspended)
         return park(store, store->loader.restore(store->loader.context, key));
-    if (found->damaged && !store->is_installing)
+    if (found->damaged && !store->is_raw)
         return meet_damage(store, found);
     if (found->used_tick != store->tick) {
         TAILQ_REMOVE(&store->by_use, found, by_use);
@@ -221,6 +220,22 @@ void store_chain_from_index(struct store *store, struct segment *segment,
 void store_mark_indexed(struct store *store)
 {
     store->unindexed = (struct chain_counts){0, 0};
+}
+
+void store_unindex_from(struct store *store, uint64_t position)
+{
+    store_mark_indexed(store);
+    for (struct segment *segment = NULL; (segment = store_next_dirty(store, segment));) {
+        const struct numbers *chain = &segment->chain;
+        size_t indexed = chain->count;
+        while (indexed > 0 && chain->items[indexed - 1] >= position)
+            indexed--;
+        segment->chain_indexed = indexed;
+        store->unindexed.chains += indexed == 0;
+        store->unindexed.positions += chain->count - indexed;
+        if (indexed < chain->count)
+            store_list_changed(store, segment);
+    }
 }
 
 uint64_t segment_pieces(struct item_cost cost)

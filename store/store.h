@@ -72,11 +72,11 @@ struct store_loader {
     void *context;
 };
 
-/* In a cluster a store can be a partial copy, and what is damaged can be fetched again. Both return
- * -E_WAIT if the caller should wait for that. */
+/* Another copy of the store, from which ranges that are missing or damaged here can be had. Each
+ * returns -E_WAIT if the caller should wait for that. */
 struct store_remote {
-    int (*check)(void *context, struct key_range range); /* before it is read */
-    int (*damaged)(void *context, struct key_range segment);
+    int (*check)(void *context, struct key_range range);     /* 0 if it is here, and can be read */
+    int (*damaged)(void *context, struct key_range segment); /* never 0 */
     void *context;
 };
 
@@ -101,7 +101,8 @@ struct store {
     struct segment *last_found;
     struct store_loader loader;
     const struct store_remote *remote; /* may be NULL */
-    bool is_installing; /* missing and damaged parts can be used: they are being replaced */
+    bool is_raw;                       /* see store_set_raw */
+    bool is_suspended;
 
     uint64_t tick;                /* advances with each call that is served */
     uint64_t needed_tick;         /* the attempt under way needs the segments used since; 0: none */
@@ -128,6 +129,24 @@ static inline struct key_range segment_range(const struct segment *segment)
 static inline struct segment *segment_of(struct keymap_node *node)
 {
     return CONTAINER_OF(node, struct segment, node);
+}
+
+/* NULL: there is none. */
+static inline void store_set_remote(struct store *store, const struct store_remote *remote)
+{
+    store->remote = remote;
+}
+
+/* While set, missing and damaged ranges are used as they are: for whoever replaces them. */
+static inline void store_set_raw(struct store *store, bool is_raw)
+{
+    store->is_raw = is_raw;
+}
+
+/* While set, no segment counts as resident, so every use goes to the loader. */
+static inline void store_set_suspended(struct store *store, bool is_suspended)
+{
+    store->is_suspended = is_suspended;
 }
 
 /* ---- Reading. These park, with -E_WAIT, for what is not in memory. ---- */
@@ -178,6 +197,8 @@ void store_chain_from_index(struct store *store, struct segment *segment,
                             const struct numbers *chain);
 /* The log index now holds every chain. */
 void store_mark_indexed(struct store *store);
+/* The log index holds only the positions below this one after all. */
+void store_unindex_from(struct store *store, uint64_t position);
 /* Brings a resident segment's balance up to date after its items have changed. */
 void store_rebalance(struct store *store, struct segment *segment);
 

@@ -4,31 +4,30 @@
 
 #define PAYLOAD_BYTES_MAX (16 * MIB) /* in flight */
 
-/* A checkpoint that waits for commits to settle frees nothing, and they may settle only with later
- * ones from a new primary. So a member keeps a quarter of its log for those, and lets them pass. */
-static bool member_admits(const struct txn *txn)
+/* The checkpoint that would make room may be waiting for this very commit to make others final. */
+static bool may_unblock_checkpoint(const struct txn *txn)
+{
+    return (txn->flags & TXN_REPLICA) && ckpt_awaits_finality(&txn->engine->ckpt);
+}
+
+static bool has_room(const struct txn *txn)
 {
     struct ckpt *ckpt = &txn->engine->ckpt;
-    const struct wal *wal = ckpt->wal;
-    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_finality(ckpt))
-        return true;
-    if (wal->head - wal->start <= wal->blocks / 4 * 3)
+    if (!txn->engine->hooks)
         return ckpt_admits(ckpt);
-    ckpt_want_log_room(ckpt, wal->blocks / 3);
-    return false;
+    return may_unblock_checkpoint(txn) || ckpt_admits_leaving_room(ckpt);
 }
 
 int admit_pace(const struct txn *txn)
 {
     const struct engine *engine = txn->engine;
-    const struct engine_replicator *replicator = txn_replicator(txn);
+    const struct engine_hooks *hooks = txn_hooks(txn);
     if (!txn_may_commit(txn))
         return -EROFS;
     const uint64_t payload_max = min_u64(PAYLOAD_BYTES_MAX, engine->settings.memory_bytes / 32);
-    if (engine->wal.payload_blocks * BLOCK_BYTES > payload_max ||
-        !(engine->replicator ? member_admits(txn) : ckpt_admits(&engine->ckpt)))
+    if (engine->wal.payload_blocks * BLOCK_BYTES > payload_max || !has_room(txn))
         return wait_for(&txn->engine->volume.waits, WAIT_ROOM, 0);
-    return replicator ? replicator->admit(replicator->context, txn) : 0;
+    return hooks ? hooks->admit(hooks->context, txn) : 0;
 }
 
 /* The answer is no only after deleted files are gone and a checkpoint has freed what it can. */
@@ -47,14 +46,13 @@ int admit_demand(struct txn *txn, const struct demand *demand)
 {
     struct engine *engine = txn->engine;
     struct ckpt *ckpt = &engine->ckpt;
-    /* The primary has already said yes to what a replica commits. */
+    /* An imported commit has already been admitted where it was made. */
     const bool grows =
         demand->growth_bytes > (int64_t)txn->space_credit && !(txn->flags & TXN_REPLICA);
     uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
-    /* An entry that changes nothing takes only log, so a full store accepts it. */
+    /* A commit that changes nothing takes only log, so a full store accepts it. */
     uint64_t for_index = demand->segments > 0 ? ckpt_index_debt(ckpt, demand->segments) : 0;
-    /* As with the log: the checkpoint that would free space may be waiting for this very commit. */
-    if ((txn->flags & TXN_REPLICA) && ckpt_awaits_finality(ckpt)) {
+    if (may_unblock_checkpoint(txn)) {
         kept = ckpt->reserve / 8;
         for_index = 0;
     }

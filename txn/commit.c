@@ -218,7 +218,7 @@ static int take_resources(struct txn *txn, const struct survey *survey)
  * majority still follows this primary. */
 static bool confirms_leadership(const struct txn *txn)
 {
-    return txn_replicator(txn) && !(txn->flags & (TXN_PLAIN | TXN_READ_ONLY));
+    return txn_hooks(txn) && !(txn->flags & (TXN_PLAIN | TXN_READ_ONLY));
 }
 
 /* With no writes, a transaction takes its place at its snapshot. But another primary's commit may
@@ -255,8 +255,8 @@ static int prepare_writes(struct txn *txn)
     rc = admit_demand(txn, &survey.demand);
     if (rc == 0)
         rc = take_resources(txn, &survey);
-    const struct engine_replicator *replicator = txn_replicator(txn);
-    return rc == 0 && replicator ? replicator->describe(replicator->context, txn) : rc;
+    const struct engine_hooks *hooks = txn_hooks(txn);
+    return rc == 0 && hooks ? hooks->describe(hooks->context, txn) : rc;
 }
 
 int txn_prepare(struct txn *txn, struct retry_state *retry)
@@ -329,8 +329,8 @@ static void install_writes(struct txn *txn)
                                                   .bytes = txn->raft_meta,
                                                   .length = txn->raft_meta_length});
     wal_commit(&engine->wal, &totals);
-    if (txn_replicator(txn))
-        engine->replicator->installed(engine->replicator->context, txn);
+    if (txn_hooks(txn))
+        engine->hooks->installed(engine->hooks->context, txn);
     txn->plan.prepared = false;
     life_expire_snapshots(engine, NULL, life_pin_limit(engine));
 }

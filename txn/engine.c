@@ -53,8 +53,8 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
     }
     engine->next_id = engine->wal.totals.next_id;
     if ((super.ro_compat & SUPER_RO_COMPAT_CLUSTER) && !settings->read_only) {
-        engine->is_replica = true;
-        engine->ckpt.final_seq = 0; /* until replication says more */
+        engine->role.is_replica = true;
+        ckpt_set_final(&engine->ckpt, super.totals.seq); /* until replication knows more */
     }
     return 0;
 }
@@ -73,7 +73,7 @@ uint64_t engine_step(struct engine *engine)
 {
     const uint64_t waits_ns = waits_expire(&engine->volume.waits, engine->volume.now_ns);
     const uint64_t memory = engine->private_memory + engine->history.memory +
-                            engine->driver_memory + engine->replica_memory;
+                            engine->driver_memory + engine->role.memory;
     const uint64_t deadline = min_u64(waits_ns, ckpt_step(&engine->ckpt, memory));
     return min_u64(deadline, wal_step(&engine->wal));
 }
@@ -83,6 +83,15 @@ void engine_set_reclaiming(struct engine *engine, bool reclaiming)
     engine->reclaiming = reclaiming;
     if (!reclaiming)
         waits_wake(&engine->volume.waits, WAIT_REAPER, 0);
+}
+
+void engine_set_role(struct engine *engine, struct engine_role role)
+{
+    const struct engine_role old = engine->role;
+    engine->role = role;
+    if (old.is_replica != role.is_replica || old.is_stalled != role.is_stalled ||
+        old.is_leaderless != role.is_leaderless)
+        waits_wake_all(&engine->volume.waits);
 }
 
 void engine_park(struct engine *engine, struct parking *parking)
@@ -103,14 +112,14 @@ int engine_await(struct engine *engine, uint64_t seq)
     if (seq <= min_u64(engine->wal.durable_seq, engine->ckpt.final_seq))
         return 0;
     wal_await(&engine->wal, seq);
-    return engine->volume.failure || engine->is_stalled
+    return engine->volume.failure || engine->role.is_stalled
                ? -EIO
                : wait_for(&engine->volume.waits, WAIT_DURABLE, seq);
 }
 
 int engine_await_read(struct engine *engine, uint64_t seq)
 {
-    if (!engine->is_leaderless)
+    if (!engine->role.is_leaderless)
         return engine_await(engine, seq);
     if (seq <= engine->wal.durable_seq)
         return 0;
@@ -128,9 +137,17 @@ int engine_checkpoint(struct engine *engine, uint64_t *goal)
         *goal = ckpt_want_all(&engine->ckpt) + 1;
     if (engine->wal.start + 1 >= *goal)
         return 0;
-    /* The engine may have been opened again since the first call. */
-    engine->ckpt.wanted_start = max_u64(engine->ckpt.wanted_start, *goal - 1);
-    return engine->is_stalled && ckpt_awaits_finality(&engine->ckpt)
+    return engine->role.is_stalled && ckpt_awaits_finality(&engine->ckpt)
                ? -EIO
                : wait_for(&engine->volume.waits, WAIT_ROOM, 0);
+}
+
+void engine_roll_back(struct engine *engine, uint64_t seq, uint64_t objects)
+{
+    assert(TAILQ_EMPTY(&engine->history.snapshots));
+    /* Earlier commits stay, but may not be final yet: a sync must still wait for them. */
+    engine->own_seq = min_u64(engine->own_seq, seq - 1);
+    engine->foreign_seq = min_u64(engine->foreign_seq, seq - 1);
+    rewind_start(&engine->ckpt, seq, objects);
+    waits_wake_all(&engine->volume.waits); /* what a call waits for may be abandoned */
 }

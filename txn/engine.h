@@ -12,12 +12,22 @@
 
 struct txn;
 
-/* What a member of a cluster adds to the commits that its own callers make. */
-struct engine_replicator {
+/* Lets a layer above take part in each commit of the engine's own callers. With these, a commit is
+ * final only when ckpt_set_final says so. */
+struct engine_hooks {
     int (*admit)(void *context, const struct txn *txn);
     int (*describe)(void *context, struct txn *txn); /* once prepared; sets its Raft metadata */
     void (*installed)(void *context, const struct txn *txn);
     void *context;
+};
+
+/* How the layer above has the engine treat its callers. All zero on a single node. */
+struct engine_role {
+    bool is_replica;        /* only TXN_REPLICA transactions may write */
+    bool is_stalled;        /* no commit will become final soon, so a wait for one fails */
+    bool is_leaderless;     /* a reader does not wait for what it has read to become final */
+    uint64_t number_offset; /* a commit's seq, less the number that programs know it by */
+    uint64_t memory;        /* that the layer holds; counts against the limit */
 };
 
 struct engine {
@@ -30,17 +40,13 @@ struct engine {
 
     uint64_t next_id;
     uint64_t own_seq;        /* the last commit that its own callers made: what a sync waits for */
-    uint64_t foreign_seq;    /* the last commit that changed something and came from the cluster */
+    uint64_t foreign_seq;    /* the last TXN_REPLICA commit that changed something */
     uint64_t private_memory; /* of the open interactive transactions */
     uint64_t driver_memory;  /* counts against the limit; set by the driver */
-    uint64_t replica_memory; /* likewise, by replication */
     bool reclaiming;
 
-    const struct engine_replicator *replicator; /* NULL outside a cluster */
-    bool is_replica;                            /* only the cluster's commits are taken */
-    bool is_stalled;         /* nothing will settle soon, so nobody is made to wait for it */
-    bool is_leaderless;      /* it knows of no primary, so no reader is made to wait for one */
-    uint64_t seq_over_index; /* a commit's seq less the number that programs know it by */
+    const struct engine_hooks *hooks; /* may be NULL */
+    struct engine_role role;
 
     merge_fn *merge;
     struct txn *spare_txn; /* memory for the next, or NULL */
@@ -94,9 +100,22 @@ static inline void engine_count_driver_memory(struct engine *engine, uint64_t by
 /* Whether deleted files are about to give their space back. */
 void engine_set_reclaiming(struct engine *engine, bool reclaiming);
 
+/* NULL removes them. They stay the caller's. */
+static inline void engine_set_hooks(struct engine *engine, const struct engine_hooks *hooks)
+{
+    engine->hooks = hooks;
+}
+
+void engine_set_role(struct engine *engine, struct engine_role role);
+
+static inline bool engine_is_replica(const struct engine *engine)
+{
+    return engine->role.is_replica;
+}
+
 static inline bool engine_is_writable(const struct engine *engine)
 {
-    return volume_writable(&engine->volume) && !engine->is_replica;
+    return volume_writable(&engine->volume) && !engine->role.is_replica;
 }
 
 /* An object's id, which is never given twice, even if its transaction aborts. */
@@ -113,19 +132,22 @@ static inline void engine_skip_ids(struct engine *engine, uint64_t next_id)
 
 static inline uint64_t engine_number_of(const struct engine *engine, uint64_t seq)
 {
-    return seq - engine->seq_over_index;
+    return seq - engine->role.number_offset;
 }
 
 /* The number of the last commit that engine_await would not wait for. */
 uint64_t engine_durable_number(const struct engine *engine);
 
-/* Returns 0 once this commit is durable, on a majority in a cluster, and -EIO if it may
+/* Returns 0 once this commit is durable and final, and -EIO if it may
  * never be. */
 int engine_await(struct engine *engine, uint64_t seq);
-/* The same for a reader of this commit, who waits for no election: on a member that knows of no
- * primary it is enough that the commit is on this device. */
+/* The same for a reader of this commit, for whom durable is enough while the role is leaderless. */
 int engine_await_read(struct engine *engine, uint64_t seq);
 /* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
 int engine_checkpoint(struct engine *engine, uint64_t *goal);
+
+/* Starts rolling back commit `seq` and all later ones, as ckpt/rewind.h describes. No snapshot may
+ * be open. Calls see the earlier state from now on, but wait until rewind_await returns 0. */
+void engine_roll_back(struct engine *engine, uint64_t seq, uint64_t objects);
 
 #endif

@@ -72,9 +72,9 @@ static inline bool txn_may_commit(const struct txn *txn)
 }
 
 /* The hooks that apply to it, or NULL. */
-static inline const struct engine_replicator *txn_replicator(const struct txn *txn)
+static inline const struct engine_hooks *txn_hooks(const struct txn *txn)
 {
-    return txn->flags & TXN_REPLICA ? NULL : txn->engine->replicator;
+    return txn->flags & TXN_REPLICA ? NULL : txn->engine->hooks;
 }
 
 /* The record that logs a prepared write. */

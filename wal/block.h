@@ -45,7 +45,7 @@ bool wal_is_parity(uint64_t index, uint64_t group_blocks);
 bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, uint64_t position,
                        uint64_t seed, uint8_t *block);
 
-/* The totals after the group of this block, without its void commits. */
+/* The totals after the group of this block, without its discarded commits. */
 struct totals wal_totals_after(const struct wal_header *header, const struct discards *discards);
 
 /* Reads the records of a block that is open. */

@@ -20,6 +20,7 @@ struct wal_reader {
     struct transfer *transfer;
     void (*done)(void *context, int result);
     void *context;
+    struct wal_header *latest; /* when reading every position: the last record block's */
     int result;
     size_t checked;
     size_t count;
@@ -33,7 +34,17 @@ static bool open_wanted(const struct wal_reader *reader, struct wanted *wanted)
     wanted->intact = wal_block_open(block, wanted->position, reader->wal->volume->seed, &header);
     if (wanted->intact)
         wanted->cursor = wal_cursor_make(block, &header, &reader->wal->volume->discards);
+    if (wanted->intact && reader->latest)
+        *reader->latest = header;
     return wanted->intact;
+}
+
+/* A group starts with a record block, whose header tells which of the others are parity. */
+static bool is_parity(const struct wal_reader *reader, uint64_t position)
+{
+    const struct wal_header *header = reader->latest;
+    return header && position - header->group < header->group_blocks &&
+           wal_is_parity(position - header->group, header->group_blocks);
 }
 
 static uint64_t window_start(uint64_t position)
@@ -76,7 +87,9 @@ static void check_rest(struct wal_reader *reader)
 {
     for (; reader->checked < reader->count; reader->checked++) {
         struct wanted *wanted = &reader->wanted[reader->checked];
-        if (is_unhealed(reader->wal, wanted->position) || !open_wanted(reader, wanted))
+        if (is_parity(reader, wanted->position))
+            wanted->intact = true; /* with no records */
+        else if (is_unhealed(reader->wal, wanted->position) || !open_wanted(reader, wanted))
             break;
     }
     if (reader->checked == reader->count || reader->result < 0) {
@@ -130,6 +143,23 @@ int wal_reader_start(struct wal *wal, const struct numbers *positions,
     transfer_start(reader->transfer, DEV_READ, on_read, reader);
     *out = reader;
     return 0;
+}
+
+int wal_reader_start_span(struct wal *wal, uint64_t first, uint32_t count,
+                          struct wal_header *latest, void (*done)(void *context, int result),
+                          void *context, struct wal_reader **out)
+{
+    assert(count > 0 && first >= wal->start && first + count <= wal->durable);
+    struct numbers positions = {0};
+    int rc = numbers_reserve(&positions, count);
+    for (uint32_t i = 0; rc == 0 && i < count; i++)
+        numbers_push(&positions, first + i);
+    if (rc == 0)
+        rc = wal_reader_start(wal, &positions, done, context, out);
+    if (rc == 0)
+        (*out)->latest = latest;
+    numbers_free(&positions);
+    return rc;
 }
 
 bool wal_reader_cursor(const struct wal_reader *reader, size_t nth, struct wal_cursor *cursor)

@@ -13,6 +13,12 @@ int wal_reader_start(struct wal *wal, const struct numbers *positions,
                      void (*done)(void *context, int result), void *context,
                      struct wal_reader **out);
 
+/* The same for `count` positions in a row, of which those that hold parity have no records.
+ * `*latest` carries over from one span to the next, and is zeroed for one that starts a group. */
+int wal_reader_start_span(struct wal *wal, uint64_t first, uint32_t count,
+                          struct wal_header *latest, void (*done)(void *context, int result),
+                          void *context, struct wal_reader **out);
+
 /* The records of the nth position asked for. False if that block is lost. */
 bool wal_reader_cursor(const struct wal_reader *reader, size_t nth, struct wal_cursor *cursor);
 

@@ -158,6 +158,15 @@ void wal_follow_superblock(struct wal *wal, const struct super *super)
     wal->generation = super->generation;
 }
 
+void wal_rewind(struct wal *wal, uint64_t seq, uint64_t objects)
+{
+    close_open_group(wal);
+    assert(TAILQ_EMPTY(&wal->groups) && wal->durable == wal->head);
+    assert(seq > 0 && seq <= wal->totals.seq);
+    wal->totals.seq = wal->durable_seq = wal->wanted_seq = wal->awaited_seq = seq - 1;
+    wal->totals.objects = objects;
+}
+
 uint64_t wal_blocks_for(uint64_t bytes)
 {
     return bytes / (WAL_BODY_BYTES - BLOCK_WASTE_BYTES) + 2;

@@ -60,6 +60,16 @@ void wal_resume(struct wal *wal, uint64_t end, const struct totals *totals, uint
 /* A checkpoint's superblock has become durable. */
 void wal_follow_superblock(struct wal *wal, const struct super *super);
 
+/* Forgets commit `seq` and all later ones, which are durable. Their blocks stay where they are, and
+ * the next commit is given that number. `objects` is their count before it. */
+void wal_rewind(struct wal *wal, uint64_t seq, uint64_t objects);
+
+/* For the blocks that are written from now on. */
+static inline void wal_set_term(struct wal *wal, uint64_t term)
+{
+    wal->term = term;
+}
+
 /* The longest that a commit which nobody waits for stays in memory. */
 static inline void wal_set_delay(struct wal *wal, uint64_t delay_ns)
 {

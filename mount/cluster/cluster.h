@@ -1,5 +1,5 @@
 /* The daemon as a member of a cluster. A single node has no struct cluster, and pays one test of a
- * pointer. A build without libraft has cluster_absent.c in place of cluster.c. */
+ * pointer. A build without libraft has member_absent.c in place of member.c. */
 #ifndef MOUNT_CLUSTER_CLUSTER_H
 #define MOUNT_CLUSTER_CLUSTER_H
 

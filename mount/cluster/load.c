@@ -1,4 +1,4 @@
-/* Loads cluster.c and repl/, which are built as a module so that only a member maps libraft and
+/* Loads member.c and repl/, which are built as a module so that only a member maps libraft and
  * OpenSSL: they would more than double the time that the daemon takes to reach main().
  *
  * The module calls back into the daemon and shares its structures, so the two come from one build.

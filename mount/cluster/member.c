@@ -9,7 +9,6 @@
 
 #include <errno.h>
 #include <stdlib.h>
-#include <unistd.h>
 
 #define STOP_NS (3 * NS_PER_S) /* longer than a primary takes to notice that it is cut off */
 #define MESSAGE_SLACK_BYTES (16 * MIB) /* for what travels with a large commit */
@@ -65,22 +64,10 @@ static void name_reverted(void *context, struct place place)
         (void)inval_drop_name(&server->cache.invals, place.dir, place.name);
 }
 
-/* With no store there is nothing to serve or to shut down. The next mount recovers as after a
- * crash. */
-static void check_store(const struct member *member)
-{
-    const struct settings *settings = &member->server->options.settings;
-    if (!member->replica.lost_store)
-        return;
-    settings->report(settings->report_context, member->replica.loss.text);
-    _exit(EXIT_FAILURE);
-}
-
 static void on_receive(void *context, const uint8_t *bytes, size_t size)
 {
     const struct member *member = context;
     repl_receive(member->replica.repl, bytes, size);
-    check_store(member);
 }
 
 static void on_lost(void *context, const char *address)
@@ -105,14 +92,15 @@ static uint64_t step(struct cluster *cluster)
     if (server->stopping)
         wal_want(&engine->wal);
     const uint64_t deadline = replica_step(&member->replica);
-    check_store(member);
     inval_flush(&server->cache, &server->cache.invals);
 
     const struct repl_status status = repl_status(member->replica.repl);
-    member->was_primary = status.role == REPL_PRIMARY;
+    if (!status.rolling_back) /* which must know whose changes it drops */
+        member->was_primary = status.role == REPL_PRIMARY;
     cluster->complete = status.complete;
-    cluster->done = server->stopping && (status.committed == status.index || status.stalled ||
-                                         engine->volume.now_ns >= member->stop_ns);
+    const bool is_at_rest =
+        !status.rolling_back && (status.committed == status.index || status.stalled);
+    cluster->done = server->stopping && (is_at_rest || engine->volume.now_ns >= member->stop_ns);
     return deadline;
 }
 
@@ -181,9 +169,8 @@ static bool is_lost(struct cluster *cluster, uint64_t commit)
 static void leave(struct cluster *cluster)
 {
     struct member *member = member_of(cluster);
-    member->server->fs.engine.is_replica = true;
-    member->server->fs.engine.is_stalled = true;
-    member->server->fs.engine.is_leaderless = true;
+    if (member->replica.repl)
+        replica_leave(&member->replica);
     if (member->tls)
         tls_close(member->tls);
     member->tls = NULL;

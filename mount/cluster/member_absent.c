@@ -1,4 +1,4 @@
-/* What a build without libraft has in place of cluster.c. */
+/* What a build without libraft has in place of member.c. */
 #include "mount/cluster/cluster.h"
 
 #include <errno.h>

@@ -14,7 +14,7 @@ static int attempt_fsync(struct upcall *upcall)
     struct nodes *nodes = &upcall->server->cache.nodes;
     const bool lost = nodes_flags(nodes, upcall->node) & NODE_LOST_CHANGES;
     const struct engine *engine = &upcall->server->fs.engine;
-    if (!engine->is_replica)
+    if (!engine_is_replica(engine))
         nodes_mark(nodes, upcall->node, 0, NODE_LOST_CHANGES);
     /* What the caller has read of the file must last too, though another member made it. */
     const int rc =

@@ -115,7 +115,7 @@ int durability_sync(struct upcall *upcall, uint64_t seq)
     const struct engine *engine = &upcall->server->fs.engine;
     struct durability *durability = upcall->server->durability;
     const bool lost = take_loser(&durability->losers, upcall->request.who.pid) || durability->lost;
-    durability->lost = durability->lost && engine->is_replica;
+    durability->lost = durability->lost && engine_is_replica(engine);
     if (!lost)
         upcall->request.needs_seq = seq;
     return lost ? -EIO : 0;

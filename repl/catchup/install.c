@@ -1,25 +1,29 @@
-/* Committing what has been fetched.
- *
- * 1. Outside its gaps the store is as of its last applied entry. An entry's records for keys in a
- * gap are left out, since those keys will come later in a newer state.
- * 2. An answer's entries are committed before its part, each with Raft metadata of the gaps that
- * are left. So a crash loses one answer.
- * 3. What a reader waits for is fetched first, and remembered only in memory.
- * 4. Open snapshots see a part as if it had always been there. That is wrong for a key whose record
- * was left out since they began, so such a part ends them.
- */
-#include "repl/member.h"
+#include "repl/catchup/install.h"
+
+#include "base/rangeset.h"
+#include "changeset/codec.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 enum {
-    BUSY_PAUSE_FACTOR = 14,
     MISSED_RANGES_MAX = 4096,
     SHED_BLOCKS = 4096
 };
 
 #define ENTRIES_BYTES (256 * KIB) /* in one commit, which needs room for all that it overwrites */
-#define PAUSE_NS_MAX (200 * NS_PER_MS)
+
+struct installer {
+    struct attempt attempt;
+    struct buffer answer; /* what is not yet committed of it */
+    int obstacle;         /* what its last commit met: -ENOSPC, -EIO or 0 */
+    uint64_t progress_ns;
+    struct rangeset present; /* within the gaps, fetched ahead of their turn */
+    struct rangeset missed;  /* holds the keys whose records were left out */
+    uint64_t missed_seq;     /* the last commit that left any out */
+};
 
 /* An answer, worked out against the present state. */
 struct install {
@@ -36,6 +40,62 @@ struct install {
     struct fetch_part part;
 };
 
+struct installer *install_new(uint64_t now_ns)
+{
+    struct installer *installer = calloc(1, sizeof(*installer));
+    if (installer)
+        installer->progress_ns = now_ns;
+    return installer;
+}
+
+void install_delete(struct installer *installer)
+{
+    if (!installer)
+        return;
+    buffer_free(&installer->answer);
+    rangeset_clear(&installer->present);
+    rangeset_clear(&installer->missed);
+    free(installer);
+}
+
+bool install_has_answer(const struct repl *repl)
+{
+    return repl->installer->answer.size > 0;
+}
+
+int install_keep_answer(struct repl *repl, const struct decoder *in)
+{
+    assert(!install_has_answer(repl));
+    return buffer_append(&repl->installer->answer, in->at, decoder_left(in));
+}
+
+void install_drop_answer(struct repl *repl)
+{
+    buffer_free(&repl->installer->answer);
+    attempt_cancel(repl, &repl->installer->attempt);
+}
+
+uint64_t install_progress_ns(const struct repl *repl)
+{
+    return repl->installer->progress_ns;
+}
+
+bool install_first_missing(const struct repl *repl, struct key_range range, struct key *missing)
+{
+    for (uint32_t i = 0; i < repl->log.applied.gap_count; i++) {
+        struct key_range part = repl->log.applied.gaps[i].range;
+        if (!key_range_overlaps(part, range))
+            continue;
+        if (key_less(part.first, range.first))
+            part.first = range.first;
+        if (key_less(range.last, part.last))
+            part.last = range.last;
+        if (rangeset_first_gap(&repl->installer->present, part, missing))
+            return true;
+    }
+    return false;
+}
+
 static int take_fast_forward(struct decoder *in, struct install *install)
 {
     struct log_point last = {.index = decode_varint(in)};
@@ -49,11 +109,18 @@ static int take_fast_forward(struct decoder *in, struct install *install)
     return 0;
 }
 
-static int miss(struct fetcher *fetcher, struct key key)
+static int miss(struct installer *installer, struct key key)
 {
-    const struct key_range kin = {{key.hi, 0}, {key.hi, UINT64_MAX}};
-    return rangeset_add(&fetcher->missed,
-                        fetcher->missed.count < MISSED_RANGES_MAX ? kin : KEY_RANGE_ALL);
+    const struct key_range same_object = {{key.hi, 0}, {key.hi, UINT64_MAX}};
+    return rangeset_add(&installer->missed,
+                        installer->missed.count < MISSED_RANGES_MAX ? same_object : KEY_RANGE_ALL);
+}
+
+static int append_change(struct buffer *records, struct change change)
+{
+    if (change.record.type == RECORD_RESERVE)
+        change.record.block = 1; /* a record must name one, though it is ignored */
+    return change_encode(records, SIZE_MAX, &change);
 }
 
 static int take_entry(struct repl *repl, struct decoder *in, struct install *install)
@@ -64,11 +131,14 @@ static int take_entry(struct repl *repl, struct decoder *in, struct install *ins
     install->next_id = max_u64(install->next_id, next_id);
     log_point_advance(&install->applied.last, entry.kind, entry.term, entry.data, entry.size);
     int rc = 0;
-    for (struct record record; rc == 0 && record_decode(&records, &record);) {
-        const bool has_key = !applied_gap_in(&repl->applied, key_range_of(record.key)) ||
-                             rangeset_covers(&repl->fetcher.present, key_range_of(record.key));
+    for (struct change change; rc == 0 && change_decode(&records, &change);) {
+        if (change.type != CHANGE_RECORD)
+            return -EBADMSG;
+        const struct key key = change.record.key;
+        const bool has_key = !applied_gap_in(&repl->log.applied, key_range_of(key)) ||
+                             rangeset_covers(&repl->installer->present, key_range_of(key));
         install->misses |= !has_key;
-        rc = has_key ? record_append(&install->records, &record) : miss(&repl->fetcher, record.key);
+        rc = has_key ? append_change(&install->records, change) : miss(repl->installer, key);
     }
     return in->failed || records.failed ? -EBADMSG : rc;
 }
@@ -113,7 +183,7 @@ static int take_part(struct repl *repl, struct decoder *in, struct install *inst
 
 /* Gives up some of the file data in the gaps, which are then fetched whole. On a full device what
  * is out of date there can leave no room for what comes before it. */
-static int shed(struct repl *repl, struct install *install)
+static int evict_stale_data(struct repl *repl, struct install *install)
 {
     uint32_t left = SHED_BLOCKS;
     for (uint32_t i = install->applied.gap_count; i-- > 0 && left > 0;) {
@@ -141,12 +211,12 @@ static int take_entries(struct repl *repl, struct decoder *in, struct install *i
 
 static int work_out(struct repl *repl, struct install *install)
 {
-    struct decoder in = decoder_make(repl->fetcher.answer.bytes, repl->fetcher.answer.size);
-    if (repl->fetcher.obstacle == -ENOSPC)
-        return shed(repl, install);
+    struct decoder in = decoder_make(repl->installer->answer.bytes, repl->installer->answer.size);
+    if (repl->installer->obstacle == -ENOSPC)
+        return evict_stale_data(repl, install);
     /* An entry changes a value that is damaged here. In a gap it will come whole instead. */
-    if (repl->fetcher.obstacle == -EIO) {
-        applied_fast_forward(&install->applied, &repl->applied.last);
+    if (repl->installer->obstacle == -EIO) {
+        applied_fast_forward(&install->applied, &repl->log.applied.last);
         install->fast_forwards = true;
         return 0;
     }
@@ -161,23 +231,24 @@ static int work_out(struct repl *repl, struct install *install)
 
 int install_commit(struct repl *repl, struct applied_state *applied, struct repl_commit commit)
 {
-    struct wal *wal = repl->ckpt->wal;
+    assert(!repl->in_raft && log_is_idle(&repl->log));
+    const struct wal *wal = repl->ckpt->wal;
+    uint8_t meta[SUPER_RAFT_BYTES_MAX];
     applied->floor_seq = wal->totals.seq + 1;
     applied->floor_index = applied->last.index;
-    commit.raft_meta = repl->meta;
-    commit.raft_meta_length = applied_encode(applied, wal->totals.objects, repl->meta);
-    const int rc = member_commit(repl, &commit);
+    commit.raft_meta = meta;
+    commit.raft_meta_length = applied_encode(applied, wal->totals.objects, meta);
+    /* Send queued votes and acknowledgements first: a member that lacks a segment must send none.
+     * This also makes the source's term durable before any of its data is. */
+    int rc = outbox_await_sent(repl);
+    if (rc == 0)
+        rc = member_commit(repl, &commit);
     if (rc < 0)
         return rc;
-    repl->applied = *applied;
-    repl->committed = applied->last;
-    repl->commit_index = applied->last.index;
-    repl->uncommitted_bytes = 0;
-    repl->fetcher.serial++;
-    repl->volume->name_seed = applied->name_seed;
-    repl->fetcher.progress_ns = repl->changed_ns = repl->volume->now_ns;
-    entries_reset(&repl->entries, applied->last.index + 1);
-    waits_wake_all(&repl->volume->waits);
+    log_install(&repl->log, applied, repl->volume->now_ns);
+    volume_set_name_seed(repl->volume, applied->name_seed);
+    repl->installer->progress_ns = repl->volume->now_ns;
+    member_wake(repl);
     return 0;
 }
 
@@ -199,99 +270,82 @@ static void keep_rest(struct buffer *answer, const struct install *install)
 static bool has_written_on_damage(struct store *store, const struct install *install)
 {
     struct decoder in = decoder_make(install->records.bytes, install->records.size);
-    for (struct record record; install->has_entries && record_decode(&in, &record);) {
-        const struct segment *segment = store_find(store, record.key);
+    for (struct change change; install->has_entries && change_decode(&in, &change);) {
+        const struct segment *segment = store_find(store, change.record.key);
         if (segment && segment->damaged)
             return true;
     }
     return false;
 }
 
-/* While the cluster is committing, fetching takes only a share of the sources' time. An answer with
- * no room for a part means that this member is behind, so no pause follows it. A fast-forward means
- * that the sources keep less than a pause's worth of entries. It reopens the gaps, so the pauses
- * must shrink, or the fetch would never end. */
-static void pace(struct repl *repl, const struct install *install)
-{
-    struct fetcher *fetcher = &repl->fetcher;
-    const uint64_t now = repl->volume->now_ns;
-    fetcher->saw_entries |= install->has_entries;
-    if (repl->applied.gap_count == 0) {
-        fetcher->pause_ns = 0;
-        fetcher->halvings = 0;
-    } else if (install->fast_forwards && fetcher->pause_ns > 0) {
-        if ((PAUSE_NS_MAX >> fetcher->halvings) > 0)
-            fetcher->halvings++;
-    } else if (install->has_part && fetcher->saw_entries) {
-        const uint64_t pause = min_u64((now - fetcher->sent_ns) * BUSY_PAUSE_FACTOR, PAUSE_NS_MAX);
-        fetcher->pause_ns = now + (pause >> fetcher->halvings);
-    }
-}
-
 static void after_install(struct repl *repl, const struct install *install)
 {
-    struct fetcher *fetcher = &repl->fetcher;
+    struct installer *installer = repl->installer;
     const uint64_t seq = repl->ckpt->wal->totals.seq;
     if (install->misses)
-        fetcher->missed_seq = seq;
+        installer->missed_seq = seq;
     if (install->fast_forwards || has_written_on_damage(repl->ckpt->store, install))
         repl->host.outdate(repl->host.context, seq);
-    else if (install->has_part && rangeset_overlaps(&fetcher->missed, install->part.range))
-        repl->host.outdate(repl->host.context, fetcher->missed_seq);
-    if (install->fast_forwards || repl->applied.gap_count == 0) {
-        rangeset_clear(&fetcher->present);
-        rangeset_clear(&fetcher->missed);
-    } else if (install->ahead && rangeset_add(&fetcher->present, install->part.range) < 0) {
+    else if (install->has_part && rangeset_overlaps(&installer->missed, install->part.range))
+        repl->host.outdate(repl->host.context, installer->missed_seq);
+    if (install->fast_forwards || repl->log.applied.gap_count == 0) {
+        rangeset_clear(&installer->present);
+        rangeset_clear(&installer->missed);
+    } else if (install->ahead && rangeset_add(&installer->present, install->part.range) < 0) {
         member_fail(repl, -ENOMEM, "fetching segments");
     }
-    keep_rest(&fetcher->answer, install);
-    fetcher->has_demand = false;
-    pace(repl, install);
-}
-
-static void take_answer(struct repl *repl)
-{
-    struct store *store = repl->ckpt->store;
-    struct install install = {.applied = repl->applied};
-    store->is_installing = true;
-    store_begin_call(store);
-    int rc = work_out(repl, &install);
-    if (rc == 0) {
-        const struct repl_commit commit = {
-            .records = decoder_make(install.records.bytes, install.records.size),
-            .next_id = install.next_id,
-            .objects = install.applied.gap_count == 0 ? install.part.objects : 0,
-            .unseen = install.has_part};
-        rc = install_commit(repl, &install.applied, commit);
-    }
-    store->is_installing = false;
-    if (rc == -ENOSPC && repl->fetcher.obstacle == rc)
-        member_fail(repl, rc, "fetching segments");
-    if (rc != -E_WAIT)
-        repl->fetcher.obstacle = rc == -ENOSPC || (rc == -EIO && install.has_entries) ? rc : 0;
-    if (rc == 0)
-        after_install(repl, &install);
-    else if (rc == -E_WAIT || rc == -EIO || rc == -ENOSPC)
-        repl->parked_wakeups = repl->volume->waits.events + 1;
-    else
-        fetch_give_up(repl);
-    buffer_free(&install.records);
+    keep_rest(&installer->answer, install);
 }
 
 /* Whoever opens the store without replication knows only the superblock's seed for names. */
-static bool has_saved_seed(struct repl *repl)
+static int save_seed(struct repl *repl)
 {
     struct ckpt *ckpt = repl->ckpt;
-    const bool saved =
-        repl->applied.last.index == 0 || ckpt->super.name_seed == repl->applied.name_seed;
-    ckpt->checkpoint_wanted |= !saved && ckpt->current.phase == CHECKPOINT_IDLE;
-    return saved;
+    if (repl->log.applied.last.index == 0 || ckpt->super.name_seed == repl->log.applied.name_seed)
+        return 0;
+    if (ckpt->current.phase == CHECKPOINT_IDLE)
+        ckpt_want_one(ckpt);
+    return wait_for(&repl->volume->waits, WAIT_ROOM, 0);
 }
 
-void install_step(struct repl *repl)
+static int commit_next(struct repl *repl, struct install *install)
 {
-    while (repl->fetcher.answer.size > 0 && member_may_commit(repl) && has_saved_seed(repl))
-        take_answer(repl);
-    if (member_is_complete(repl)) /* Raft brings the rest, and this would not fit a later fetch */
-        buffer_free(&repl->fetcher.answer);
+    struct store *store = repl->ckpt->store;
+    store_set_raw(store, true);
+    store_begin_call(store);
+    int rc = work_out(repl, install);
+    if (rc == 0) {
+        const struct repl_commit commit = {
+            .records = decoder_make(install->records.bytes, install->records.size),
+            .next_id = install->next_id,
+            .objects = install->applied.gap_count == 0 ? install->part.objects : 0,
+            .unseen = install->has_part};
+        rc = install_commit(repl, &install->applied, commit);
+    }
+    store_set_raw(store, false);
+    return rc;
+}
+
+int install_next(struct repl *repl, struct installed *installed)
+{
+    struct installer *installer = repl->installer;
+    assert(install_has_answer(repl));
+    if (!attempt_begin(repl, &installer->attempt))
+        return -E_WAIT;
+    struct install install = {.applied = repl->log.applied};
+    int rc = save_seed(repl);
+    if (rc == 0)
+        rc = commit_next(repl, &install);
+    if (rc == -ENOSPC && installer->obstacle == rc)
+        member_fail(repl, rc, "fetching segments");
+    if (rc != -E_WAIT)
+        installer->obstacle = rc == -ENOSPC || (rc == -EIO && install.has_entries) ? rc : 0;
+    if (rc == 0)
+        after_install(repl, &install);
+    buffer_free(&install.records);
+    *installed = (struct installed){install.has_entries, install.has_part, install.fast_forwards};
+    if (rc != -E_WAIT && rc != -EIO && rc != -ENOSPC)
+        return rc;
+    attempt_park_after(repl, &installer->attempt, rc);
+    return -E_WAIT;
 }

@@ -1,12 +1,12 @@
-/* Answering a member that fetches.
- *
- * A part is copied from the latest state, and sent once the last change to it has been committed,
- * together with the entries that lead up to it. So the asker gets a part that fits the rest of what
- * it has, and this member holds no snapshot and no state from one request to the next.
- */
-#include "repl/member.h"
+#include "repl/catchup/serve.h"
+
+#include "ckpt/past.h"
+#include "repl/log/rollback.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 enum {
     SAME_SEGMENTS_MAX = 1024,
@@ -16,16 +16,51 @@ enum {
 #define PART_BYTES MIB
 #define ENTRIES_BYTES_MAX (4 * MIB)
 
-static void finish(struct serve_job *job)
+/* Another member's request for segments. */
+struct serve_job {
+    char address[NET_ADDRESS_BYTES]; /* "": unused */
+    uint64_t id;
+    struct fetch_request request;
+    uint64_t until_ns;
+    struct attempt attempt;
+    bool built;
+    uint64_t epoch; /* of the log, when the part was built */
+    uint64_t index; /* that the part is as of */
+    struct fetch_part part;
+    struct buffer items;
+};
+
+struct fetch_server {
+    struct serve_job jobs[REPL_MEMBERS_MAX];
+    struct past_reader *past;
+};
+
+struct fetch_server *serve_new(struct ckpt *ckpt)
 {
-    buffer_free(&job->items);
-    job->address[0] = '\0';
+    struct fetch_server *server = calloc(1, sizeof(*server));
+    if (server)
+        server->past = past_reader_new(ckpt);
+    if (server && server->past)
+        return server;
+    free(server);
+    return NULL;
 }
 
-void serve_drop_all(struct repl *repl)
+void serve_delete(struct fetch_server *server)
 {
-    for (size_t i = 0; i < ARRAY_COUNT(repl->jobs); i++)
-        finish(&repl->jobs[i]);
+    if (!server)
+        return;
+    for (size_t i = 0; i < ARRAY_COUNT(server->jobs); i++)
+        buffer_free(&server->jobs[i].items);
+    past_reader_free(server->past);
+    free(server);
+}
+
+static void finish(struct repl *repl, struct serve_job *job)
+{
+    attempt_cancel(repl, &job->attempt);
+    buffer_free(&job->items);
+    job->address[0] = '\0';
 }
 
 static int add_encoded(struct buffer *body, const uint8_t *bytes, const struct encoder *out)
@@ -37,10 +72,10 @@ static int add_fast_forward(const struct repl *repl, struct buffer *body)
 {
     uint8_t bytes[4 * VARINT_BYTES_MAX + CONFIG_BYTES_MAX + sizeof(uint64_t)];
     struct encoder out = encoder_make(bytes, sizeof(bytes));
-    encode_varint(&out, repl->committed.index);
-    encode_varint(&out, repl->committed.term);
-    config_encode(&out, &repl->committed.config);
-    encode_u64(&out, repl->applied.name_seed);
+    encode_varint(&out, repl->log.committed.index);
+    encode_varint(&out, repl->log.committed.term);
+    config_encode(&out, &repl->log.committed.config);
+    encode_u64(&out, repl->log.applied.name_seed);
     return add_encoded(body, bytes, &out);
 }
 
@@ -49,7 +84,7 @@ static uint64_t reach(const struct repl *repl, uint64_t from, uint64_t to)
 {
     const struct entry *entry;
     for (uint64_t bytes = 0; from < to && bytes < ENTRIES_BYTES_MAX &&
-                             (entry = entries_at(&repl->entries, from + 1)) && !entry->lost;
+                             (entry = entries_at(&repl->log.entries, from + 1)) && !entry->lost;
          from++)
         bytes += entry->data.size;
     return from;
@@ -62,7 +97,7 @@ static int add_entries(const struct repl *repl, const struct serve_job *job, uin
     const uint64_t has_part = job->built && job->index == last;
     int rc = message_add_numbers(body, &count, 1);
     for (uint64_t index = job->request.index + 1; rc == 0 && index <= last; index++)
-        rc = message_add_entry(body, entries_at(&repl->entries, index));
+        rc = message_add_entry(body, entries_at(&repl->log.entries, index));
     if (rc == 0)
         rc = message_add_numbers(body, &has_part, 1);
     if (rc < 0 || !has_part)
@@ -74,8 +109,9 @@ static int add_entries(const struct repl *repl, const struct serve_job *job, uin
     return rc < 0 ? rc : buffer_append(body, job->items.bytes, job->items.size);
 }
 
-static void answer(struct repl *repl, struct serve_job *job, enum fetch_outcome outcome,
-                   uint64_t last)
+/* Ends the job, and returns 0. An answer that there is no memory for is like one that was lost. */
+static int answer(struct repl *repl, struct serve_job *job, enum fetch_outcome outcome,
+                  uint64_t last)
 {
     struct buffer body = {0};
     const uint64_t head[] = {job->request.serial, repl->hard_state.term, outcome};
@@ -89,7 +125,8 @@ static void answer(struct repl *repl, struct serve_job *job, enum fetch_outcome 
         repl->traffic.served_bytes += body.size;
     }
     buffer_free(&body);
-    finish(job);
+    finish(repl, job);
+    return 0;
 }
 
 /* How a segment stands to the asker's base, and to what is committed. */
@@ -99,22 +136,16 @@ enum age {
     AGE_UNSETTLED
 };
 
-static const struct entry *first_uncommitted(const struct repl *repl)
-{
-    const struct entry *entry = entries_at(&repl->entries, repl->committed.index + 1);
-    return entry && entry->seq != 0 ? entry : NULL;
-}
-
 static int compare(struct repl *repl, const struct serve_job *job, struct key key,
                    struct key_range *range, enum age *age)
 {
-    const struct applied_state *applied = &repl->applied;
+    const struct applied_state *applied = &repl->log.applied;
     uint64_t seq;
     const int rc = ckpt_version_of(repl->ckpt, key, range, &seq);
     const struct gap *gap = &job->request.gap;
     if (rc < 0)
         return rc;
-    const struct entry *uncommitted = first_uncommitted(repl);
+    const struct entry *uncommitted = log_first_uncommitted(&repl->log);
     if (gap->base > 0 && applied->floor_index + excess_u64(seq, applied->floor_seq) <= gap->base)
         *age = AGE_SAME;
     else
@@ -171,15 +202,16 @@ static int build(struct repl *repl, struct serve_job *job)
     if (outcome < 0)
         return outcome;
     /* With no primary it may never be committed: the asker may be the voter that is missing. */
-    const bool looks_back = age == AGE_UNSETTLED && repl_status(repl).stalled;
+    const bool looks_back = age == AGE_UNSETTLED && member_is_stalled(repl);
     const struct entry *later =
-        age == AGE_UNSETTLED && !looks_back ? NULL : first_uncommitted(repl);
-    job->index = later ? repl->committed.index : repl->applied.last.index;
+        age == AGE_UNSETTLED && !looks_back ? NULL : log_first_uncommitted(&repl->log);
+    job->index = later ? repl->log.committed.index : repl->log.applied.last.index;
     part->same = age == AGE_SAME;
     part->next_id = repl->ckpt->wal->totals.next_id;
     part->objects = later ? later->objects : repl->ckpt->wal->totals.objects;
     if (looks_back)
-        return repl->host.copy_before(repl->host.context, later->seq, part->range, &job->items);
+        return past_read(repl->server->past, later->seq, job->request.around, &part->range,
+                         &job->items);
     uint32_t left = job->request.urgent ? 1 : CHANGED_SEGMENTS_MAX;
     if (part->same)
         left = SAME_SEGMENTS_MAX;
@@ -198,39 +230,46 @@ static int build(struct repl *repl, struct serve_job *job)
     return outcome;
 }
 
-static void pursue(struct repl *repl, struct serve_job *job)
+/* Returns 0 once it has answered, or -E_WAIT. */
+static int pursue(struct repl *repl, struct serve_job *job)
 {
     const uint64_t from = job->request.index;
-    const bool expired = repl->volume->now_ns >= job->until_ns;
-    if (!member_is_complete(repl) || expired) {
-        answer(repl, job, FETCH_REFUSED, 0);
+    const uint64_t committed = repl->log.committed.index;
+    if (!member_is_complete(repl) || repl->volume->now_ns >= job->until_ns)
+        return answer(repl, job, FETCH_REFUSED, 0);
+    if (from > committed || rollback_is_active(repl))
+        return member_wait(repl);
+    job->built = job->built && job->epoch == repl->log.epoch;
+    const uint64_t last = reach(repl, from, job->built ? job->index : committed);
+    if (from < committed && last == from && (!job->built || job->index > from))
+        return answer(repl, job, FETCH_FAST_FORWARD, 0);
+    if (job->built || !job->request.wants_part || last != committed)
+        return last <= committed && (job->built || last > from)
+                   ? answer(repl, job, FETCH_ENTRIES, last)
+                   : member_wait(repl);
+
+    const int rc = build(repl, job);
+    job->built = rc == 0;
+    job->epoch = repl->log.epoch;
+    wal_want(repl->ckpt->wal);
+    if (rc < 0)
+        return rc == -E_WAIT ? rc : answer(repl, job, FETCH_REFUSED, 0);
+    return pursue(repl, job);
+}
+
+static void attempt_job(struct repl *repl, struct serve_job *job)
+{
+    if (!job->address[0] || !attempt_begin(repl, &job->attempt) || pursue(repl, job) == 0)
         return;
-    }
-    if (from > repl->committed.index)
-        return;
-    const uint64_t last = reach(repl, from, job->built ? job->index : repl->committed.index);
-    if (from < repl->committed.index && last == from && (!job->built || job->index > from)) {
-        answer(repl, job, FETCH_FAST_FORWARD, 0);
-        return;
-    }
-    if (!job->built && job->request.wants_part && last == repl->committed.index) {
-        const int rc = build(repl, job);
-        if (rc < 0 && rc != -E_WAIT)
-            answer(repl, job, FETCH_REFUSED, 0);
-        job->built = rc == 0;
-        wal_want(repl->ckpt->wal);
-        if (rc == 0)
-            pursue(repl, job);
-    } else if (last <= repl->committed.index && (job->built || last > from)) {
-        answer(repl, job, FETCH_ENTRIES, last);
-    }
+    (void)wait_until(&repl->volume->waits, job->until_ns);
+    attempt_park(repl, &job->attempt);
 }
 
 void serve_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
 {
     struct serve_job *job = NULL;
-    for (size_t i = 0; i < ARRAY_COUNT(repl->jobs); i++) {
-        struct serve_job *slot = &repl->jobs[i];
+    for (size_t i = 0; i < ARRAY_COUNT(repl->server->jobs); i++) {
+        struct serve_job *slot = &repl->server->jobs[i];
         if (strcmp(slot->address, envelope->address) == 0 || (!job && !slot->address[0]))
             job = slot;
     }
@@ -238,25 +277,40 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
     if (!job || !fetch_request_decode(in, &request) ||
         repl->net->backlog(repl->net, envelope->address) > ENTRIES_BYTES_MAX)
         return;
-    /* After a restart with no primary, this is the only way to learn it. */
-    const struct entry *entry = entries_at(&repl->entries, request.committed_index);
-    if (entry && entry->term == request.committed_term)
-        repl->commit_index = max_u64(repl->commit_index, request.committed_index);
-    finish(job);
+    /* After a restart with no primary, only the asker can tell that its entry is committed. */
+    const struct entry *entry = entries_at(&repl->log.entries, request.committed_index);
+    if (entry && entry->term == request.committed_term && !rollback_is_active(repl))
+        log_learn_commit(&repl->log, request.committed_index);
+    finish(repl, job);
     *job = (struct serve_job){.id = envelope->from,
                               .request = request,
                               .until_ns = repl->volume->now_ns + MEMBER_FETCH_NS};
     memcpy(job->address, envelope->address, sizeof(job->address));
-    pursue(repl, job);
+    attempt_job(repl, job);
 }
 
 void serve_step(struct repl *repl)
 {
-    if (repl->served_wakeups == repl->volume->waits.events)
-        return;
-    repl->served_wakeups = repl->volume->waits.events;
-    for (size_t i = 0; !repl->dead && i < ARRAY_COUNT(repl->jobs); i++) {
-        if (repl->jobs[i].address[0])
-            pursue(repl, &repl->jobs[i]);
+    for (size_t i = 0; i < ARRAY_COUNT(repl->server->jobs); i++)
+        attempt_job(repl, &repl->server->jobs[i]);
+}
+
+bool serve_is_busy(const struct repl *repl)
+{
+    for (size_t i = 0; i < ARRAY_COUNT(repl->server->jobs); i++) {
+        if (repl->server->jobs[i].address[0])
+            return true;
+    }
+    return false;
+}
+
+void serve_check(const struct repl *repl)
+{
+    for (size_t i = 0; i < ARRAY_COUNT(repl->server->jobs); i++) {
+        const struct serve_job *job = &repl->server->jobs[i];
+        assert(job->attempt.is_listed == (job->address[0] != '\0'));
+        assert(job->address[0] || job->items.capacity == 0);
+        assert(!job->address[0] || !job->built || job->epoch != repl->log.epoch ||
+               job->index <= repl->log.applied.last.index);
     }
 }

@@ -1,69 +1,80 @@
-/* Raft's clock. Its safety does not depend on time, so the clock is bent to avoid needless
- * elections and to hurry needed ones:
- *
- * - Time in which this member did not run is not counted: it could not have heard anyone.
- * - It runs slow while the cluster is busy with a very large commit.
- * - It runs fast from when the primary's connection closes until there is a primary again.
- */
-#include "repl/member.h"
+#include "repl/consensus/clock.h"
 
 enum {
     SLOW_MS_MAX = 600000,
     FAST_FACTOR = 20
 };
 
-#define TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
 #define HURRY_NS (2 * NS_PER_S)
-#define STALL_NS (2 * TICK_NS)
+#define STALL_NS (2 * MEMBER_TICK_NS)
 
-static bool is_fast(const struct repl *repl)
+void clock_init(struct raft_clock *clock, uint64_t now_ns)
 {
-    return repl->clock.read_ns < repl->clock.fast_until_ns;
+    *clock = (struct raft_clock){.read_ns = now_ns};
 }
 
-static bool is_slow(const struct repl *repl)
+static bool is_fast(const struct raft_clock *clock)
 {
-    return repl->clock.read_ns < repl->clock.slow_until_ns;
+    return clock->read_ns < clock->fast_until_ns;
 }
 
-uint64_t clock_now(struct repl *repl)
+static bool is_slow(const struct raft_clock *clock)
 {
-    struct raft_clock *clock = &repl->clock;
-    const uint64_t passed = min_u64(excess_u64(repl->volume->now_ns, clock->read_ns), STALL_NS);
-    if (is_fast(repl))
+    return clock->read_ns < clock->slow_until_ns;
+}
+
+uint64_t clock_now(struct raft_clock *clock, uint64_t now_ns)
+{
+    const uint64_t passed = min_u64(excess_u64(now_ns, clock->read_ns), STALL_NS);
+    if (is_fast(clock))
         clock->ns += passed * FAST_FACTOR;
     else
-        clock->ns += is_slow(repl) ? passed / clock->slow_factor : passed;
-    clock->read_ns = repl->volume->now_ns;
+        clock->ns += is_slow(clock) ? passed / clock->slow_factor : passed;
+    clock->read_ns = now_ns;
     return clock->ns / NS_PER_MS;
 }
 
-void clock_slow(struct repl *repl, uint64_t ms)
+void clock_slow(struct raft_clock *clock, uint64_t now_ns, uint64_t ms)
 {
-    clock_now(repl);
+    clock_now(clock, now_ns);
     ms = min_u64(ms, SLOW_MS_MAX);
-    repl->clock.slow_factor = 1 + ms / MEMBER_ELECTION_MS;
-    repl->clock.slow_until_ns = repl->volume->now_ns + ms * NS_PER_MS;
+    clock->slow_factor = 1 + ms / MEMBER_ELECTION_MS;
+    clock->slow_until_ns = now_ns + ms * NS_PER_MS;
 }
 
 /* A connection also closes because a member was too busy to read it. A primary that is alive will
  * then say again that it is busy. */
-void clock_hurry(struct repl *repl)
+void clock_hurry(struct raft_clock *clock, uint64_t now_ns)
 {
-    struct raft_clock *clock = &repl->clock;
-    clock_now(repl);
-    if (is_slow(repl))
+    clock_now(clock, now_ns);
+    if (is_slow(clock))
         clock->slow_until_ns = min_u64(clock->slow_until_ns, clock->read_ns + MEMBER_TIMEOUT_NS);
     else
         clock->fast_until_ns = clock->read_ns + HURRY_NS;
 }
 
-uint64_t clock_deadline(const struct repl *repl, uint64_t ms)
+uint64_t clock_deadline(const struct raft_clock *clock, uint64_t ms)
 {
-    uint64_t left = excess_u64(ms * NS_PER_MS, repl->clock.ns);
-    if (is_fast(repl))
+    uint64_t left = excess_u64(ms * NS_PER_MS, clock->ns);
+    if (is_fast(clock))
         left = div_round_up(left, FAST_FACTOR);
-    else if (is_slow(repl))
-        left *= repl->clock.slow_factor;
-    return repl->clock.read_ns + min_u64(max_u64(left, NS_PER_MS / 10), TICK_NS);
+    else if (is_slow(clock))
+        left *= clock->slow_factor;
+    return clock->read_ns + min_u64(max_u64(left, NS_PER_MS / 10), MEMBER_TICK_NS);
+}
+
+void clock_steady(struct raft_clock *clock)
+{
+    clock->fast_until_ns = clock->slow_until_ns = 0;
+}
+
+void clock_hear_leader(struct raft_clock *clock, uint64_t now_ns)
+{
+    clock->heard_ms = clock_now(clock, now_ns);
+    clock->fast_until_ns = 0;
+}
+
+bool clock_has_leader(const struct raft_clock *clock)
+{
+    return clock->ns / NS_PER_MS < clock->heard_ms + MEMBER_ELECTION_MS;
 }

@@ -1,9 +1,13 @@
-/* Driving libraft through raft_step, which does no I/O of its own.
- *
- * Whenever entries must go, libraft is closed and later started afresh from what is left, just as
- * after a crash. So there is one way into Raft, and it is the one that the tests crash through.
- */
+#include "repl/consensus/consensus.h"
+
+#include "repl/consensus/ownership.h"
+#include "repl/consensus/screen.h"
 #include "repl/consensus/wire.h"
+#include "repl/log/numbers.h"
+#include "repl/log/replay.h"
+#include "repl/log/rollback.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -18,6 +22,27 @@ enum {
 
 #define TELL_DELAY_NS NS_PER_MS
 
+struct consensus {
+    bool raft_copies; /* see ownership.h */
+    bool was_leader;
+    bool must_skip;    /* it has become the primary, and has yet to make its first entries */
+    uint64_t led_from; /* the first index of its own term as primary */
+    uint64_t persisted;
+    uint64_t snapshot_index;
+    uint64_t told_index; /* the commit index that the others were last sent */
+    uint64_t told_ns;
+};
+
+struct consensus *consensus_new(void)
+{
+    struct consensus *consensus = calloc(1, sizeof(*consensus));
+    if (consensus && ownership_probe(&consensus->raft_copies) < 0) {
+        free(consensus);
+        return NULL;
+    }
+    return consensus;
+}
+
 static int take_entries(struct repl *repl, const struct raft_update *update)
 {
     int rc = 0;
@@ -27,51 +52,47 @@ static int take_entries(struct repl *repl, const struct raft_update *update)
         const size_t size = entry.kind == ENTRY_BARRIER ? 0 : given->buf.len;
         rc = buffer_append(&entry.data, given->buf.base, size);
         if (rc == 0)
-            rc = entries_append(&repl->entries, &entry);
-        if (rc == 0)
-            repl->unapplied_bytes += size;
+            rc = log_append(&repl->log, &entry);
     }
     return rc;
 }
 
-static void save_hard_state(struct repl *repl)
+static void save_vote(struct repl *repl, uint64_t term, uint64_t vote)
 {
-    const struct raft *raft = &repl->raft;
-    if (repl->hard_state.term == raft_current_term(raft) &&
-        repl->hard_state.vote == raft_voted_for(raft))
+    assert(term >= repl->hard_state.term);
+    if (term == repl->hard_state.term && vote == repl->hard_state.vote)
         return;
-    repl->hard_state.term = raft_current_term(raft);
-    repl->hard_state.vote = raft_voted_for(raft);
-    repl->hard_state_changed = true;
+    struct hard_state *hard_state = outbox_change_hard_state(repl);
+    hard_state->term = term;
+    hard_state->vote = vote;
 }
 
-/* The floor is durable before any entry goes: this member may have helped to commit them. */
+/* The member may have helped to commit the entries that it now drops. The floor keeps it out of
+ * elections until it has them again, and a rollback waits for the floor to be durable. */
 static void fall_behind(struct repl *repl, const struct raft_message *behind)
 {
-    repl->hard_state.floor = behind->install_snapshot.last_index;
-    repl->hard_state.floor_term = behind->install_snapshot.last_term;
+    struct hard_state *hard_state = outbox_change_hard_state(repl);
+    hard_state->floor = behind->install_snapshot.last_index;
+    hard_state->floor_term = behind->install_snapshot.last_term;
     /* Every member of its own configuration may since have been replaced. */
-    strncpy(repl->hard_state.peer, behind->server_address, sizeof(repl->hard_state.peer) - 1);
-    repl->hard_state_changed = true;
-    outbox_sync(repl);
-    rollback_truncate(repl, repl->commit_index + 1);
+    strncpy(hard_state->peer, behind->server_address, sizeof(hard_state->peer) - 1);
+    rollback_truncate(repl, repl->log.commit_index + 1);
 }
 
 /* Its own uncommitted entries can go at once: nobody else was ever told that it has them. */
 static void follow_role(struct repl *repl)
 {
     const bool leads = member_leads(repl);
-    if (leads == repl->was_leader)
+    if (leads == repl->consensus->was_leader)
         return;
-    repl->was_leader = repl->must_skip = leads;
-    repl->hand_over_to = 0;
+    repl->consensus->was_leader = repl->consensus->must_skip = leads;
     volume_report(repl->volume, leads ? "this member is now the primary"
                                       : "this member is no longer the primary");
     waits_wake_all(&repl->volume->waits);
-    const uint64_t first = max_u64(repl->commit_index + 1, repl->led_from);
+    const uint64_t first = max_u64(repl->log.commit_index + 1, repl->consensus->led_from);
     if (leads)
-        repl->clock.fast_until_ns = repl->clock.slow_until_ns = 0;
-    else if (first < entries_end(&repl->entries))
+        clock_steady(&repl->clock);
+    else if (first < entries_end(&repl->log.entries))
         rollback_truncate(repl, first);
 }
 
@@ -79,10 +100,10 @@ static void handle(struct repl *repl, const struct raft_event *event,
                    const struct raft_update *update)
 {
     const bool has_entries = (update->flags & RAFT_UPDATE_ENTRIES) && event->type != RAFT_SUBMIT;
-    const uint64_t end = entries_end(&repl->entries);
-    save_hard_state(repl);
-    if (member_leads(repl) && !repl->was_leader)
-        repl->led_from = end;
+    const uint64_t end = entries_end(&repl->log.entries);
+    save_vote(repl, raft_current_term(&repl->raft), raft_voted_for(&repl->raft));
+    if (member_leads(repl) && !repl->consensus->was_leader)
+        repl->consensus->led_from = end;
     if (update->flags & RAFT_UPDATE_SNAPSHOT) {
         fall_behind(repl, event->receive.message);
         return;
@@ -95,7 +116,7 @@ static void handle(struct repl *repl, const struct raft_event *event,
         rollback_truncate(repl, conflicts ? update->entries.index : end);
         return;
     }
-    repl->commit_index = max_u64(repl->commit_index, raft_commit_index(&repl->raft));
+    log_learn_commit(&repl->log, raft_commit_index(&repl->raft));
     follow_role(repl); /* first: an answer must not speak for entries that this rolls back */
     if (!repl->in_raft || !(update->flags & RAFT_UPDATE_MESSAGES))
         return;
@@ -103,16 +124,22 @@ static void handle(struct repl *repl, const struct raft_event *event,
         wire_send(repl, &update->messages.batch[i]);
 }
 
-bool consensus_tell(struct repl *repl, struct raft_event *event)
+/* Gives Raft an event. False if it was refused, or the member has left Raft. A configuration in the
+ * event is taken over, and so are the entries of RAFT_START. */
+static bool tell(struct repl *repl, struct raft_event *event)
 {
     struct raft_update update;
-    event->time = clock_now(repl);
+    event->time = member_clock_ms(repl);
+    assert(repl->in_raft);
+    const uint64_t transferee = raft_transferee(&repl->raft);
     const int rc = raft_step(&repl->raft, event, &update);
+    if (transferee != 0 && raft_transferee(&repl->raft) == 0)
+        member_wake(repl);
     if (rc == 0)
         handle(repl, event, &update);
     else if (event->type != RAFT_TRANSFER)
         member_fail(repl, rc == RAFT_NOMEM ? -ENOMEM : -EPROTO, "replication");
-    ownership_release(repl->raft_copies, event, &update, rc);
+    ownership_release(repl->consensus->raft_copies, event, &update, rc);
     return rc == 0 && repl->in_raft;
 }
 
@@ -122,7 +149,7 @@ static struct raft_entry *list_entries(const struct repl *repl, uint64_t first, 
     struct raft_entry *list = raft_calloc(count, sizeof(*list));
     void *batch = list ? raft_malloc(1) : NULL;
     for (uint32_t i = 0; batch && i < count; i++) {
-        const struct entry *entry = entries_at(&repl->entries, first + i);
+        const struct entry *entry = entries_at(&repl->log.entries, first + i);
         list[i] = (struct raft_entry){entry->term,
                                       (enum raft_entry_type)entry->kind,
                                       {entry->data.bytes, entry->data.size},
@@ -145,29 +172,28 @@ static void free_list(struct raft_entry *list)
 static int raise_term(struct repl *repl)
 {
     struct raft_configuration members;
-    const int rc = config_open(&repl->applied.last.config, &members);
+    const int rc = config_open(&repl->log.applied.last.config, &members);
     const struct raft_server *self = config_find(&members, repl->hard_state.id);
     const bool alone = self && self->role == RAFT_VOTER && config_voters(&members) == 1;
-    const uint64_t term = max_u64(repl->hard_state.term, repl->applied.last.term) + alone;
+    const uint64_t term = max_u64(repl->hard_state.term, repl->log.applied.last.term) + alone;
     raft_configuration_close(&members);
-    if (term != repl->hard_state.term) {
-        repl->hard_state.term = term;
-        repl->hard_state.vote = alone ? repl->hard_state.id : 0;
-        repl->hard_state_changed = true;
-    }
+    if (term != repl->hard_state.term)
+        save_vote(repl, term, alone ? repl->hard_state.id : 0);
     return rc;
 }
 
 void consensus_start(struct repl *repl)
 {
-    const uint32_t count = (uint32_t)(entries_end(&repl->entries) - repl->entries.first);
-    struct raft_snapshot_metadata snapshot = {.index = repl->committed.index,
-                                              .term = repl->committed.term,
-                                              .configuration_index = repl->committed.config.index};
-    struct raft_entry *list = count > 0 ? list_entries(repl, repl->entries.first, count) : NULL;
+    assert(!repl->in_raft && member_is_complete(repl) && !rollback_is_active(repl));
+    const uint32_t count = (uint32_t)(entries_end(&repl->log.entries) - repl->log.entries.first);
+    struct raft_snapshot_metadata snapshot = {.index = repl->log.committed.index,
+                                              .term = repl->log.committed.term,
+                                              .configuration_index =
+                                                  repl->log.committed.config.index};
+    struct raft_entry *list = count > 0 ? list_entries(repl, repl->log.entries.first, count) : NULL;
     memset(&repl->raft, 0, sizeof(repl->raft));
     if ((count > 0 && !list) || raise_term(repl) < 0 ||
-        config_open(&repl->committed.config, &snapshot.configuration) < 0 ||
+        config_open(&repl->log.committed.config, &snapshot.configuration) < 0 ||
         raft_init(&repl->raft, NULL, NULL, repl->hard_state.id, repl->hard_state.address) != 0) {
         raft_configuration_close(&snapshot.configuration);
         free_list(list);
@@ -181,43 +207,37 @@ void consensus_start(struct repl *repl)
     raft_set_install_snapshot_timeout(&repl->raft, MEMBER_ELECTION_MS);
     raft_set_max_inflight_entries(&repl->raft, IN_FLIGHT_ENTRIES_MAX);
     repl->in_raft = true;
-    repl->snapshot_index = repl->committed.index;
-    repl->persisted = repl->applied.last.index;
+    repl->consensus->was_leader = repl->consensus->must_skip = false;
+    member_wake(repl);
+    repl->consensus->snapshot_index = repl->log.committed.index;
+    repl->consensus->persisted = repl->log.applied.last.index;
 
     struct raft_event event = {.type = RAFT_START};
     event.start.term = repl->hard_state.term;
     event.start.voted_for = repl->hard_state.vote;
     event.start.metadata = &snapshot;
-    event.start.start_index = repl->entries.first;
+    event.start.start_index = repl->log.entries.first;
     event.start.entries = list;
     event.start.n_entries = count;
-    consensus_tell(repl, &event);
-}
-
-void consensus_stop(struct repl *repl)
-{
-    if (repl->in_raft)
-        raft_close(&repl->raft, NULL);
-    repl->in_raft = repl->was_leader = false;
-    repl->hand_over_to = 0;
+    tell(repl, &event);
 }
 
 void consensus_submit(struct repl *repl)
 {
-    if (member_leads(repl) && repl->must_skip && numbers_skip(repl) < 0)
+    if (member_leads(repl) && repl->consensus->must_skip && numbers_skip(repl) < 0)
         member_fail(repl, -ENOMEM, "replication");
-    repl->must_skip = false;
+    repl->consensus->must_skip = false;
     if (!member_leads(repl))
         return;
     const uint64_t first = raft_last_index(&repl->raft) + 1;
     struct raft_event event = {.type = RAFT_SUBMIT};
-    event.submit.n = (uint32_t)(entries_end(&repl->entries) - first);
+    event.submit.n = (uint32_t)(entries_end(&repl->log.entries) - first);
     if (event.submit.n == 0)
         return;
     event.submit.entries = list_entries(repl, first, event.submit.n);
-    repl->told_index = repl->commit_index;
+    repl->consensus->told_index = repl->log.commit_index;
     if (event.submit.entries)
-        consensus_tell(repl, &event);
+        tell(repl, &event);
     else
         member_fail(repl, -ENOMEM, "replication");
     free_list(event.submit.entries);
@@ -237,8 +257,8 @@ static void tell_message(struct repl *repl, struct raft_message *message)
     }
     if (self)
         self->role = RAFT_VOTER;
-    const bool goes_on = consensus_tell(
-        repl, &(struct raft_event){.type = RAFT_RECEIVE, .receive.message = message});
+    const bool goes_on =
+        tell(repl, &(struct raft_event){.type = RAFT_RECEIVE, .receive.message = message});
     if (self && goes_on)
         self->role = RAFT_STANDBY;
 }
@@ -263,26 +283,17 @@ void consensus_receive(struct repl *repl, const struct envelope *envelope, struc
     free(list);
 }
 
-const struct raft_server *consensus_leader(const struct repl *repl)
-{
-    if (member_leads(repl))
-        return config_find(&repl->raft.configuration, repl->hard_state.id);
-    return member_follows(repl)
-               ? config_find(&repl->raft.configuration, repl->raft.follower_state.current_leader.id)
-               : NULL;
-}
-
 static void report_durable(struct repl *repl)
 {
-    uint64_t index = max_u64(repl->persisted, repl->entries.first - 1);
-    for (const struct entry *next; (next = entries_at(&repl->entries, index + 1)) &&
+    uint64_t index = max_u64(repl->consensus->persisted, repl->log.entries.first - 1);
+    for (const struct entry *next; (next = entries_at(&repl->log.entries, index + 1)) &&
                                    next->seq != 0 && next->seq <= repl->ckpt->wal->durable_seq;)
         index++;
-    if (index == repl->persisted)
+    if (index == repl->consensus->persisted)
         return;
-    repl->persisted = index;
-    consensus_tell(repl, &(struct raft_event){.type = RAFT_PERSISTED_ENTRIES,
-                                              .persisted_entries.index = index});
+    repl->consensus->persisted = index;
+    tell(repl,
+         &(struct raft_event){.type = RAFT_PERSISTED_ENTRIES, .persisted_entries.index = index});
 }
 
 /* Replicas learn what is committed with the next entry. If none comes soon, they are sent an empty
@@ -290,19 +301,19 @@ static void report_durable(struct repl *repl)
 static uint64_t tell_commit(struct repl *repl)
 {
     const uint64_t now = repl->volume->now_ns;
-    if (!member_leads(repl) || repl->told_index >= repl->commit_index) {
-        repl->told_ns = now + TELL_DELAY_NS;
+    if (!member_leads(repl) || repl->consensus->told_index >= repl->log.commit_index) {
+        repl->consensus->told_ns = now + TELL_DELAY_NS;
         return UINT64_MAX;
     }
-    if (now < repl->told_ns)
-        return repl->told_ns;
-    uint64_t told = repl->commit_index;
+    if (now < repl->consensus->told_ns)
+        return repl->consensus->told_ns;
+    uint64_t told = repl->log.commit_index;
     for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
         const struct raft_server *server = &repl->raft.configuration.servers[i];
         raft_index match = 0;
         raft_match_index(&repl->raft, server->id, &match);
-        const struct entry *entry = entries_at(&repl->entries, match);
-        if (server->id == repl->hard_state.id || !entry || match <= repl->told_index)
+        const struct entry *entry = entries_at(&repl->log.entries, match);
+        if (server->id == repl->hard_state.id || !entry || match <= repl->consensus->told_index)
             continue;
         wire_send(repl, &(struct raft_message){.type = RAFT_APPEND_ENTRIES,
                                                .server_id = server->id,
@@ -310,7 +321,7 @@ static uint64_t tell_commit(struct repl *repl)
                                                .append_entries = {0, repl->hard_state.term, match,
                                                                   entry->term, told, 0, 0}});
     }
-    repl->told_index = told;
+    repl->consensus->told_index = told;
     return UINT64_MAX;
 }
 
@@ -319,9 +330,93 @@ uint64_t consensus_step(struct repl *repl)
     consensus_submit(repl);
     if (repl->in_raft)
         report_durable(repl);
-    if (repl->in_raft && clock_now(repl) >= raft_timeout(&repl->raft))
-        consensus_tell(repl, &(struct raft_event){.type = RAFT_TIMEOUT});
+    if (repl->in_raft && member_clock_ms(repl) >= raft_timeout(&repl->raft))
+        tell(repl, &(struct raft_event){.type = RAFT_TIMEOUT});
     if (!repl->in_raft)
         return repl->volume->now_ns;
-    return min_u64(tell_commit(repl), clock_deadline(repl, raft_timeout(&repl->raft)));
+    return min_u64(tell_commit(repl), clock_deadline(&repl->clock, raft_timeout(&repl->raft)));
+}
+
+bool consensus_takes_entries(const struct repl *repl)
+{
+    assert(member_leads(repl));
+    return !repl->consensus->must_skip && raft_transferee(&repl->raft) == 0;
+}
+
+void consensus_transfer(struct repl *repl, uint64_t id)
+{
+    assert(member_leads(repl) && log_is_idle(&repl->log));
+    tell(repl, &(struct raft_event){.type = RAFT_TRANSFER, .transfer.server_id = id});
+}
+
+void consensus_config_committed(struct repl *repl)
+{
+    const struct log_point *committed = &repl->log.committed;
+    assert(committed->config.index == committed->index);
+    struct raft_event event = {.type = RAFT_CONFIGURATION, .configuration.index = committed->index};
+    const int rc = config_open(&committed->config, &event.configuration.conf);
+    if (rc < 0)
+        member_fail(repl, rc, "reading the cluster's members");
+    else
+        tell(repl, &event);
+}
+
+/* An entry that cannot be sent goes as soon as it may, so that whoever lacks it is told to fetch.
+ */
+static uint64_t first_to_keep(const struct repl *repl)
+{
+    const struct raft_log *log = &repl->log;
+    const uint64_t budget = replay_budget(repl->ckpt);
+    uint64_t first = log->entries.first;
+    if (log->entries.memory <= budget + log->uncommitted_bytes + log->unapplied_bytes &&
+        log->lost_index < first)
+        return first;
+    /* The others can commit an entry before it is durable here, and libraft needs it till then. */
+    const uint64_t last = min_u64(log->committed.index, repl->consensus->persisted);
+    for (uint64_t memory = log->entries.memory;
+         (memory > budget / 8 * 7 || first <= log->lost_index) && first <= last;)
+        memory -= entry_memory(entries_at(&log->entries, first++));
+    return first;
+}
+
+/* The store itself is Raft's snapshot, so one is taken just by saying so. */
+void consensus_compact(struct repl *repl)
+{
+    const struct log_point *committed = &repl->log.committed;
+    if (!repl->in_raft || committed->index <= repl->consensus->snapshot_index)
+        return;
+    const uint64_t first = first_to_keep(repl);
+    struct raft_event event = {.type = RAFT_SNAPSHOT};
+    event.snapshot.trailing = (uint32_t)(committed->index + 1 - first);
+    event.snapshot.metadata = (struct raft_snapshot_metadata){
+        .index = committed->index,
+        .term = committed->term,
+        .configuration_index = committed->config.index,
+    };
+    if (first == repl->log.entries.first ||
+        config_open(&committed->config, &event.snapshot.metadata.configuration) < 0)
+        return;
+    repl->consensus->snapshot_index = committed->index;
+    if (tell(repl, &event))
+        entries_drop_before(&repl->log.entries, first);
+}
+
+void consensus_check(const struct repl *repl)
+{
+    const struct consensus *consensus = repl->consensus;
+    const struct raft_log *log = &repl->log;
+    if (!repl->in_raft)
+        return;
+    assert(raft_current_term(&repl->raft) == repl->hard_state.term);
+    assert(raft_voted_for(&repl->raft) == repl->hard_state.vote);
+    assert(log->applied.last.term <= repl->hard_state.term);
+    assert(consensus->was_leader == member_leads(repl));
+    assert(consensus->snapshot_index <= log->committed.index);
+    const struct entry *persisted = entries_at(&log->entries, consensus->persisted);
+    assert(consensus->persisted <= log->applied.last.index);
+    assert(!persisted || persisted->seq <= repl->ckpt->wal->durable_seq);
+    /* Only a primary has entries that libraft has yet to hear of. */
+    const uint64_t last = entries_end(&log->entries) - 1;
+    const uint64_t submitted = raft_last_index((struct raft *)&repl->raft); /* which only reads */
+    assert(submitted == last || (submitted < last && member_leads(repl)));
 }

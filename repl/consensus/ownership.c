@@ -1,12 +1,4 @@
-/* Who frees what passes through raft_step. That changed after libraft 0.22.1, with no new version
- * number or soname, so the library that is loaded is asked.
- *
- *                                         0.22.1               later
- *   a configuration in an event           libraft's            copied; still the caller's
- *   the array of an update's entries      part of the event's  a copy, for the caller to free
- *   an event's entries, after an error    freed                still the caller's
- */
-#include "repl/member.h"
+#include "repl/consensus/ownership.h"
 
 #include <errno.h>
 

@@ -1,21 +1,22 @@
-/* What libraft takes for granted about the messages that it is given. Each rule here stands for an
- * assertion that it would fail, memory that it would read unset, or a state that it would never
- * leave, on a network that delays and reorders. */
+#include "repl/consensus/screen.h"
+
 #include "repl/consensus/wire.h"
+#include "repl/log/replay.h"
+#include "repl/state.h"
 
 /* Committed entries match the primary's, though libraft has forgotten them and would refuse what
  * follows. And a member that cannot keep up takes no more than it has memory for. */
 static void trim_append(const struct repl *repl, struct raft_append_entries *append)
 {
-    if (append->prev_log_index < repl->committed.index) {
-        const uint32_t known =
-            (uint32_t)min_u64(repl->committed.index - append->prev_log_index, append->n_entries);
+    if (append->prev_log_index < repl->log.committed.index) {
+        const uint32_t known = (uint32_t)min_u64(repl->log.committed.index - append->prev_log_index,
+                                                 append->n_entries);
         append->n_entries -= known;
         append->entries = append->n_entries > 0 ? append->entries + known : NULL;
-        append->prev_log_index = repl->committed.index;
-        append->prev_log_term = repl->committed.term;
+        append->prev_log_index = repl->log.committed.index;
+        append->prev_log_term = repl->log.committed.term;
     }
-    if (repl->unapplied_bytes > replay_budget(repl))
+    if (repl->log.unapplied_bytes > replay_budget(repl->ckpt))
         append->n_entries = 0;
 }
 
@@ -31,8 +32,7 @@ static bool is_from_primary(struct repl *repl, const struct raft_message *messag
                                          .append_entries_result.term = repl->hard_state.term});
         return false;
     }
-    repl->heard_ms = clock_now(repl);
-    repl->clock.fast_until_ns = 0;
+    clock_hear_leader(&repl->clock, repl->volume->now_ns);
     return term > repl->hard_state.term || !member_leads(repl);
 }
 
@@ -59,8 +59,8 @@ bool screen_message(struct repl *repl, struct raft_message *message)
         if (message->append_entries_result.rejected == 0)
             wire_record_ack(repl, message->server_id);
         return is_news(repl, message->server_id, &message->append_entries_result);
-    case RAFT_REQUEST_VOTE: /* libraft stays loyal until it stands itself, which some never do */
-        clock_now(repl);
+    case RAFT_REQUEST_VOTE: /* libraft refuses votes until it stands, which some never do */
+        member_clock_ms(repl);
         message->request_vote.disrupt_leader |= !member_leads(repl) && !member_follows(repl);
         return true;
     case RAFT_REQUEST_VOTE_RESULT: /* libraft reads a candidate's state before it asks */

@@ -1,5 +1,9 @@
 #include "repl/consensus/wire.h"
 
+#include "repl/consensus/busy.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
+
 #include <stdlib.h>
 
 /* The versions of libraft's structures that have the fields filled in here. */
@@ -12,6 +16,30 @@ enum {
 #define APPEND_BYTES MIB /* a message takes no further entry once it has this many */
 #define BACKLOG_BYTES_MAX (16 * MIB)
 
+/* A large entry on its way to a member, who says nothing until it has all arrived. */
+struct large_send {
+    char address[NET_ADDRESS_BYTES];
+    uint64_t index;
+    uint64_t term;
+    uint64_t until_ns; /* when it counts as lost */
+};
+
+/* A member that has lately accepted an APPEND. */
+struct ack {
+    uint64_t id;
+    uint64_t until_ms; /* by Raft's clock */
+};
+
+struct wire {
+    struct ack acks[REPL_MEMBERS_MAX];
+    struct large_send large_sends[REPL_MEMBERS_MAX]; /* in the configuration's order */
+};
+
+struct wire *wire_new(void)
+{
+    return calloc(1, sizeof(struct wire));
+}
+
 /* libraft sends everything again after one heartbeat's silence. For a large entry that would keep
  * the connection, and the member, too busy ever to answer. */
 static bool may_send(struct repl *repl, const struct raft_message *message, uint64_t index,
@@ -21,7 +49,8 @@ static bool may_send(struct repl *repl, const struct raft_message *message, uint
     const struct raft_server *server = config_find(members, message->server_id);
     if (entry->data.size < APPEND_BYTES || !server)
         return true;
-    struct large_send *send = &repl->large_sends[(server - members->servers) % REPL_MEMBERS_MAX];
+    struct large_send *send =
+        &repl->wire->large_sends[(server - members->servers) % REPL_MEMBERS_MAX];
     const uint64_t now = repl->volume->now_ns;
     if (now < send->until_ns && index <= send->index && send->term == repl->hard_state.term &&
         strcmp(send->address, server->address) == 0)
@@ -38,11 +67,11 @@ void wire_lost(struct repl *repl, const char *address)
 {
     for (uint32_t i = 0; i < REPL_MEMBERS_MAX; i++) {
         const struct raft_server *server =
-            repl->in_raft ? config_find(&repl->raft.configuration, repl->acks[i].id) : NULL;
+            repl->in_raft ? config_find(&repl->raft.configuration, repl->wire->acks[i].id) : NULL;
         if (server && strcmp(server->address, address) == 0)
-            repl->acks[i].until_ms = 0;
-        if (strcmp(repl->large_sends[i].address, address) == 0)
-            repl->large_sends[i].until_ns = 0;
+            repl->wire->acks[i].until_ms = 0;
+        if (strcmp(repl->wire->large_sends[i].address, address) == 0)
+            repl->wire->large_sends[i].until_ns = 0;
     }
 }
 
@@ -53,7 +82,7 @@ static uint64_t count_for_message(struct repl *repl, const struct raft_message *
 {
     uint64_t count = 0;
     for (uint64_t bytes = 0; count < left && bytes < APPEND_BYTES; count++) {
-        const struct entry *entry = entries_at(&repl->entries, index + count);
+        const struct entry *entry = entries_at(&repl->log.entries, index + count);
         if (!entry || entry->lost || (count > 0 && entry->kind == ENTRY_CONFIG) ||
             !may_send(repl, message, index + count, entry))
             break;
@@ -65,23 +94,23 @@ static uint64_t count_for_message(struct repl *repl, const struct raft_message *
 /* The member's record, or else the one that has gone longest unused. */
 static struct ack *ack_of(struct repl *repl, uint64_t id)
 {
-    struct ack *found = repl->acks;
+    struct ack *found = repl->wire->acks;
     for (uint32_t i = 1; i < REPL_MEMBERS_MAX && found->id != id; i++) {
-        if (repl->acks[i].id == id || repl->acks[i].until_ms < found->until_ms)
-            found = &repl->acks[i];
+        if (repl->wire->acks[i].id == id || repl->wire->acks[i].until_ms < found->until_ms)
+            found = &repl->wire->acks[i];
     }
     return found;
 }
 
 void wire_record_ack(struct repl *repl, uint64_t id)
 {
-    *ack_of(repl, id) = (struct ack){id, clock_now(repl) + MEMBER_ELECTION_MS};
+    *ack_of(repl, id) = (struct ack){id, member_clock_ms(repl) + MEMBER_ELECTION_MS};
 }
 
 bool wire_has_recent_ack(struct repl *repl, uint64_t id)
 {
     const struct ack *ack = ack_of(repl, id);
-    return ack->id == id && clock_now(repl) < ack->until_ms;
+    return ack->id == id && member_clock_ms(repl) < ack->until_ms;
 }
 
 /* What is left out, for a slow member's sake, is like a lost message: Raft sends it again. */
@@ -100,7 +129,7 @@ static void send_append(struct repl *repl, const struct raft_message *message)
         body.size = 0;
         int rc = message_add_numbers(&body, head, ARRAY_COUNT(head));
         for (uint64_t i = 0; rc == 0 && i < count; i++) {
-            const struct entry *entry = entries_at(&repl->entries, ++index);
+            const struct entry *entry = entries_at(&repl->log.entries, ++index);
             term = entry->term;
             rc = message_add_entry(&body, entry);
         }

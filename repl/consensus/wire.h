@@ -2,7 +2,14 @@
 #ifndef REPL_CONSENSUS_WIRE_H
 #define REPL_CONSENSUS_WIRE_H
 
-#include "repl/member.h"
+#include "repl/transport/message.h"
+
+#include <raft.h>
+
+struct repl;
+struct wire;
+
+struct wire *wire_new(void);
 
 /* libraft leaves it to the sender to find an APPEND's entries. */
 void wire_send(struct repl *repl, const struct raft_message *message);

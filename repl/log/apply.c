@@ -1,9 +1,14 @@
-/* An entry's life after Raft has it: applied, committed, and at last let go. */
-#include "repl/member.h"
+#include "repl/log/apply.h"
 
 #include "changeset/codec.h"
+#include "repl/catchup/repair.h"
+#include "repl/consensus/consensus.h"
+#include "repl/log/numbers.h"
+#include "repl/membership/membership.h"
+#include "repl/state.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 enum {
     ENTRIES_PER_STEP = 256,
@@ -11,124 +16,93 @@ enum {
 };
 
 #define WINDOW_BYTES_MAX (16 * MIB)
-#define CHECKPOINT_BYTES \
-    (32 * MIB) /* of entries beyond the checkpoint, which a restart must read */
+#define CHECKPOINT_BYTES (32 * MIB) /* of entries beyond the checkpoint, which a restart reads */
 
-static void advance(struct log_point *last, const struct entry *entry)
+struct applier {
+    struct attempt attempt;
+    struct entry draft; /* of the primary's commit under way */
+    uint8_t meta[SUPER_RAFT_BYTES_MAX];
+    uint64_t bytes_since_checkpoint;
+    uint64_t announced_seq; /* the last commit that waiters know to be durable and final */
+};
+
+struct applier *apply_new(void)
 {
-    log_point_advance(last, entry->kind, entry->term, entry->data.bytes, entry->data.size);
+    return calloc(1, sizeof(struct applier));
 }
 
-/* The Raft metadata for applying this entry next. */
+void apply_delete(struct applier *applier)
+{
+    if (applier)
+        buffer_free(&applier->draft.data);
+    free(applier);
+}
+
+/* Encodes the Raft metadata for applying this entry next, and returns its length. */
 static uint32_t make_meta(struct repl *repl, struct entry *entry)
 {
     entry->objects = repl->ckpt->wal->totals.objects;
     const struct commit_meta meta = {entry->kind, entry->kind == ENTRY_CONFIG,
-                                     repl->applied.last.index + 1, entry->term, entry->objects};
+                                     repl->log.applied.last.index + 1, entry->term, entry->objects};
     if (!meta.full)
-        return meta_encode(&meta, NULL, repl->meta);
-    struct applied_state applied = repl->applied;
-    advance(&applied.last, entry);
-    return meta_encode(&meta, &applied, repl->meta);
+        return meta_encode(&meta, NULL, repl->applier->meta);
+    struct applied_state applied = repl->log.applied;
+    log_point_advance(&applied.last, entry->kind, entry->term, entry->data.bytes, entry->data.size);
+    return meta_encode(&meta, &applied, repl->applier->meta);
 }
 
-static void record_applied(struct repl *repl, struct entry *entry)
+static void record_applied(struct repl *repl, size_t size)
 {
-    struct ckpt *ckpt = repl->ckpt;
-    entry->seq = ckpt->wal->totals.seq;
-    ckpt->wal->term = entry->term;
-    advance(&repl->applied.last, entry);
-    repl->uncommitted_bytes += entry->data.size;
-    repl->changed_ns = repl->volume->now_ns;
-    repl->bytes_since_checkpoint += entry->data.size;
-    if (repl->bytes_since_checkpoint > CHECKPOINT_BYTES) {
-        repl->bytes_since_checkpoint = 0;
-        ckpt->checkpoint_wanted = true;
+    struct applier *applier = repl->applier;
+    struct wal *wal = repl->ckpt->wal;
+    log_advance_applied(&repl->log, wal->totals.seq, repl->volume->now_ns);
+    wal_set_term(wal, repl->log.applied.last.term);
+    applier->bytes_since_checkpoint += size;
+    if (applier->bytes_since_checkpoint > CHECKPOINT_BYTES) {
+        applier->bytes_since_checkpoint = 0;
+        ckpt_want_one(repl->ckpt);
     }
 }
 
 static bool apply_next(struct repl *repl)
 {
-    struct entry *entry = entries_at(&repl->entries, repl->applied.last.index + 1);
-    /* A repair and an unmount both wait for what is applied to be committed. */
-    const bool paused = !member_leads(repl) && (repl->repair.wanted || repl->winding_down);
-    if (!entry || paused || !member_may_commit(repl))
+    struct applier *applier = repl->applier;
+    struct entry *entry = entries_at(&repl->log.entries, repl->log.applied.last.index + 1);
+    /* A repair and an unmount both wait until all that is applied has been committed. */
+    const bool paused = !member_leads(repl) && (repair_is_wanted(repl) || repl->winding_down);
+    if (!attempt_begin(repl, &applier->attempt) || !entry || paused)
         return false;
-    struct repl_commit commit = {.raft_meta = repl->meta,
+    struct repl_commit commit = {.raft_meta = applier->meta,
                                  .raft_meta_length = make_meta(repl, entry)};
     commit.records =
         entry_records(entry->kind, entry->data.bytes, entry->data.size, &commit.next_id);
-    if (member_commit(repl, &commit) < 0)
-        return false;
-    repl->unapplied_bytes -= entry->data.size;
-    record_applied(repl, entry);
-    return true;
-}
-
-static void tell_config_committed(struct repl *repl)
-{
-    struct raft_event event = {.type = RAFT_CONFIGURATION};
-    event.configuration.index = repl->committed.index;
-    const int rc = config_open(&repl->committed.config, &event.configuration.conf);
-    if (rc < 0)
-        member_fail(repl, rc, "reading the cluster's members");
+    const int rc = member_commit(repl, &commit);
+    if (rc == 0)
+        record_applied(repl, entry->data.size);
     else
-        consensus_tell(repl, &event);
+        attempt_park_after(repl, &applier->attempt, rc);
+    return rc == 0;
 }
 
 static void advance_committed(struct repl *repl)
 {
-    while (!repl->dead &&
-           repl->committed.index < min_u64(repl->commit_index, repl->applied.last.index)) {
-        const struct entry *entry = entries_at(&repl->entries, repl->committed.index + 1);
-        advance(&repl->committed, entry);
-        numbers_record_committed(repl, repl->committed.index);
-        repl->uncommitted_bytes -= entry->data.size;
+    for (const struct entry *entry; !repl->dead && (entry = log_advance_committed(&repl->log));) {
+        numbers_record_committed(repl, repl->log.committed.index);
         if (entry->kind == ENTRY_CONFIG && repl->in_raft)
-            tell_config_committed(repl);
+            consensus_config_committed(repl);
     }
-    if (repl->dead)
-        return;
-    const struct entry *next = entries_at(&repl->entries, repl->committed.index + 1);
-    const uint64_t seq = next && next->seq ? next->seq - 1 : repl->ckpt->wal->totals.seq;
-    if (seq != repl->ckpt->final_seq) {
-        waits_wake_up_to(&repl->volume->waits, WAIT_DURABLE, seq);
-        waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
-    }
-    repl->ckpt->final_seq = seq;
 }
 
-/* The store itself is Raft's snapshot, so one is taken just by saying so. An entry that cannot be
- * sent goes as soon as it may, so that whoever lacks it is told to fetch. */
-static void let_go(struct repl *repl)
+static void make_final(struct repl *repl)
 {
-    const struct entries *entries = &repl->entries;
-    const uint64_t budget = replay_budget(repl);
-    const bool has_lost = repl->lost_index >= entries->first;
-    if ((entries->memory <= budget + repl->uncommitted_bytes + repl->unapplied_bytes &&
-         !has_lost) ||
-        repl->committed.index <= repl->snapshot_index || !repl->in_raft)
-        return;
-    uint64_t first = entries->first;
-    /* The others can commit an entry before it is durable here, and libraft needs it till then. */
-    const uint64_t last = min_u64(repl->committed.index, repl->persisted);
-    for (uint64_t memory = entries->memory;
-         (memory > budget / 8 * 7 || first <= repl->lost_index) && first <= last;)
-        memory -= entry_memory(entries_at(entries, first++));
-
-    struct raft_event event = {.type = RAFT_SNAPSHOT};
-    event.snapshot.trailing = (uint32_t)(repl->committed.index + 1 - first);
-    event.snapshot.metadata = (struct raft_snapshot_metadata){
-        .index = repl->committed.index,
-        .term = repl->committed.term,
-        .configuration_index = repl->committed.config.index,
-    };
-    if (first == entries->first ||
-        config_open(&repl->committed.config, &event.snapshot.metadata.configuration) < 0)
-        return;
-    repl->snapshot_index = repl->committed.index;
-    if (consensus_tell(repl, &event))
-        entries_drop_before(&repl->entries, first);
+    struct ckpt *ckpt = repl->ckpt;
+    const struct entry *next = log_first_uncommitted(&repl->log);
+    const uint64_t seq = next ? next->seq - 1 : ckpt->wal->totals.seq;
+    const uint64_t durable_seq = min_u64(seq, ckpt->wal->durable_seq);
+    if (seq != ckpt->final_seq || durable_seq != repl->applier->announced_seq)
+        member_wake(repl);
+    repl->applier->announced_seq = durable_seq;
+    ckpt_set_final(ckpt, seq);
 }
 
 bool apply_step(struct repl *repl)
@@ -138,51 +112,59 @@ bool apply_step(struct repl *repl)
         count++;
     if (count > 0) {
         wal_want(repl->ckpt->wal);
-        waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
+        member_wake(repl);
     }
     advance_committed(repl);
-    if (!repl->dead)
-        let_go(repl);
+    if (repl->dead)
+        return false;
+    make_final(repl);
+    consensus_compact(repl);
     return count == ENTRIES_PER_STEP;
 }
 
 /* The uncommitted entries are few, so that they fit in the part of the log that a member keeps. */
 int repl_admit(struct repl *repl, bool nosync)
 {
+    const struct raft_log *log = &repl->log;
     struct wal *wal = repl->ckpt->wal;
-    const uint64_t applied = repl->applied.last.index;
+    const uint64_t applied = log->applied.last.index;
     if (!member_leads(repl))
         return -EROFS;
-    if (repl->must_skip || repl->hand_over_to || raft_transferee(&repl->raft) ||
-        applied + 1 < entries_end(&repl->entries))
-        return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
+    if (!consensus_takes_entries(repl) || membership_is_handing_over(repl) ||
+        applied + 1 < entries_end(&log->entries))
+        return member_wait(repl);
     const uint64_t window = nosync ? MEMBER_NOSYNC_ENTRIES : WINDOW_ENTRIES_MAX;
-    if (applied - repl->committed.index < min_u64(window, wal->blocks / 32) &&
-        repl->uncommitted_bytes < min_u64(WINDOW_BYTES_MAX, wal->blocks * BLOCK_BYTES / 16))
+    if (applied - log->committed.index < min_u64(window, wal->blocks / 32) &&
+        log->uncommitted_bytes < min_u64(WINDOW_BYTES_MAX, wal->blocks * BLOCK_BYTES / 16))
         return 0;
     wal_want(wal);
-    return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
+    return member_wait(repl);
 }
 
-int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **meta,
-               uint32_t *raft_meta_length)
+int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **meta, uint32_t *meta_length)
 {
-    repl->draft.kind = ENTRY_COMMIT;
-    repl->draft.term = raft_current_term(&repl->raft);
-    *meta = repl->meta;
-    *raft_meta_length = make_meta(repl, &repl->draft);
-    const int rc = entries_reserve(&repl->entries);
-    return rc < 0 ? rc : entry_begin(&repl->draft.data, next_id);
+    assert(member_leads(repl));
+    assert(repl->log.applied.last.index + 1 == entries_end(&repl->log.entries));
+    struct entry *draft = &repl->applier->draft;
+    draft->kind = ENTRY_COMMIT;
+    draft->term = raft_current_term(&repl->raft);
+    *meta = repl->applier->meta;
+    *meta_length = make_meta(repl, draft);
+    const int rc = entries_reserve(&repl->log.entries);
+    return rc < 0 ? rc : entry_begin(&draft->data, next_id);
 }
 
 int repl_add(struct repl *repl, const struct record *record)
 {
-    return change_encode(&repl->draft.data, SIZE_MAX, &(struct change){.record = *record});
+    return change_encode(&repl->applier->draft.data, SIZE_MAX, &(struct change){.record = *record});
 }
 
 void repl_finish(struct repl *repl, bool nosync)
 {
-    repl->draft.nosync = nosync;
-    record_applied(repl, &repl->draft);
-    (void)entries_append(&repl->entries, &repl->draft);
+    struct entry *draft = &repl->applier->draft;
+    const size_t size = draft->data.size;
+    assert(member_leads(repl) && size > 0);
+    draft->nosync = nosync;
+    (void)log_append(&repl->log, draft); /* repl_begin made room */
+    record_applied(repl, size);
 }

@@ -1,7 +1,7 @@
-/* Between a configuration's bytes and libraft's configuration. */
-#include "repl/member.h"
+#include "repl/log/config.h"
 
 #include <errno.h>
+#include <raft.h>
 
 int config_open(const struct config *config, struct raft_configuration *configuration)
 {

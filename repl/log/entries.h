@@ -1,8 +1,8 @@
 /* The recent entries, in memory, in the form in which they are sent.
  *
- * A commit's entry is the varint `next_id` and then its redo records, with the values themselves in
- * place of extents, since each member has its own blocks. A configuration's is the configuration's
- * bytes.
+ * A commit's entry is the varint `next_id` and then a change set of bare records (see
+ * changeset/codec.h), which holds values in place of extents, since each member has its own blocks.
+ * A configuration's entry is its bytes.
  */
 #ifndef REPL_LOG_ENTRIES_H
 #define REPL_LOG_ENTRIES_H
@@ -17,7 +17,7 @@ struct entry {
     bool nosync; /* this member made it, and told its number at once */
     uint64_t term;
     uint64_t seq;     /* of the commit that applied it; 0 until then */
-    uint64_t objects; /* the totals's before that */
+    uint64_t objects; /* the store's count before that */
     struct buffer data;
 };
 

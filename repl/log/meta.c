@@ -125,7 +125,7 @@ const struct gap *applied_gap_in(const struct applied_state *applied, struct key
 
 void applied_fast_forward(struct applied_state *applied, const struct log_point *last)
 {
-    /* The old gaps keep their bases, and what lay between them is as of the old mark. */
+    /* The old gaps keep their bases, and what lay between them is as of the last applied entry. */
     struct gap gaps[2 * GAPS_MAX + 1];
     uint32_t count = 0;
     uint64_t oldest = applied->last.index;
@@ -152,6 +152,7 @@ void applied_fast_forward(struct applied_state *applied, const struct log_point 
 void applied_fill(struct applied_state *applied, struct key last)
 {
     struct gap *gaps = applied->gaps;
+    assert(applied->gap_count > 0);
     if (key_less(last, gaps[0].range.last))
         gaps[0].range.first = key_after(last);
     else

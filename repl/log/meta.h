@@ -1,14 +1,14 @@
-/* Where a member's store stands in the cluster's history, and the Raft metadata that record that.
+/* Where a member's store stands in the cluster's history, and the Raft metadata that records it.
  *
- * Every commit of a member carries Raft metadata, and so does every superblock:
+ * Every commit of a member carries this metadata, and so does every superblock:
  *
- *   flags:u8  index  term  objects            the totals's before the commit, for making it void
+ *   flags:u8  index  term  objects            the count before the commit, for rolling it back
  *   if flags & 2 (full):
- *     configuration_index  length  configuration  floor_seq  floor_index  name_seed:u64  gap_count
+ *     config_index  length  config  floor_seq  floor_index  name_seed:u64  gap_count
  *     and for each gap:  first:key  last:key  base
  *
  * Flag 1: there are gaps. Bits 4 and 5: the commit is the entry `index`, of that kind; 0 if it is
- * no entry. A Raft metadata that is not full leaves the other fields as they were.
+ * no entry. Metadata that is not full leaves the other fields as they were.
  */
 #ifndef REPL_LOG_META_H
 #define REPL_LOG_META_H
@@ -66,17 +66,17 @@ struct commit_meta {
     uint64_t objects;
 };
 
-/* Fills `bytes`, of SUPER_RAFT_BYTES_MAX, and returns the length. `applied state` is read only for
- * a full Raft metadata. */
+/* Fills `bytes`, of SUPER_RAFT_BYTES_MAX, and returns the length. `applied` is read only if the
+ * metadata is full. */
 uint32_t meta_encode(const struct commit_meta *meta, const struct applied_state *applied,
                      uint8_t *bytes);
-/* Also brings `applied state` up to the Raft metadata. False if it is malformed. */
+/* Also brings `applied` up to date. False if the bytes are malformed. */
 bool meta_decode(const uint8_t *bytes, uint32_t length, struct commit_meta *meta,
                  struct applied_state *applied);
-/* The full Raft metadata of an applied state that no entry led to. */
+/* Full metadata, for a superblock or for a commit that is no entry. */
 uint32_t applied_encode(const struct applied_state *applied, uint64_t objects, uint8_t *bytes);
 
-/* Moves the mark past one more entry. */
+/* Moves the point past one more entry. */
 void log_point_advance(struct log_point *last, enum entry_kind kind, uint64_t term,
                        const uint8_t *data, size_t size);
 
@@ -86,7 +86,7 @@ void config_decode(struct decoder *in, struct config *config);
 
 /* The first gap that overlaps the range, or NULL. */
 const struct gap *applied_gap_in(const struct applied_state *applied, struct key_range range);
-/* Moves to a later mark without the entries between, which makes every key a gap. */
+/* Moves to a later point without the entries between, which makes every key a gap. */
 void applied_fast_forward(struct applied_state *applied, const struct log_point *last);
 /* The first gap's keys up to `last` have been fetched. */
 void applied_fill(struct applied_state *applied, struct key last);

@@ -1,25 +1,26 @@
-/* Keeping a commit's number from passing to another commit.
- *
- * A number is an entry's index. The caller of a NOSYNC commit is told it before the entry has
- * committed, and Raft gives the index of an entry that is rolled back to another. So:
- *
- * 1. A NOSYNC commit is made at most MEMBER_NOSYNC_ENTRIES beyond the last committed entry, which
- *    every later primary holds.
- * 2. A new primary skips that many numbers: its first entries are barriers, one more than that, and
- *    then an empty commit, so that the latest number is one that can be waited for.
- * 3. Hence the number of a NOSYNC commit is committed as that commit, or as a barrier that is
- * followed by another. No other commit is given it.
- *
- * Members tell one another the skipped numbers, which outlast the entries that way. A primary of
- * release 1.0.0 skips none, so a member also remembers the numbers that it rolled back itself.
- */
-#include "repl/member.h"
+#include "repl/log/numbers.h"
+
+#include "base/idmap.h"
+#include "base/rangeset.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 enum {
     SENT_RANGES_MAX = 64 /* the latest; one for each election */
 };
+
+struct lost_numbers {
+    struct rangeset skipped; /* by new primaries; an index is the low half of a key */
+    struct idmap dropped;    /* index: term, of the NOSYNC commits that this member rolled back */
+};
+
+struct lost_numbers *numbers_new(void)
+{
+    return calloc(1, sizeof(struct lost_numbers));
+}
 
 static struct key_range range_of(uint64_t first, uint64_t last)
 {
@@ -28,7 +29,7 @@ static struct key_range range_of(uint64_t first, uint64_t last)
 
 static bool is_barrier(const struct repl *repl, uint64_t index)
 {
-    const struct entry *entry = entries_at(&repl->entries, index);
+    const struct entry *entry = entries_at(&repl->log.entries, index);
     return entry && entry->kind == ENTRY_BARRIER;
 }
 
@@ -44,19 +45,18 @@ int numbers_skip(struct repl *repl)
     struct entry empty = {.kind = ENTRY_COMMIT, .term = repl->hard_state.term};
     int rc = 0;
     for (uint32_t i = 0; rc == 0 && i <= MEMBER_NOSYNC_ENTRIES; i++)
-        rc = entries_append(&repl->entries, &barrier);
+        rc = log_append(&repl->log, &barrier);
     if (rc == 0)
         rc = entry_begin(&empty.data, 0);
-    repl->unapplied_bytes += empty.data.size;
-    return rc < 0 ? rc : entries_append(&repl->entries, &empty);
+    return rc < 0 ? rc : log_append(&repl->log, &empty);
 }
 
 /* If memory runs out here, the other members will tell of the number again. */
 void numbers_record_committed(struct repl *repl, uint64_t index)
 {
-    struct lost_numbers *numbers = &repl->lost_numbers;
+    struct lost_numbers *numbers = repl->lost_numbers;
     const struct idmap_slot *dropped = idmap_find(&numbers->dropped, index);
-    if (dropped && dropped->number == entries_at(&repl->entries, index)->term)
+    if (dropped && dropped->number == entries_at(&repl->log.entries, index)->term)
         idmap_remove(&numbers->dropped, index); /* another member had it, and brought it back */
     if (!is_barrier(repl, index))
         return;
@@ -68,10 +68,10 @@ void numbers_record_committed(struct repl *repl, uint64_t index)
 
 int numbers_drop_from(struct repl *repl, uint64_t index)
 {
-    for (const struct entry *entry; (entry = entries_at(&repl->entries, index)); index++) {
+    for (const struct entry *entry; (entry = entries_at(&repl->log.entries, index)); index++) {
         if (!entry->nosync)
             continue;
-        struct idmap_slot *slot = idmap_ensure(&repl->lost_numbers.dropped, index);
+        struct idmap_slot *slot = idmap_ensure(&repl->lost_numbers->dropped, index);
         if (!slot)
             return -ENOMEM;
         slot->number = entry->term;
@@ -81,10 +81,10 @@ int numbers_drop_from(struct repl *repl, uint64_t index)
 
 bool repl_number_is_lost(const struct repl *repl, uint64_t index)
 {
-    const struct lost_numbers *numbers = &repl->lost_numbers;
+    const struct lost_numbers *numbers = repl->lost_numbers;
     return index > 0 &&
            (is_skipped(repl, index) || rangeset_covers(&numbers->skipped, range_of(index, index)) ||
-            idmap_find(&numbers->dropped, index));
+            numbers_was_dropped(repl, index));
 }
 
 struct listing {
@@ -106,7 +106,7 @@ static bool list_range(void *context, struct key_range range)
 
 void numbers_send(struct repl *repl, const struct envelope *to)
 {
-    const struct rangeset *skipped = &repl->lost_numbers.skipped;
+    const struct rangeset *skipped = &repl->lost_numbers->skipped;
     uint8_t body[SENT_RANGES_MAX * 2 * VARINT_BYTES_MAX];
     struct listing listing = {excess_u64(skipped->count, SENT_RANGES_MAX),
                               encoder_make(body, sizeof(body))};
@@ -124,13 +124,21 @@ void numbers_receive(struct repl *repl, struct decoder *in)
         const uint64_t first = decode_varint(in);
         const uint64_t last = decode_varint(in);
         if (in->failed || first > last ||
-            rangeset_add(&repl->lost_numbers.skipped, range_of(first, last)) < 0)
+            rangeset_add(&repl->lost_numbers->skipped, range_of(first, last)) < 0)
             return;
     }
 }
 
-void numbers_close(struct repl *repl)
+bool numbers_was_dropped(const struct repl *repl, uint64_t index)
 {
-    rangeset_clear(&repl->lost_numbers.skipped);
-    idmap_free(&repl->lost_numbers.dropped);
+    return idmap_find(&repl->lost_numbers->dropped, index) != NULL;
+}
+
+void numbers_delete(struct lost_numbers *numbers)
+{
+    if (!numbers)
+        return;
+    rangeset_clear(&numbers->skipped);
+    idmap_free(&numbers->dropped);
+    free(numbers);
 }

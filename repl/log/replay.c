@@ -1,10 +1,4 @@
-/* Reading the member's applied state, and its recent entries, back from the log.
- *
- * The entries beyond the last checkpoint are needed: some may not be committed. Older ones are read
- * too, within a bound, so that a member which is a little behind can catch up from this one even
- * just after every member has crashed.
- */
-#include "repl/member.h"
+#include "repl/log/replay.h"
 
 #include "base/checksum.h"
 #include "ckpt/table.h"
@@ -20,22 +14,24 @@ enum {
 #define BUDGET_BYTES_MAX (256 * MIB)
 
 struct replay {
-    struct repl *repl;
+    struct ckpt *ckpt;
+    struct raft_log *log;
     struct buffer records; /* of the commit under way, as the log has them */
     uint64_t seq;
 };
 
-uint64_t replay_budget(const struct repl *repl)
+uint64_t replay_budget(const struct ckpt *ckpt)
 {
-    const uint64_t log_bytes = repl->ckpt->wal->blocks * BLOCK_BYTES;
-    return min_u64(min_u64(repl->ckpt->memory_limit / 8, log_bytes), BUDGET_BYTES_MAX);
+    const uint64_t log_bytes = ckpt->wal->blocks * BLOCK_BYTES;
+    return min_u64(min_u64(ckpt->memory_limit / 8, log_bytes), BUDGET_BYTES_MAX);
 }
 
 static int add_entry(struct replay *replay, const struct commit_meta *meta,
                      const struct config *config, uint64_t next_id)
 {
-    struct entries *entries = &replay->repl->entries;
-    /* An index that comes again was rolled back, by a void span that has since been dropped. */
+    struct entries *entries = &replay->log->entries;
+    /* An index that comes again was rolled back, by a discarded span that has since been dropped.
+     */
     entries_drop_from(entries, meta->index);
     if (meta->kind == ENTRY_NONE || meta->index != entries_end(entries))
         entries_reset(entries, meta->index + (meta->kind == ENTRY_NONE));
@@ -57,15 +53,16 @@ static int add_entry(struct replay *replay, const struct commit_meta *meta,
 static int take_meta(struct replay *replay, const struct record *record,
                      const struct wal_header *header)
 {
-    struct repl *repl = replay->repl;
-    struct applied_state applied = repl->applied;
+    struct raft_log *log = replay->log;
+    const struct ckpt *ckpt = replay->ckpt;
+    struct applied_state applied = log->applied;
     struct commit_meta meta;
     if (!meta_decode(record->bytes, record->length, &meta, &applied))
         return -EUCLEAN;
-    if (header->position >= repl->ckpt->super.log_indexed) {
-        repl->applied = applied;
+    if (header->position >= ckpt->super.log_indexed) {
+        log->applied = applied;
         if (meta.kind == ENTRY_NONE) /* only what is committed is ever fetched */
-            repl->committed = applied.last;
+            log->committed = applied.last;
     }
     return add_entry(replay, &meta, &applied.last.config, header->totals.next_id);
 }
@@ -73,7 +70,7 @@ static int take_meta(struct replay *replay, const struct record *record,
 static int visit_block(void *context, const uint8_t *block, const struct wal_header *header)
 {
     struct replay *replay = context;
-    struct wal_cursor cursor = wal_cursor_make(block, header, &replay->repl->volume->discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &replay->ckpt->volume->discards);
     struct record record;
     int rc = 0;
     while (rc == 0 && wal_cursor_next(&cursor, &record)) {
@@ -90,60 +87,59 @@ static int visit_block(void *context, const uint8_t *block, const struct wal_hea
     return rc;
 }
 
-static int scan_from(struct repl *repl, uint64_t position)
+static int scan_from(struct ckpt *ckpt, struct raft_log *log, uint64_t position)
 {
-    const struct super *super = &repl->ckpt->super;
+    const struct super *super = &ckpt->super;
     struct commit_meta meta;
-    if (!meta_decode(super->raft_meta, super->raft_meta_length, &meta, &repl->applied) ||
-        !meta.full)
+    if (!meta_decode(super->raft_meta, super->raft_meta_length, &meta, &log->applied) || !meta.full)
         return -EUCLEAN;
-    repl->committed = repl->applied.last;
-    entries_reset(&repl->entries, 0);
+    log->committed = log->applied.last;
+    entries_reset(&log->entries, 0);
 
-    struct replay replay = {.repl = repl};
+    struct replay replay = {.ckpt = ckpt, .log = log};
     struct wal_scan scan = {.visit = visit_block, .context = &replay};
-    int rc = wal_scan(repl->ckpt->wal, position, &scan);
+    int rc = wal_scan(ckpt->wal, position, &scan);
     buffer_free(&replay.records);
-    if (rc == 0 && scan.end != repl->ckpt->wal->head)
+    if (rc == 0 && scan.end != ckpt->wal->head)
         rc = -EIO;
 
-    const struct log_point *last = &repl->applied.last;
-    entries_drop_from(&repl->entries, last->index + 1);
-    const struct entry *entry = entries_at(&repl->entries, last->index);
+    const struct log_point *last = &log->applied.last;
+    entries_drop_from(&log->entries, last->index + 1);
+    const struct entry *entry = entries_at(&log->entries, last->index);
     if (!entry || entry->term != last->term)
-        entries_reset(&repl->entries, last->index + 1);
-    return rc == 0 && repl->entries.first > repl->committed.index + 1 ? -EUCLEAN : rc;
+        entries_reset(&log->entries, last->index + 1);
+    return rc == 0 && log->entries.first > log->committed.index + 1 ? -EUCLEAN : rc;
 }
 
 /* The start of some group well before the indexed position, or that position. */
-static uint64_t find_earlier_group(const struct repl *repl)
+static uint64_t find_earlier_group(const struct ckpt *ckpt)
 {
-    const struct wal *wal = repl->ckpt->wal;
+    const struct wal *wal = ckpt->wal;
     const uint64_t reach = min_u64(REACH_BLOCKS, wal->blocks / 2);
     for (uint64_t back = reach; back > 0; back /= 2) {
         const uint64_t position = excess_u64(wal->head, back);
         const uint64_t blocks[] = {wal_device_block(wal, position),
                                    wal_device_block(wal, position + 1)}; /* one may be parity */
-        struct transfer *pair = transfer_new(repl->volume, blocks, ARRAY_COUNT(blocks));
+        struct transfer *pair = transfer_new(ckpt->volume, blocks, ARRAY_COUNT(blocks));
         struct wal_header header;
         const bool found =
             pair && transfer_run(pair, DEV_READ) == 0 &&
-            (wal_block_open(pair->data, position, repl->volume->seed, &header) ||
-             wal_block_open(transfer_block(pair, 1), position + 1, repl->volume->seed, &header));
+            (wal_block_open(pair->data, position, ckpt->volume->seed, &header) ||
+             wal_block_open(transfer_block(pair, 1), position + 1, ckpt->volume->seed, &header));
         transfer_free(pair);
         if (found)
-            return min_u64(header.group, repl->ckpt->super.log_indexed);
+            return min_u64(header.group, ckpt->super.log_indexed);
     }
-    return repl->ckpt->super.log_indexed;
+    return ckpt->super.log_indexed;
 }
 
 /* Appends the spilled records that a SPILL record stands for. */
-static int unspill(struct repl *repl, const struct record *spill, struct buffer *out)
+static int unspill(struct ckpt *ckpt, const struct record *spill, struct buffer *out)
 {
     struct stripe stripe;
-    if (!spill_decode(spill->bytes, spill->length, repl->volume, &stripe))
+    if (!spill_decode(spill->bytes, spill->length, ckpt->volume, &stripe))
         return -EBADMSG;
-    struct transfer *transfer = stripe_transfer(repl->volume, &stripe);
+    struct transfer *transfer = stripe_transfer(ckpt->volume, &stripe);
     if (!transfer)
         return -ENOMEM;
     (void)transfer_run(transfer, DEV_READ);
@@ -160,7 +156,7 @@ static int unspill(struct repl *repl, const struct record *spill, struct buffer 
 
 /* Appends PUT records for the run of EXTENT records that starts with `first`. A block that a later
  * commit replaced may have been used again; its checksum tells. */
-static int load_extents(struct repl *repl, const struct record *first, struct decoder *in,
+static int load_extents(struct ckpt *ckpt, const struct record *first, struct decoder *in,
                         struct buffer *out)
 {
     struct record records[LOAD_BLOCKS] = {*first};
@@ -172,7 +168,7 @@ static int load_extents(struct repl *repl, const struct record *first, struct de
          *in = ahead, count++)
         blocks[count] = records[count].block;
 
-    struct transfer *transfer = transfer_new(repl->volume, blocks, count);
+    struct transfer *transfer = transfer_new(ckpt->volume, blocks, count);
     if (!transfer)
         return -ENOMEM;
     (void)transfer_run(transfer, DEV_READ);
@@ -182,7 +178,7 @@ static int load_extents(struct repl *repl, const struct record *first, struct de
                                    .key = records[i].key,
                                    .bytes = transfer_block(transfer, i),
                                    .length = BLOCK_BYTES};
-        rc = checksum(put.bytes, BLOCK_BYTES, repl->volume->seed) == records[i].checksum
+        rc = checksum(put.bytes, BLOCK_BYTES, ckpt->volume->seed) == records[i].checksum
                  ? record_append(out, &put)
                  : -EBADMSG;
     }
@@ -191,7 +187,8 @@ static int load_extents(struct repl *repl, const struct record *first, struct de
 }
 
 /* Replaces the entry's records of this type, which point at the device, by what they point at. */
-static int resolve(struct repl *repl, struct entry *entry, enum record_type type)
+static int resolve(struct ckpt *ckpt, struct raft_log *log, struct entry *entry,
+                   enum record_type type)
 {
     uint64_t next_id;
     struct decoder in = entry_records(entry->kind, entry->data.bytes, entry->data.size, &next_id);
@@ -203,13 +200,13 @@ static int resolve(struct repl *repl, struct entry *entry, enum record_type type
         if (record.type != type)
             rc = record_append(&out, &record);
         else if (type == RECORD_SPILL)
-            rc = unspill(repl, &record, &out);
+            rc = unspill(ckpt, &record, &out);
         else
-            rc = load_extents(repl, &record, &in, &out);
+            rc = load_extents(ckpt, &record, &in, &out);
     }
     if (rc == 0 && changed) {
         const struct buffer old = entry->data;
-        repl->entries.memory += out.capacity - old.capacity;
+        log->entries.memory += out.capacity - old.capacity;
         entry->data = out;
         out = old;
     }
@@ -217,18 +214,18 @@ static int resolve(struct repl *repl, struct entry *entry, enum record_type type
     return rc;
 }
 
-static int resolve_all(struct repl *repl)
+static int resolve_all(struct ckpt *ckpt, struct raft_log *log)
 {
-    struct entries *entries = &repl->entries;
+    struct entries *entries = &log->entries;
     uint64_t bytes = 0;
-    repl->lost_index = 0;
+    log->lost_index = 0;
     for (uint64_t index = entries_end(entries); index > entries->first; index--) {
         struct entry *entry = entries_at(entries, index - 1);
-        const bool needed = index - 1 > repl->committed.index;
-        int rc =
-            needed || bytes < replay_budget(repl) ? resolve(repl, entry, RECORD_SPILL) : -E2BIG;
+        const bool needed = index - 1 > log->committed.index;
+        int rc = needed || bytes < replay_budget(ckpt) ? resolve(ckpt, log, entry, RECORD_SPILL)
+                                                       : -E2BIG;
         if (rc == 0)
-            rc = resolve(repl, entry, RECORD_EXTENT);
+            rc = resolve(ckpt, log, entry, RECORD_EXTENT);
         if (rc < 0 && !needed) {
             entries_drop_before(entries, index);
             break;
@@ -237,18 +234,38 @@ static int resolve_all(struct repl *repl)
             return rc;
         entry->lost = rc < 0;
         if (entry->lost)
-            repl->lost_index = max_u64(repl->lost_index, index - 1);
+            log->lost_index = max_u64(log->lost_index, index - 1);
         bytes += entry_memory(entry);
     }
     return 0;
 }
 
-int replay_log(struct repl *repl)
+/* A checkpoint holds only committed entries, and each later one is one commit. */
+static int count_uncommitted(const struct ckpt *ckpt, struct raft_log *log)
 {
-    const uint64_t indexed = repl->ckpt->super.log_indexed;
-    const uint64_t earlier = find_earlier_group(repl);
-    int rc = scan_from(repl, earlier);
+    const uint64_t applied = log->applied.last.index;
+    const uint64_t seq = ckpt->wal->totals.seq;
+    if (log->committed.index > applied ||
+        applied - log->committed.index > excess_u64(seq, ckpt->super.totals.seq))
+        return -EUCLEAN;
+    for (uint64_t index = log->committed.index + 1; index <= applied; index++) {
+        const struct entry *entry = entries_at(&log->entries, index);
+        if (entry->seq != seq - (applied - index))
+            return -EUCLEAN;
+        log->uncommitted_bytes += entry->data.size;
+    }
+    log->commit_index = log->committed.index;
+    return 0;
+}
+
+int replay_log(struct ckpt *ckpt, struct raft_log *log)
+{
+    const uint64_t indexed = ckpt->super.log_indexed;
+    const uint64_t earlier = find_earlier_group(ckpt);
+    int rc = scan_from(ckpt, log, earlier);
     if (rc < 0 && earlier != indexed)
-        rc = scan_from(repl, indexed);
-    return rc < 0 ? rc : resolve_all(repl);
+        rc = scan_from(ckpt, log, indexed);
+    if (rc == 0)
+        rc = resolve_all(ckpt, log);
+    return rc < 0 ? rc : count_uncommitted(ckpt, log);
 }

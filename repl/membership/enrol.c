@@ -1,7 +1,11 @@
-/* Making a store a member: a hard state, and then a superblock that says so. */
-#include "repl/member.h"
+#include "repl/membership/enrol.h"
+
+#include "base/random.h"
+#include "repl/consensus/hard_state.h"
+#include "repl/log/config.h"
 
 #include <errno.h>
+#include <raft.h>
 #include <stdio.h>
 
 static int found(const struct hard_state *hard_state, const struct super *super,

@@ -1,6 +1,10 @@
-/* What the primary tells the others now and then: each member's lag, and which segments it has used
- * lately. They restore those, so that whichever takes over is warm. */
-#include "repl/member.h"
+#include "repl/membership/gossip.h"
+
+#include "repl/log/numbers.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
+
+#include <stdlib.h>
 
 enum {
     HOT_SEGMENTS_MAX = 256,
@@ -8,6 +12,22 @@ enum {
 };
 
 #define GOSSIP_NS (250 * NS_PER_MS)
+
+struct lag {
+    uint64_t id;
+    uint64_t entries;
+};
+
+struct gossip {
+    uint64_t due_ns;
+    uint64_t tick; /* the store's, from which on uses have not been told */
+    struct lag lags[REPL_MEMBERS_MAX];
+};
+
+struct gossip *gossip_new(void)
+{
+    return calloc(1, sizeof(struct gossip));
+}
 
 static void encode_lags(struct repl *repl, struct encoder *out)
 {
@@ -27,19 +47,19 @@ static void encode_hot(struct repl *repl, struct encoder *out)
     uint64_t left = min_u64(HOT_SEGMENTS_MAX, repl->ckpt->memory_limit / 4 / SEGMENT_WEIGHT_MAX);
     const struct segment *segment;
     TAILQ_FOREACH_REVERSE(segment, &store->by_use, segment_list, by_use) {
-        if (segment->used_tick < repl->gossip_tick || left-- == 0)
+        if (segment->used_tick < repl->gossip->tick || left-- == 0)
             break;
         if (segment->heat > 0)
             encode_key(out, segment->first);
     }
-    repl->gossip_tick = store->tick + 1;
+    repl->gossip->tick = store->tick + 1;
 }
 
 void gossip_send(struct repl *repl)
 {
-    if (repl->volume->now_ns < repl->gossip_ns)
+    if (repl->volume->now_ns < repl->gossip->due_ns)
         return;
-    repl->gossip_ns = repl->volume->now_ns + GOSSIP_NS;
+    repl->gossip->due_ns = repl->volume->now_ns + GOSSIP_NS;
     uint8_t body[BODY_BYTES_MAX];
     struct encoder out = encoder_make(body, sizeof(body));
     encode_lags(repl, &out);
@@ -50,11 +70,11 @@ void gossip_send(struct repl *repl)
 
 void gossip_receive(struct repl *repl, struct decoder *in)
 {
-    memset(repl->lags, 0, sizeof(repl->lags));
+    memset(repl->gossip->lags, 0, sizeof(repl->gossip->lags));
     const uint32_t count = decode_bounded(in, REPL_MEMBERS_MAX);
     for (uint32_t i = 0; i < count; i++) {
-        repl->lags[i].id = decode_u64(in);
-        repl->lags[i].entries = decode_varint(in);
+        repl->gossip->lags[i].id = decode_u64(in);
+        repl->gossip->lags[i].entries = decode_varint(in);
     }
     for (uint32_t i = 0; i < HOT_SEGMENTS_MAX && decoder_left(in) > 0 && member_is_complete(repl);
          i++)
@@ -67,10 +87,10 @@ uint64_t gossip_lag_of(const struct repl *repl, uint64_t id)
     if (member_leads(repl) && id == repl->hard_state.id)
         return 0;
     if (member_leads(repl) && raft_match_index(&repl->raft, id, &match) == 0 && match > 0)
-        return excess_u64(repl->applied.last.index, match);
+        return excess_u64(repl->log.applied.last.index, match);
     for (uint32_t i = 0; !member_leads(repl) && i < REPL_MEMBERS_MAX; i++) {
-        if (repl->lags[i].id == id)
-            return repl->lags[i].entries;
+        if (repl->gossip->lags[i].id == id)
+            return repl->gossip->lags[i].entries;
     }
     return UINT64_MAX;
 }

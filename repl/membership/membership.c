@@ -1,11 +1,14 @@
-/* Letting members in, making them voters, removing them, and handing the primary's role over.
- *
- * Requests are repeated until their effect is seen, and the primary keeps no record of them: each
- * time it takes whatever single step comes next.
- */
+#include "repl/membership/membership.h"
+
+#include "repl/consensus/busy.h"
+#include "repl/consensus/consensus.h"
 #include "repl/consensus/wire.h"
+#include "repl/membership/gossip.h"
+#include "repl/state.h"
+#include "repl/transport/outbox.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 enum {
     CAUGHT_UP_ENTRIES = 1024,
@@ -14,14 +17,45 @@ enum {
 
 #define PERIOD_NS (100 * NS_PER_MS)
 
+/* A request to remove or promote a member, made through this one. */
+struct order_state {
+    enum repl_order order; /* 0: none is under way */
+    uint64_t target;
+    uint64_t until_ns;
+    bool done;
+};
+
+struct hand_over {
+    uint64_t to;   /* 0: none is under way */
+    uint64_t term; /* it lapses with the primary's term */
+    uint64_t until_ns;
+};
+
+struct membership {
+    struct order_state order;
+    struct hand_over hand_over;
+    char referred[NET_ADDRESS_BYTES]; /* whom a joiner was last told to ask */
+    uint64_t periodic_ns;             /* when requests are next repeated */
+};
+
+struct membership *membership_new(void)
+{
+    return calloc(1, sizeof(struct membership));
+}
+
+bool membership_is_handing_over(const struct repl *repl)
+{
+    const struct hand_over *hand_over = &repl->membership->hand_over;
+    return member_leads(repl) && hand_over->to != 0 && hand_over->term == repl->hard_state.term;
+}
+
 static void append_config(struct repl *repl, const struct config *config)
 {
     struct entry entry = {.kind = ENTRY_CONFIG, .term = repl->hard_state.term};
     consensus_submit(repl);
     if (!member_leads(repl) || buffer_append(&entry.data, config->bytes, config->length) < 0 ||
-        entries_append(&repl->entries, &entry) < 0)
+        log_append(&repl->log, &entry) < 0)
         return;
-    repl->unapplied_bytes += config->length;
     consensus_submit(repl);
 }
 
@@ -30,8 +64,8 @@ static void append_config(struct repl *repl, const struct config *config)
 static bool may_change(struct repl *repl)
 {
     return member_leads(repl) && repl->raft.configuration_uncommitted_index == 0 &&
-           !repl->hand_over_to && !raft_transferee(&repl->raft) &&
-           repl->committed.term == repl->hard_state.term;
+           !membership_is_handing_over(repl) && !raft_transferee(&repl->raft) &&
+           repl->log.committed.term == repl->hard_state.term;
 }
 
 /* Adds the member, changes its role or, with NO_ROLE, removes it. */
@@ -80,7 +114,7 @@ static void let_in(struct repl *repl, const struct envelope *envelope)
 /* A joiner's configuration may be so old that the primary is not in it. */
 static void refer(struct repl *repl, const struct envelope *envelope)
 {
-    const struct raft_server *leader = consensus_leader(repl);
+    const struct raft_server *leader = member_leader(repl);
     if (leader)
         outbox_send_bytes(repl, envelope->address, envelope->from, MESSAGE_REFER,
                           (const uint8_t *)leader->address, strlen(leader->address));
@@ -91,16 +125,17 @@ static void take_referral(struct repl *repl, struct decoder *in)
     const size_t length = decoder_left(in);
     if (!repl->hard_state.joining || length == 0 || length >= NET_ADDRESS_BYTES)
         return;
-    decode_copy(in, repl->referred, length);
-    repl->referred[length] = '\0';
+    decode_copy(in, repl->membership->referred, length);
+    repl->membership->referred[length] = '\0';
 }
 
 void membership_hand_over(struct repl *repl, uint64_t to)
 {
-    if (repl->hand_over_to || raft_transferee(&repl->raft))
+    assert(member_leads(repl) && to != 0);
+    if (membership_is_handing_over(repl) || raft_transferee(&repl->raft))
         return;
-    repl->hand_over_to = to;
-    repl->hand_over_until_ns = repl->volume->now_ns + MEMBER_ELECTION_MS * NS_PER_MS;
+    repl->membership->hand_over = (struct hand_over){
+        to, repl->hard_state.term, repl->volume->now_ns + MEMBER_ELECTION_MS * NS_PER_MS};
     wal_want(repl->ckpt->wal);
 }
 
@@ -118,18 +153,17 @@ static uint64_t choose_successor(struct repl *repl)
 }
 
 /* Commits have been held back since it was asked for, so that none is in doubt afterwards. */
-static void hand_over(struct repl *repl)
+static void pursue_hand_over(struct repl *repl)
 {
-    const uint64_t to = repl->hand_over_to;
-    if (!to || (!member_is_idle(repl) && repl->volume->now_ns < repl->hand_over_until_ns))
+    const struct hand_over hand_over = repl->membership->hand_over;
+    const bool is_idle = log_is_idle(&repl->log);
+    if (!is_idle && repl->volume->now_ns < hand_over.until_ns)
         return;
-    repl->hand_over_to = 0;
-    waits_wake_all(&repl->volume->waits);
-    if (member_is_idle(repl))
-        consensus_tell(repl,
-                       &(struct raft_event){.type = RAFT_TRANSFER,
-                                            .transfer.server_id =
-                                                to == MEMBER_ANY ? choose_successor(repl) : to});
+    repl->membership->hand_over.to = 0;
+    member_wake(repl);
+    if (is_idle)
+        consensus_transfer(repl,
+                           hand_over.to == MEMBER_ANY ? choose_successor(repl) : hand_over.to);
 }
 
 /* A configuration counts from when it is made. One whose majority is not running stops all commits,
@@ -195,10 +229,10 @@ void membership_receive(struct repl *repl, const struct envelope *envelope, stru
         return;
     if (envelope->type == MESSAGE_ORDER && member_leads(repl) && obey(repl, order, target))
         send_order(repl, envelope->address, MESSAGE_OBEYED, order, target);
-    if (envelope->type == MESSAGE_OBEYED && order == repl->order.order &&
-        target == repl->order.target) {
-        repl->order.done = true;
-        waits_wake_all(&repl->volume->waits);
+    if (envelope->type == MESSAGE_OBEYED && order == repl->membership->order.order &&
+        target == repl->membership->order.target) {
+        repl->membership->order.done = true;
+        member_wake(repl);
     }
 }
 
@@ -209,8 +243,8 @@ static void make_voters(struct repl *repl)
         raft_index match = 0;
         raft_match_index(&repl->raft, server->id, &match);
         /* It must hold the configuration that names it, or it could not vote. */
-        if (server->role == RAFT_STANDBY && match >= repl->committed.config.index &&
-            match + CAUGHT_UP_ENTRIES >= repl->commit_index) {
+        if (server->role == RAFT_STANDBY && match >= repl->log.committed.config.index &&
+            match + CAUGHT_UP_ENTRIES >= repl->log.commit_index) {
             change(repl, server->id, NULL, RAFT_VOTER);
             return;
         }
@@ -221,7 +255,7 @@ static void make_voters(struct repl *repl)
 static void ask_everyone(struct repl *repl, enum message_type type)
 {
     const struct raft_configuration *members = &repl->raft.configuration;
-    const char *const extras[] = {repl->hard_state.peer, repl->referred};
+    const char *const extras[] = {repl->hard_state.peer, repl->membership->referred};
     for (uint32_t i = 0; i < members->n + ARRAY_COUNT(extras); i++) {
         const char *address = i < members->n ? members->servers[i].address : extras[i - members->n];
         if (!*address || strcmp(address, repl->hard_state.address) == 0)
@@ -229,7 +263,8 @@ static void ask_everyone(struct repl *repl, enum message_type type)
         if (type == MESSAGE_JOIN)
             outbox_send_bytes(repl, address, 0, type, NULL, 0);
         else
-            send_order(repl, address, type, repl->order.order, repl->order.target);
+            send_order(repl, address, type, repl->membership->order.order,
+                       repl->membership->order.target);
     }
 }
 
@@ -241,31 +276,33 @@ static void ask_to_join(struct repl *repl)
         return;
     }
     /* It never asks again, or it could not be removed. */
-    repl->hard_state.joining = false;
-    repl->hard_state.peer[0] = repl->referred[0] = '\0';
-    repl->hard_state_changed = true;
+    struct hard_state *hard_state = outbox_change_hard_state(repl);
+    hard_state->joining = false;
+    hard_state->peer[0] = repl->membership->referred[0] = '\0';
 }
 
 static void pursue_order(struct repl *repl)
 {
-    struct order_state *order = &repl->order;
+    struct order_state *order = &repl->membership->order;
     if (member_leads(repl))
         order->done = obey(repl, order->order, order->target);
     else
         ask_everyone(repl, MESSAGE_ORDER);
+    if (order->done)
+        member_wake(repl);
 }
 
-void membership_step(struct repl *repl)
+uint64_t membership_step(struct repl *repl)
 {
     const uint64_t now = repl->volume->now_ns;
-    if (member_leads(repl))
-        hand_over(repl);
-    if (now < repl->periodic_ns)
-        return;
-    repl->periodic_ns = now + PERIOD_NS;
-    if (repl->order.order && now > repl->order.until_ns)
-        repl->order.order = 0;
-    if (repl->in_raft && repl->order.order && !repl->order.done)
+    if (membership_is_handing_over(repl))
+        pursue_hand_over(repl);
+    if (now < repl->membership->periodic_ns)
+        return repl->membership->periodic_ns;
+    repl->membership->periodic_ns = now + PERIOD_NS;
+    if (repl->membership->order.order && now > repl->membership->order.until_ns)
+        repl->membership->order.order = 0;
+    if (repl->in_raft && repl->membership->order.order && !repl->membership->order.done)
         pursue_order(repl);
     if (repl->in_raft && repl->hard_state.joining)
         ask_to_join(repl);
@@ -275,15 +312,14 @@ void membership_step(struct repl *repl)
         gossip_send(repl);
         busy_repeat(repl);
     }
-    waits_wake_all(
-        &repl->volume->waits); /* for whoever waits on a deadline, or on a hand-over that failed */
+    return repl->membership->periodic_ns;
 }
 
 static int check_order(const struct repl *repl, enum repl_order order, const char *address,
                        uint64_t *target)
 {
     struct raft_configuration members;
-    int rc = config_open(&repl->applied.last.config, &members);
+    int rc = config_open(&repl->log.applied.last.config, &members);
     const struct raft_server *server =
         *address ? find_address(&members, address) : config_find(&members, repl->hard_state.id);
     const bool votes = server && server->role == RAFT_VOTER;
@@ -298,23 +334,26 @@ static int check_order(const struct repl *repl, enum repl_order order, const cha
 
 int repl_order(struct repl *repl, enum repl_order order, const char *address, uint64_t *deadline_ns)
 {
-    struct order_state *state = &repl->order;
+    struct order_state *state = &repl->membership->order;
     const uint64_t now = repl->volume->now_ns;
     if (*deadline_ns == 0) {
         uint64_t target;
-        const int rc = state->order ? wait_for(&repl->volume->waits, WAIT_CLUSTER, 0)
-                                    : check_order(repl, order, address, &target);
+        const int rc = state->order
+                           ? member_wait_until(repl, max_u64(state->until_ns, now) + PERIOD_NS)
+                           : check_order(repl, order, address, &target);
         if (rc < 0 || repl->dead)
             return repl->dead ? -EIO : rc;
         *deadline_ns = now + MEMBER_TIMEOUT_NS;
         *state = (struct order_state){.order = order, .target = target, .until_ns = *deadline_ns};
-        repl->periodic_ns = now;
+        repl->membership->periodic_ns = now;
     }
     const bool is_mine = state->until_ns == *deadline_ns;
     const bool done = is_mine && state->done;
     if (!done && now < *deadline_ns && !repl->dead)
-        return wait_for(&repl->volume->waits, WAIT_CLUSTER, 0);
-    if (is_mine)
+        return member_wait_until(repl, *deadline_ns);
+    if (is_mine) {
         state->order = 0;
+        member_wake(repl);
+    }
     return done ? 0 : -ETIMEDOUT;
 }

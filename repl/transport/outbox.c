@@ -1,7 +1,15 @@
-/* Sending, and keeping the hard state durable ahead of what is sent. */
-#include "repl/member.h"
+#include "repl/transport/outbox.h"
+
+#include "repl/state.h"
 
 #include <errno.h>
+#include <stdlib.h>
+
+struct outbox {
+    bool is_changed; /* the hard state, since the last write began */
+    bool is_writing;
+    struct buffer held;
+};
 
 /* A message in `held` is this, then its bytes. */
 struct held_head {
@@ -9,22 +17,40 @@ struct held_head {
     size_t size;
 };
 
+struct outbox *outbox_new(void)
+{
+    return calloc(1, sizeof(struct outbox));
+}
+
+void outbox_delete(struct outbox *outbox)
+{
+    if (outbox)
+        buffer_free(&outbox->held);
+    free(outbox);
+}
+
+struct hard_state *outbox_change_hard_state(struct repl *repl)
+{
+    repl->outbox->is_changed = true;
+    return &repl->hard_state;
+}
+
 static bool hard_state_is_durable(const struct repl *repl)
 {
-    return !repl->hard_state_changed && repl->hard_state_durable == repl->hard_state.serial;
+    return !repl->outbox->is_changed && !repl->outbox->is_writing;
 }
 
 static void release_held(struct repl *repl)
 {
-    struct decoder in = decoder_make(repl->held.bytes, repl->held.size);
+    struct decoder in = decoder_make(repl->outbox->held.bytes, repl->outbox->held.size);
     while (decoder_left(&in) > 0) {
         struct held_head head;
         decode_copy(&in, &head, sizeof(head));
         repl->net->send(repl->net, head.address, decode_bytes(&in, head.size), head.size);
     }
-    repl->held.size = 0;
-    if (repl->held.capacity > MIB)
-        buffer_free(&repl->held);
+    repl->outbox->held.size = 0;
+    if (repl->outbox->held.capacity > MIB)
+        buffer_free(&repl->outbox->held);
 }
 
 void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum message_type type,
@@ -39,11 +65,11 @@ void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum
 
     struct held_head head = {.size = front_size + size};
     strncpy(head.address, address, sizeof(head.address) - 1);
-    if (repl->dead || buffer_reserve(&repl->held, sizeof(head) + head.size) < 0)
+    if (repl->dead || buffer_reserve(&repl->outbox->held, sizeof(head) + head.size) < 0)
         return; /* as if the network had lost it */
-    (void)buffer_append(&repl->held, &head, sizeof(head));
-    (void)buffer_append(&repl->held, front, front_size);
-    (void)buffer_append(&repl->held, body, size);
+    (void)buffer_append(&repl->outbox->held, &head, sizeof(head));
+    (void)buffer_append(&repl->outbox->held, front, front_size);
+    (void)buffer_append(&repl->outbox->held, body, size);
     repl->traffic.sent_bytes += head.size;
     if (hard_state_is_durable(repl))
         release_held(repl);
@@ -57,6 +83,7 @@ void outbox_send(struct repl *repl, const char *address, uint64_t to, enum messa
 
 void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size)
 {
+    assert(repl->in_raft);
     for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
         const struct raft_server *server = &repl->raft.configuration.servers[i];
         if (server->id != repl->hard_state.id)
@@ -71,15 +98,16 @@ static void on_written(struct transfer *transfer, int result)
     if (result < 0)
         member_fail(repl, result, "writing the hard state");
     else
-        repl->hard_state_durable = repl->hard_state.serial;
-    waits_wake(&repl->volume->waits, WAIT_CLUSTER, 0);
+        repl->outbox->is_writing = false;
+    member_wake(repl);
 }
 
 void outbox_step(struct repl *repl)
 {
-    if (repl->hard_state_changed && repl->hard_state_durable == repl->hard_state.serial) {
+    if (repl->outbox->is_changed && !repl->outbox->is_writing) {
         repl->hard_state.serial++;
-        repl->hard_state_changed = false;
+        repl->outbox->is_changed = false;
+        repl->outbox->is_writing = true;
         struct transfer *transfer = hard_state_transfer(repl->volume, &repl->hard_state);
         if (transfer)
             transfer_start(transfer, DEV_WRITE_SYNC, on_written, repl);
@@ -91,12 +119,10 @@ void outbox_step(struct repl *repl)
     repl->net->flush(repl->net);
 }
 
-void outbox_sync(struct repl *repl)
+int outbox_await_sent(struct repl *repl)
 {
-    while (!repl->dead && !hard_state_is_durable(repl)) {
-        outbox_step(repl);
-        dev_poll(repl->volume->dev, true);
-    }
-    if (!repl->dead)
-        release_held(repl);
+    if (!hard_state_is_durable(repl))
+        return member_wait(repl);
+    release_held(repl);
+    return 0;
 }

@@ -4,10 +4,11 @@
  * arrive, so a member's greeting is checked as it is accepted, and room for a new stranger is made
  * at the cost of one that has shown no such greeting.
  */
+#include "repl/transport/tls_accept.h"
+
 #include "base/monotonic.h"
 #include "repl/transport/address.h"
 #include "repl/transport/tls_frame.h"
-#include "repl/transport/tls_loop.h"
 
 #include <errno.h>
 #include <netdb.h>
@@ -60,7 +61,7 @@ static int digest(struct tls *tls, struct tls_caller *caller, struct error *erro
     if (caller->among == &tls->strangers) {
         const int result = tls_link_handshake(&caller->link, error);
         if (result < 0)
-            return result == -EINPROGRESS ? 0 : result;
+            return result == -EWOULDBLOCK ? 0 : result;
         leave(caller);
         enter(&tls->members, caller);
     }

@@ -5,10 +5,11 @@
  * A message starts an idle peer on its way. A failure drops the queue and leads to RESTING, from
  * where the peer starts again if more has been queued meanwhile, and is otherwise idle.
  */
+#include "repl/transport/tls_dial.h"
+
 #include "base/monotonic.h"
 #include "repl/transport/address.h"
 #include "repl/transport/tls_frame.h"
-#include "repl/transport/tls_loop.h"
 
 #include <errno.h>
 #include <netinet/tcp.h>
@@ -161,7 +162,7 @@ static int greet(struct tls *tls, struct tls_peer *peer, struct error *error)
     int result = tls_link_pull(&peer->link, error);
     if (result >= 0)
         result = tls_link_handshake(&peer->link, error);
-    if (result == -EINPROGRESS) {
+    if (result == -EWOULDBLOCK) {
         tls_watch_change(tls, &peer->watch,
                          tls_link_unsent(&peer->link) > 0 ? EPOLLIN | EPOLLOUT : EPOLLIN);
         return 0;

@@ -201,7 +201,7 @@ int tls_link_handshake(struct tls_link *link, struct error *error)
     if (result < 0)
         return result;
     if (status != 1)
-        return -EINPROGRESS;
+        return -EWOULDBLOCK;
     /* To OpenSSL a pre-shared key is a resumed session. */
     if (!SSL_session_reused(link->ssl))
         return error_set(error, -EPROTO, "it did not use the cluster key");

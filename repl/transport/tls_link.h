@@ -56,7 +56,7 @@ int tls_link_push(struct tls_link *link, struct error *error);
 size_t tls_link_unsent(const struct tls_link *link);
 
 /* Goes on with what has been pulled, and pushes its answer. 0 once both sides have proved that they
- * hold the key, -EINPROGRESS until then, -EKEYREJECTED for another key, -EPROTO for another
+ * hold the key, -EWOULDBLOCK until then, -EKEYREJECTED for another key, -EPROTO for another
  * protocol. */
 int tls_link_handshake(struct tls_link *link, struct error *error);
 /* An acceptor has seen a greeting that was made with the key. It may yet be a replayed one. */

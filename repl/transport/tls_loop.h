@@ -9,7 +9,6 @@
 
 #include "base/queue.h"
 #include "base/util.h"
-#include "repl/transport/tls.h"
 #include "repl/transport/tls_link.h"
 
 /* Long enough for a member whose thread is busy with its device. */
@@ -24,6 +23,8 @@ enum {
     TLS_STRANGERS_MAX = 64,
     TLS_MEMBERS_MAX = 64 /* connections; one that died unnoticed counts for a few seconds */
 };
+
+struct tls;
 
 /* A descriptor in the epoll set. */
 struct tls_watch {
@@ -79,14 +80,5 @@ int tls_socket(int family);
 /* Reports "`what` `address`: the error's text", unless its kind is muted. */
 void tls_complain(struct tls *tls, struct tls_mute *mute, int code, const char *what,
                   const char *address, const struct error *error);
-
-void tls_dial_open(struct tls *tls);
-void tls_dial_expire(struct tls *tls, uint64_t now_ns);
-void tls_dial_close(struct tls *tls);
-
-int tls_accept_open(struct tls *tls, const char *address, struct error *error);
-void tls_accept_callers(struct tls *tls);
-void tls_accept_expire(struct tls *tls, uint64_t now_ns);
-void tls_accept_close(struct tls *tls);
 
 #endif

@@ -9,7 +9,6 @@ static struct model *model_here(const struct node *node)
     return ledger_model(&node->trial->ledger, point.index ? point : node->trial->ledger.committed);
 }
 
-/* Whether the error is the member's right, whatever the model says. */
 /* The last transaction is kept until the next, to be asked about. */
 static struct txn *begin(struct caller *caller, uint32_t flags)
 {
@@ -18,13 +17,14 @@ static struct txn *begin(struct caller *caller, uint32_t flags)
     return caller->txn;
 }
 
+/* Whether the error is the member's right, whatever the model says. */
 static bool is_excused(const struct node *node, const struct txn *txn, int rc)
 {
     const struct trial *trial = node->trial;
     const struct repl *repl = node->replica.repl;
     switch (rc) {
     case -EROFS:
-        return !member_leads(repl) || node->fs.engine.is_replica;
+        return !member_leads(repl) || engine_is_replica(&node->fs.engine);
     case -ENOSPC:
         trial->seen->refusals_for_space++;
         return trial->shape->profile.fills;
@@ -32,7 +32,7 @@ static bool is_excused(const struct node *node, const struct txn *txn, int rc)
     case -E_SNAPSHOT_LOST:
         return txn->doom == rc;
     case -EIO:
-        return !member_is_complete(repl) || node->fs.engine.is_stalled || node->damaged;
+        return !member_is_complete(repl) || node->fs.engine.role.is_stalled || node->damaged;
     default:
         return false;
     }
@@ -44,8 +44,8 @@ static void compare(const struct caller *caller, const struct script *script, st
     const struct node *node = caller->node;
     const struct outcome wanted = model_run(model, script, caller->in_txn);
     if (got.rc != wanted.rc || got.digest != wanted.digest) {
-        NOTE(node, "stands at commit %" PRIu64 " with %" PRIu32 " gaps", node_point(node).index,
-             node->replica.repl->applied.gap_count);
+        LOG(node, "stands at commit %" PRIu64 " with %" PRIu32 " gaps", node_point(node).index,
+            node->replica.repl->log.applied.gap_count);
         op_trace(script);
     }
     world_compare(got, wanted, what);
@@ -73,7 +73,7 @@ static int attempt_await_read(struct caller *caller)
     struct engine *engine = &node->fs.engine;
     const int rc = engine_await_read(engine, caller->awaited_seq);
     REQUIRE(rc != -EIO, "a reader on %s is told that its outcome is unknown", node->address);
-    REQUIRE(rc == 0 || !engine->is_leaderless || caller->awaited_seq > engine->wal.durable_seq,
+    REQUIRE(rc == 0 || !engine->role.is_leaderless || caller->awaited_seq > engine->wal.durable_seq,
             "a reader on %s waits for an election", node->address);
     if (rc == -E_WAIT)
         return rc;

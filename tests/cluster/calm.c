@@ -24,8 +24,8 @@ static void describe(const struct node *node)
            " gaps; log %" PRIu64 " used, checkpoint in phase %d\n",
            node->address, repl->in_raft ? raft_state_name(repl->raft.state) : "outside",
            repl->hard_state.term, repl->in_raft ? config_voters(&repl->raft.configuration) : 0,
-           repl->committed.index, node_point(node).index, repl->entries.first,
-           entries_end(&repl->entries) - 1, repl->hard_state.floor, repl->applied.gap_count,
+           repl->log.committed.index, node_point(node).index, repl->log.entries.first,
+           entries_end(&repl->log.entries) - 1, repl->hard_state.floor, repl->log.applied.gap_count,
            engine->wal.head - engine->wal.start, engine->ckpt.current.phase);
 }
 
@@ -48,7 +48,8 @@ static bool is_at_rest(struct trial *trial)
         return false;
     for (EACH_NODE(node, trial)) {
         const struct repl *repl = node->replica.repl;
-        if (!member_is_idle(repl) || repl->committed.index != trial->ledger.committed.index ||
+        if (!log_is_idle(&repl->log) ||
+            repl->log.committed.index != trial->ledger.committed.index ||
             node->fs.engine.reclaiming || node->scrub.running || node->order)
             return false;
         for (uint32_t i = 0; i < CALLERS; i++) {
@@ -91,8 +92,10 @@ static int scrub_item(struct txn *txn, struct scrub *scrub)
 /* After EIO it tries again: a repair that a fault had defeated is not repeated at once. */
 void calm_scrub(struct node *node)
 {
+    struct engine *engine = &node->fs.engine;
     struct retry_state retry = {0};
-    struct txn *txn = txn_begin(&node->fs.engine, TXN_INSTANT | TXN_PLAIN);
+    engine_unpark(engine, &node->scrub.parking);
+    struct txn *txn = txn_begin(engine, TXN_INSTANT | TXN_PLAIN);
     int rc = txn_step_begin(txn, &retry, 0);
     while (rc == 0 && node->scrub.running)
         rc = scrub_item(txn, &node->scrub);
@@ -100,6 +103,10 @@ void calm_scrub(struct node *node)
     txn_end(txn);
     REQUIRE(rc == 0 || rc == -E_WAIT || (rc == -EIO && node->damaged), "%s cannot read an item: %d",
             node->address, rc);
+    if (rc == -EIO)
+        rc = wait_until(&engine->volume.waits, node->trial->now_ns + LOOK_NS);
+    if (rc == -E_WAIT)
+        engine_park(engine, &node->scrub.parking);
 }
 
 static void compare_items(struct trial *trial)

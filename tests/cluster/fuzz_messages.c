@@ -4,7 +4,9 @@
  * Only a holder of the key can send a message, and Raft trusts what its peers say. So Raft's own
  * are decoded and no more; the rest are acted on. */
 #include "fs/replica.h"
+#include "repl/catchup/fetch.h"
 #include "repl/consensus/wire.h"
+#include "repl/state.h"
 #include "tests/sim/rig.h"
 
 enum {
@@ -102,7 +104,7 @@ static void deliver(struct repl *repl, struct envelope *envelope, struct decoder
     envelope->cluster = max_u64(repl->hard_state.cluster, 1);
     envelope_encode(&out, envelope);
     if (envelope->type == MESSAGE_FETCHED)
-        encode_varint(&out, repl->fetcher.serial);
+        encode_varint(&out, fetch_serial(repl));
     struct buffer message = {0};
     if (buffer_append(&message, front, (size_t)(out.at - front)) == 0 &&
         buffer_append(&message, body.at, decoder_left(&body)) == 0)

@@ -9,6 +9,29 @@ enum {
 #define TURN_NS_MAX (200 * NS_PER_US)
 #define DOWN_NS_MAX (2 * NS_PER_S)
 
+static void watch_submit(struct dev *dev, struct dev_request *request)
+{
+    const struct node *node = CONTAINER_OF(dev, struct node, dev);
+    REQUIRE(!node->up || request->opcode != DEV_READ || request->block >= SUPER_LOG_FIRST_BLOCK,
+            "%s is open, and reads a superblock again", node->address);
+    dev_submit(sim_dev(node->sim), request);
+}
+
+static uint32_t watch_poll(struct dev *dev, bool wait)
+{
+    const struct node *node = CONTAINER_OF(dev, struct node, dev);
+    REQUIRE(!node->up || !wait, "%s is open, and blocks on its device", node->address);
+    return dev_poll(sim_dev(node->sim), wait);
+}
+
+static struct dev *watched_dev(struct node *node)
+{
+    static const struct dev_ops ops = {.submit = watch_submit, .poll = watch_poll};
+    node->dev = *sim_dev(node->sim);
+    node->dev.ops = &ops;
+    return &node->dev;
+}
+
 void node_init(struct node *node, struct trial *trial, uint32_t number)
 {
     node->trial = trial;
@@ -40,7 +63,7 @@ void node_enrol(struct node *node, struct sim *sim, const struct node *peer)
 static void on_report(void *context, const char *line)
 {
     const struct node *node = context;
-    NOTE(node, "%s", line);
+    LOG(node, "%s", line);
 }
 
 static void leave_corpse(struct node *node)
@@ -49,7 +72,7 @@ static void leave_corpse(struct node *node)
     const enum sim_crash crash = trial_chance(trial, 2)
                                      ? SIM_PROCESS_KILL
                                      : (enum sim_crash)trial_below(trial, SIM_PROCESS_KILL);
-    NOTE(node, "%s", crash == SIM_PROCESS_KILL ? "is killed" : "loses power");
+    LOG(node, "%s", crash == SIM_PROCESS_KILL ? "is killed" : "loses power");
     node->corpse = sim_clone(node->sim, crash, random_next(&trial->random));
     for (EACH_NODE(other, trial)) {
         if (crash == SIM_PROCESS_KILL)
@@ -97,13 +120,13 @@ void node_start(struct node *node)
         .rolling_back = on_rolling_back, .name_reverted = on_name_reverted, .context = node};
     struct hard_state hard_state;
     struct error error;
-    REQUIRE(fs_open(&node->fs, sim_dev(node->sim), &settings, &start, &error) == 0 &&
+    REQUIRE(fs_open(&node->fs, watched_dev(node), &settings, &start, &error) == 0 &&
                 hard_state_read(&node->fs.engine.volume, &hard_state, &error) == 0 &&
                 replica_open(&node->replica, &node->fs, &hard_state, &node->net, &watcher,
                              start.nonce, &error) == 0,
             "%s cannot mount: %s", node->address, error.text);
-    NOTE(node, "starts at commit %" PRIu64 " of term %" PRIu64, node_point(node).index,
-         node_point(node).term);
+    LOG(node, "starts at commit %" PRIu64 " of term %" PRIu64, node_point(node).index,
+        node_point(node).term);
     sim_set_hook(node->sim, on_write_boundary, node);
     node->id = hard_state.id;
     node->up = true;
@@ -124,6 +147,8 @@ static void stop(struct node *node)
     seen->log_laps += wal->blocks_written / wal->blocks;
     node->up = false;
     node->order = 0;
+    engine_unpark(&node->fs.engine, &node->order_parking);
+    engine_unpark(&node->fs.engine, &node->scrub.parking);
     replica_close(&node->replica);
     fs_close(&node->fs);
     lan_drop(node, NULL);
@@ -160,11 +185,14 @@ uint64_t node_due(const struct node *node)
 
 static void retry_order(struct node *node)
 {
+    engine_unpark(&node->fs.engine, &node->order_parking);
     const int rc =
         repl_order(node->replica.repl, node->order, node->order_address, &node->order_deadline_ns);
-    if (rc == -E_WAIT)
+    if (rc == -E_WAIT) {
+        engine_park(&node->fs.engine, &node->order_parking);
         return;
-    NOTE(node, "order %d for %s: %d", node->order, node->order_address, rc);
+    }
+    LOG(node, "order %d for %s: %d", node->order, node->order_address, rc);
     node->trial->seen->orders += rc == 0;
     node->order = 0;
 }
@@ -173,11 +201,10 @@ static void retry_order(struct node *node)
 static uint64_t serve(struct node *node)
 {
     struct engine *engine = &node->fs.engine;
-    const bool woken = engine->volume.waits.events != node->events;
     node->events = engine->volume.waits.events;
-    if (woken && node->order)
+    if (node->order && !node->order_parking.waiter.is_parked)
         retry_order(node);
-    if (woken && node->scrub.running)
+    if (node->scrub.running && !node->scrub.parking.waiter.is_parked)
         calm_scrub(node);
     uint64_t deadline = UINT64_MAX;
     for (struct caller *caller = node->callers; caller < node->callers + CALLERS; caller++) {

@@ -3,7 +3,7 @@
 #define TESTS_CLUSTER_STATE_H
 
 #include "fs/replica.h"
-#include "repl/member.h"
+#include "repl/state.h"
 #include "tests/cluster/ledger.h"
 #include "tests/cluster/trial.h"
 #include "tests/sim/heap.h"
@@ -54,6 +54,7 @@ struct scrub {
     bool running;
     struct key next;
     uint64_t digest;
+    struct parking parking;
 };
 
 /* A machine. It keeps its address when its device is wiped and it becomes a new member. */
@@ -64,10 +65,11 @@ struct node {
     struct net net;
     struct packet *inbox; /* in order of time */
     struct sim *sim;      /* NULL until it first joins */
+    struct dev dev;       /* what the engine has: `sim`, watched */
     bool damaged;
     uint64_t id;
 
-    bool up;
+    bool up; /* it is open, and so must not block */
     struct fs fs;
     struct replica replica;
     uint64_t due_ns;    /* of its next turn or, while it is down, its start */
@@ -84,6 +86,7 @@ struct node {
     enum repl_order order; /* 0: none is under way */
     const char *order_address;
     uint64_t order_deadline_ns;
+    struct parking order_parking;
 
     uint64_t reigning;  /* the term, as last seen */
     struct point stood; /* likewise */
@@ -128,7 +131,7 @@ struct trial {
     it++
 /* NOLINTEND(bugprone-macro-parentheses) */
 
-#define NOTE(node, format, ...)                                                           \
+#define LOG(node, format, ...)                                                            \
     TRACE("%9.4f %s: " format "\n", (double)(node)->trial->now_ns / 1e9, (node)->address, \
           ##__VA_ARGS__)
 
@@ -149,7 +152,7 @@ static inline struct point point_of(const struct log_point *last)
 
 static inline struct point node_point(const struct node *node)
 {
-    return point_of(&node->replica.repl->applied.last);
+    return point_of(&node->replica.repl->log.applied.last);
 }
 
 /* trial.c */

@@ -1,6 +1,8 @@
 /* The faults, and an operator who changes the members while they go on. */
 #include "tests/cluster/state.h"
 
+#include "repl/catchup/serve.h"
+
 #define SPELL_NS_MAX (3 * NS_PER_S)
 
 static uint64_t some_time(struct trial *trial)
@@ -18,7 +20,7 @@ static struct node *victim(struct trial *trial)
 {
     for (EACH_NODE(node, trial)) {
         const struct repl *repl = node->replica.repl;
-        if (node->up && (!member_is_complete(repl) || repl->jobs[0].address[0]) &&
+        if (node->up && (!member_is_complete(repl) || serve_is_busy(repl)) &&
             trial_chance(trial, 3))
             return node;
     }
@@ -43,7 +45,7 @@ static void change_weather(struct trial *trial)
 static void close_connections(struct trial *trial)
 {
     struct node *node = victim(trial);
-    NOTE(node, "has connections closed");
+    LOG(node, "has connections closed");
     for (EACH_NODE(other, trial)) {
         if (trial_chance(trial, 3))
             continue;
@@ -66,7 +68,7 @@ static void partition(struct trial *trial)
     const struct node *first = victim(trial);
     const struct node *second = trial_chance(trial, 3) ? any_node(trial) : first;
     const uint64_t kind = trial_below(trial, 5);
-    NOTE(first, "is cut off with %s, in way %" PRIu64, second->address, kind);
+    LOG(first, "is cut off with %s, in way %" PRIu64, second->address, kind);
     for (EACH_NODE(from, trial)) {
         for (EACH_NODE(to, trial)) {
             const bool leaves = from == first || from == second;
@@ -98,14 +100,14 @@ static void crash_many(struct trial *trial)
 static void pause_one(struct trial *trial)
 {
     struct node *node = victim(trial);
-    NOTE(node, "pauses");
+    LOG(node, "pauses");
     node->paused_ns = trial->now_ns + some_time(trial);
 }
 
 static void join(struct node *node, const struct node *peer)
 {
     const struct profile *profile = &node->trial->shape->profile;
-    NOTE(node, "joins through %s", peer->address);
+    LOG(node, "joins through %s", peer->address);
     node->trial->seen->wipes += node->sim != NULL;
     node_enrol(node,
                rig_format(profile->blocks, profile->log_blocks, random_next(&node->trial->random)),
@@ -119,7 +121,7 @@ static const struct raft_configuration *firm_config(struct trial *trial)
     const struct repl *repl = primary ? primary->replica.repl : NULL;
     const bool firm = repl && trial->now_ns >= trial->config_firm_ns &&
                       repl->raft.configuration_uncommitted_index == 0 &&
-                      repl->committed.index >= trial->ledger.committed.index;
+                      repl->log.committed.index >= trial->ledger.committed.index;
     return firm ? &repl->raft.configuration : NULL;
 }
 
@@ -164,7 +166,7 @@ static void give_order(struct trial *trial)
     node->order = removes ? REPL_REMOVE : REPL_PROMOTE;
     node->order_address = victim(trial)->address;
     node->order_deadline_ns = 0;
-    NOTE(node, "is given order %d for %s", node->order, node->order_address);
+    LOG(node, "is given order %d for %s", node->order, node->order_address);
     if (removes)
         trial->config_firm_ns = trial->now_ns + 3 * MEMBER_TIMEOUT_NS;
 }
@@ -188,7 +190,7 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
 static uint32_t committed_voters(const struct node *node)
 {
     struct raft_configuration members;
-    (void)config_open(&node->replica.repl->committed.config, &members);
+    (void)config_open(&node->replica.repl->log.committed.config, &members);
     const uint32_t count = config_voters(&members);
     raft_configuration_close(&members);
     return count;
@@ -208,7 +210,7 @@ static void damage(struct trial *trial)
         if (trial_chance(trial, 4))
             choose_damage(node, segment, &blocks);
     }
-    NOTE(node, "has %zu blocks damaged", blocks.count);
+    LOG(node, "has %zu blocks damaged", blocks.count);
     for (size_t i = 0; i < blocks.count; i++)
         sim_poke(node->sim, blocks.items[i], junk);
     node->damaged |= blocks.count > 0;

@@ -2,6 +2,11 @@
  * tells callers. */
 #include "repl/consensus/wire.h"
 #include "tests/cluster/state.h"
+#include "txn/check.h"
+
+enum {
+    ITEMS_CHECK_TURNS = 256 /* between passes over every item */
+};
 
 static void watch_checkpoint(struct node *node)
 {
@@ -22,9 +27,10 @@ static void watch_number(struct node *node, const struct reign *reign,
 {
     const struct repl *repl = node->replica.repl;
     const struct point point = {commit->index, reign->term};
-    const bool lasted = ledger_leads_to(&node->trial->ledger, point, point_of(&repl->committed));
+    const bool lasted =
+        ledger_leads_to(&node->trial->ledger, point, point_of(&repl->log.committed));
     const bool is_lost = repl_number_is_lost(repl, point.index);
-    REQUIRE(!lasted || !is_lost || idmap_find(&repl->lost_numbers.dropped, point.index),
+    REQUIRE(!lasted || !is_lost || numbers_was_dropped(repl, point.index),
             "%s takes commit %" PRIu64 " for lost", node->address, point.index);
     REQUIRE(lasted || is_lost || !commit->nosync,
             "%s has given the number of NOSYNC commit %" PRIu64 " to another", node->address,
@@ -38,8 +44,8 @@ static void watch_numbers(struct node *node)
 {
     const struct repl *repl = node->replica.repl;
     const struct ledger *ledger = &node->trial->ledger;
-    const uint64_t first = max_u64(node->checked_index + 1, repl->entries.first);
-    const uint64_t end = repl->committed.index;
+    const uint64_t first = max_u64(node->checked_index + 1, repl->log.entries.first);
+    const uint64_t end = repl->log.committed.index;
     for (const struct reign *reign = ledger->reigns;
          first < end && reign < ledger->reigns + ledger->count; reign++) {
         for (size_t i = reign->count; i-- > 0 && reign->commits[i].index >= first;) {
@@ -55,15 +61,16 @@ void watch_node(struct node *node)
     struct trial *trial = node->trial;
     const struct repl *repl = node->replica.repl;
     const struct volume *volume = &node->fs.engine.volume;
-    REQUIRE(!node->replica.lost_store, "%s: %s", node->address, node->replica.loss.text);
     REQUIRE(!volume->failure && !repl->dead, "%s has failed: %s", node->address,
             volume->failure_reason.text);
+    repl_check(repl);
+    engine_check(&node->fs.engine, node->turns % ITEMS_CHECK_TURNS == 0);
     if (member_leads(repl) && node->reigning != repl->hard_state.term) {
         node->reigning = repl->hard_state.term;
         /* An only voter makes its first entries in the step that elects it. */
         const struct point base =
             node_point(node).term < node->reigning ? node_point(node) : node->stood;
-        NOTE(node, "leads term %" PRIu64 " from %" PRIu64, node->reigning, base.index);
+        LOG(node, "leads term %" PRIu64 " from %" PRIu64, node->reigning, base.index);
         ledger_crown(&trial->ledger, node->reigning, node->id, base);
         trial->seen->reigns++;
     }
@@ -73,7 +80,7 @@ void watch_node(struct node *node)
 
     const bool complete = member_is_complete(repl);
     if (complete != node->was_complete)
-        NOTE(node, "is %s at %" PRIu64, complete ? "whole" : "partial", node_point(node).index);
+        LOG(node, "is %s at %" PRIu64, complete ? "whole" : "partial", node_point(node).index);
     trial->seen->fetches += node->was_complete && !complete;
     /* The moment at which it gives up entries is one that a timer would hardly ever hit. */
     if (node->was_complete && !complete && (trial->shape->faults & FAULT_CRASH) &&
@@ -87,7 +94,7 @@ void watch_node(struct node *node)
                 max_u64(node_point(node).index, repl->hard_state.floor) >= node->promised.index,
             "%s said that it held commit %" PRIu64 ", and has lost it", node->address,
             node->promised.index);
-    ledger_mark_committed(&trial->ledger, point_of(&repl->committed), "taken for committed");
+    ledger_mark_committed(&trial->ledger, point_of(&repl->log.committed), "taken for committed");
     watch_checkpoint(node);
     watch_numbers(node);
 }
@@ -119,8 +126,8 @@ void watch_message(struct node *node, const uint8_t *bytes, size_t size)
     if (envelope.type < MESSAGE_APPENDED || envelope.type > MESSAGE_VOTED)
         return;
     REQUIRE(wire_decode(&envelope, &in, &message), "%s sends a malformed message", node->address);
-    REQUIRE(node->replica.repl->applied.gap_count == 0, "%s is partial, and votes or acknowledges",
-            node->address);
+    REQUIRE(node->replica.repl->log.applied.gap_count == 0,
+            "%s is partial, and votes or acknowledges", node->address);
     const struct raft_request_vote_result *voted = &message.request_vote_result;
     if (envelope.type == MESSAGE_APPENDED)
         watch_promise(node, &message.append_entries_result);

@@ -107,7 +107,7 @@ void specimen_exercise(struct specimen *specimen)
             require_answer(fs_wait_call(&tour.fs, &call, read_inode, &tour));
         for (tour.at = tour.count - 1; tour.at > 0; tour.at--)
             require_answer(fs_wait_call(&tour.fs, &call, change_inode, &tour));
-        if (!tour.fs.engine.is_replica) /* that would wait for its cluster */
+        if (!engine_is_replica(&tour.fs.engine)) /* that would wait for its cluster */
             require_answer(fs_wait(&tour.fs, attempt_checkpoint, &tour));
         fs_close(&tour.fs);
     }

@@ -2,6 +2,7 @@
 #include "base/monotonic.h"
 #include "base/random.h"
 #include "repl/transport/address.h"
+#include "repl/transport/tls.h"
 #include "repl/transport/tls_frame.h"
 #include "repl/transport/tls_loop.h"
 #include "tests/unit/testing.h"

@@ -1,0 +1,48 @@
+/* Raft's clock. Its safety does not depend on time, so the clock is bent to avoid needless
+ * elections and to hurry needed ones:
+ *
+ * - Time in which this member did not run is not counted: it could not have heard anyone.
+ * - It runs slow while the cluster is busy with a very large commit.
+ * - It runs fast from when the primary's connection closes until there is a primary again.
+ */
+#ifndef REPL_CONSENSUS_CLOCK_H
+#define REPL_CONSENSUS_CLOCK_H
+
+#include "base/util.h"
+
+#include <stdbool.h>
+
+enum {
+    MEMBER_ELECTION_MS = 1000,
+    MEMBER_HEARTBEAT_MS = 100
+};
+
+#define MEMBER_TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
+#define MEMBER_TIMEOUT_NS (5 * NS_PER_S) /* for the cluster to do anything that is asked of it */
+#define MEMBER_FETCH_NS NS_PER_S         /* for a source to answer, or else refuse */
+
+/* Only clock.c uses its fields. Each `now_ns` below is the volume's time. */
+struct raft_clock {
+    uint64_t ns;
+    uint64_t read_ns; /* the volume's time when it last moved */
+    uint64_t slow_until_ns;
+    uint64_t slow_factor;
+    uint64_t fast_until_ns;
+    uint64_t heard_ms; /* when a primary last spoke */
+};
+
+void clock_init(struct raft_clock *clock, uint64_t now_ns);
+/* Raft's time, in ms; and the volume's time at which that will have reached `ms`. */
+uint64_t clock_now(struct raft_clock *clock, uint64_t now_ns);
+uint64_t clock_deadline(const struct raft_clock *clock, uint64_t ms);
+/* Has less than one election timeout pass in the next `ms`. */
+void clock_slow(struct raft_clock *clock, uint64_t now_ns, uint64_t ms);
+/* The primary's connection has closed. */
+void clock_hurry(struct raft_clock *clock, uint64_t now_ns);
+/* Makes it run at the volume's rate again. */
+void clock_steady(struct raft_clock *clock);
+/* A primary has spoken; and whether one has within an election timeout. */
+void clock_hear_leader(struct raft_clock *clock, uint64_t now_ns);
+bool clock_has_leader(const struct raft_clock *clock);
+
+#endif

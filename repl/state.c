@@ -1,0 +1,103 @@
+#include "repl/state.h"
+
+#include <errno.h>
+
+bool member_follows(const struct repl *repl)
+{
+    return repl->in_raft && repl->raft.state == RAFT_FOLLOWER &&
+           repl->raft.follower_state.current_leader.id != 0 && clock_has_leader(&repl->clock);
+}
+
+const struct raft_server *member_leader(const struct repl *repl)
+{
+    const struct raft *raft = &repl->raft;
+    if (member_leads(repl))
+        return config_find(&raft->configuration, repl->hard_state.id);
+    return member_follows(repl)
+               ? config_find(&raft->configuration, raft->follower_state.current_leader.id)
+               : NULL;
+}
+
+bool member_is_stalled(const struct repl *repl)
+{
+    return repl->dead || (member_is_complete(repl) && !log_is_idle(&repl->log) &&
+                          repl->volume->now_ns > repl->leader_known_ns + MEMBER_TIMEOUT_NS);
+}
+
+void member_leave_raft(struct repl *repl)
+{
+    if (repl->in_raft)
+        raft_close(&repl->raft, NULL);
+    repl->in_raft = false;
+}
+
+void member_stop(struct repl *repl)
+{
+    repl->dead = true;
+    member_leave_raft(repl);
+    while (!LIST_EMPTY(&repl->attempts))
+        attempt_cancel(repl, LIST_FIRST(&repl->attempts));
+}
+
+void member_fail(struct repl *repl, int code, const char *doing)
+{
+    assert(code < 0 && code != -E_WAIT);
+    if (!repl->dead)
+        volume_fail(repl->volume, code, doing);
+    member_stop(repl);
+}
+
+int member_commit(struct repl *repl, const struct repl_commit *commit)
+{
+    assert(!repl->dead && commit->raft_meta_length > 0);
+    const int rc = repl->host.commit(repl->host.context, commit);
+    /* Damage, and a checkpoint that awaits a majority, can end once the others are back. A member
+     * that fetches can make room. */
+    const bool may_pass = rc == -E_WAIT || (rc == -EIO && !repl->volume->failure) ||
+                          (rc == -ENOSPC && !member_is_complete(repl));
+    if (rc < 0 && !may_pass)
+        member_fail(repl, rc, "applying the primary's commit");
+    return rc;
+}
+
+void attempt_cancel(struct repl *repl, struct attempt *attempt)
+{
+    if (!attempt->is_listed)
+        return;
+    waits_unpark(&repl->volume->waits, &attempt->waiter);
+    store_unpin(repl->ckpt->store, &attempt->pin);
+    LIST_REMOVE(attempt, link);
+    attempt->is_listed = false;
+}
+
+bool attempt_begin(struct repl *repl, struct attempt *attempt)
+{
+    if (repl->dead || attempt->waiter.is_parked)
+        return false;
+    attempt_cancel(repl, attempt);
+    waits_begin_attempt(&repl->volume->waits);
+    store_forget_needs(repl->ckpt->store);
+    return true;
+}
+
+void attempt_park(struct repl *repl, struct attempt *attempt)
+{
+    assert(!attempt->is_listed);
+    if (repl->dead)
+        return;
+    LIST_INSERT_HEAD(&repl->attempts, attempt, link);
+    attempt->is_listed = true;
+    store_pin(repl->ckpt->store, &attempt->pin);
+    waits_park(&repl->volume->waits, &attempt->waiter);
+}
+
+/* No event tells that a read which failed would now work, so those attempts go by the clock too. */
+void attempt_park_after(struct repl *repl, struct attempt *attempt, int error)
+{
+    assert(error < 0);
+    if (error != -E_WAIT) {
+        waits_begin_attempt(&repl->volume->waits);
+        (void)member_wait_until(repl, repl->volume->now_ns + MEMBER_TICK_NS);
+    }
+    attempt_park(repl, attempt);
+}
