@@ -25,7 +25,7 @@ enum wait_event {
     WAIT_SEGMENT,   /* has been restored; its address */
     WAIT_VALUES,    /* of a large file have been read; its inode's number */
     WAIT_DURABLE,   /* a commit has become so, on a majority in a cluster; its seq */
-    WAIT_ROOM,      /* a checkpoint, a payload's write or an eviction has ended */
+    WAIT_ROOM,      /* a checkpoint, a rewind, a payload's write or an eviction has ended */
     WAIT_REAPER,    /* has nothing left to free */
     WAIT_LOCK,      /* a transaction has released its locks, or stopped waiting for one */
     WAIT_CLUSTER,   /* the member's log or role has moved */

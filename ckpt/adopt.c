@@ -85,8 +85,8 @@ static int adopt_block(void *context, const uint8_t *block, const struct wal_hea
     struct ckpt *ckpt = found->ckpt;
     if (header->generation > ckpt->super.generation)
         return -E_OLD_SUPERBLOCK;
-    struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->discards);
-    found->totals = wal_totals_after(header, &ckpt->volume->discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &ckpt->volume->rollbacks);
+    found->totals = wal_totals_after(header, &ckpt->volume->rollbacks);
     found->term = header->term;
     return adopt_records(ckpt, &cursor, header->position);
 }

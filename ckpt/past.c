@@ -70,7 +70,8 @@ static int find_source(struct ckpt *live, uint64_t seq, struct key key, struct s
     *source = superseded_from(segment);
     if (segment->image_seq >= seq) {
         const struct superseded *older = superseded_find(live, key, seq);
-        assert(older);
+        if (!older) /* the segment table is wrong */
+            return -EIO;
         *source = *older;
     }
     if (source->generation > live->super.generation && live->current.phase != CHECKPOINT_IDLE &&

@@ -141,8 +141,8 @@ static bool save_some_heat(struct ckpt *ckpt, uint32_t visits)
 bool plan_checkpoint(struct ckpt *ckpt)
 {
     const struct wal *wal = ckpt->wal;
-    /* A discarded span goes only when the log's start passes it, which could take days. */
-    if (ckpt->super.discards.count > DISCARDS_MAX / 2 && ckpt->wanted_start <= wal->start)
+    /* A rollback span goes only when the log's start passes it, which could take days. */
+    if (ckpt->super.rollbacks.count > ROLLBACKS_MAX / 2 && ckpt->wanted_start <= wal->start)
         ckpt_want_all(ckpt);
     const uint64_t goal = log_goal(ckpt);
     ckpt->current.chosen.size = 0;

@@ -156,7 +156,7 @@ static void fill_super(struct ckpt *ckpt, uint64_t log_start)
     next->table = ckpt->table.root.ref;
     next->index = ckpt->index.root.ref;
     next->name_seed = ckpt->volume->name_seed;
-    discards_forget_before(&next->discards, log_start);
+    rollbacks_forget_before(&next->rollbacks, log_start);
     if (ckpt->annotate)
         ckpt->annotate(ckpt->annotate_context, next);
     next->space = ckpt->space.tree.root.ref;

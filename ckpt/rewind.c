@@ -39,7 +39,7 @@ static void fail(struct ckpt *ckpt, int code)
 }
 
 /* A descriptor that differs from the durable table's entry goes altogether. A chain may go on
- * listing discarded blocks, since a restore skips their records. */
+ * listing rolled-back blocks, since a restore skips their records. */
 static void drop_segments(struct ckpt *ckpt)
 {
     struct store *store = ckpt->store;
@@ -104,9 +104,9 @@ static int switch_superblock(struct ckpt *ckpt)
     struct super *next = &ckpt->current.next;
     *next = ckpt->super;
     next->generation++;
-    if (!discards_add(&next->discards, ckpt->rewind.span))
+    if (!rollbacks_add(&next->rollbacks, ckpt->rewind.span))
         return -EOVERFLOW;
-    volume_set_discards(ckpt->volume, &next->discards);
+    volume_set_rollbacks(ckpt->volume, &next->rollbacks);
     ckpt->rewind.position = ckpt->wal->indexed;
     ckpt->rewind.phase = ckpt->volume->failure ? REWIND_READING : REWIND_SWITCHING;
     if (ckpt->volume->failure)

@@ -7,7 +7,7 @@
  * 1. The store is suspended, so that calls wait, and what is in flight is left to end.
  * 2. The checkpoint under way is abandoned. The segments that it has rewritten, and those that the
  *    commits changed, leave memory. All others stay.
- * 3. A superblock is written that differs from the last only by the discarded span. A crash before
+ * 3. A superblock is written that differs from the last only by the rollback span. A crash before
  *    it is durable finds all of the commits, and a crash after it finds none.
  * 4. The trees and free space are taken from that superblock, and the log's tail is adopted again.
  *    That frees every block that the commits or the abandoned checkpoint had taken.

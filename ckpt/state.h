@@ -63,7 +63,7 @@ enum rewind_phase {
 /* See rewind.h. */
 struct rewind {
     enum rewind_phase phase;
-    struct discard_span span;
+    struct rollback_span span;
     uint64_t position;         /* how much of the log's tail has been read again */
     struct wal_header latest;  /* of the last record block among that */
     struct wal_reader *reader; /* NULL unless a read is in flight */

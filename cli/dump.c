@@ -100,10 +100,10 @@ static void dump_super(const struct super *super, bool lone)
     print_root("table", &super->table);
     print_root("index", &super->index);
     print_root("space", &super->space);
-    for (uint32_t i = 0; i < super->discards.count; i++) {
+    for (uint32_t i = 0; i < super->rollbacks.count; i++) {
         print_name("void");
         (void)printf("commits from %" PRIu64 " on, before position %" PRIu64 "\n",
-                     super->discards.spans[i].seq, super->discards.spans[i].position);
+                     super->rollbacks.spans[i].seq, super->rollbacks.spans[i].position);
     }
 }
 

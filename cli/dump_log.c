@@ -61,7 +61,7 @@ static int print_block(void *context, const uint8_t *block, const struct wal_hea
     const struct volume *volume = listing->wal.volume;
     if (header->position == header->group || header->position == listing->wal.start)
         print_group(&listing->wal, header);
-    struct wal_cursor cursor = wal_cursor_make(block, header, &volume->discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &volume->rollbacks);
     for (struct record record; listing->records && wal_cursor_next(&cursor, &record);)
         print_record(volume, &record, cursor.seq);
     return cursor.in.failed ? -EBADMSG : 0;

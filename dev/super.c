@@ -46,11 +46,11 @@ void super_encode(const struct super *super, uint8_t *block)
     btree_ref_encode(&out, &super->index);
     btree_ref_encode(&out, &super->space);
     encode_u64(&out, super->name_seed);
-    encode_varint(&out, super->discards.count);
-    for (uint32_t i = 0; i < super->discards.count; i++) {
-        encode_u64(&out, super->discards.spans[i].position);
-        encode_u64(&out, super->discards.spans[i].seq);
-        encode_u64(&out, super->discards.spans[i].objects);
+    encode_varint(&out, super->rollbacks.count);
+    for (uint32_t i = 0; i < super->rollbacks.count; i++) {
+        encode_u64(&out, super->rollbacks.spans[i].position);
+        encode_u64(&out, super->rollbacks.spans[i].seq);
+        encode_u64(&out, super->rollbacks.spans[i].objects);
     }
     encode_varint(&out, super->raft_meta_length);
     encode_bytes(&out, super->raft_meta, super->raft_meta_length);
@@ -84,11 +84,11 @@ static void decode_body(struct decoder *in, struct super *super)
     btree_ref_decode(in, &super->index);
     btree_ref_decode(in, &super->space);
     super->name_seed = decode_u64(in);
-    super->discards.count = decode_bounded(in, DISCARDS_MAX);
-    for (uint32_t i = 0; i < super->discards.count; i++) {
-        super->discards.spans[i].position = decode_u64(in);
-        super->discards.spans[i].seq = decode_u64(in);
-        super->discards.spans[i].objects = decode_u64(in);
+    super->rollbacks.count = decode_bounded(in, ROLLBACKS_MAX);
+    for (uint32_t i = 0; i < super->rollbacks.count; i++) {
+        super->rollbacks.spans[i].position = decode_u64(in);
+        super->rollbacks.spans[i].seq = decode_u64(in);
+        super->rollbacks.spans[i].objects = decode_u64(in);
     }
     super->raft_meta_length = decode_bounded(in, SUPER_RAFT_BYTES_MAX);
     decode_copy(in, super->raft_meta, super->raft_meta_length);
@@ -207,7 +207,7 @@ int super_read(struct volume *volume, struct super *super, bool *lone, struct er
                          super->ro_compat & ~SUPER_RO_COMPAT_KNOWN);
     volume->seed = super->seed;
     volume->name_seed = super->name_seed;
-    volume->discards = super->discards;
+    volume->rollbacks = super->rollbacks;
     volume->first_block = SUPER_LOG_FIRST_BLOCK + super->log_blocks;
     volume->blocks = super->blocks;
     return 0;

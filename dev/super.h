@@ -52,7 +52,7 @@ struct super {
     struct btree_ref index;
     struct btree_ref space;
     uint64_t name_seed;
-    struct discards discards;
+    struct rollbacks rollbacks;
     uint32_t raft_meta_length;
     uint8_t
         raft_meta[SUPER_RAFT_BYTES_MAX]; /* replication's state as of `totals`; see RECORD_RAFT */

@@ -7,7 +7,7 @@
 #include "base/util.h"
 #include "base/wait.h"
 #include "dev/dev.h"
-#include "dev/discards.h"
+#include "dev/rollbacks.h"
 
 #define VOLUME_RETRY_NS NS_PER_S /* how long a failed read is remembered */
 
@@ -18,7 +18,7 @@ struct volume {
     uint64_t first_block; /* of the data area */
     uint64_t blocks;      /* of the store */
     bool read_only;
-    struct discards discards;
+    struct rollbacks rollbacks;
 
     uint64_t now_ns; /* monotonic; set by whoever drives the engine */
     struct waits waits;
@@ -43,9 +43,9 @@ static inline void volume_set_name_seed(struct volume *volume, uint64_t name_see
     volume->name_seed = name_seed;
 }
 
-static inline void volume_set_discards(struct volume *volume, const struct discards *discards)
+static inline void volume_set_rollbacks(struct volume *volume, const struct rollbacks *rollbacks)
 {
-    volume->discards = *discards;
+    volume->rollbacks = *rollbacks;
 }
 
 /* Around a request to the device that is no struct transfer, so that volume_drain waits for it. */

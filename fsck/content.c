@@ -74,7 +74,7 @@ static void replay_block(struct check *check, struct content *content, const uin
         fsck_ok(check, -EIO); /* it was there a moment ago, so the device cannot be trusted */
         return;
     }
-    struct wal_cursor cursor = wal_cursor_make(block, &header, &check->volume.discards);
+    struct wal_cursor cursor = wal_cursor_make(block, &header, &check->volume.rollbacks);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
         if (!record_has_key(&record) || cursor.seq <= content->part->seq ||
             !key_range_overlaps(record_range(&record), content->part->range))

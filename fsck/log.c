@@ -87,7 +87,7 @@ static bool says_partial(const uint8_t *meta, uint32_t length)
 static bool note_records(struct check *check, const uint8_t *block, const struct wal_header *header)
 {
     const bool in_tail = header->position >= check->super.log_indexed;
-    struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.rollbacks);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
         if (record.type == RECORD_SPILL && !note_spill(check, &record, header->position))
             return false;

@@ -249,7 +249,7 @@ static void switch_over(struct rebuild *rebuild)
         drained ? 0 : next->debt + excess_u64(next->totals.charged, check->super.totals.charged);
     next->free_blocks = next->blocks - check->volume.first_block - rebuild->used.count;
     next->free_hint = 0;
-    discards_forget_before(&next->discards, next->log_start);
+    rollbacks_forget_before(&next->rollbacks, next->log_start);
     next->table = rebuild->table.root.ref;
     next->index = rebuild->index.root.ref;
     next->space = rebuild->space.root.ref;

@@ -25,7 +25,7 @@ static int visit_tail(void *context, const uint8_t *block, const struct wal_head
     struct check *check = context;
     struct wal *wal = &check->wal;
     if (header->position == header->group && header->first_seq != wal->totals.seq + 1 &&
-        !discards_at(&check->volume.discards, header->position))
+        !rollbacks_at(&check->volume.rollbacks, header->position))
         findings_add(check, FSCK_TOTALS, "the log has commit %" PRIu64 " after commit %" PRIu64,
                      header->first_seq, wal->totals.seq);
     /* What the device has there may be the intact remains of a torn group. Only the scan knows. */
@@ -33,7 +33,7 @@ static int visit_tail(void *context, const uint8_t *block, const struct wal_head
         if (wal->unhealed.items[i] == header->position)
             blocks_patch(check, wal_device_block(wal, header->position), block);
     }
-    wal->totals = wal_totals_after(header, &check->volume.discards);
+    wal->totals = wal_totals_after(header, &check->volume.rollbacks);
     wal->term = header->term;
     check->log.proven = header->group;
     check->log.generation = max_u64(check->log.generation, header->generation);
@@ -52,7 +52,7 @@ static void name_the_new(struct check *check, const struct record *record)
 
 static void note_dropped(struct check *check, const uint8_t *block, const struct wal_header *header)
 {
-    struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &check->volume.rollbacks);
     for (struct record record; wal_cursor_next(&cursor, &record);) {
         if (!record_has_key(&record))
             continue;

@@ -81,9 +81,9 @@ bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, ui
     return false;
 }
 
-struct totals wal_totals_after(const struct wal_header *header, const struct discards *discards)
+struct totals wal_totals_after(const struct wal_header *header, const struct rollbacks *rollbacks)
 {
-    const struct discard_span *span = discards_at(discards, header->position);
+    const struct rollback_span *span = rollbacks_at(rollbacks, header->position);
     struct totals totals = header->totals;
     if (span && totals.seq >= span->seq) {
         totals.seq = span->seq - 1;
@@ -93,16 +93,16 @@ struct totals wal_totals_after(const struct wal_header *header, const struct dis
 }
 
 struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header,
-                                  const struct discards *discards)
+                                  const struct rollbacks *rollbacks)
 {
-    const struct discard_span *span = discards_at(discards, header->position);
+    const struct rollback_span *span = rollbacks_at(rollbacks, header->position);
     return (struct wal_cursor){decoder_make(block + WAL_HEADER_BYTES, header->used),
                                header->first_seq, span ? span->seq : UINT64_MAX};
 }
 
 bool wal_cursor_next(struct wal_cursor *cursor, struct record *record)
 {
-    while (cursor->seq < cursor->discard_seq && record_decode(&cursor->in, record)) {
+    while (cursor->seq < cursor->end_seq && record_decode(&cursor->in, record)) {
         if (record->type != RECORD_COMMIT)
             return true;
         cursor->seq++;

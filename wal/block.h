@@ -9,7 +9,7 @@
 #define WAL_BLOCK_H
 
 #include "base/record.h"
-#include "dev/discards.h"
+#include "dev/rollbacks.h"
 #include "dev/totals.h"
 
 enum {
@@ -45,18 +45,18 @@ bool wal_is_parity(uint64_t index, uint64_t group_blocks);
 bool wal_block_rebuild(const uint8_t *window, uint64_t first, uint64_t count, uint64_t position,
                        uint64_t seed, uint8_t *block);
 
-/* The totals after the group of this block, without its discarded commits. */
-struct totals wal_totals_after(const struct wal_header *header, const struct discards *discards);
+/* The totals after the group of this block, without its rolled-back commits. */
+struct totals wal_totals_after(const struct wal_header *header, const struct rollbacks *rollbacks);
 
 /* Reads the records of a block that is open. */
 struct wal_cursor {
     struct decoder in;
-    uint64_t seq;         /* the commit of the record just read */
-    uint64_t discard_seq; /* it stops at this commit */
+    uint64_t seq;     /* the commit of the record just read */
+    uint64_t end_seq; /* it stops at this commit */
 };
 
 struct wal_cursor wal_cursor_make(const uint8_t *block, const struct wal_header *header,
-                                  const struct discards *discards);
+                                  const struct rollbacks *rollbacks);
 /* The next record other than a COMMIT. False at the end, or with in.failed if it is malformed. */
 bool wal_cursor_next(struct wal_cursor *cursor, struct record *record);
 

@@ -33,7 +33,7 @@ static bool open_wanted(const struct wal_reader *reader, struct wanted *wanted)
     struct wal_header header;
     wanted->intact = wal_block_open(block, wanted->position, reader->wal->volume->seed, &header);
     if (wanted->intact)
-        wanted->cursor = wal_cursor_make(block, &header, &reader->wal->volume->discards);
+        wanted->cursor = wal_cursor_make(block, &header, &reader->wal->volume->rollbacks);
     if (wanted->intact && reader->latest)
         *reader->latest = header;
     return wanted->intact;

@@ -14,7 +14,7 @@ struct server;
 struct cluster {
     int event_fd;  /* readable when `poll` has work */
     bool complete; /* it is not fetching segments */
-    bool done;     /* the server is stopping, and its commits have been committed or never will */
+    bool done;     /* the server is stopping, and need wait no longer for a majority */
 
     void (*poll)(struct cluster *cluster);
     /* Returns when it is next due. */

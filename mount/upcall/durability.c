@@ -59,7 +59,7 @@ static void forget_final(struct buffer *writers, uint64_t final_seq)
 }
 
 /* A writer that is unknown, or that there is no memory for, is still told if it syncs first. */
-static void note_answered(struct server *server, struct writer writer)
+static void record_answered(struct server *server, struct writer writer)
 {
     struct buffer *writers = &server->durability->writers;
     server->durability->answered_seq = writer.seq;
@@ -77,10 +77,11 @@ void durability_committed(const struct upcall *upcall, const struct txn *txn)
     const struct txn_outcome outcome = txn_outcome(txn);
     if (txn_is(txn, TXN_PLAIN | TXN_NOSYNC) &&
         (outcome.changes > 0 || !txn_is(txn, TXN_READ_ONLY | TXN_PLAIN)))
-        note_answered(upcall->server, (struct writer){outcome.needs_seq, upcall->request.who.pid});
+        record_answered(upcall->server,
+                        (struct writer){outcome.needs_seq, upcall->request.who.pid});
 }
 
-static void note_losers(struct durability *durability, uint64_t seq)
+static void record_losers(struct durability *durability, uint64_t seq)
 {
     struct writer *writers = BUFFER_ITEMS(&durability->writers, struct writer);
     for (size_t i = 0; i < BUFFER_COUNT(&durability->writers, struct writer); i++) {
@@ -96,7 +97,7 @@ static void note_losers(struct durability *durability, uint64_t seq)
 void durability_roll_back(struct server *server, uint64_t seq)
 {
     if (server->durability->answered_seq >= seq)
-        note_losers(server->durability, seq);
+        record_losers(server->durability, seq);
     requests_roll_back(&server->requests, seq);
 }
 

@@ -1,5 +1,4 @@
-/* Becoming complete: asking the others for the gaps, and for the entries that are made meanwhile.
- */
+/* Asking the others for the gaps, and for the entries that are made meanwhile. */
 #ifndef REPL_CATCHUP_FETCH_H
 #define REPL_CATCHUP_FETCH_H
 

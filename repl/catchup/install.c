@@ -181,8 +181,8 @@ static int take_part(struct repl *repl, struct decoder *in, struct install *inst
     return rc;
 }
 
-/* Gives up some of the file data in the gaps, which are then fetched whole. On a full device what
- * is out of date there can leave no room for what comes before it. */
+/* On a full device, stale data in the gaps can leave no room for the parts that come first. So this
+ * deletes some of it, and the gaps are then fetched in full. */
 static int evict_stale_data(struct repl *repl, struct install *install)
 {
     uint32_t left = SHED_BLOCKS;
@@ -214,7 +214,7 @@ static int work_out(struct repl *repl, struct install *install)
     struct decoder in = decoder_make(repl->installer->answer.bytes, repl->installer->answer.size);
     if (repl->installer->obstacle == -ENOSPC)
         return evict_stale_data(repl, install);
-    /* An entry changes a value that is damaged here. In a gap it will come whole instead. */
+    /* An entry patches a value that is damaged here. Once it is in a gap, it is fetched instead. */
     if (repl->installer->obstacle == -EIO) {
         applied_fast_forward(&install->applied, &repl->log.applied.last);
         install->fast_forwards = true;
@@ -266,7 +266,7 @@ static void keep_rest(struct buffer *answer, const struct install *install)
     answer->size -= encoder_room(&out);
 }
 
-/* What such a write replaces is not the true old value, so no snapshot must be shown it. */
+/* A write to a damaged segment replaces no true old value, so open snapshots must then end. */
 static bool has_written_on_damage(struct store *store, const struct install *install)
 {
     struct decoder in = decoder_make(install->records.bytes, install->records.size);

@@ -80,7 +80,7 @@ static int add_fast_forward(const struct repl *repl, struct buffer *body)
 }
 
 /* The last of the entries after `from`, up to `to`, that one answer can carry. */
-static uint64_t reach(const struct repl *repl, uint64_t from, uint64_t to)
+static uint64_t last_that_fits(const struct repl *repl, uint64_t from, uint64_t to)
 {
     const struct entry *entry;
     for (uint64_t bytes = 0; from < to && bytes < ENTRIES_BYTES_MAX &&
@@ -132,8 +132,8 @@ static int answer(struct repl *repl, struct serve_job *job, enum fetch_outcome o
 /* How a segment stands to the asker's base, and to what is committed. */
 enum age {
     AGE_SAME,
-    AGE_SETTLED,
-    AGE_UNSETTLED
+    AGE_COMMITTED,
+    AGE_UNCOMMITTED
 };
 
 static int compare(struct repl *repl, const struct serve_job *job, struct key key,
@@ -149,7 +149,7 @@ static int compare(struct repl *repl, const struct serve_job *job, struct key ke
     if (gap->base > 0 && applied->floor_index + excess_u64(seq, applied->floor_seq) <= gap->base)
         *age = AGE_SAME;
     else
-        *age = uncommitted && seq >= uncommitted->seq ? AGE_UNSETTLED : AGE_SETTLED;
+        *age = uncommitted && seq >= uncommitted->seq ? AGE_UNCOMMITTED : AGE_COMMITTED;
     if (key_less(range->first, gap->range.first))
         range->first = gap->range.first;
     if (key_less(gap->range.last, range->last))
@@ -187,7 +187,7 @@ static bool goes_on(struct repl *repl, const struct serve_job *job, enum age age
     enum age next;
     return key_less(range->last, job->request.gap.range.last) &&
            compare(repl, job, key_after(range->last), range, &next) == 0 &&
-           (next == age || (next == AGE_SETTLED && age == AGE_UNSETTLED));
+           (next == age || (next == AGE_COMMITTED && age == AGE_UNCOMMITTED));
 }
 
 /* A part is a run of segments that are all the same, or all changed. */
@@ -201,15 +201,16 @@ static int build(struct repl *repl, struct serve_job *job)
     int outcome = compare(repl, job, job->request.around, &part->range, &age);
     if (outcome < 0)
         return outcome;
-    /* With no primary it may never be committed: the asker may be the voter that is missing. */
-    const bool looks_back = age == AGE_UNSETTLED && member_is_stalled(repl);
+    /* With no primary the segment's last change may never be committed, since the asker may be
+     * the voter that is missing. So it is sent the segment as it was before. */
+    const bool reads_past = age == AGE_UNCOMMITTED && member_is_stalled(repl);
     const struct entry *later =
-        age == AGE_UNSETTLED && !looks_back ? NULL : log_first_uncommitted(&repl->log);
+        age == AGE_UNCOMMITTED && !reads_past ? NULL : log_first_uncommitted(&repl->log);
     job->index = later ? repl->log.committed.index : repl->log.applied.last.index;
     part->same = age == AGE_SAME;
     part->next_id = repl->ckpt->wal->totals.next_id;
     part->objects = later ? later->objects : repl->ckpt->wal->totals.objects;
-    if (looks_back)
+    if (reads_past)
         return past_read(repl->server->past, later->seq, job->request.around, &part->range,
                          &job->items);
     uint32_t left = job->request.urgent ? 1 : CHANGED_SEGMENTS_MAX;
@@ -240,7 +241,7 @@ static int pursue(struct repl *repl, struct serve_job *job)
     if (from > committed || rollback_is_active(repl))
         return member_wait(repl);
     job->built = job->built && job->epoch == repl->log.epoch;
-    const uint64_t last = reach(repl, from, job->built ? job->index : committed);
+    const uint64_t last = last_that_fits(repl, from, job->built ? job->index : committed);
     if (from < committed && last == from && (!job->built || job->index > from))
         return answer(repl, job, FETCH_FAST_FORWARD, 0);
     if (job->built || !job->request.wants_part || last != committed)

@@ -79,7 +79,8 @@ static void fall_behind(struct repl *repl, const struct raft_message *behind)
     rollback_truncate(repl, repl->log.commit_index + 1);
 }
 
-/* Its own uncommitted entries can go at once: nobody else was ever told that it has them. */
+/* A deposed primary drops its own uncommitted entries at once. That is safe, since it has
+ * acknowledged them to no other primary. */
 static void follow_role(struct repl *repl)
 {
     const bool leads = member_leads(repl);
@@ -352,7 +353,6 @@ void consensus_transfer(struct repl *repl, uint64_t id)
 void consensus_config_committed(struct repl *repl)
 {
     const struct log_point *committed = &repl->log.committed;
-    assert(committed->config.index == committed->index);
     struct raft_event event = {.type = RAFT_CONFIGURATION, .configuration.index = committed->index};
     const int rc = config_open(&committed->config, &event.configuration.conf);
     if (rc < 0)
@@ -398,7 +398,7 @@ void consensus_compact(struct repl *repl)
         return;
     repl->consensus->snapshot_index = committed->index;
     if (tell(repl, &event))
-        entries_drop_before(&repl->log.entries, first);
+        log_compact(&repl->log, first);
 }
 
 void consensus_check(const struct repl *repl)

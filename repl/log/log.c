@@ -51,6 +51,12 @@ const struct entry *log_advance_committed(struct raft_log *log)
     return entry;
 }
 
+void log_compact(struct raft_log *log, uint64_t index)
+{
+    assert(index <= log->committed.index + 1);
+    entries_drop_before(&log->entries, index);
+}
+
 void log_drop_unapplied(struct raft_log *log, uint64_t index)
 {
     assert(index > log->committed.index);
@@ -81,7 +87,7 @@ void log_roll_back(struct raft_log *log, uint64_t index)
 
 void log_install(struct raft_log *log, const struct applied_state *applied, uint64_t now_ns)
 {
-    assert(log_is_idle(log) && applied->last.index >= log->committed.index);
+    assert(log_is_idle(log));
     log->applied = *applied;
     log->committed = applied->last;
     log->commit_index = applied->last.index;

@@ -39,6 +39,8 @@ void log_advance_applied(struct raft_log *log, uint64_t seq, uint64_t now_ns);
 /* Moves `committed` past one more entry and returns it, or NULL if none is due. */
 const struct entry *log_advance_committed(struct raft_log *log);
 
+/* Drops the entries before `index`, which are committed. */
+void log_compact(struct raft_log *log, uint64_t index);
 /* Drops the entries that are not applied, and vouches for none from `index` on. */
 void log_drop_unapplied(struct raft_log *log, uint64_t index);
 /* The store has rolled back the entries from `index` on. */

@@ -1,14 +1,14 @@
 /* Keeping a commit's number from passing to another commit.
  *
- * A number is an entry's index. The caller of a NOSYNC commit is told it before the entry has
- * committed, and Raft gives the index of an entry that is rolled back to another. So:
+ * A number is an entry's index. The caller of a NOSYNC commit is told it before a majority holds
+ * the entry, and Raft gives the index of an entry that is rolled back to another. So:
  *
  * 1. A NOSYNC commit is made at most MEMBER_NOSYNC_ENTRIES beyond the last committed entry, which
  *    every later primary holds.
  * 2. A new primary skips that many numbers: its first entries are barriers, one more than that, and
  *    then an empty commit, so that the latest number is one that can be waited for.
- * 3. Hence the number of a NOSYNC commit is committed as that commit, or as a barrier that is
- * followed by another. No other commit is given it.
+ * 3. Hence the entry that is committed under a NOSYNC commit's number is that commit, or a barrier
+ *    that is followed by another. No other commit is given the number.
  *
  * Members tell one another the skipped numbers, which outlast the entries that way. A primary of
  * release 1.0.0 skips none, so a member also remembers the numbers that it rolled back itself.

@@ -30,8 +30,7 @@ static int add_entry(struct replay *replay, const struct commit_meta *meta,
                      const struct config *config, uint64_t next_id)
 {
     struct entries *entries = &replay->log->entries;
-    /* An index that comes again was rolled back, by a discarded span that has since been dropped.
-     */
+    /* An index that comes again was rolled back, and the superblock has since dropped the span. */
     entries_drop_from(entries, meta->index);
     if (meta->kind == ENTRY_NONE || meta->index != entries_end(entries))
         entries_reset(entries, meta->index + (meta->kind == ENTRY_NONE));
@@ -70,7 +69,7 @@ static int take_meta(struct replay *replay, const struct record *record,
 static int visit_block(void *context, const uint8_t *block, const struct wal_header *header)
 {
     struct replay *replay = context;
-    struct wal_cursor cursor = wal_cursor_make(block, header, &replay->ckpt->volume->discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &replay->ckpt->volume->rollbacks);
     struct record record;
     int rc = 0;
     while (rc == 0 && wal_cursor_next(&cursor, &record)) {

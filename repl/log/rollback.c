@@ -40,7 +40,7 @@ static int list_keys(const struct entries *entries, uint64_t index, struct buffe
         uint64_t next_id;
         struct decoder in =
             entry_records(entry->kind, entry->data.bytes, entry->data.size, &next_id);
-        /* An entry that was not read back whole still has the device's own kinds of record. */
+        /* Not as a change set: a lost entry still has EXTENT records. */
         for (struct record record; rc == 0 && record_decode(&in, &record);)
             rc = buffer_append(keys, &record.key, sizeof(record.key));
     }

@@ -13,13 +13,15 @@
  *   9 ORDER        order:u8  member:u64
  *  10 OBEYED       order:u8  member:u64
  *  11 GOSSIP       count, then: member:u64  lag; then keys, of the hot segments
- *  12 FETCH        serial  index  committed_index  committed_term  wants_part:u8  first:key
- * last:key around:key  base  urgent:u8 13 FETCHED      serial  term  outcome:u8, then by the
- * outcome: refused    nothing fast-forward       index  term  configuration  name_seed:u64 entries
- * count, then entries as in APPEND; has_part:u8 with a part: first:key  last:key  same:u8  next_id
- * objects, then its records 14 REFER        address                      of the primary, in answer
- * to JOIN 15 SKIPPED      pairs of: first  last        commit numbers that new primaries left
- * unused
+ *  12 FETCH        serial  index  committed_index  committed_term  wants_part:u8
+ *                  first:key  last:key  around:key  base  urgent:u8
+ *  13 FETCHED      serial  term  outcome:u8, then by the outcome:
+ *    refused       nothing
+ *    fast-forward  index  term  configuration  name_seed:u64
+ *    entries       count, then entries as in APPEND; has_part:u8
+ *                  with a part: first:key  last:key  same:u8  next_id  objects, then its records
+ *  14 REFER        address                      of the primary, in answer to JOIN
+ *  15 SKIPPED      pairs of: first  last        commit numbers that new primaries left unused
  *
  * Members are upgraded one at a time, so a type's body never changes. A type that a member does not
  * know is ignored: a later release adds one, and relies on it only with members who have used it.

@@ -197,7 +197,7 @@ static uint32_t committed_voters(const struct node *node)
 }
 
 /* Always the same node's, so that a good copy of everything is left. A repair waits for the
- * member's commits to be committed, so it also needs the others to be a majority. */
+ * member's entries to be committed, so it also needs the others to be a majority. */
 static void damage(struct trial *trial)
 {
     static const uint8_t junk[BLOCK_BYTES] = {1};

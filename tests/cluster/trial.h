@@ -36,7 +36,7 @@ struct coverage {
     uint64_t confirmed;        /* commits that changed nothing, acknowledged */
     uint64_t unconfirmed;      /* and those that a deposed primary made */
     uint64_t numbers_lost;     /* numbers of NOSYNC commits that were rolled back */
-    uint64_t leaderless_reads; /* of commits that had not committed */
+    uint64_t leaderless_reads; /* of commits that no majority was known to hold */
     uint64_t spills;
     uint64_t refusals_for_space;
     uint64_t replica_reads;

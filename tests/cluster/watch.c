@@ -80,7 +80,7 @@ void watch_node(struct node *node)
 
     const bool complete = member_is_complete(repl);
     if (complete != node->was_complete)
-        LOG(node, "is %s at %" PRIu64, complete ? "whole" : "partial", node_point(node).index);
+        LOG(node, "is %s at %" PRIu64, complete ? "complete" : "partial", node_point(node).index);
     trial->seen->fetches += node->was_complete && !complete;
     /* The moment at which it gives up entries is one that a timer would hardly ever hit. */
     if (node->was_complete && !complete && (trial->shape->faults & FAULT_CRASH) &&

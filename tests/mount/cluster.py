@@ -42,7 +42,7 @@ class Member(Store):
         with Client(self.dir) as lapsefs:
             return lapsefs.status()
 
-    def roster(self):
+    def membership(self):
         """The members that this one knows of, by address."""
         with opened(self.dir) as fd:
             size = ioctls.call(fd, ioctls.REPORT, kind=REPORT_MEMBERS)["size"]
@@ -51,7 +51,7 @@ class Member(Store):
         return {ioctls.text(member["address"]): member for member in members}
 
     def voters(self):
-        return {address for address, member in self.roster().items() if member["flags"] & VOTER}
+        return {address for address, member in self.membership().items() if member["flags"] & VOTER}
 
     def put(self, name, content, flags=0):
         """Commits one file, and returns the commit's number."""

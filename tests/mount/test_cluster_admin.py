@@ -46,7 +46,7 @@ class Forming(cluster.TestCase):
         for member in (primary, stranger):
             self.await_(lambda: "different cluster key" in member.log(), f"{member} to say why")
             self.assertEqual(member.status()["cluster_received_bytes"], 0)
-        self.assertEqual(list(primary.roster()), [primary.address])
+        self.assertEqual(list(primary.membership()), [primary.address])
         primary.put("secret", b"2")
 
     def test_a_wiped_member_that_founds_a_cluster_instead_of_joining_is_told_so(self):
@@ -65,8 +65,8 @@ class Forming(cluster.TestCase):
         for member, role in ((primary, "primary"), (replica, "replica")):
             status = json.loads(member.lapsefs("status", "--json", member.dir).stdout)
             self.assertEqual((status["role"], status["primary"]), (role, primary.address))
-            self.await_(lambda: member.roster()[away.address]["lag"] >= 20
-                        and member.roster()[replica.address]["lag"] == 0, "the lags")
+            self.await_(lambda: member.membership()[away.address]["lag"] >= 20
+                        and member.membership()[replica.address]["lag"] == 0, "the lags")
             for command in (["status"], ["cluster", "members"]):
                 listing = member.lapsefs(*command, member.dir).stdout
                 for listed in self.members:
@@ -100,7 +100,7 @@ class Orders(cluster.TestCase):
         third.mount()
         self.assertIs(self.await_primary(primary.crash()), primary)
         primary.put("alone", b"again")
-        self.assertEqual(list(primary.roster()), [primary.address])
+        self.assertEqual(list(primary.membership()), [primary.address])
 
     def test_a_removal_that_would_leave_no_running_majority_is_not_made(self):
         primary, needed, down = self.form()

@@ -134,7 +134,7 @@ class Upgrade:
         self.await_voters(primary, joiner)
         self.assertCopies(primary, joiner)
 
-    def test_a_number_that_a_successor_of_the_release_reuses_is_void_where_it_was_told(self):
+    def test_a_number_that_a_successor_of_the_release_reuses_is_lost_where_it_was_told(self):
         primary, *replicas = self.form(first=self.new_member(), kind=self.old_member)
         for replica in replicas:
             replica.kill()

@@ -69,8 +69,8 @@ class Deposed(cluster.TestCase):
         self.assertEqual(errno_of(missed.commit), "EAGAIN")
         lapsefs.begin().commit()
 
-    def test_the_number_of_a_commit_that_was_taken_back_is_void_on_every_member(self):
-        self.mkfs = ("-l", "32M")  # which lets more commits be unsettled than a primary skips
+    def test_the_number_of_a_commit_that_was_rolled_back_is_lost_on_every_member(self):
+        self.mkfs = ("-l", "32M")  # which lets more commits be uncommitted than a primary skips
         primary, *replicas = self.form()
         kept = primary.put("kept", b"", NOSYNC)
         primary.wait_for(kept)
@@ -161,18 +161,18 @@ class Leaderless(cluster.TestCase):
             self.assertEqual(errno_of(lapsefs.apply, Op(ABSENT, "file")), "ECANCELED")
         self.assertEqual(replica.run("cat", "file", flags=["--read-only"]).stdout, "1")
 
-    def test_a_replica_with_unsettled_commits_refuses_writers_and_serves_readers(self):
+    def test_a_replica_with_uncommitted_commits_refuses_writers_and_serves_readers(self):
         primary, replica, *others = self.form(4)
         replica.wait_for(primary.put("file", b"1"))
         for other in others:
             other.kill()
-        commit = primary.put("unsettled", b"", NOSYNC)
+        commit = primary.put("uncommitted", b"", NOSYNC)
         self.await_(lambda: replica.status()["commit"] >= commit, "the commit to arrive")
         primary.kill()
-        syncer = self.child(errno_of, os.fsync, self.open(replica / "unsettled"))
+        syncer = self.child(errno_of, os.fsync, self.open(replica / "uncommitted"))
         self.await_(lambda: not replica.status()["primary"], "the primary to be missed")
         self.assertServesOnlyReaders(replica)
         replica.kill()
-        self.assertNotEqual(syncer.result(), "success", "fsync of a file that may be taken back")
+        self.assertNotEqual(syncer.result(), "success", "fsync of a file that may be rolled back")
         self.assertServesOnlyReaders(replica.mount())
         self.assertLess(replica.status()["settled_commit"], commit)

@@ -23,7 +23,7 @@ class Module(cluster.TestCase):
         run("make", "-C", SOURCE, f"BUILD={BUILD}", "--old-file=all", "install", f"PREFIX={prefix}")
         mount = (prefix / "sbin/mount.lapsefs", member.device, member.dir)
         run(*mount)
-        self.assertIn(member.address, member.roster())
+        self.assertIn(member.address, member.membership())
         run(BIN / "umount.lapsefs", member.dir)
         shutil.rmtree(prefix / "lib/lapsefs")
         self.assertIn("replication cannot be loaded", run(*mount, status=None).stderr)

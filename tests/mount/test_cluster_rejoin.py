@@ -72,7 +72,7 @@ class Returning(Filled):
 
     def test_a_wiped_device_comes_back_as_a_new_member_that_cannot_vote_for_the_old(self):
         primary, wiped, behind = self.form()
-        old_id = primary.roster()[wiped.address]["id"]
+        old_id = primary.membership()[wiped.address]["id"]
         behind.kill()
         precious = primary.put("precious", b"on the primary and the wiped one only")
         wiped.kill()
@@ -84,7 +84,7 @@ class Returning(Filled):
         self.assertNotEqual(behind.status()["role"], "primary")
 
         primary.mount()
-        self.await_(lambda: primary.roster().get(fresh.address, {"id": old_id})["id"] != old_id,
+        self.await_(lambda: primary.membership().get(fresh.address, {"id": old_id})["id"] != old_id,
                     "a new identity")
         self.await_voters(primary, behind, fresh)
         self.assertCopies(self.await_primary(primary, behind, fresh), fresh, behind)

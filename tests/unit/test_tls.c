@@ -15,7 +15,7 @@
 #include <unistd.h>
 
 #define MESSAGE_BYTES_MAX (24 * MIB)
-#define PATIENCE_NS (30 * NS_PER_S)
+#define TIMEOUT_NS (30 * NS_PER_S)
 
 struct node {
     struct tls *tls;
@@ -44,8 +44,8 @@ static void turn(uint64_t deadline_ns)
             tls_poll(all[i]);
 }
 
-#define RUN_UNTIL(condition)                                                  \
-    for (const uint64_t end_ns = monotonic_ns() + PATIENCE_NS; !(condition);) \
+#define RUN_UNTIL(condition)                                                 \
+    for (const uint64_t end_ns = monotonic_ns() + TIMEOUT_NS; !(condition);) \
     turn(end_ns)
 
 static void on_receive(void *context, const uint8_t *bytes, size_t size)

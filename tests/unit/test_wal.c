@@ -44,7 +44,7 @@ static void flush(void)
 
 static int count_bytes(void *context, const uint8_t *block, const struct wal_header *header)
 {
-    struct wal_cursor cursor = wal_cursor_make(block, header, &bare.volume.discards);
+    struct wal_cursor cursor = wal_cursor_make(block, header, &bare.volume.rollbacks);
     for (struct record record; wal_cursor_next(&cursor, &record);)
         *(uint64_t *)context += record.length;
     return cursor.in.failed ? -EUCLEAN : 0;
