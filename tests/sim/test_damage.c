@@ -122,7 +122,9 @@ static void harm_every_run(uint64_t seed, uint64_t *refused, uint64_t *lossy)
         if (world_try_mount(world, &(struct error){""}) == 0) {
             *lossy += verify_what_is_left(world).inodes > 0;
             driver_run(world, varied.calls, false);
-            (void)fs_wait_checkpoint(&world->fs);
+            const int rc = fs_wait_checkpoint(&world->fs);
+            REQUIRE(rc == 0 || rc == -EIO || world->fs.engine.volume.failure,
+                    "a checkpoint gave %d", rc);
             world = scenario_restart(world, SIM_POWER_CUT);
             if (world_try_mount(world, &(struct error){""}) == 0)
                 verify_what_is_left(world);
