@@ -16,10 +16,10 @@
 static int restore_on_demand(void *context, struct key key)
 {
     struct ckpt *ckpt = context;
+    if (ckpt->rewind.phase != REWIND_IDLE)
+        return rewind_await(ckpt);
     struct segment *segment;
-    int rc = rewind_await(ckpt);
-    if (rc == 0)
-        rc = describe_segment(ckpt, key, &segment);
+    const int rc = describe_segment(ckpt, key, &segment);
     return rc < 0 ? rc : restore_segment(ckpt, segment, RESTORE_DEMAND);
 }
 
