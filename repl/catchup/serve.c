@@ -33,13 +33,17 @@ struct serve_job {
 struct fetch_server {
     struct serve_job jobs[REPL_MEMBERS_MAX];
     struct past_reader *past;
+    uint64_t committed_index; /* as last seen */
+    uint64_t progress_ns;     /* when that last moved, or nothing was left to commit */
 };
 
 struct fetch_server *serve_new(struct ckpt *ckpt)
 {
     struct fetch_server *server = calloc(1, sizeof(*server));
-    if (server)
+    if (server) {
         server->past = past_reader_new(ckpt);
+        server->progress_ns = ckpt->volume->now_ns;
+    }
     if (server && server->past)
         return server;
     free(server);
@@ -190,6 +194,14 @@ static bool goes_on(struct repl *repl, const struct serve_job *job, enum age age
            (next == age || (next == AGE_COMMITTED && age == AGE_UNCOMMITTED));
 }
 
+/* Then a segment's last change may never be committed: the asker may be the voter that the majority
+ * lacks, even if there is a primary. So it is sent the segment as it was before that change. */
+static bool commits_have_stopped(const struct repl *repl)
+{
+    return member_is_stalled(repl) ||
+           repl->volume->now_ns > repl->server->progress_ns + MEMBER_TIMEOUT_NS;
+}
+
 /* A part is a run of segments that are all the same, or all changed. */
 static int build(struct repl *repl, struct serve_job *job)
 {
@@ -201,9 +213,7 @@ static int build(struct repl *repl, struct serve_job *job)
     int outcome = compare(repl, job, job->request.around, &part->range, &age);
     if (outcome < 0)
         return outcome;
-    /* With no primary the segment's last change may never be committed, since the asker may be
-     * the voter that is missing. So it is sent the segment as it was before. */
-    const bool reads_past = age == AGE_UNCOMMITTED && member_is_stalled(repl);
+    const bool reads_past = age == AGE_UNCOMMITTED && commits_have_stopped(repl);
     const struct entry *later =
         age == AGE_UNCOMMITTED && !reads_past ? NULL : log_first_uncommitted(&repl->log);
     job->index = later ? repl->log.committed.index : repl->log.applied.last.index;
@@ -292,8 +302,12 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
 
 void serve_step(struct repl *repl)
 {
-    for (size_t i = 0; i < ARRAY_COUNT(repl->server->jobs); i++)
-        attempt_job(repl, &repl->server->jobs[i]);
+    struct fetch_server *server = repl->server;
+    if (server->committed_index != repl->log.committed.index || log_is_idle(&repl->log))
+        server->progress_ns = repl->volume->now_ns;
+    server->committed_index = repl->log.committed.index;
+    for (size_t i = 0; i < ARRAY_COUNT(server->jobs); i++)
+        attempt_job(repl, &server->jobs[i]);
 }
 
 bool serve_is_busy(const struct repl *repl)
