@@ -156,9 +156,9 @@ static void fill_super(struct ckpt *ckpt, uint64_t log_start)
     next->table = ckpt->table.root.ref;
     next->index = ckpt->index.root.ref;
     next->name_seed = ckpt->volume->name_seed;
-    voids_forget_before(&next->voids, log_start);
-    if (ckpt->write_raft_meta)
-        ckpt->write_raft_meta(ckpt->raft_meta_context, next);
+    rollbacks_forget_before(&next->rollbacks, log_start);
+    if (ckpt->annotate)
+        ckpt->annotate(ckpt->annotate_context, next);
     next->space = ckpt->space.tree.root.ref;
 }
 

@@ -71,7 +71,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
     rc = make_parts(server);
     if (rc < 0)
         error_system(error, rc, "cannot open the store");
-    else if (server->fs.engine.is_replica)
+    else if (engine_is_replica(&server->fs.engine))
         rc = cluster_open(server, &server->cluster, error);
     if (rc < 0)
         server_close(server);
@@ -188,7 +188,7 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
     unmount(server);
     nodes_clear(&server->cache.nodes);
     if (rc == 0 && !fs->engine.volume.read_only &&
-        fs->engine.ckpt.settled_seq >= fs->engine.wal.totals.seq)
+        fs->engine.ckpt.final_seq >= fs->engine.wal.totals.seq)
         rc = fs_wait_checkpoint(fs);
     if (fs->engine.volume.failure)
         return error_set(error, -EIO, "%s", fs->engine.volume.failure_reason.text);

@@ -79,30 +79,30 @@ static int park(struct store *store, int rc)
     return rc;
 }
 
-static int check_guard(const struct store *store, struct key_range range)
+static int check_remote(const struct store *store, struct key_range range)
 {
-    return store->guard && !store->unguarded ? store->guard->check(store->guard->context, range)
-                                             : 0;
+    return store->remote && !store->is_raw ? store->remote->check(store->remote->context, range)
+                                           : 0;
 }
 
 static int meet_damage(const struct store *store, const struct segment *segment)
 {
-    if (!store->guard || store->unguarded)
+    if (!store->remote || store->is_raw)
         return -EIO;
-    const int rc = store->guard->damaged(store->guard->context, segment_range(segment));
+    const int rc = store->remote->damaged(store->remote->context, segment_range(segment));
     assert(rc < 0);
     return rc;
 }
 
 int store_use(struct store *store, struct key key, struct segment **segment)
 {
-    const int rc = check_guard(store, key_range_of(key));
+    const int rc = check_remote(store, key_range_of(key));
     if (rc < 0)
         return rc;
     struct segment *found = store_find(store, key);
-    if (!found || found->state != SEGMENT_RESIDENT)
+    if (!found || found->state != SEGMENT_RESIDENT || store->is_suspended)
         return park(store, store->loader.restore(store->loader.context, key));
-    if (found->damaged && !store->unguarded)
+    if (found->damaged && !store->is_raw)
         return meet_damage(store, found);
     if (found->used_tick != store->tick) {
         TAILQ_REMOVE(&store->by_use, found, by_use);
@@ -131,7 +131,7 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
             return rc;
         *seq = max_u64(*seq, segment->seq);
         if (!key_less(segment->node.key, last))
-            return check_guard(store, (struct key_range){range.first, last});
+            return check_remote(store, (struct key_range){range.first, last});
         key = key_after(segment->node.key);
     }
 }
@@ -217,6 +217,22 @@ void store_chain_from_index(struct store *store, struct segment *segment,
 void store_mark_indexed(struct store *store)
 {
     store->unindexed = (struct chain_counts){0, 0};
+}
+
+void store_unindex_from(struct store *store, uint64_t position)
+{
+    store_mark_indexed(store);
+    for (struct segment *segment = NULL; (segment = store_next_dirty(store, segment));) {
+        const struct numbers *chain = &segment->chain;
+        size_t indexed = chain->count;
+        while (indexed > 0 && chain->items[indexed - 1] >= position)
+            indexed--;
+        segment->chain_indexed = indexed;
+        store->unindexed.chains += indexed == 0;
+        store->unindexed.positions += chain->count - indexed;
+        if (indexed < chain->count)
+            store_list_changed(store, segment);
+    }
 }
 
 uint64_t segment_pieces(struct item_cost cost)

@@ -17,8 +17,8 @@ struct writer {
 
 struct durability {
     uint64_t answered_seq; /* the last commit whose caller did not wait for it */
-    struct buffer writers; /* those callers, in order, until their commits have settled */
-    bool lost;             /* such a commit was taken back */
+    struct buffer writers; /* those callers, in order, until their commits have been committed */
+    bool lost;             /* such a commit was rolled back */
     struct idmap losers;   /* the ids of the processes that are yet to be told so */
 };
 
@@ -46,11 +46,11 @@ static uint64_t process_of(pid_t thread)
     return (uint64_t)(line ? strtol(line + strlen(key), NULL, 10) : thread);
 }
 
-static void forget_settled(struct buffer *writers, uint64_t settled_seq)
+static void forget_final(struct buffer *writers, uint64_t final_seq)
 {
     const struct writer *first = BUFFER_ITEMS(writers, struct writer);
     size_t count = 0;
-    while (count < BUFFER_COUNT(writers, struct writer) && first[count].seq <= settled_seq)
+    while (count < BUFFER_COUNT(writers, struct writer) && first[count].seq <= final_seq)
         count++;
     if (count == 0)
         return;
@@ -59,11 +59,11 @@ static void forget_settled(struct buffer *writers, uint64_t settled_seq)
 }
 
 /* A writer that is unknown, or that there is no memory for, is still told if it syncs first. */
-static void note_answered(struct server *server, struct writer writer)
+static void record_answered(struct server *server, struct writer writer)
 {
     struct buffer *writers = &server->durability->writers;
     server->durability->answered_seq = writer.seq;
-    forget_settled(writers, server->fs.engine.ckpt.settled_seq);
+    forget_final(writers, server->fs.engine.ckpt.final_seq);
     const size_t count = BUFFER_COUNT(writers, struct writer);
     struct writer *last = count > 0 ? &BUFFER_ITEMS(writers, struct writer)[count - 1] : NULL;
     if (last && last->thread == writer.thread)
@@ -77,10 +77,11 @@ void durability_committed(const struct upcall *upcall, const struct txn *txn)
     const struct txn_outcome outcome = txn_outcome(txn);
     if (txn_is(txn, TXN_PLAIN | TXN_NOSYNC) &&
         (outcome.changes > 0 || !txn_is(txn, TXN_READ_ONLY | TXN_PLAIN)))
-        note_answered(upcall->server, (struct writer){outcome.needs_seq, upcall->request.who.pid});
+        record_answered(upcall->server,
+                        (struct writer){outcome.needs_seq, upcall->request.who.pid});
 }
 
-static void note_losers(struct durability *durability, uint64_t seq)
+static void record_losers(struct durability *durability, uint64_t seq)
 {
     struct writer *writers = BUFFER_ITEMS(&durability->writers, struct writer);
     for (size_t i = 0; i < BUFFER_COUNT(&durability->writers, struct writer); i++) {
@@ -93,10 +94,10 @@ static void note_losers(struct durability *durability, uint64_t seq)
     durability->lost = true;
 }
 
-void durability_take_back(struct server *server, uint64_t seq)
+void durability_roll_back(struct server *server, uint64_t seq)
 {
     if (server->durability->answered_seq >= seq)
-        note_losers(server->durability, seq);
+        record_losers(server->durability, seq);
     requests_roll_back(&server->requests, seq);
 }
 
@@ -115,7 +116,7 @@ int durability_sync(struct upcall *upcall, uint64_t seq)
     const struct engine *engine = &upcall->server->fs.engine;
     struct durability *durability = upcall->server->durability;
     const bool lost = take_loser(&durability->losers, upcall->request.who.pid) || durability->lost;
-    durability->lost = durability->lost && engine->is_replica;
+    durability->lost = durability->lost && engine_is_replica(engine);
     if (!lost)
         upcall->request.needs_seq = seq;
     return lost ? -EIO : 0;

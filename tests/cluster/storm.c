@@ -1,5 +1,7 @@
 /* The faults, and an operator who changes the members while they go on. */
-#include "tests/cluster/parts.h"
+#include "tests/cluster/state.h"
+
+#include "repl/catchup/serve.h"
 
 #define SPELL_NS_MAX (3 * NS_PER_S)
 
@@ -18,7 +20,7 @@ static struct node *victim(struct trial *trial)
 {
     for (EACH_NODE(node, trial)) {
         const struct repl *repl = node->replica.repl;
-        if (node->up && (!member_is_whole(repl) || repl->errands[0].address[0]) &&
+        if (node->up && (!member_is_complete(repl) || serve_is_busy(repl)) &&
             trial_chance(trial, 3))
             return node;
     }
@@ -43,7 +45,7 @@ static void change_weather(struct trial *trial)
 static void close_connections(struct trial *trial)
 {
     struct node *node = victim(trial);
-    NOTE(node, "has connections closed");
+    LOG(node, "has connections closed");
     for (EACH_NODE(other, trial)) {
         if (trial_chance(trial, 3))
             continue;
@@ -66,7 +68,7 @@ static void partition(struct trial *trial)
     const struct node *first = victim(trial);
     const struct node *second = trial_chance(trial, 3) ? any_node(trial) : first;
     const uint64_t kind = trial_below(trial, 5);
-    NOTE(first, "is cut off with %s, in way %" PRIu64, second->address, kind);
+    LOG(first, "is cut off with %s, in way %" PRIu64, second->address, kind);
     for (EACH_NODE(from, trial)) {
         for (EACH_NODE(to, trial)) {
             const bool leaves = from == first || from == second;
@@ -98,14 +100,14 @@ static void crash_many(struct trial *trial)
 static void pause_one(struct trial *trial)
 {
     struct node *node = victim(trial);
-    NOTE(node, "pauses");
+    LOG(node, "pauses");
     node->paused_ns = trial->now_ns + some_time(trial);
 }
 
 static void join(struct node *node, const struct node *peer)
 {
     const struct profile *profile = &node->trial->shape->profile;
-    NOTE(node, "joins through %s", peer->address);
+    LOG(node, "joins through %s", peer->address);
     node->trial->seen->wipes += node->sim != NULL;
     node_enrol(node,
                rig_format(profile->blocks, profile->log_blocks, random_next(&node->trial->random)),
@@ -113,23 +115,23 @@ static void join(struct node *node, const struct node *peer)
 }
 
 /* The members as the primary has them, if nothing is about to change that. */
-static const struct raft_configuration *firm_roster(struct trial *trial)
+static const struct raft_configuration *firm_config(struct trial *trial)
 {
     const struct node *primary = trial_primary(trial);
     const struct repl *repl = primary ? primary->replica.repl : NULL;
-    const bool firm = repl && trial->now_ns >= trial->roster_quiet_ns &&
+    const bool firm = repl && trial->now_ns >= trial->config_firm_ns &&
                       repl->raft.configuration_uncommitted_index == 0 &&
-                      repl->settled.index >= trial->ledger.settled.index;
+                      repl->log.committed.index >= trial->ledger.committed.index;
     return firm ? &repl->raft.configuration : NULL;
 }
 
 bool storm_is_complete(struct trial *trial)
 {
-    const struct raft_configuration *roster = firm_roster(trial);
+    const struct raft_configuration *config = firm_config(trial);
     for (EACH_NODE(node, trial)) {
-        const struct raft_server *server = roster ? roster_find(roster, node->id) : NULL;
+        const struct raft_server *server = config ? config_find(config, node->id) : NULL;
         if (!server || server->role != RAFT_VOTER || !node->up ||
-            !member_is_whole(node->replica.repl))
+            !member_is_complete(node->replica.repl))
             return false;
     }
     return true;
@@ -137,11 +139,11 @@ bool storm_is_complete(struct trial *trial)
 
 void storm_replace_missing(struct trial *trial)
 {
-    const struct raft_configuration *roster = firm_roster(trial);
+    const struct raft_configuration *config = firm_config(trial);
     for (EACH_NODE(node, trial)) {
-        const bool removed = roster && node->up && !node->replica.repl->ballot.joining &&
-                             !roster_find(roster, node->id);
-        if (roster && (!node->sim || removed) && !trial_chance(trial, 3))
+        const bool removed = config && node->up && !node->replica.repl->hard_state.joining &&
+                             !config_find(config, node->id);
+        if (config && (!node->sim || removed) && !trial_chance(trial, 3))
             join(node, trial_primary(trial));
     }
 }
@@ -164,9 +166,9 @@ static void give_order(struct trial *trial)
     node->order = removes ? REPL_REMOVE : REPL_PROMOTE;
     node->order_address = victim(trial)->address;
     node->order_deadline_ns = 0;
-    NOTE(node, "is given order %d for %s", node->order, node->order_address);
+    LOG(node, "is given order %d for %s", node->order, node->order_address);
     if (removes)
-        trial->roster_quiet_ns = trial->now_ns + 3 * MEMBER_PATIENCE_NS;
+        trial->config_firm_ns = trial->now_ns + 3 * MEMBER_TIMEOUT_NS;
 }
 
 /* Adds the blocks of a checkpointed image, or of one of its values. */
@@ -185,22 +187,22 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
         (void)numbers_append(blocks, segment->image.blocks[i]);
 }
 
-static uint32_t settled_voters(const struct node *node)
+static uint32_t committed_voters(const struct node *node)
 {
     struct raft_configuration members;
-    (void)roster_open(&node->replica.repl->settled.roster, &members);
-    const uint32_t count = roster_voters(&members);
+    (void)config_open(&node->replica.repl->log.committed.config, &members);
+    const uint32_t count = config_voters(&members);
     raft_configuration_close(&members);
     return count;
 }
 
 /* Always the same node's, so that a good copy of everything is left. A repair waits for the
- * member's commits to settle, so it also needs the others to be a majority. */
+ * member's entries to be committed, so it also needs the others to be a majority. */
 static void damage(struct trial *trial)
 {
     static const uint8_t junk[BLOCK_BYTES] = {1};
     struct node *node = &trial->nodes[1];
-    if (!node->up || settled_voters(node) < 3)
+    if (!node->up || committed_voters(node) < 3)
         return;
     struct numbers blocks = {0};
     const struct segment *segment;
@@ -208,7 +210,7 @@ static void damage(struct trial *trial)
         if (trial_chance(trial, 4))
             choose_damage(node, segment, &blocks);
     }
-    NOTE(node, "has %zu blocks damaged", blocks.count);
+    LOG(node, "has %zu blocks damaged", blocks.count);
     for (size_t i = 0; i < blocks.count; i++)
         sim_poke(node->sim, blocks.items[i], junk);
     node->damaged |= blocks.count > 0;

@@ -1,9 +1,10 @@
 /* The cluster's network, between real sockets on loopback. */
 #include "base/monotonic.h"
 #include "base/random.h"
-#include "repl/address.h"
-#include "repl/tls_frame.h"
-#include "repl/tls_internal.h"
+#include "repl/transport/address.h"
+#include "repl/transport/tls.h"
+#include "repl/transport/tls_frame.h"
+#include "repl/transport/tls_loop.h"
 #include "tests/unit/testing.h"
 
 #include <openssl/err.h>
@@ -14,7 +15,7 @@
 #include <unistd.h>
 
 #define MESSAGE_BYTES_MAX (24 * MIB)
-#define PATIENCE_NS (30 * NS_PER_S)
+#define TIMEOUT_NS (30 * NS_PER_S)
 
 struct node {
     struct tls *tls;
@@ -43,8 +44,8 @@ static void turn(uint64_t deadline_ns)
             tls_poll(all[i]);
 }
 
-#define RUN_UNTIL(condition)                                                  \
-    for (const uint64_t end_ns = monotonic_ns() + PATIENCE_NS; !(condition);) \
+#define RUN_UNTIL(condition)                                                 \
+    for (const uint64_t end_ns = monotonic_ns() + TIMEOUT_NS; !(condition);) \
     turn(end_ns)
 
 static void on_receive(void *context, const uint8_t *bytes, size_t size)
