@@ -34,7 +34,7 @@ void inode_encode(const struct inode *inode, uint8_t *bytes)
     encode_time(&out, inode->ctime);
 }
 
-/* With the size settled first, the compiler drops the check of each field's bounds. */
+/* With the size known first, the compiler drops the check of each field's bounds. */
 static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
 {
     if (size != INODE_BYTES)

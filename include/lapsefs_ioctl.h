@@ -270,7 +270,7 @@ struct lapsefs_ioc_report {
 /* ---- Clusters ---- */
 
 /* Returns once this commit is durable and every call here sees it: a reader on a replica passes the
- * number that its own commit got on the primary. ETIMEDOUT, EINTR. ESTALE: it was taken back. */
+ * number that its own commit got on the primary. ETIMEDOUT, EINTR. ESTALE: it was rolled back. */
 struct lapsefs_ioc_wait {
     uint64_t commit;
     uint32_t timeout_ms; /* 0: the mount's lock_timeout= */

@@ -211,7 +211,7 @@ static int take_resources(struct txn *txn, const struct survey *survey)
 }
 
 /* A primary may have been deposed without knowing it, and then has read an old state. So whatever
- * could have changed something makes an entry even if it has not: the entry settles only if a
+ * could have changed something makes an entry even if it has not: the entry commits only if a
  * majority still follows this primary. */
 static bool confirms_leadership(const struct txn *txn)
 {

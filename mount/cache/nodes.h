@@ -25,7 +25,7 @@ enum node_flag {
     NODE_HAS_ATTRS = 1 << 0,
     NODE_HAS_PAGES = 1 << 1,
     NODE_IS_ORPHAN = 1 << 2,    /* the reaper waits for it to be forgotten */
-    NODE_LOST_CHANGES = 1 << 3, /* they were taken back, which fsync reports */
+    NODE_LOST_CHANGES = 1 << 3, /* they were rolled back, which fsync reports */
     NODE_WAS_READ = 1 << 4,     /* into pages, at any time; those may be mapped and dirty */
     NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
     NODE_WRITE_BEGUN = 1 << 6,  /* perhaps: see placement_note_start */

@@ -10,7 +10,7 @@
 int in_use_check_commit(struct upcall *upcall, struct txn *txn);
 
 /* Ends a step in a view that has succeeded, so that a program can take another way, as `cp -f`
- * does. It also notes what view_locks.h needs of the request. */
+ * does. It also notes what view/locks.h needs of the request. */
 int in_use_check_step(struct upcall *upcall, struct view *view);
 
 #endif

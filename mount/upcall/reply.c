@@ -39,7 +39,7 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     stat->st_size = (off_t)size;
     if (sizes && !upcall_is_refresh(upcall->req))
         sizes->looked_ns = server->fs.engine.volume.now_ns;
-    /* So that a read at the end of a run's own log comes here: see ops_attributes.c. */
+    /* So that a read at the end of a run's own log comes here: see ops/attributes.c. */
     if (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino))
         return 0;
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
