@@ -143,6 +143,7 @@ void requests_resume(struct requests *requests)
         }
         const bool is_copy = request->maker->copied_bytes > 0;
         TAILQ_REMOVE(&requests->waiting, request, by_arrival);
+        assert(TAILQ_FIRST(&requests->woken) != request);
         reply(request);
         if (is_copy)
             free(request);

@@ -166,10 +166,10 @@ static int run_on_inode(const struct fs_call *call, const struct op *op, struct 
         outcome_add(outcome, S_ISDIR(inode->mode) ? 0 : inode->size << 8 | inode->links);
         return 0;
     case OP_SET_ATTRIBUTES:
-        return perform(call, inode, outcome,
-                       (struct fs_op){FS_SET_ATTRIBUTES,
-                                      .flags = FS_SET_MODE | FS_SET_UID | FS_SET_ATIME_NOW,
-                                      .attributes = {op->flags, (uint32_t)op->offset}});
+        return perform(
+            call, inode, outcome,
+            (struct fs_op){FS_SET_ATTRIBUTES, .flags = FS_SET_MODE | FS_SET_UID | FS_SET_ATIME_NOW,
+                           .attributes = {.mode = op->flags, .uid = (uint32_t)op->offset}});
     case OP_SET_XATTR:
         return perform(call, inode, outcome,
                        (struct fs_op){FS_SET_XATTR, .flags = op->flags,
