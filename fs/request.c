@@ -160,7 +160,8 @@ void requests_roll_back(struct requests *requests, uint64_t seq)
     assert(seq > 0);
     struct request *request;
     TAILQ_FOREACH(request, &requests->waiting, by_arrival) {
-        if (request->is_done && request->needs_seq >= seq) {
+        if (request->needs_seq >= seq) {
+            request->is_done = true; /* it may have committed, and then waited for something else */
             fail_wait(request);
             request_wake(request);
         }

@@ -142,6 +142,29 @@ TEST(test_a_commit_that_is_rolled_back_before_its_reply_has_an_unknown_outcome)
     assert_int_equal(answers[1].result, 0);
 }
 
+/* As a write with O_DSYNC does, while the kernel drops a page. */
+static int commit_and_linger(struct request *request)
+{
+    if (attempts++ > 0)
+        return 0;
+    assert_int_equal(request_perform(request), 0);
+    request->needs_seq = stage.engine.own_seq;
+    return wait_until(request_waits(request), stage.engine.volume.now_ns + NS_PER_MS);
+}
+
+TEST(test_a_rollback_fails_a_request_that_has_committed_but_is_not_done)
+{
+    static const struct request_maker lingering = {sizeof(struct request), commit_and_linger,
+                                                   .reply = reply};
+    const struct fs_op write = {FS_WRITE, .ino = stage_make("f", S_IFREG | 0644, NULL), .data = "x",
+                                .size = 1};
+    requests_submit(&requests, &(struct request){1, &lingering, .op = write});
+    requests_roll_back(&requests, stage.engine.wal.totals.seq);
+    drive();
+    assert_int_equal(answer_count, 1);
+    assert_int_equal(answers[0].result, -EIO);
+}
+
 #define STAGED(test) cmocka_unit_test_setup_teardown(test, set_up, stage_tear_down)
 
 int main(void)
@@ -152,6 +175,7 @@ int main(void)
         STAGED(test_a_batch_is_made_once_and_answered_when_it_is_durable),
         STAGED(test_a_batch_that_waits_for_a_lock_is_not_attempted_at_other_events),
         STAGED(test_a_commit_that_is_rolled_back_before_its_reply_has_an_unknown_outcome),
+        STAGED(test_a_rollback_fails_a_request_that_has_committed_but_is_not_done),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
