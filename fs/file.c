@@ -49,7 +49,7 @@ static int drop_privileges(const struct fs_call *call, struct inode *inode)
 
 static int finish_change(const struct fs_call *call, struct inode *inode)
 {
-    assert(S_ISREG(inode->mode) && inode->size <= STREAM_BYTES_MAX);
+    assert(S_ISREG(inode->mode));
     const int rc = call->identity ? drop_privileges(call, inode) : 0;
     inode_touch(call, inode);
     return rc < 0 ? rc : inode_save(call, inode);

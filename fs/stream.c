@@ -202,9 +202,13 @@ int stream_unreserve(struct stream stream, uint64_t block, uint64_t end)
 
 int stream_next_block(struct stream stream, uint64_t *block)
 {
+    if (*block >= STREAM_BLOCKS_MAX) { /* a damaged inode's size can lead beyond the limit */
+        *block = STREAM_BLOCKS_MAX;
+        return 0;
+    }
     const struct key_range range = {key_of(stream, *block), key_of(stream, STREAM_BLOCKS_MAX - 1)};
     const struct item *item = NULL;
-    const int rc = *block < STREAM_BLOCKS_MAX ? txn_first_in(stream.txn, range, &item) : 0;
+    const int rc = txn_first_in(stream.txn, range, &item);
     if (rc == 0)
         *block = item ? stream_block_of(item->node.key) : STREAM_BLOCKS_MAX;
     return rc;
