@@ -255,12 +255,19 @@ static uint64_t work(struct repl *repl)
     return deadline;
 }
 
+/* A failed store is still read, so the host must first hear what a rewind has restored. */
+static void follow_failure(struct repl *repl)
+{
+    if (!repl->dead && repl->volume->failure && !rollback_is_rewinding(repl))
+        member_fail(repl, repl->volume->failure, "the store");
+}
+
 uint64_t repl_step(struct repl *repl)
 {
     const uint64_t now = repl->volume->now_ns;
-    if (!repl->dead && repl->volume->failure)
-        member_fail(repl, repl->volume->failure, "the store");
+    follow_failure(repl);
     rollback_step(repl);
+    follow_failure(repl);
     uint64_t deadline = UINT64_MAX;
     if (can_work(repl)) {
         deadline = work(repl);

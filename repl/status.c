@@ -12,7 +12,7 @@ struct repl_status repl_status(const struct repl *repl)
         .role = member_leads(repl) ? REPL_PRIMARY : otherwise,
         .complete = member_is_complete(repl),
         .stalled = member_is_stalled(repl),
-        .rolling_back = rollback_is_active(repl),
+        .rolling_back = rollback_is_active(repl) && !repl->dead,
         .leaderless = !member_leader(repl),
         .term = repl->hard_state.term,
         .index = repl->log.applied.last.index,

@@ -33,6 +33,11 @@ bool rollback_is_active(const struct repl *repl)
     return repl->rollback->index != 0;
 }
 
+bool rollback_is_rewinding(const struct repl *repl)
+{
+    return repl->rollback->count != 0;
+}
+
 static int list_keys(const struct entries *entries, uint64_t index, struct buffer *keys)
 {
     int rc = 0;

@@ -20,6 +20,8 @@ void rollback_delete(struct rollback *rollback);
 /* Leaves Raft, and keeps only the applied entries before `index`. */
 void rollback_truncate(struct repl *repl, uint64_t index);
 bool rollback_is_active(const struct repl *repl);
+/* Whether the store has begun to change for it. */
+bool rollback_is_rewinding(const struct repl *repl);
 void rollback_step(struct repl *repl);
 
 #endif
