@@ -12,6 +12,9 @@ enum {
     /* Nothing has changed, and the attempt is to be made again: see base/wait.h. */
     E_WAIT = 4096,
 
+    /* EOPNOTSUPP: the store's format lacks the feature, until it is upgraded. */
+    E_OLD_FORMAT,
+
     /* Programs know all of these as ESTALE. */
     E_NO_INODE,        /* no inode has this number any more */
     E_SNAPSHOT_LOST,   /* the transaction's snapshot could not be kept */
@@ -30,6 +33,8 @@ enum {
 static inline int result_errno(int result)
 {
     assert(result != -E_WAIT && result > -E_END_OF_RESULTS);
+    if (result == -E_OLD_FORMAT)
+        return -EOPNOTSUPP;
     return result < -E_WAIT ? -ESTALE : result;
 }
 

@@ -115,22 +115,23 @@ int changeset_write(struct changeset *set, struct key key, struct item *item,
     return 0;
 }
 
-static bool can_merge(const struct item *base, const struct item *other)
+static bool is_inline(const struct item *item)
 {
-    return other && !item_is_external(other) && other->size == base->size;
+    return item && !item_is_external(item);
 }
 
 /* What undoing the step would bring back shares the base, and so is merged too. */
 void write_merge(struct write *write, const struct item *latest, merge_fn *merge)
 {
     struct item *base = write->base;
-    if (!base || !can_merge(base, latest) || memcmp(base->bytes, latest->bytes, base->size) == 0)
+    if (!base || !is_inline(latest) || latest->size != base->size ||
+        memcmp(base->bytes, latest->bytes, base->size) == 0)
         return;
     assert(write->rules.merge == MERGE_THREE_WAY && !item_is_external(base));
-    if (can_merge(base, write->item))
-        merge(base->bytes, latest->bytes, write->item->bytes, base->size);
-    if (can_merge(base, write->was))
-        merge(base->bytes, latest->bytes, write->was->bytes, base->size);
+    if (is_inline(write->item))
+        merge(base, latest, write->item);
+    if (is_inline(write->was))
+        merge(base, latest, write->was);
     memcpy(base->bytes, latest->bytes, base->size);
 }
 

@@ -20,8 +20,9 @@ enum merge_rule {
     MERGE_RULES
 };
 
-/* Brings the changes that led from `base` to `latest` into `mine`. Each has `size` bytes. */
-typedef void merge_fn(const uint8_t *base, const uint8_t *latest, uint8_t *mine, uint32_t size);
+/* Brings the changes that led from `base` to `latest` into `mine`, whose size stays. All are
+ * inline. */
+typedef void merge_fn(const struct item *base, const struct item *latest, struct item *mine);
 
 struct write_rules {
     enum merge_rule merge;

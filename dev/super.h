@@ -14,6 +14,7 @@
 
 enum {
     SUPER_VERSION = 1,
+    SUPER_FORMAT_NEWEST = 2,
     SUPER_MIRROR_BLOCK = 64,
     SUPER_LOG_FIRST_BLOCK = 128,
     SUPER_LOG_BLOCKS_MIN = 256,
@@ -26,7 +27,8 @@ enum {
 /* The features that this release knows. */
 #define SUPER_RO_COMPAT_CLUSTER UINT32_C(1) /* it is a member of a cluster */
 #define SUPER_RO_COMPAT_KNOWN SUPER_RO_COMPAT_CLUSTER
-#define SUPER_INCOMPAT_KNOWN UINT32_C(0)
+#define SUPER_INCOMPAT_FORMAT_2 UINT32_C(1) /* it may hold what format 1 does not have */
+#define SUPER_INCOMPAT_KNOWN SUPER_INCOMPAT_FORMAT_2
 
 struct super {
     uint32_t version;
@@ -57,6 +59,12 @@ struct super {
     uint8_t
         raft_meta[SUPER_RAFT_BYTES_MAX]; /* replication's state as of `totals`; see RECORD_RAFT */
 };
+
+/* The format, as users know it. SUPER_VERSION is only that of the superblock's own layout. */
+static inline uint32_t super_format(const struct super *super)
+{
+    return super->incompat & SUPER_INCOMPAT_FORMAT_2 ? 2 : 1;
+}
 
 void super_encode(const struct super *super, uint8_t *block);
 /* -ENODATA: no superblock. -EBADMSG: a damaged one. -EPROTONOSUPPORT: a newer format. */

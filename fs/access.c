@@ -1,5 +1,8 @@
 #include "fs/access.h"
 
+#include "fs/acl.h"
+#include "fs/xattr.h"
+
 #include <errno.h>
 
 static bool has_power(const struct fs_call *call, enum fs_power power)
@@ -24,17 +27,47 @@ static bool mode_allows(const struct fs_call *call, const struct inode *inode, u
     return member != FS_GROUPS_UNKNOWN && (member == FS_IN_GROUP ? group : other);
 }
 
+static enum acl_answer is_in_group(const void *call, uint32_t gid)
+{
+    static const enum acl_answer answers[] = {
+        [FS_NOT_IN_GROUP] = ACL_NO, [FS_IN_GROUP] = ACL_YES, [FS_GROUPS_UNKNOWN] = ACL_UNKNOWN};
+    return answers[membership(call, gid)];
+}
+
+static int check_acl(const struct fs_call *call, const struct inode *inode, uint32_t wanted)
+{
+    const struct acl_subject subject = {call->uid, inode->gid, is_in_group, call};
+    struct buffer acl = {0};
+    int rc = xattr_load_acl(call, inode, ACL_ACCESS_NAME, &acl);
+    if (rc == 0 && !acl_allows(&acl, &subject, wanted))
+        rc = -EACCES;
+    buffer_free(&acl);
+    return rc;
+}
+
+/* As in Linux, a list whose mask is empty is passed over. */
+bool access_needs_acl(const struct fs_call *call, const struct inode *inode)
+{
+    return (inode->flags & INODE_HAS_ACL) && call->uid != inode->uid && (inode->mode & S_IRWXG) &&
+           !has_power(call, FS_OVERRIDE_MODES);
+}
+
 int access_check(const struct fs_call *call, const struct inode *inode, uint32_t wanted)
 {
-    return !call->identity || mode_allows(call, inode, wanted) || has_power(call, FS_OVERRIDE_MODES)
-               ? 0
-               : -EACCES;
+    if (!call->identity)
+        return 0;
+    if (access_needs_acl(call, inode))
+        return check_acl(call, inode, wanted);
+    return mode_allows(call, inode, wanted) || has_power(call, FS_OVERRIDE_MODES) ? 0 : -EACCES;
 }
 
 int access_check_removal(const struct fs_call *call, const struct inode *dir,
                          const struct inode *victim)
 {
-    const int rc = access_check(call, dir, ACCESS_WRITE | ACCESS_SEARCH);
+    int rc = dir->flags & INODE_IMMUTABLE ? -EPERM
+                                          : access_check(call, dir, ACCESS_WRITE | ACCESS_SEARCH);
+    if (rc == 0 && ((dir->flags | victim->flags) & INODE_PROTECTED))
+        rc = -EPERM;
     if (rc < 0 || !(dir->mode & S_ISVTX) || call->uid == dir->uid || call->uid == victim->uid)
         return rc;
     return has_power(call, FS_ACT_AS_OWNER) ? 0 : -EPERM;

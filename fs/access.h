@@ -10,9 +10,12 @@ enum {
     ACCESS_READ = 4
 };
 
-/* 0 or -EACCES. */
+/* Whether access_check must read the inode's access control list, and so needs a step. */
+bool access_needs_acl(const struct fs_call *call, const struct inode *inode);
+/* 0 or -EACCES, or what reading that list gives. */
 int access_check(const struct fs_call *call, const struct inode *inode, uint32_t wanted);
-/* Whether the caller may take `victim`'s name out of `dir`: -EACCES, or -EPERM if it is sticky. */
+/* Whether the caller may take `victim`'s name out of `dir`: -EACCES, or -EPERM if that is sticky
+ * or the flags of either forbid it. The flags bind calls that the kernel has checked, too. */
 int access_check_removal(const struct fs_call *call, const struct inode *dir,
                          const struct inode *victim);
 /* In a sticky directory that all may write, the link must be the caller's or the owner's. */

@@ -42,8 +42,9 @@ static int make(struct operation *o, uint32_t type, uint32_t usual_mode)
     const int mask = o->op.mode == 0 && identity ? identity->umask(identity->context) : 0;
     if (mask < 0)
         return mask;
-    const uint32_t mode = o->op.mode ? o->op.mode : usual_mode & ~(uint32_t)mask;
-    return fs_make(o->call, o->at.place, &(struct fs_new){.mode = type | mode}, &o->at.inode);
+    const struct fs_new new = {type | (o->op.mode ? o->op.mode : usual_mode),
+                               .umask = (uint32_t)mask};
+    return fs_make(o->call, o->at.place, &new, &o->at.inode);
 }
 
 static int open_for_writing(struct operation *o, bool create, uint32_t access)

@@ -152,7 +152,8 @@ static bool may_list(const struct fs_call *call, uint64_t ino)
 {
     const struct item *item = store_item(&txn_engine(call->txn)->store, inode_key(ino));
     struct inode dir;
-    return item && inode_decode(item, &dir) && access_check(call, &dir, ACCESS_READ) == 0;
+    return item && inode_decode(item, &dir) && !access_needs_acl(call, &dir) &&
+           access_check(call, &dir, ACCESS_READ) == 0;
 }
 
 int changes_conflict_for(const struct fs_call *call, struct buffer *out)

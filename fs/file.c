@@ -59,6 +59,8 @@ int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, c
              uint64_t length)
 {
     int rc = check_range(call, inode, offset, length);
+    if (rc == 0 && (inode->flags & (offset == inode->size ? INODE_IMMUTABLE : INODE_PROTECTED)))
+        rc = -EPERM;
     if (rc < 0 || length == 0)
         return rc;
     rc = stream_write(stream_of_data(call, inode), offset, bytes, length);
@@ -66,11 +68,28 @@ int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, c
     return rc < 0 ? rc : finish_change(call, inode);
 }
 
+int fs_copy(const struct fs_call *call, struct inode *from, uint64_t from_offset, struct inode *to,
+            uint64_t offset, uint64_t *length)
+{
+    int rc = check_range(call, from, 0, from->size);
+    *length = min_u64(min_u64(*length, FILE_COPY_BYTES_MAX), excess_u64(from->size, from_offset));
+    if (rc == 0)
+        rc = check_range(call, to, offset, *length);
+    if (rc == 0 && (to->flags & INODE_PROTECTED))
+        rc = -EPERM;
+    if (rc < 0 || *length == 0)
+        return rc;
+    rc = stream_copy(stream_of_data(call, from), from_offset, stream_of_data(call, to), offset,
+                     *length);
+    to->size = max_u64(to->size, offset + *length);
+    return rc < 0 ? rc : finish_change(call, to);
+}
+
 int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size)
 {
     int rc = check_range(call, inode, size, 0);
-    if (rc < 0)
-        return rc;
+    if (rc < 0 || (inode->flags & INODE_PROTECTED))
+        return rc < 0 ? rc : -EPERM;
     if (size == 0 && inode->blocks > TRUNCATE_AT_ONCE_BLOCKS) {
         txn_credit_space(call->txn, BLOCK_BYTES); /* more than the mark takes */
         inode->generation = (inode->generation + 1) & STREAM_GENERATION_MASK;
@@ -91,6 +110,8 @@ int fs_check_allocation(const struct fs_call *call, const struct inode *inode, u
     const uint32_t action = mode & ~(uint32_t)FALLOC_FL_KEEP_SIZE;
     if (action != 0 && action != FALLOC_FL_PUNCH_HOLE && action != FALLOC_FL_ZERO_RANGE)
         return -EOPNOTSUPP;
+    if (inode->flags & (action == 0 ? INODE_IMMUTABLE : INODE_PROTECTED))
+        return -EPERM;
     return check_range(call, inode, offset, length);
 }
 

@@ -4,6 +4,8 @@
 
 #include "fs/inode.h"
 
+#define FILE_COPY_BYTES_MAX MIB /* in one call, as for a write */
+
 /* Reads up to *length bytes, and sets *length to the count. */
 int fs_read(const struct fs_call *call, struct inode *inode, uint64_t offset, void *bytes,
             uint64_t *length);
@@ -12,6 +14,10 @@ bool fs_is_reading_on(const struct fs_call *call, struct inode *inode, uint64_t 
                       uint64_t count);
 int fs_write(const struct fs_call *call, struct inode *inode, uint64_t offset, const void *bytes,
              uint64_t length);
+/* Copies up to *length bytes, and sets *length to the count. Holes stay holes. Within one file the
+ * two ranges must not overlap, and `from` may be `to`. */
+int fs_copy(const struct fs_call *call, struct inode *from, uint64_t from_offset, struct inode *to,
+            uint64_t offset, uint64_t *length);
 int fs_truncate(const struct fs_call *call, struct inode *inode, uint64_t size);
 
 /* As fallocate(2), with FALLOC_FL_KEEP_SIZE, PUNCH_HOLE and ZERO_RANGE. */

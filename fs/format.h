@@ -16,6 +16,7 @@ enum {
 };
 
 struct format_options {
+    uint32_t format; /* 0: the newest */
     uint8_t uuid[16];
     const char *label;
     uint64_t blocks;     /* of the store; at most the device's */

@@ -17,7 +17,7 @@ static bool is_time(struct timespec time)
     return (uint64_t)time.tv_nsec < NS_PER_S;
 }
 
-void inode_encode(const struct inode *inode, uint8_t *bytes)
+uint32_t inode_encode(const struct inode *inode, uint8_t *bytes)
 {
     struct encoder out = encoder_make(bytes, INODE_BYTES);
     encode_u32(&out, inode->mode);
@@ -32,12 +32,28 @@ void inode_encode(const struct inode *inode, uint8_t *bytes)
     encode_time(&out, inode->atime);
     encode_time(&out, inode->mtime);
     encode_time(&out, inode->ctime);
+    if (inode->flags == 0 && !inode_has_btime(inode))
+        return INODE_BYTES;
+    out = encoder_make(bytes + INODE_BYTES, INODE_BYTES_MAX - INODE_BYTES);
+    encode_time(&out, inode->btime);
+    encode_u32(&out, inode->flags);
+    return INODE_BYTES_MAX;
+}
+
+static bool decode_format_2(const uint8_t *bytes, struct inode *inode)
+{
+    const uint32_t known = INODE_USER_FLAGS | INODE_HAS_ACL | INODE_HAS_DEFAULT_ACL;
+    struct decoder in = decoder_make(bytes, INODE_BYTES_MAX - INODE_BYTES);
+    inode->btime = decode_time(&in);
+    inode->flags = decode_u32(&in);
+    return is_time(inode->btime) && !(inode->flags & ~known) &&
+           (inode->flags != 0 || inode_has_btime(inode));
 }
 
 /* With the size known first, the compiler drops the check of each field's bounds. */
 static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
 {
-    if (size != INODE_BYTES)
+    if (size != INODE_BYTES && size != INODE_BYTES_MAX)
         return false;
     struct decoder in = decoder_make(bytes, INODE_BYTES);
     inode->mode = decode_u32(&in);
@@ -52,6 +68,10 @@ static bool decode(const uint8_t *bytes, uint32_t size, struct inode *inode)
     inode->atime = decode_time(&in);
     inode->mtime = decode_time(&in);
     inode->ctime = decode_time(&in);
+    inode->btime = (struct timespec){0};
+    inode->flags = 0;
+    if (size == INODE_BYTES_MAX && !decode_format_2(bytes + INODE_BYTES, inode))
+        return false;
     return is_time(inode->atime) && is_time(inode->mtime) && is_time(inode->ctime);
 }
 
@@ -73,14 +93,14 @@ static struct timespec merge_time(struct timespec base, struct timespec latest,
     return inode_same_time(mine, base) ? latest : mine;
 }
 
-void inode_merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t *mine_bytes,
-                 uint32_t size)
+void inode_merge(const struct item *base_item, const struct item *latest_item,
+                 struct item *mine_item)
 {
     struct inode base;
     struct inode latest;
     struct inode mine;
-    if (!decode(base_bytes, size, &base) || !decode(latest_bytes, size, &latest) ||
-        !decode(mine_bytes, size, &mine))
+    if (!inode_decode(base_item, &base) || !inode_decode(latest_item, &latest) ||
+        !inode_decode(mine_item, &mine))
         return;
     if (S_ISDIR(mine.mode) && mine.links > 0) {
         mine.links += latest.links - base.links;
@@ -96,7 +116,7 @@ void inode_merge(const uint8_t *base_bytes, const uint8_t *latest_bytes, uint8_t
     mine.atime = merge_time(base.atime, latest.atime, mine.atime);
     mine.mtime = merge_time(base.mtime, latest.mtime, mine.mtime);
     mine.ctime = merge_time(base.ctime, latest.ctime, mine.ctime);
-    inode_encode(&mine, mine_bytes);
+    (void)inode_encode(&mine, mine_item->bytes);
 }
 
 bool inode_change_conflicts(const struct inode *a, const struct inode *b)
@@ -105,5 +125,5 @@ bool inode_change_conflicts(const struct inode *a, const struct inode *b)
                                          : a->links != b->links || a->size != b->size;
     return counts || a->mode != b->mode || a->uid != b->uid || a->gid != b->gid ||
            a->generation != b->generation || a->xattr_bytes != b->xattr_bytes ||
-           a->place != b->place;
+           a->place != b->place || a->flags != b->flags;
 }

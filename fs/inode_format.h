@@ -3,6 +3,8 @@
  *   mode:u32 uid:u32 gid:u32 generation:u32 xattr_bytes:u32 links:u32 place:u64 size:u64 blocks:u64
  *   atime mtime ctime, each seconds:i64 nanoseconds:u32
  *
+ * In format 2 it goes on with btime and flags:u32, for 100 bytes, unless both are zero.
+ *
  * Changes to timestamps, to the count of blocks, and to a directory's size and links are
  * commutative: they are no conflict, and are merged at commit.
  */
@@ -16,7 +18,23 @@
 
 enum {
     INODE_ROOT = 1,
-    INODE_BYTES = 84
+    INODE_BYTES = 84,
+    INODE_BYTES_MAX = 100
+};
+
+enum inode_flag {
+    /* Those of chattr(1), with the values of <linux/fs.h>. */
+    INODE_IMMUTABLE = 0x10,
+    INODE_APPEND_ONLY = 0x20,
+    INODE_NO_DUMP = 0x40,
+    INODE_NO_ATIME = 0x80,
+    INODE_USER_FLAGS = 0xf0,
+    INODE_PROTECTED = INODE_IMMUTABLE | INODE_APPEND_ONLY,
+    INODE_INHERITED = INODE_NO_DUMP | INODE_NO_ATIME,
+
+    /* It has that extended attribute, so an inode without one never has to look. */
+    INODE_HAS_ACL = 0x1,
+    INODE_HAS_DEFAULT_ACL = 0x2,
 };
 
 struct inode {
@@ -33,6 +51,8 @@ struct inode {
     struct timespec atime;
     struct timespec mtime;
     struct timespec ctime;
+    struct timespec btime; /* zero: it is not known */
+    uint32_t flags;
 };
 
 static inline struct key inode_key(uint64_t ino)
@@ -46,8 +66,18 @@ static inline struct key inode_orphan_key(uint64_t ino)
     return key_make(0, KEY_ORPHAN, ino);
 }
 
-/* Fills INODE_BYTES. */
-void inode_encode(const struct inode *inode, uint8_t *bytes);
+static inline bool inode_has_btime(const struct inode *inode)
+{
+    return inode->btime.tv_sec != 0 || inode->btime.tv_nsec != 0;
+}
+
+static inline bool inode_is_protected_file(const struct inode *inode)
+{
+    return (inode->flags & INODE_PROTECTED) && S_ISREG(inode->mode);
+}
+
+/* Returns how many bytes it has filled. Only `btime` and `flags` decide that. */
+uint32_t inode_encode(const struct inode *inode, uint8_t *bytes);
 /* False if the item is no well-formed inode. */
 bool inode_decode(const struct item *item, struct inode *inode);
 

@@ -4,26 +4,6 @@
 #include "fs/tree.h"
 #include "fs/xattr.h"
 
-static int set_attributes(const struct fs_call *call, const struct fs_op *op, struct inode *inode)
-{
-    const struct fs_attributes *wanted = &op->attributes;
-    const int rc = op->flags & FS_SET_SIZE ? fs_truncate(call, inode, wanted->size) : 0;
-    if (rc < 0)
-        return rc;
-    if (op->flags & FS_SET_MODE)
-        inode->mode = (inode->mode & S_IFMT) | (wanted->mode & ALLPERMS);
-    if (op->flags & FS_SET_UID)
-        inode->uid = wanted->uid;
-    if (op->flags & FS_SET_GID)
-        inode->gid = wanted->gid;
-    if (op->flags & (FS_SET_ATIME | FS_SET_ATIME_NOW))
-        inode->atime = op->flags & FS_SET_ATIME_NOW ? call->now : wanted->atime;
-    if (op->flags & (FS_SET_MTIME | FS_SET_MTIME_NOW))
-        inode->mtime = op->flags & FS_SET_MTIME_NOW ? call->now : wanted->mtime;
-    inode->ctime = call->now;
-    return inode_save(call, inode);
-}
-
 /* There is room for a NUL after the bytes, as a link's target needs. */
 static int read_bytes(const struct fs_call *call, const struct fs_op *op, struct fs_answer *answer)
 {
@@ -36,6 +16,23 @@ static int read_bytes(const struct fs_call *call, const struct fs_op *op, struct
     return rc;
 }
 
+static int copy(const struct fs_call *call, const struct fs_op *op, struct fs_answer *answer)
+{
+    struct inode source;
+    const int rc = inode_load(call, op->other_ino, &source);
+    answer->count = op->length;
+    return rc < 0 ? rc
+                  : fs_copy(call, &source, op->other_offset, &answer->inode, op->offset,
+                            &answer->count);
+}
+
+static int make_unnamed(const struct fs_call *call, const struct fs_op *op, struct inode *inode)
+{
+    const struct inode dir = *inode;
+    const struct fs_new new = {S_IFREG | (op->mode & ALLPERMS), .umask = op->umask};
+    return fs_make_unnamed(call, &dir, &new, inode);
+}
+
 int fs_perform_on_inode(const struct fs_call *call, const struct fs_op *op,
                         struct fs_answer *answer)
 {
@@ -44,21 +41,27 @@ int fs_perform_on_inode(const struct fs_call *call, const struct fs_op *op,
     answer->bytes.size = 0;
     switch (op->code) {
     case FS_SET_ATTRIBUTES:
-        return set_attributes(call, op, inode);
+        return fs_set_attributes(call, inode, op->flags, &op->attributes);
     case FS_READ:
         return read_bytes(call, op, answer);
     case FS_WRITE:
         return fs_write(call, inode, op->offset, op->data, op->size);
     case FS_ALLOCATE:
         return fs_allocate(call, inode, op->mode, op->offset, op->length);
+    case FS_COPY:
+        return copy(call, op, answer);
+    case FS_MAKE_UNNAMED:
+        return make_unnamed(call, op, inode);
+    case FS_SET_FLAGS:
+        return fs_set_flags(call, inode, op->flags);
     case FS_GET_XATTR:
         return fs_get_xattr(call, inode, op->name, &answer->bytes);
     case FS_LIST_XATTRS:
         return fs_list_xattrs(call, inode, call->uid == 0, &answer->bytes);
     case FS_SET_XATTR:
-        return fs_set_xattr(call, inode, op->name, op->data, op->size, op->flags);
+        return fs_change_xattr(call, inode, op->name, op->data, op->size, op->flags);
     case FS_REMOVE_XATTR:
-        return fs_remove_xattr(call, inode, op->name);
+        return fs_change_xattr(call, inode, op->name, NULL, 0, 0);
     default:
         return 0;
     }
@@ -71,10 +74,11 @@ static int perform_on_name(const struct fs_call *call, const struct fs_op *op, s
     int rc;
     switch (op->code) {
     case FS_MAKE:
-        return fs_make(call, place, &(struct fs_new){op->mode, op->offset, op->other_name}, inode);
+        return fs_make(call, place,
+                       &(struct fs_new){op->mode, op->offset, op->other_name, op->umask}, inode);
     case FS_LINK:
         rc = inode_load(call, op->other_ino, inode);
-        return rc < 0 ? rc : fs_link(call, place, inode);
+        return rc < 0 ? rc : fs_link(call, place, inode, op->flags != 0);
     case FS_REMOVE:
         return fs_remove(call, place, S_ISDIR(op->mode));
     case FS_RENAME:

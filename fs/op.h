@@ -2,15 +2,16 @@
 #ifndef FS_OP_H
 #define FS_OP_H
 
-#include "fs/inode.h"
+#include "fs/attributes.h"
 
 /* Each is on the inode `ino`, or on the name `name` in it. All leave the inode that they were about
  * in the answer, but for FS_REMOVE, FS_RENAME and FS_BATCH. */
 enum fs_opcode {
     FS_OWN, /* not the file system's: only the request's maker knows what it is */
     FS_LOOKUP,
-    FS_MAKE,   /* `mode`; a device's number in `offset`; a link's target in `other_name` */
-    FS_LINK,   /* to `other_ino` */
+    FS_MAKE,   /* `mode` and `umask`; a device's number in `offset`; a link's target in `other_name`
+                */
+    FS_LINK,   /* to `other_ino`; with `flags`, that is an unnamed file */
     FS_REMOVE, /* a directory if `mode` is one's */
     FS_RENAME, /* to `other_name` in `other_ino`, with the `flags` of renameat2(2) */
     FS_GET_ATTRIBUTES,
@@ -18,6 +19,9 @@ enum fs_opcode {
     FS_READ,           /* `size` bytes at `offset`, of a file or a link */
     FS_WRITE,          /* `data` at `offset` */
     FS_ALLOCATE,       /* `length` bytes at `offset`, with the `mode` of fallocate(2) */
+    FS_COPY, /* `length` bytes from `other_offset` in `other_ino` to `offset`; gives `count` */
+    FS_MAKE_UNNAMED, /* a file of `mode` and `umask`, as if in this directory */
+    FS_SET_FLAGS,    /* to `flags` */
     FS_GET_XATTR,
     FS_LIST_XATTRS,
     FS_SET_XATTR, /* to `data`, with the `flags` of setxattr(2) */
@@ -27,32 +31,11 @@ enum fs_opcode {
     FS_OPCODES
 };
 
-/* A change of attributes always sets the ctime. */
-enum fs_set_flag {
-    FS_SET_MODE = 1 << 0,
-    FS_SET_UID = 1 << 1,
-    FS_SET_GID = 1 << 2,
-    FS_SET_SIZE = 1 << 3,
-    FS_SET_ATIME = 1 << 4,
-    FS_SET_MTIME = 1 << 5,
-    FS_SET_ATIME_NOW = 1 << 6,
-    FS_SET_MTIME_NOW = 1 << 7,
-    FS_SET_CTIME = 1 << 8,
-};
-
-struct fs_attributes {
-    uint32_t mode;
-    uint32_t uid;
-    uint32_t gid;
-    uint64_t size;
-    struct timespec atime;
-    struct timespec mtime;
-};
-
 struct fs_op {
     enum fs_opcode code;
     uint32_t mode;
     uint32_t flags;
+    uint32_t umask;
     uint64_t ino;
     uint64_t other_ino;
     const char *name;
@@ -60,6 +43,7 @@ struct fs_op {
     const void *data; /* `size` bytes, or NULL */
     size_t size;
     uint64_t offset;
+    uint64_t other_offset;
     uint64_t length;
     struct fs_attributes attributes;
 };
@@ -69,6 +53,7 @@ struct fs_answer {
     int result;
     struct inode inode;
     struct buffer bytes;
+    uint64_t count;
 };
 
 /* Any but FS_OWN and FS_BATCH. It can be attempted again with the same answer. */

@@ -121,11 +121,13 @@ static int check_lock(const struct fs_call *call, const struct resolved *resolve
 {
     const struct inode *inode = &resolved->inode;
     const bool mode_counts = !S_ISLNK(inode->mode); /* a link's is always 0777 */
-    if (inode->ino != 0 &&
-        (inode->uid == call->uid || (mode_counts && access_check(call, inode, ACCESS_WRITE) == 0)))
+    if (inode->ino != 0 && inode->uid == call->uid)
         return 0;
+    int rc = inode->ino != 0 && mode_counts ? access_check(call, inode, ACCESS_WRITE) : -EACCES;
+    if (rc != -EACCES)
+        return rc;
     struct inode dir;
-    const int rc = inode_load(call, resolved->place.dir, &dir);
+    rc = inode_load(call, resolved->place.dir, &dir);
     return rc < 0 ? rc : access_check(call, &dir, ACCESS_WRITE);
 }
 

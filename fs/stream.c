@@ -148,6 +148,29 @@ int stream_clear(struct stream stream, uint64_t offset, uint64_t end)
     return clear(stream, offset, end, false);
 }
 
+int stream_copy(struct stream from, uint64_t from_offset, struct stream to, uint64_t offset,
+                uint64_t length)
+{
+    int rc =
+        gather(from, from_offset / BLOCK_BYTES, div_round_up(from_offset + length, BLOCK_BYTES));
+    while (rc == 0 && length > 0) {
+        uint8_t bytes[BLOCK_BYTES];
+        const uint32_t part = part_length(offset, length);
+        const struct key_range source = {key_of(from, from_offset / BLOCK_BYTES),
+                                         key_of(from, (from_offset + part - 1) / BLOCK_BYTES)};
+        const struct item *item;
+        rc = txn_first_in(from.txn, source, &item);
+        if (rc == 0 && !item)
+            rc = clear(to, offset, offset + part, true);
+        else if (rc == 0 && (rc = stream_read(from, from_offset, bytes, part)) == 0)
+            rc = stream_write(to, offset, bytes, part);
+        from_offset += part;
+        offset += part;
+        length -= part;
+    }
+    return rc;
+}
+
 int stream_zero(struct stream stream, uint64_t offset, uint64_t end)
 {
     const int rc = gather(stream, offset / BLOCK_BYTES, div_round_up(end, BLOCK_BYTES));

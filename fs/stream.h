@@ -35,6 +35,9 @@ static inline uint64_t stream_block_of(struct key key)
 
 int stream_read(struct stream stream, uint64_t offset, uint8_t *bytes, uint64_t length);
 int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, uint64_t length);
+/* Where `from` has a hole, `to` is cleared. */
+int stream_copy(struct stream from, uint64_t from_offset, struct stream to, uint64_t offset,
+                uint64_t length);
 /* Makes the bytes from `offset` up to `end` read as zeros, and drops the blocks that it can. */
 int stream_clear(struct stream stream, uint64_t offset, uint64_t end);
 /* The same, but blocks that are set aside and unwritten stay. */

@@ -1,6 +1,7 @@
 #include "fs/tree.h"
 
 #include "fs/access.h"
+#include "fs/attributes.h"
 #include "fs/stream.h"
 #include "lapsefs_ioctl.h"
 
@@ -51,7 +52,8 @@ static int check_new_name(const struct fs_call *call, const struct site *site)
 {
     if (site->inode.ino != 0)
         return -EEXIST;
-    if (name_equal(site->place.name, name_of(LAPSEFS_HIDDEN_NAME)))
+    if (name_equal(site->place.name, name_of(LAPSEFS_HIDDEN_NAME)) ||
+        (site->dir.flags & INODE_IMMUTABLE))
         return -EPERM;
     return access_check(call, &site->dir, ACCESS_WRITE | ACCESS_SEARCH);
 }
@@ -94,8 +96,9 @@ int fs_lookup(const struct fs_call *call, struct place place, struct inode *inod
 
 static struct inode new_inode(const struct fs_call *call, uint32_t mode, uint64_t place)
 {
+    struct engine *engine = txn_engine(call->txn);
     return (struct inode){
-        .ino = engine_new_id(txn_engine(call->txn)),
+        .ino = engine_new_id(engine),
         .mode = mode,
         .uid = call->uid,
         .gid = call->gid,
@@ -104,6 +107,7 @@ static struct inode new_inode(const struct fs_call *call, uint32_t mode, uint64_
         .atime = call->now,
         .mtime = call->now,
         .ctime = call->now,
+        .btime = engine_format(engine) >= 2 ? call->now : (struct timespec){0},
     };
 }
 
@@ -114,48 +118,82 @@ int fs_make_root(const struct fs_call *call)
     return inode_save(call, &root);
 }
 
+static void inherit_group(const struct fs_call *call, const struct inode *dir, struct inode *inode)
+{
+    inode->gid = dir->gid;
+    if (S_ISDIR(inode->mode))
+        inode->mode |= S_ISGID;
+    else if ((inode->mode & S_ISGID) && !access_keeps_setgid(call, inode->gid))
+        inode->mode &= ~(uint32_t)S_ISGID;
+}
+
+static int write_target(const struct fs_call *call, const char *target, struct inode *link)
+{
+    link->size = strlen(target);
+    if (link->size > TREE_LINK_TARGET_BYTES_MAX)
+        return -ENAMETOOLONG;
+    return stream_write(stream_of_data(call, link), 0, (const uint8_t *)target, link->size);
+}
+
+/* Makes and saves an inode that is to be in `dir`. */
+static int make_inode(const struct fs_call *call, const struct inode *dir, const struct fs_new *new,
+                      struct inode *inode)
+{
+    assert(!S_ISLNK(new->mode) || new->target);
+    const bool inherits_acl = (dir->flags & INODE_HAS_DEFAULT_ACL) && !S_ISLNK(new->mode);
+    const uint32_t mode = inherits_acl ? new->mode : new->mode & ~(new->umask &ACCESSPERMS);
+    *inode = new_inode(call, mode, S_ISDIR(mode) ? dir->ino : new->device);
+    if (S_ISREG(mode) || S_ISDIR(mode))
+        inode->flags = dir->flags & INODE_INHERITED;
+    if (dir->mode & S_ISGID)
+        inherit_group(call, dir, inode);
+    int rc = S_ISLNK(mode) ? write_target(call, new->target, inode) : 0;
+    if (rc == 0)
+        rc = inode_save(call, inode);
+    return rc == 0 && inherits_acl ? fs_inherit_acl(call, dir, inode) : rc;
+}
+
 int fs_make(const struct fs_call *call, struct place place, const struct fs_new *new,
             struct inode *inode)
 {
-    assert(!S_ISLNK(new->mode) || new->target);
     struct site site;
     int rc = survey(call, place, &site);
     if (rc == 0)
         rc = check_new_name(call, &site);
-    if (rc < 0)
-        return rc;
-
-    *inode = new_inode(call, new->mode, S_ISDIR(new->mode) ? place.dir : new->device);
-    if (site.dir.mode & S_ISGID) {
-        inode->gid = site.dir.gid;
-        if (S_ISDIR(inode->mode))
-            inode->mode |= S_ISGID;
-        else if ((inode->mode & S_ISGID) && !access_keeps_setgid(call, inode->gid))
-            inode->mode &= ~(uint32_t)S_ISGID;
-    }
-    if (S_ISLNK(inode->mode)) {
-        inode->size = strlen(new->target);
-        if (inode->size > TREE_LINK_TARGET_BYTES_MAX)
-            return -ENAMETOOLONG;
-        rc =
-            stream_write(stream_of_data(call, inode), 0, (const uint8_t *)new->target, inode->size);
-    }
     if (rc == 0)
-        rc = inode_save(call, inode);
+        rc = make_inode(call, &site.dir, new, inode);
     return rc < 0 ? rc : bind(call, &site, inode);
 }
 
-int fs_link(const struct fs_call *call, struct place place, struct inode *inode)
+int fs_make_unnamed(const struct fs_call *call, const struct inode *dir, const struct fs_new *new,
+                    struct inode *inode)
+{
+    assert(S_ISREG(new->mode));
+    if (!S_ISDIR(dir->mode))
+        return -ENOTDIR;
+    if (dir->links == 0 || (dir->flags & INODE_IMMUTABLE))
+        return -EPERM;
+    int rc = fs_is_mount_point(call, dir->ino)
+                 ? -EXDEV
+                 : access_check(call, dir, ACCESS_WRITE | ACCESS_SEARCH);
+    if (rc == 0)
+        rc = make_inode(call, dir, new, inode);
+    return rc < 0 ? rc : drop_link(call, inode);
+}
+
+int fs_link(const struct fs_call *call, struct place place, struct inode *inode, bool unnamed)
 {
     assert(inode->ino != 0);
-    if (S_ISDIR(inode->mode))
+    if (S_ISDIR(inode->mode) || (inode->flags & INODE_PROTECTED))
         return -EPERM;
-    if (inode->links == 0 || inode->links >= TREE_LINKS_MAX)
+    if ((inode->links == 0 && !unnamed) || inode->links >= TREE_LINKS_MAX)
         return inode->links == 0 ? -ENOENT : -EMLINK;
     struct site site;
     int rc = survey(call, place, &site);
     if (rc == 0)
         rc = check_new_name(call, &site);
+    if (rc == 0 && inode->links == 0)
+        rc = inode_unmark_orphan(call, inode);
     inode->links++;
     inode->ctime = call->now;
     if (rc == 0)
@@ -240,7 +278,7 @@ static int replace(const struct fs_call *call, const struct site *from, struct s
 
 int fs_rename(const struct fs_call *call, struct place from, struct place to, uint32_t flags)
 {
-    if (flags != 0 && flags != RENAME_NOREPLACE && flags != RENAME_EXCHANGE)
+    if (flags != RENAME_EXCHANGE && (flags & ~(uint32_t)(RENAME_NOREPLACE | RENAME_WHITEOUT)))
         return -EINVAL;
     struct site source;
     struct site target = {.place = to};
@@ -249,13 +287,18 @@ int fs_rename(const struct fs_call *call, struct place from, struct place to, ui
         rc = (flags == RENAME_EXCHANGE ? survey_existing : survey)(call, to, &target);
     if (rc < 0)
         return rc;
-    if (flags == RENAME_NOREPLACE && target.inode.ino != 0)
+    if ((flags & RENAME_NOREPLACE) && target.inode.ino != 0)
         return -EEXIST;
     if (source.inode.ino == target.inode.ino)
         return 0;
     rc = check_move(call, &source, &target.dir);
     if (rc < 0)
         return rc;
-    return flags == RENAME_EXCHANGE ? exchange(call, &source, &target)
-                                    : replace(call, &source, &target);
+    if (flags == RENAME_EXCHANGE)
+        return exchange(call, &source, &target);
+    rc = replace(call, &source, &target);
+    struct inode whiteout; /* device 0, 0 */
+    return rc == 0 && (flags & RENAME_WHITEOUT)
+               ? fs_make(call, from, &(struct fs_new){.mode = S_IFCHR}, &whiteout)
+               : rc;
 }

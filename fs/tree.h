@@ -19,9 +19,10 @@ struct place {
 };
 
 struct fs_new {
-    uint32_t mode; /* with its type, and the umask applied */
+    uint32_t mode; /* with its type */
     uint64_t device;
     const char *target; /* of a symbolic link */
+    uint32_t umask;     /* applies unless the directory has a default access control list */
 };
 
 int fs_lookup(const struct fs_call *call, struct place place, struct inode *inode);
@@ -30,10 +31,14 @@ int fs_find_in(const struct fs_call *call, const struct inode *dir, struct name 
                struct inode *inode);
 int fs_make(const struct fs_call *call, struct place place, const struct fs_new *new,
             struct inode *inode);
-int fs_link(const struct fs_call *call, struct place place, struct inode *inode);
+/* A file with no name, as O_TMPFILE makes. It is reaped unless it gets one. */
+int fs_make_unnamed(const struct fs_call *call, const struct inode *dir, const struct fs_new *new,
+                    struct inode *inode);
+/* With `unnamed` the caller knows that it was made so, and has kept it from the reaper. */
+int fs_link(const struct fs_call *call, struct place place, struct inode *inode, bool unnamed);
 /* unlink(2), or with `directory` rmdir(2). */
 int fs_remove(const struct fs_call *call, struct place place, bool directory);
-/* `flags` as for renameat2(2): RENAME_NOREPLACE or RENAME_EXCHANGE. */
+/* `flags` as for renameat2(2): RENAME_NOREPLACE, RENAME_WHITEOUT or RENAME_EXCHANGE. */
 int fs_rename(const struct fs_call *call, struct place from, struct place to, uint32_t flags);
 
 /* Makes the root of an empty store. */

@@ -1,5 +1,6 @@
 #include "fs/xattr.h"
 
+#include "fs/acl.h"
 #include "fs/stream.h"
 
 #include <errno.h>
@@ -19,7 +20,18 @@ static bool has_prefix(const void *name, size_t length, const char *prefix)
     return length >= strlen(prefix) && memcmp(name, prefix, strlen(prefix)) == 0;
 }
 
-/* Access control lists are refused: keeping one without enforcing it would mislead. */
+static bool has_name(const struct xattr *xattr, const char *name)
+{
+    return xattr->name_length == strlen(name) && has_prefix(xattr->name, xattr->name_length, name);
+}
+
+uint32_t xattr_acl_flag(const char *name)
+{
+    if (strcmp(name, ACL_ACCESS_NAME) == 0)
+        return INODE_HAS_ACL;
+    return strcmp(name, ACL_DEFAULT_NAME) == 0 ? INODE_HAS_DEFAULT_ACL : 0;
+}
+
 static int check_name(const char *name)
 {
     static const char *const spaces[] = {"user.", "trusted.", "security."};
@@ -30,7 +42,7 @@ static int check_name(const char *name)
         if (has_prefix(name, length, spaces[i]))
             return length > strlen(spaces[i]) ? 0 : -EINVAL;
     }
-    return -EOPNOTSUPP;
+    return xattr_acl_flag(name) != 0 ? 0 : -EOPNOTSUPP;
 }
 
 static struct stream stream_of(const struct fs_call *call, const struct inode *inode)
@@ -82,7 +94,7 @@ static int find(const struct fs_call *call, const struct inode *inode, const cha
     if (rc == 0)
         rc = load(call, inode, all);
     while (rc == 0 && (rc = next(all, xattr)) == 0) {
-        if (xattr->name_length == strlen(name) && has_prefix(xattr->name, xattr->name_length, name))
+        if (has_name(xattr, name))
             break;
     }
     return rc;
@@ -98,6 +110,27 @@ int fs_get_xattr(const struct fs_call *call, const struct inode *inode, const ch
         rc = buffer_append(out, xattr.value, xattr.length);
     buffer_free(&all);
     return rc;
+}
+
+int xattr_load_acl(const struct fs_call *call, const struct inode *inode, const char *name,
+                   struct buffer *acl)
+{
+    assert(acl->size == 0 && (inode->flags & xattr_acl_flag(name)));
+    const int rc = fs_get_xattr(call, inode, name, acl);
+    return rc == -ENODATA || (rc == 0 && !acl_is_valid(acl->bytes, acl->size)) ? -EIO : rc;
+}
+
+uint32_t xattr_acl_flags_in(const struct buffer *all)
+{
+    static const char *const names[] = {ACL_ACCESS_NAME, ACL_DEFAULT_NAME};
+    uint32_t flags = 0;
+    for (struct xattr xattr = {.start = 0}; next(all, &xattr) == 0;) {
+        for (size_t i = 0; i < ARRAY_COUNT(names); i++) {
+            if (has_name(&xattr, names[i]) && acl_is_valid(xattr.value, xattr.length))
+                flags |= xattr_acl_flag(names[i]);
+        }
+    }
+    return flags;
 }
 
 int fs_list_xattrs(const struct fs_call *call, const struct inode *inode, bool trusted,

@@ -57,12 +57,12 @@ bool edits_get_inode(struct check *check, uint64_t ino, struct inode *inode)
 
 void edits_put_inode(struct check *check, const struct inode *inode)
 {
-    uint8_t bytes[INODE_BYTES];
-    inode_encode(inode, bytes);
+    uint8_t bytes[INODE_BYTES_MAX];
+    const uint32_t size = inode_encode(inode, bytes);
     edits_put(check, &(struct record){.type = RECORD_PUT,
                                       .key = inode_key(inode->ino),
                                       .bytes = bytes,
-                                      .length = INODE_BYTES});
+                                      .length = size});
 }
 
 struct inode edits_new_inode(const struct check *check, uint64_t ino, uint32_t type)

@@ -122,6 +122,34 @@ static void drop_xattrs(struct object_check *objects)
     objects->xattrs.size = 0;
 }
 
+/* Returns whether the inode's flags had to change. */
+static bool check_acl_flags(struct object_check *objects)
+{
+    struct inode *inode = &objects->object.inode;
+    const uint32_t lists = INODE_HAS_ACL | INODE_HAS_DEFAULT_ACL;
+    const uint32_t found = xattr_acl_flags_in(&objects->xattrs);
+    const uint32_t claimed = inode->flags & lists;
+    if (claimed & ~found)
+        findings_add_file(objects->check, FSCK_STRAY, inode->ino,
+                          "its access control list is lost");
+    else if (claimed != found && objects->object.present)
+        findings_add_file(objects->check, FSCK_COUNT, inode->ino,
+                          "its access control list would not be enforced");
+    inode->flags ^= claimed ^ found;
+    return claimed != found;
+}
+
+/* Release 1.0 would take such an inode for damage. */
+static void check_format(struct check *check, const struct inode *inode)
+{
+    if (check->partial || super_format(&check->super) >= 2 ||
+        (inode->flags == 0 && !inode_has_btime(inode)))
+        return;
+    findings_add_file(check, FSCK_TOTALS, inode->ino,
+                      "is in format 2, and the superblock says format 1");
+    check->super.incompat |= SUPER_INCOMPAT_FORMAT_2;
+}
+
 static void check_content(struct object_check *objects)
 {
     struct check *check = objects->check;
@@ -134,6 +162,8 @@ static void check_content(struct object_check *objects)
     uint64_t xattr_bytes = inode->xattr_bytes;
     bool changed = correct(objects, "size of attributes", &xattr_bytes, objects->xattrs.size);
     inode->xattr_bytes = (uint32_t)xattr_bytes;
+    changed |= check_acl_flags(objects);
+    check_format(check, inode);
     changed |= correct(objects, "count of blocks", &inode->blocks, object->blocks);
     if (!S_ISDIR(inode->mode)) {
         const bool plausible = S_ISREG(inode->mode) && inode->size <= STREAM_BYTES_MAX;

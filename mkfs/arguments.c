@@ -2,6 +2,7 @@
 
 #include "base/units.h"
 #include "base/usage.h"
+#include "dev/super.h"
 
 #include <errno.h>
 #include <getopt.h>
@@ -15,6 +16,7 @@ static const char HELP[] =
     "  -L, --label LABEL    a name of up to 63 bytes\n"
     "  -U, --uuid UUID      the store's identity (default: random)\n"
     "  -l, --log-size SIZE  the redo log (default: a sixteenth of the store, 1M to 256M)\n"
+    "      --format NUMBER  1 makes a store that release 1.0 can open (default: 2, the newest)\n"
     "  -f, --force          overwrite what DEVICE holds; a device in use is still refused\n"
     "  -q, --quiet          print only warnings and errors\n"
     "  -h, --help           print this help\n"
@@ -25,15 +27,11 @@ static const char HELP[] =
     "Example: mkfs.lapsefs -s 1G store.img\n";
 
 static const struct option LONG_OPTIONS[] = {
-    {"size", required_argument, NULL, 's'},
-    {"label", required_argument, NULL, 'L'},
-    {"uuid", required_argument, NULL, 'U'},
-    {"log-size", required_argument, NULL, 'l'},
-    {"force", no_argument, NULL, 'f'},
-    {"quiet", no_argument, NULL, 'q'},
-    {"help", no_argument, NULL, 'h'},
-    {"version", no_argument, NULL, 'V'},
-    {0},
+    {"size", required_argument, NULL, 's'},   {"label", required_argument, NULL, 'L'},
+    {"uuid", required_argument, NULL, 'U'},   {"log-size", required_argument, NULL, 'l'},
+    {"format", required_argument, NULL, 'F'}, {"force", no_argument, NULL, 'f'},
+    {"quiet", no_argument, NULL, 'q'},        {"help", no_argument, NULL, 'h'},
+    {"version", no_argument, NULL, 'V'},      {0},
 };
 
 static uint64_t parse_size(int option, const char *text)
@@ -46,6 +44,14 @@ static uint64_t parse_size(int option, const char *text)
         usage_exit_mistake("-%c '%s' is not a size; write it like 512M, 2g or 1.5GiB", option,
                            text);
     return bytes;
+}
+
+static uint32_t parse_format(const char *text)
+{
+    if (text[0] < '1' || text[0] > '0' + SUPER_FORMAT_NEWEST || text[1] != '\0')
+        usage_exit_mistake("--format '%s' is unknown; this release makes 1 to %d", text,
+                           SUPER_FORMAT_NEWEST);
+    return (uint32_t)(text[0] - '0');
 }
 
 void arguments_parse(int argc, char **argv, struct arguments *arguments)
@@ -68,6 +74,9 @@ void arguments_parse(int argc, char **argv, struct arguments *arguments)
         case 'U':
             if (uuid_parse(optarg, arguments->uuid) != 0)
                 usage_exit_mistake("-U '%s' is not a UUID; uuidgen(1) makes one", optarg);
+            break;
+        case 'F':
+            arguments->format = parse_format(optarg);
             break;
         case 'f':
             arguments->force = true;

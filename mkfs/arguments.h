@@ -14,6 +14,7 @@ struct arguments {
     uint64_t log_bytes; /* 0: the default */
     bool force;
     bool quiet;
+    uint32_t format; /* 0: not given */
 };
 
 /* Exits after --help, --version or a mistake. */

@@ -110,6 +110,7 @@ static int write_store(const struct arguments *arguments, struct claim *claim,
         return result;
     struct progress progress;
     progress_start(&progress, "Formatting");
+    options.format = arguments->format;
     options.progress = arguments->quiet ? NULL : show_progress;
     options.context = &progress;
     struct error reason;

@@ -1,6 +1,7 @@
 #include "mount/channel.h"
 
 #include "mount/process/limits.h"
+#include "mount/upcall/protocol.h"
 #include "mount/upcall/server_state.h"
 
 #include <errno.h>
@@ -119,6 +120,20 @@ static int shake_hands(struct server *server, const struct fuse_buf *request)
                : 0;
 }
 
+/* The buffer has room for the arguments that the older request has more of. */
+static void disguise(struct fuse_in_header *header, size_t *size)
+{
+    if (header->opcode == PROTOCOL_TMPFILE) {
+        header->opcode = FUSE_CREATE;
+    } else if (header->opcode == PROTOCOL_STATX) {
+        header->opcode = FUSE_GETATTR;
+    } else if (header->opcode == PROTOCOL_SYNCFS) {
+        header->opcode = FUSE_FSYNCDIR;
+        memset(header + 1, 0, sizeof(struct fuse_fsync_in));
+        *size = header->len = sizeof(*header) + sizeof(struct fuse_fsync_in);
+    }
+}
+
 int channel_serve_next(struct server *server, void *buffer)
 {
     ssize_t count;
@@ -133,8 +148,10 @@ int channel_serve_next(struct server *server, void *buffer)
     if (count < (ssize_t)sizeof(struct fuse_in_header))
         return count < 0 ? -errno : -EIO;
 
-    const struct fuse_in_header *header = buffer;
-    const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
+    struct fuse_in_header *header = buffer;
+    struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
+    server->opcode = header->opcode;
+    disguise(header, &request.size);
     server->unique = header->unique;
     server->fsetid = server->clears_setid ? fsetid_of(header) : FSETID_UNSAID;
     int rc = 0;

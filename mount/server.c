@@ -89,7 +89,8 @@ static void on_init(void *context, struct fuse_conn_info *connection)
      * asynchronous direct I/O, which sends an append's pieces at once and leaves old pages. */
     const uint32_t wanted = FUSE_CAP_ASYNC_READ | FUSE_CAP_IOCTL_DIR | FUSE_CAP_READDIRPLUS |
                             FUSE_CAP_READDIRPLUS_AUTO | FUSE_CAP_PARALLEL_DIROPS |
-                            FUSE_CAP_CACHE_SYMLINKS;
+                            FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
+                            FUSE_CAP_EXPORT_SUPPORT;
     connection->want = connection->capable & wanted;
     connection->max_background = BACKGROUND_REQUESTS_MAX;
     connection->max_write = CHANNEL_WRITE_BYTES_MAX;
@@ -118,6 +119,8 @@ static int start_session(struct server *server, const char *fuse_options)
     ops_add_attributes(&ops);
     ops_add_data(&ops);
     ops_add_allocate(&ops);
+    ops_add_copy(&ops);
+    ops_add_xattrs(&ops);
     ops_add_sync(&ops);
     ops_add_listings(&ops);
     ops_add_ioctl(&ops);

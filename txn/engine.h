@@ -130,6 +130,12 @@ static inline void engine_skip_ids(struct engine *engine, uint64_t next_id)
     engine->next_id = max_u64(engine->next_id, next_id);
 }
 
+/* The newest format whose features a commit may use. */
+static inline uint32_t engine_format(const struct engine *engine)
+{
+    return super_format(&engine->ckpt.super);
+}
+
 static inline uint64_t engine_number_of(const struct engine *engine, uint64_t seq)
 {
     return seq - engine->role.number_offset;

@@ -49,6 +49,7 @@ static void dump_super(const struct super *super, bool lone)
     (void)printf("Superblock, in blocks %" PRIu64 ",%" PRIu64 "%s\n", blocks[0], blocks[1],
                  lone ? " (only one of them holds it)" : "");
     print_number("version", super->version);
+    print_number("format", super_format(super));
     print_name("features");
     (void)printf("compat %#" PRIx32 ", ro_compat %#" PRIx32 ", incompat %#" PRIx32 "\n",
                  super->compat, super->ro_compat, super->incompat);

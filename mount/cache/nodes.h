@@ -29,6 +29,7 @@ enum node_flag {
     NODE_WAS_READ = 1 << 4,     /* into pages, at any time; those may be mapped and dirty */
     NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
     NODE_WRITE_BEGUN = 1 << 6,  /* perhaps: see placement_note_start */
+    NODE_IS_UNNAMED = 1 << 7,   /* made by O_TMPFILE, so it can get a name though it has none */
 };
 
 /* What a node stands for. */

@@ -1,6 +1,7 @@
 #include "mount/ioctl/dispatch.h"
 
 #include "fs/private_ioctl.h"
+#include "mount/ioctl/flags.h"
 #include "mount/ioctl/ioctl.h"
 #include "mount/upcall/serve.h"
 #include "mount/upcall/unwritten.h"
@@ -50,6 +51,8 @@ static const struct command *command_for(uint32_t number)
 static int attempt(struct upcall *upcall)
 {
     const uint32_t number = upcall->request.op.flags;
+    if (flags_is_ioctl(number))
+        return flags_ioctl(upcall, number);
     const struct command *command = command_for(number);
     const bool through_directory = upcall->target.kind == NODE_INODE && ioctl_handle(upcall);
     if (!command ||
@@ -80,8 +83,9 @@ static void reply(struct upcall *upcall)
     const size_t size =
         _IOC_DIR(upcall->request.op.flags) & _IOC_READ ? upcall->request.answer.bytes.size : 0;
     /* The kernel sends ioctls of its own, and takes a result with too little data for EIO. */
-    if (upcall->request.answer.result == -ENOTTY)
-        (void)fuse_reply_err(upcall->req, ENOTTY);
+    const int result = upcall->request.answer.result;
+    if (result == -ENOTTY || (result < 0 && flags_is_ioctl(upcall->request.op.flags)))
+        (void)fuse_reply_err(upcall->req, -result);
     else
         (void)fuse_reply_ioctl(upcall->req, upcall->request.answer.result,
                                upcall->request.answer.bytes.bytes, size);

@@ -85,6 +85,7 @@ int status_report(const struct server *server, struct buffer *out)
     const uint64_t absent = excess_u64(ckpt->segments, store->resident_count);
     const struct figure figures[] = {
         {'g', "pid", (uint64_t)getpid()},
+        {'g', "format", engine_format(engine)},
         {'c', "commit", engine_number_of(engine, wal->totals.seq)},
         {'c', "durable_commit", engine_durable_number(engine)},
         {'g', "files", wal->totals.objects},

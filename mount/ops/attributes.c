@@ -1,10 +1,11 @@
-/* Requests about attributes: an inode's, its extended ones, and the store's. */
+/* Requests about attributes: an inode's, and the store's. */
 #include "mount/ops/ops.h"
 
 #include "fs/stream.h"
+#include "mount/caller/open_intent.h"
 #include "mount/ops/hidden.h"
-#include "mount/ops/placement.h"
 #include "mount/ops/setid.h"
+#include "mount/upcall/protocol.h"
 #include "mount/upcall/unwritten.h"
 
 #include <errno.h>
@@ -25,6 +26,21 @@ static int load_and_note_read(struct upcall *upcall, const struct fs_call *call)
     return txn_peek(call->txn, stream_of_data(call, &upcall->request.answer.inode).base, &first);
 }
 
+/* The kernel does not know chattr's flags, and sends no OPEN. But it keeps no attributes of a file
+ * that has them, so it asks for those to check an open, which fails if the answer does. */
+static int check_open(const struct upcall *upcall)
+{
+    const struct inode *inode = &upcall->request.answer.inode;
+    if (!inode_is_protected_file(inode) || upcall->through_file)
+        return 0;
+    struct system_call call;
+    const int seen = upcall_system_call(upcall, &call);
+    if (seen < 0)
+        return seen == -E_WAIT ? seen : 0;
+    const struct open_intent intent = open_intent_of(&call);
+    return (inode->flags & INODE_IMMUTABLE ? intent.writes : intent.rewrites) ? -EPERM : 0;
+}
+
 /* tar --sparse takes a file with no blocks for one hole, and does not read it. */
 static int attempt_getattr(struct upcall *upcall)
 {
@@ -34,9 +50,10 @@ static int attempt_getattr(struct upcall *upcall)
     }
     if (upcall_is_refresh(upcall->req))
         return upcall_peek(upcall, upcall_load);
-    const int rc = unwritten_is_fetching(upcall)
-                       ? upcall_await_invals(upcall, upcall_invals(upcall))
-                       : upcall_run(upcall, load_and_note_read);
+    int rc = unwritten_is_fetching(upcall) ? upcall_await_invals(upcall, upcall_invals(upcall))
+                                           : upcall_run(upcall, load_and_note_read);
+    if (rc == 0)
+        rc = check_open(upcall);
     if (rc < 0 || upcall->apart_ticket != 0 ||
         !unwritten_may_fill(upcall->server, upcall->node, &upcall->request.answer.inode))
         return rc;
@@ -46,7 +63,8 @@ static int attempt_getattr(struct upcall *upcall)
 static void on_getattr(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
     static const struct upcall_type type = {.attempt = attempt_getattr, .reply = reply_with_attr};
-    upcall_serve(req, &type,
+    static const struct upcall_type statx = {.attempt = attempt_getattr, .reply = reply_with_statx};
+    upcall_serve(req, upcall_opcode(req) == PROTOCOL_STATX ? &statx : &type,
                  &(struct upcall){.request.op = {.code = FS_GET_ATTRIBUTES},
                                   .node = node,
                                   .through_file = file != NULL});
@@ -123,68 +141,6 @@ static void on_setattr(fuse_req_t req, fuse_ino_t node, struct stat *attr, int v
                                   .node = node});
 }
 
-static int read_xattrs(struct upcall *upcall, const struct fs_call *call)
-{
-    const int rc = upcall_perform(upcall, call);
-    return rc == 0 && upcall->request.op.size > 0 &&
-                   upcall->request.answer.bytes.size > upcall->request.op.size
-               ? -ERANGE
-               : rc;
-}
-
-static int attempt_read_xattrs(struct upcall *upcall)
-{
-    if (upcall->request.op.name && strcmp(upcall->request.op.name, "security.capability") == 0)
-        placement_note_start(upcall);
-    if (upcall->target.kind == NODE_INODE)
-        return upcall_run(upcall, read_xattrs);
-    return upcall->request.op.name ? -ENODATA : 0;
-}
-
-static void reply_xattrs(struct upcall *upcall)
-{
-    if (upcall->request.op.size == 0)
-        (void)fuse_reply_xattr(upcall->req, upcall->request.answer.bytes.size);
-    else
-        reply_with_bytes(upcall);
-}
-
-static void on_getxattr(fuse_req_t req, fuse_ino_t node, const char *name, size_t size)
-{
-    static const struct upcall_type type = {.attempt = attempt_read_xattrs, .reply = reply_xattrs};
-    if (upcall_is_refresh(req)) /* or its chown would remove the file's capabilities */
-        (void)fuse_reply_err(req, ENODATA);
-    else
-        upcall_serve(req, &type,
-                     &(struct upcall){.request.op = {.code = name ? FS_GET_XATTR : FS_LIST_XATTRS,
-                                                     .name = name,
-                                                     .size = size},
-                                      .node = node});
-}
-
-static void on_listxattr(fuse_req_t req, fuse_ino_t node, size_t size)
-{
-    on_getxattr(req, node, NULL, size);
-}
-
-static void on_setxattr(fuse_req_t req, fuse_ino_t node, const char *name, const char *value,
-                        size_t size, int flags)
-{
-    static const struct upcall_type type = {.reply = NULL};
-    upcall_serve(req, &type,
-                 &(struct upcall){.request.op = {.code = value ? FS_SET_XATTR : FS_REMOVE_XATTR,
-                                                 .name = name,
-                                                 .data = value,
-                                                 .size = size,
-                                                 .flags = (uint32_t)flags},
-                                  .node = node});
-}
-
-static void on_removexattr(fuse_req_t req, fuse_ino_t node, const char *name)
-{
-    on_setxattr(req, node, name, NULL, 0, 0);
-}
-
 /* What was deleted just before should show as free. */
 static int attempt_statfs(struct upcall *upcall)
 {
@@ -224,9 +180,5 @@ void ops_add_attributes(struct fuse_lowlevel_ops *ops)
 {
     ops->getattr = on_getattr;
     ops->setattr = on_setattr;
-    ops->getxattr = on_getxattr;
-    ops->listxattr = on_listxattr;
-    ops->setxattr = on_setxattr;
-    ops->removexattr = on_removexattr;
     ops->statfs = on_statfs;
 }

@@ -163,6 +163,18 @@ static int write_pages(struct upcall *upcall, const struct fs_call *call)
                         upcall->request.op.data, length, &upcall->write.lost_stores);
 }
 
+/* The file's flags forbid these bytes, so no reader may go on finding them in the kernel's pages.
+ */
+static void drop_refused_pages(struct upcall *upcall)
+{
+    struct cache *cache = &upcall->server->cache;
+    const struct fs_op *op = &upcall->request.op;
+    const struct inode_notice notice = {
+        .node = upcall->node, .offset = (int64_t)op->offset, .length = (int64_t)op->size};
+    (void)inval_drop_inode(cache, upcall_invals(upcall), notice);
+    inval_flush(cache, upcall_invals(upcall));
+}
+
 /* It never waits for a lock, since anyone's syncfs may be waiting for it. */
 static int attempt_write_back(struct upcall *upcall)
 {
@@ -172,6 +184,8 @@ static int attempt_write_back(struct upcall *upcall)
     const int rc = upcall_run(upcall, write_pages);
     if (rc == -E_WAIT && !view)
         upcall->server->cache.mapped.may_be_parked = true;
+    if (rc == -EPERM)
+        drop_refused_pages(upcall);
     /* Nobody sees a failed write-back, so the commit must not succeed without it. */
     if (view && view->open && rc < 0 && rc != -E_WAIT && rc != -EROFS)
         txn_doom(view->txn, rc);

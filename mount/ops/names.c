@@ -5,6 +5,7 @@
 #include "fs/file.h"
 #include "mount/ops/hidden.h"
 #include "mount/upcall/endpoints.h"
+#include "mount/upcall/protocol.h"
 #include "mount/upcall/twin.h"
 
 #include <errno.h>
@@ -17,18 +18,6 @@ enum {
 static struct place place_of(const struct upcall *upcall)
 {
     return (struct place){upcall->target.ino, name_of(upcall->request.op.name)};
-}
-
-/* Finds the inode behind `other_node`, which must lie in the same tree. */
-static int resolve_other(struct upcall *upcall)
-{
-    struct target other;
-    if (!nodes_resolve(&upcall->server->cache.nodes, upcall->other_node, &other))
-        return -E_NO_INODE;
-    upcall->request.op.other_ino = other.ino;
-    if (other.kind != NODE_INODE)
-        return -EPERM;
-    return other.tree == upcall->target.tree ? 0 : -EXDEV;
 }
 
 static enum caller_answer is_for_rename(const struct upcall *upcall)
@@ -83,11 +72,33 @@ static void reply_lookup(struct upcall *upcall)
         reply_with_entry(upcall);
 }
 
+/* The kernel looks up "." to find a file handle's inode again, and ".." to find its way up. */
+static int find_by_handle(struct upcall *upcall, const struct fs_call *call)
+{
+    struct inode *inode = &upcall->request.answer.inode;
+    int rc = upcall_load(upcall, call);
+    if (rc == 0 && inode->links == 0 && !nodes_knows(&upcall->server->cache.nodes, upcall->node))
+        rc = -E_NO_INODE;
+    if (rc < 0 || strcmp(upcall->request.op.name, ".") == 0)
+        return rc;
+    const struct view *view = upcall_view(upcall);
+    if (!S_ISDIR(inode->mode) || inode->links == 0 || (view && inode->ino == view->root))
+        return -E_NO_INODE;
+    return inode_load(call, inode->place, inode);
+}
+
+static bool is_dots(const char *name)
+{
+    return strcmp(name, ".") == 0 || strcmp(name, "..") == 0;
+}
+
 static void on_lookup(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
     static const struct upcall_type type = {
         .attempt = attempt_lookup, .reply = reply_lookup, .holds_renames = is_for_rename};
-    upcall_serve(req, hidden_claims(req, parent, name) ? &hidden_lookup : &type,
+    static const struct upcall_type by_handle = {.body = find_by_handle, .reply = reply_with_entry};
+    const struct upcall_type *plain = is_dots(name) ? &by_handle : &type;
+    upcall_serve(req, hidden_claims(req, parent, name) ? &hidden_lookup : plain,
                  &(struct upcall){.request.op = {.code = FS_LOOKUP, .name = name}, .node = parent});
 }
 
@@ -144,7 +155,8 @@ static int open_existing(struct upcall *upcall, const struct fs_call *unchecked)
                                       [O_ACCMODE] = ACCESS_READ | ACCESS_WRITE};
     const bool truncates = upcall->file.flags & O_TRUNC;
     int rc = fs_lookup(unchecked, place_of(upcall), &upcall->request.answer.inode);
-    if (rc < 0 || !S_ISREG(upcall->request.answer.inode.mode))
+    if (rc < 0 || !S_ISREG(upcall->request.answer.inode.mode) ||
+        inode_is_protected_file(&upcall->request.answer.inode))
         return rc < 0 ? rc : -E_LOOK_UP_AGAIN;
 
     struct caller caller;
@@ -174,10 +186,29 @@ static void reply_create(struct upcall *upcall)
     reply_entry(upcall, &target, CACHE_SECONDS, &(struct fuse_file_info){.keep_cache = 1});
 }
 
+static void reply_unnamed(struct upcall *upcall)
+{
+    struct nodes *nodes = &upcall->server->cache.nodes;
+    const struct target target = {upcall->target.tree, upcall->request.answer.inode.ino, NODE_INODE,
+                                  0, false};
+    reply_create(upcall);
+    nodes_mark(nodes, nodes_find(nodes, &target), NODE_IS_UNNAMED, 0);
+}
+
+static void on_tmpfile(fuse_req_t req, fuse_ino_t dir, mode_t mode)
+{
+    static const struct upcall_type type = {.reply = reply_unnamed};
+    upcall_serve(req, &type, &(struct upcall){.request.op = {FS_MAKE_UNNAMED, mode}, .node = dir});
+}
+
 static void on_create(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode,
                       struct fuse_file_info *file)
 {
     static const struct upcall_type type = {.body = create, .reply = reply_create};
+    if (upcall_opcode(req) == PROTOCOL_TMPFILE) {
+        on_tmpfile(req, parent, mode);
+        return;
+    }
     upcall_serve(req, hidden_claims(req, parent, name) ? &hidden_create : &type,
                  &(struct upcall){.request.op = {.code = FS_MAKE, .name = name, .mode = mode},
                                   .node = parent,
@@ -186,7 +217,9 @@ static void on_create(fuse_req_t req, fuse_ino_t parent, const char *name, mode_
 
 static int link_inode(struct upcall *upcall, const struct fs_call *call)
 {
-    const int rc = resolve_other(upcall);
+    const int rc = upcall_resolve_other(upcall);
+    upcall->request.op.flags =
+        nodes_flags(&upcall->server->cache.nodes, upcall->other_node) & NODE_IS_UNNAMED;
     return rc < 0 ? rc : upcall_perform(upcall, call);
 }
 
@@ -219,7 +252,7 @@ static int rename_name(struct upcall *upcall, const struct fs_call *call)
     struct inval_queue *invals = upcall_invals(upcall);
     const struct place from = {upcall->node, name_of(upcall->request.op.name)};
     const struct place to = {upcall->other_node, name_of(upcall->request.op.other_name)};
-    int rc = resolve_other(upcall);
+    int rc = upcall_resolve_other(upcall);
     if (rc == 0)
         rc = upcall_perform(upcall, call);
     if (rc == 0)

@@ -10,6 +10,8 @@ void ops_add_names(struct fuse_lowlevel_ops *ops);
 void ops_add_attributes(struct fuse_lowlevel_ops *ops);
 void ops_add_data(struct fuse_lowlevel_ops *ops);
 void ops_add_allocate(struct fuse_lowlevel_ops *ops);
+void ops_add_copy(struct fuse_lowlevel_ops *ops);
+void ops_add_xattrs(struct fuse_lowlevel_ops *ops);
 void ops_add_sync(struct fuse_lowlevel_ops *ops);
 void ops_add_listings(struct fuse_lowlevel_ops *ops);
 

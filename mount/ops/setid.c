@@ -22,7 +22,7 @@ bool setid_clear(struct upcall *upcall, const struct fs_call *call, enum setid_c
     if (cause == SETID_CONTENT && upcall->fsetid == FSETID_UNSAID)
         inode->mode = access_mode_after_write(&checked, inode);
     else if (cause != SETID_EMPTY || upcall->request.who.uid == inode->uid ||
-             access_check(&checked, inode, ACCESS_WRITE) == 0)
+             access_check(&checked, inode, ACCESS_WRITE) != -EACCES)
         inode->mode = access_mode_after_chown(&checked, inode);
     caller_destroy(&caller);
     return inode->mode != before;

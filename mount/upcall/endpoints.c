@@ -1,27 +1,15 @@
 #include "mount/upcall/endpoints.h"
 
+#include "mount/caller/open_intent.h"
 #include "mount/upcall/transact.h"
 
 #include <errno.h>
 #include <sys/syscall.h>
 
-static bool opens_for_use(const struct system_call *call)
-{
-#ifdef SYS_open
-    if (call->number == SYS_open)
-        return !(call->arguments[1] & O_PATH);
-    if (call->number == SYS_creat)
-        return true;
-#endif
-    /* The flags of openat2 are in the caller's memory. */
-    return call->number == SYS_openat2 ||
-           (call->number == SYS_openat && !(call->arguments[2] & O_PATH));
-}
-
 static bool reaches_other_end(const struct inode *inode, const struct system_call *call)
 {
     if (S_ISFIFO(inode->mode))
-        return opens_for_use(call);
+        return open_intent_of(call).opens;
     return call->number == SYS_connect || call->number == SYS_sendto ||
            call->number == SYS_sendmsg || call->number == SYS_sendmmsg;
 }

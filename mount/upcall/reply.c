@@ -1,10 +1,12 @@
 #include "mount/upcall/reply.h"
 
 #include "mount/upcall/endpoints.h"
+#include "mount/upcall/protocol.h"
 #include "mount/upcall/times.h"
 #include "mount/upcall/unwritten.h"
 
 #include <errno.h>
+#include <sys/sysmacros.h>
 
 enum {
     SECTOR_BYTES = 512
@@ -39,8 +41,9 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     stat->st_size = (off_t)size;
     if (sizes && !upcall_is_refresh(upcall->req))
         sizes->looked_ns = server->fs.engine.volume.now_ns;
-    /* So that a read at the end of a run's own log comes here: see ops/attributes.c. */
-    if (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino))
+    /* So that an open, or a read at the end of a run's own log, comes to ops/attributes.c. */
+    if (inode_is_protected_file(inode) ||
+        (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino)))
         return 0;
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
 }
@@ -58,6 +61,9 @@ bool reply_fill_entry(struct upcall *upcall, const struct target *target, const 
         .ino = nodes_remember(&upcall->server->cache.nodes, target),
         .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,
     };
+    /* Only the real tree's nodes mean the same at the next mount. */
+    entry->generation =
+        entry->ino == inode->ino ? 0 : (uint32_t)upcall->server->fs.engine.wal.nonce;
     entry->attr_timeout = show(upcall, entry->ino, inode, &entry->attr);
     return entry->ino != 0;
 }
@@ -88,12 +94,50 @@ void reply_with_entry(struct upcall *upcall)
                                &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
 }
 
+/* Returns how long the kernel may keep them. */
+static double show_attributes(struct upcall *upcall, struct stat *stat)
+{
+    const double seconds = show(upcall, upcall->node, &upcall->request.answer.inode, stat);
+    nodes_mark(&upcall->server->cache.nodes, upcall->node, NODE_HAS_ATTRS, 0);
+    return times_note_attributes(upcall) ? seconds : 0;
+}
+
 void reply_with_attr(struct upcall *upcall)
 {
     struct stat stat;
-    const double seconds = show(upcall, upcall->node, &upcall->request.answer.inode, &stat);
-    nodes_mark(&upcall->server->cache.nodes, upcall->node, NODE_HAS_ATTRS, 0);
-    (void)fuse_reply_attr(upcall->req, &stat, times_note_attributes(upcall) ? seconds : 0);
+    const double seconds = show_attributes(upcall, &stat);
+    (void)fuse_reply_attr(upcall->req, &stat, seconds);
+}
+
+static struct protocol_time time_of(struct timespec time)
+{
+    return (struct protocol_time){time.tv_sec, (uint32_t)time.tv_nsec, 0};
+}
+
+void reply_with_statx(struct upcall *upcall)
+{
+    const struct inode *inode = &upcall->request.answer.inode;
+    struct stat stat;
+    const double seconds = show_attributes(upcall, &stat);
+    const struct protocol_statx_out out = {
+        .valid_seconds = (uint64_t)seconds,
+        .mask = STATX_BASIC_STATS | (inode_has_btime(inode) ? STATX_BTIME : 0),
+        .block_size = (uint32_t)stat.st_blksize,
+        .links = inode->links,
+        .uid = inode->uid,
+        .gid = inode->gid,
+        .mode = (uint16_t)inode->mode,
+        .ino = inode->ino,
+        .size = (uint64_t)stat.st_size,
+        .blocks = (uint64_t)stat.st_blocks,
+        .atime = time_of(inode->atime),
+        .btime = time_of(inode->btime),
+        .ctime = time_of(inode->ctime),
+        .mtime = time_of(inode->mtime),
+        .rdev_major = major(stat.st_rdev),
+        .rdev_minor = minor(stat.st_rdev),
+    };
+    (void)fuse_reply_buf(upcall->req, (const char *)&out, sizeof(out));
 }
 
 void reply_with_bytes(struct upcall *upcall)

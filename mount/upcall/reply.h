@@ -14,6 +14,7 @@ void reply_entry(struct upcall *upcall, const struct target *target, double seco
 /* Replies for struct upcall_type: with the answer's inode, or its bytes. */
 void reply_with_entry(struct upcall *upcall);
 void reply_with_attr(struct upcall *upcall);
+void reply_with_statx(struct upcall *upcall);
 void reply_with_bytes(struct upcall *upcall);
 
 #endif

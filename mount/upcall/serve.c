@@ -23,6 +23,16 @@ static int attempt_once(struct upcall *upcall)
     return upcall_run(upcall, type->body ? type->body : upcall_perform);
 }
 
+static void tell_of_format(struct server *server)
+{
+    if (!server->told_of_format)
+        volume_report(
+            &server->fs.engine.volume,
+            "refused an access control list or a chattr flag, which format 1 cannot hold; "
+            "`lapsefs upgrade` turns them on");
+    server->told_of_format = true;
+}
+
 static int attempt(struct request *request)
 {
     struct upcall *upcall = upcall_of(request);
@@ -32,6 +42,8 @@ static int attempt(struct request *request)
         counted->parked_calls--;
     const int rc = attempt_once(upcall);
     times_note_attempt(upcall);
+    if (rc == -E_OLD_FORMAT)
+        tell_of_format(upcall->server);
     view_tree_release(tree_of(counted));
     return rc;
 }
@@ -108,6 +120,7 @@ void upcall_serve(fuse_req_t req, const struct upcall_type *type, struct upcall 
     /* Some kernels name whoever set off a write-back, who need not have made the change. */
     if (!upcall->file.writepage)
         request->who = (struct credentials){context->uid, context->gid, context->pid, NULL};
+    request->op.umask = context->umask;
     request->retry.is_caller_dying = interrupt_is_caller_dying;
     if (server->stopping) {
         request->answer.result = -ENOTCONN;

@@ -37,12 +37,14 @@ struct server {
     int signal_fd;
     struct heap heap;
     bool mounted;
-    bool greeted;      /* the kernel's handshake has come */
-    bool clears_setid; /* the handshake has made the promise of ops/setid.h */
-    bool stopping;     /* new requests are refused */
+    bool greeted;        /* the kernel's handshake has come */
+    bool clears_setid;   /* the handshake has made the promise of ops/setid.h */
+    bool told_of_format; /* the log has said that a call needed an upgrade */
+    bool stopping;       /* new requests are refused */
 
     /* Of the upcall that was read last: what libfuse does not pass on. */
     uint64_t unique;
+    uint32_t opcode; /* see protocol.h */
     enum fsetid fsetid;
 
     struct histogram commit_ns;

@@ -42,3 +42,19 @@ bool upcall_is_refresh(fuse_req_t req)
     const struct server *server = fuse_req_userdata(req);
     return server->cache.busy > 0 && caller_is_daemon(fuse_req_ctx(req)->pid);
 }
+
+int upcall_resolve_other(struct upcall *upcall)
+{
+    struct target other;
+    if (!nodes_resolve(&upcall->server->cache.nodes, upcall->other_node, &other))
+        return -E_NO_INODE;
+    upcall->request.op.other_ino = other.ino;
+    if (other.kind != NODE_INODE)
+        return -EPERM;
+    return other.tree == upcall->target.tree ? 0 : -EXDEV;
+}
+
+uint32_t upcall_opcode(fuse_req_t req)
+{
+    return ((const struct server *)fuse_req_userdata(req))->opcode;
+}

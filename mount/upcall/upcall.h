@@ -111,6 +111,10 @@ void upcall_hold_view(struct upcall *upcall, struct view *view);
 void upcall_note_conflict(const struct upcall *upcall, struct view *view);
 /* As caller_system_call, but it waits some seconds for the caller to go to sleep. */
 int upcall_system_call(const struct upcall *upcall, struct system_call *call);
+/* Finds the inode behind `other_node`, which must lie in the same tree. */
+int upcall_resolve_other(struct upcall *upcall);
+/* The opcode of the request that is being handled: see protocol.h. */
+uint32_t upcall_opcode(fuse_req_t req);
 /* Whether a notifier's thread has caused it: see cache/refresh.h. */
 bool upcall_is_refresh(fuse_req_t req);
 

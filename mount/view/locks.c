@@ -216,7 +216,7 @@ static bool may_open(const struct fs_call *call, const struct inode *inode)
 static bool could_lock(const struct fs_call *call, const struct caller *caller,
                        const struct inode *inode)
 {
-    if (call->uid == inode->uid || may_open(call, inode))
+    if (call->uid == inode->uid || access_needs_acl(call, inode) || may_open(call, inode))
         return true;
     return !caller->known &&
            (call->uid == 0 || (inode->mode & (S_IRGRP | S_IWGRP | S_IROTH | S_IWOTH)));

@@ -11,7 +11,7 @@ import harness
 import surviving
 from harness import ALICE, BOB, User, as_user
 
-FS_IOC_GETVERSION, FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR = 0x80087601, 0x80086601, 0x801C581F
+FS_IOC_GETVERSION = 0x80087601
 UNASSIGNED_LAPSEFS_IOCTL = 0xB6FF
 
 
@@ -160,18 +160,6 @@ class Attributes(surviving.Plain):
             for request in (termios.TCGETS, FS_IOC_GETVERSION, UNASSIGNED_LAPSEFS_IOCTL):
                 with self.assertErrno(errno.ENOTTY):
                     fcntl.ioctl(fd, request, bytes(64))
-
-    def test_asking_for_chattr_flags_is_no_input_output_error(self):
-        for fd in (self.open(self.file("file")), self.open(self.root)):
-            for request in (FS_IOC_GETFLAGS, FS_IOC_FSGETXATTR):
-                with self.assertErrno(errno.ENOTTY, errno.EOPNOTSUPP):  # the kernel may translate
-                    fcntl.ioctl(fd, request, bytes(64))
-
-    def test_access_control_lists_are_refused_not_ignored(self):
-        everyone_reads = bytes.fromhex("02000000" "01000600ffffffff" "04000400ffffffff"
-                                       "10000400ffffffff" "20000400ffffffff")
-        with self.assertErrno(errno.EOPNOTSUPP):
-            os.setxattr(self.file("file"), "system.posix_acl_access", everyone_reads)
 
 
 class AttributesInTransaction(Attributes, surviving.InTransaction):

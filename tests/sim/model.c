@@ -62,7 +62,7 @@ uint32_t model_add_node(struct model *model, uint32_t mode, int64_t now)
         model->nodes = sim_reallocate(model->nodes, model->capacity * sizeof(struct model_node *));
         model->nodes[0] = NULL;
     }
-    const struct model_node made = {.shares = 1, .mode = mode, .atime = now};
+    const struct model_node made = {.shares = 1, .mode = mode, .btime = now, .atime = now};
     model->nodes[node] = heap_copy(&made, sizeof(made));
     model->count++;
     return node;

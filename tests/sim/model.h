@@ -37,9 +37,13 @@ struct model_node {
     uint32_t opens;
     uint32_t parent; /* of a directory */
     uint64_t size;
+    int64_t btime;
     int64_t atime;
     int64_t mtime; /* 0: set by an interactive transaction, at a time that the model is not told */
     struct model_xattr xattrs[OP_XATTRS];
+    bool has_acl[OP_ACLS];
+    uint32_t default_mode; /* what its default list stands for */
+    bool no_dump;
     uint32_t block_count;
     uint32_t entry_count;
     struct model_block *blocks; /* in order */

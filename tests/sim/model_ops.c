@@ -68,13 +68,24 @@ static void rebind(struct run *run, struct spot spot, uint32_t node)
     }
 }
 
+static void inherit(const struct model_node *dir, struct model_node *node)
+{
+    node->no_dump = dir->no_dump && (S_ISREG(node->mode) || S_ISDIR(node->mode));
+    if (!dir->has_acl[OP_DEFAULT_ACL] || S_ISLNK(node->mode))
+        return;
+    node->mode &= S_IFMT | dir->default_mode;
+    node->has_acl[OP_ACCESS_ACL] = true;
+    node->has_acl[OP_DEFAULT_ACL] = S_ISDIR(node->mode);
+    node->default_mode = dir->default_mode;
+}
+
 static int make(struct run *run, uint32_t mode)
 {
     if (run->at.node)
         return -EEXIST;
     const uint32_t node = model_add_node(run->model, mode, run->now);
     rebind(run, run->at, node);
-    touch(run, node);
+    inherit(node_of(run, run->at.dir), touch(run, node));
     run->at.node = node;
     return 0;
 }
@@ -263,6 +274,29 @@ static int run_on_xattr(struct run *run)
     return 0;
 }
 
+static int set_acl(struct run *run)
+{
+    const struct op *op = run->op;
+    struct model_node *node = model_edit(run->model, run->at.node);
+    if (S_ISLNK(node->mode))
+        return -EOPNOTSUPP;
+    if (op->offset == OP_DEFAULT_ACL && !S_ISDIR(node->mode))
+        return op->flags ? -EACCES : 0;
+    node->has_acl[op->offset] = op->flags != 0;
+    if (op->offset == OP_DEFAULT_ACL)
+        node->default_mode = op->flags;
+    else if (op->flags)
+        node->mode = (node->mode & S_IFMT) | op->flags;
+    return 0;
+}
+
+static int set_flags(struct run *run)
+{
+    struct model_node *node = model_edit(run->model, run->at.node);
+    node->no_dump = run->op->flags;
+    return S_ISREG(node->mode) || S_ISDIR(node->mode) ? 0 : -EOPNOTSUPP;
+}
+
 static int run_on_node(struct run *run)
 {
     const struct model_node *node = node_of(run, run->at.node);
@@ -294,6 +328,10 @@ static int run_on_node(struct run *run)
     case OP_REMOVE_XATTR:
     case OP_GET_XATTR:
         return run_on_xattr(run);
+    case OP_SET_ACL:
+        return set_acl(run);
+    case OP_SET_FLAGS:
+        return set_flags(run);
     default:
         return run_on_file(run);
     }

@@ -1,6 +1,7 @@
 #include "tests/sim/op.h"
 
 #include "base/checksum.h"
+#include "base/codec.h"
 #include "base/util.h"
 #include "tests/sim/verdict.h"
 
@@ -10,6 +11,7 @@
 #include <string.h>
 
 const char *const op_xattr_names[OP_XATTRS] = {"user.a", "user.ab", "trusted.c"};
+const char *const op_acl_names[OP_ACLS] = {"system.posix_acl_access", "system.posix_acl_default"};
 
 size_t op_name_text(uint32_t name, char *text)
 {
@@ -63,13 +65,28 @@ static void trace_path(const struct op_path *path)
         TRACE("%s%" PRIu32, i > 0 ? "/" : " ", path->names[i]);
 }
 
+void op_fill_acl(uint32_t mode, uint8_t acl[OP_ACL_BYTES])
+{
+    const uint32_t entries[][3] = {{0x01, mode >> 6 & 7, UINT32_MAX},
+                                   {0x02, 7, 1000},
+                                   {0x04, 4, UINT32_MAX},
+                                   {0x10, mode >> 3 & 7, UINT32_MAX},
+                                   {0x20, mode & 7, UINT32_MAX}};
+    struct encoder out = encoder_make(acl, OP_ACL_BYTES);
+    encode_u32(&out, 2);
+    for (size_t i = 0; i < ARRAY_COUNT(entries); i++) {
+        encode_u32(&out, entries[i][0] | entries[i][1] << 16);
+        encode_u32(&out, entries[i][2]);
+    }
+}
+
 void op_trace(const struct script *script)
 {
     static const char *const verbs[OP_CODES] = {
         "",         "read",        "compare",  "exists", "absent", "write", "put",
         "append",   "add",         "truncate", "mkdir",  "unlink", "rmdir", "rename",
         "mknod",    "link",        "allocate", "seek",   "list",   "stat",  "setattr",
-        "setxattr", "removexattr", "getxattr", "open",   "lock"};
+        "setxattr", "removexattr", "getxattr", "setacl", "chattr", "open",  "lock"};
     for (uint32_t i = 0; verdict_tracing && i < script->count; i++) {
         const struct op *op = &script->ops[i];
         TRACE("    %s", verbs[op->code]);

@@ -20,6 +20,8 @@ enum {
     OP_SET_XATTR, /* `offset` is the attribute's number */
     OP_REMOVE_XATTR,
     OP_GET_XATTR,
+    OP_SET_ACL,   /* `offset` is an enum op_acl; `flags` are its permissions, or 0 to remove it */
+    OP_SET_FLAGS, /* chattr's "no dump", which new files inherit */
     OP_OPEN,
     OP_LOCK,
     OP_CODES,
@@ -30,6 +32,16 @@ enum {
     OP_NAME_BYTES = 256,
     OP_XATTRS = 3,
     REQUEST_OPS_MAX = 64,
+};
+
+enum op_acl {
+    OP_ACCESS_ACL,
+    OP_DEFAULT_ACL,
+    OP_ACLS
+};
+
+enum {
+    OP_ACL_BYTES = 44
 };
 
 /* A name is a number. Those of special files are kept apart, so that no path follows a link. */
@@ -75,6 +87,7 @@ struct outcome {
 };
 
 extern const char *const op_xattr_names[OP_XATTRS];
+extern const char *const op_acl_names[OP_ACLS];
 
 static inline bool op_is_batched(const struct op *op)
 {
@@ -93,6 +106,8 @@ size_t op_path_text(const struct op_path *path, char *text);
 uint32_t op_name_number(const char *bytes, size_t length);
 /* The op_data_bytes that it writes or compares. */
 void op_fill(const struct op *op, uint8_t *data);
+/* The list that names one user, and stands for the permissions of this mode. */
+void op_fill_acl(uint32_t mode, uint8_t acl[OP_ACL_BYTES]);
 void op_trace(const struct script *script);
 
 void outcome_add(struct outcome *outcome, uint64_t value);

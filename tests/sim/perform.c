@@ -150,6 +150,17 @@ static int run_on_file(const struct fs_call *call, const struct op *op, struct i
     }
 }
 
+static int set_acl(const struct fs_call *call, const struct op *op, const struct inode *inode,
+                   struct outcome *outcome)
+{
+    uint8_t acl[OP_ACL_BYTES];
+    op_fill_acl(op->flags, acl);
+    return perform(call, inode, outcome,
+                   (struct fs_op){op->flags ? FS_SET_XATTR : FS_REMOVE_XATTR,
+                                  .name = op_acl_names[op->offset], .data = acl,
+                                  .size = sizeof(acl)});
+}
+
 static int run_on_inode(const struct fs_call *call, const struct op *op, struct inode *inode,
                         const uint8_t *data, struct outcome *outcome)
 {
@@ -158,7 +169,7 @@ static int run_on_inode(const struct fs_call *call, const struct op *op, struct 
     switch (op->code) {
     case OP_LINK:
         rc = resolve(call, &op->target, &to);
-        return rc < 0 ? rc : fs_link(call, to.place, inode);
+        return rc < 0 ? rc : fs_link(call, to.place, inode, false);
     case OP_LIST:
         return list(call, inode, outcome);
     case OP_STAT:
@@ -181,6 +192,11 @@ static int run_on_inode(const struct fs_call *call, const struct op *op, struct 
     case OP_GET_XATTR:
         return perform(call, inode, outcome,
                        (struct fs_op){FS_GET_XATTR, .name = op_xattr_names[op->offset]});
+    case OP_SET_ACL:
+        return set_acl(call, op, inode, outcome);
+    case OP_SET_FLAGS:
+        return perform(call, inode, outcome,
+                       (struct fs_op){FS_SET_FLAGS, .flags = op->flags ? INODE_NO_DUMP : 0});
     default:
         return run_on_file(call, op, inode, data, outcome);
     }
@@ -202,7 +218,7 @@ static int run_call(const struct fs_call *call, const struct op *op, struct outc
     op_fill(op, data);
     if (op->code == OP_MAKE_SPECIAL) {
         const struct fs_new new = {op->length > 0 ? S_IFLNK | 0777 : S_IFIFO | 0600, 0,
-                                   (const char *)data};
+                                   (const char *)data, 0};
         rc = fs_make(call, at.place, &new, &at.inode);
     } else {
         rc = at.inode.ino != 0 ? run_on_inode(call, op, &at.inode, data, outcome) : -ENOENT;

@@ -49,6 +49,11 @@ static void check_attributes(const struct visit *visit, const struct inode *inod
     SAME("the count of links", inode->links, links);
     SAME("the size", inode->size, is_dir ? node->entry_count : node->size);
     SAME("the count of blocks", inode->blocks, node->block_count);
+    SAME("the flags", inode->flags,
+         (node->no_dump ? INODE_NO_DUMP : 0) | (node->has_acl[OP_ACCESS_ACL] ? INODE_HAS_ACL : 0) |
+             (node->has_acl[OP_DEFAULT_ACL] ? INODE_HAS_DEFAULT_ACL : 0));
+    if (inode_has_btime(inode))
+        SAME("the birth time", inode->btime.tv_sec, node->btime);
     SAME("the access time", inode->atime.tv_sec, node->atime);
     if (node->mtime != 0)
         SAME("the modification time", inode->mtime.tv_sec, node->mtime);
@@ -56,12 +61,32 @@ static void check_attributes(const struct visit *visit, const struct inode *inod
         SAME("the parent", inode->place, visit->walk->inos[node->parent]);
 }
 
+/* Adds the lengths of their names to *listed. */
+static int check_acls(const struct fs_call *call, const struct model_node *node,
+                      const struct inode *inode, size_t *listed)
+{
+    int rc = 0;
+    for (uint32_t i = 0; rc == 0 && i < OP_ACLS; i++) {
+        if (!node->has_acl[i])
+            continue;
+        uint8_t acl[OP_ACL_BYTES];
+        struct buffer got = {0};
+        op_fill_acl(i == OP_ACCESS_ACL ? node->mode : node->default_mode, acl);
+        rc = fs_get_xattr(call, inode, op_acl_names[i], &got);
+        REQUIRE(rc < 0 || (got.size == sizeof(acl) && memcmp(got.bytes, acl, sizeof(acl)) == 0),
+                "inode %" PRIu64 ": %s differs", inode->ino, op_acl_names[i]);
+        *listed += strlen(op_acl_names[i]) + 1;
+        buffer_free(&got);
+    }
+    return rc;
+}
+
 static int check_xattrs(const struct fs_call *call, const struct visit *visit,
                         const struct inode *inode)
 {
     struct buffer got = {0};
     size_t listed = 0;
-    int rc = 0;
+    int rc = check_acls(call, visit->node, inode, &listed);
     for (uint32_t i = 0; rc == 0 && i < OP_XATTRS; i++) {
         const struct model_xattr *xattr = &visit->node->xattrs[i];
         if (!xattr->present)

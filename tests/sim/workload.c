@@ -49,6 +49,8 @@ static const struct trait {
     [OP_SET_XATTR] = {2, AIM_ANY, false, true},
     [OP_REMOVE_XATTR] = {1, AIM_ANY, false, true},
     [OP_GET_XATTR] = {1, AIM_ANY, true, true},
+    [OP_SET_ACL] = {2, AIM_ANY, false, true},
+    [OP_SET_FLAGS] = {1, AIM_ANY, false, true},
     [OP_OPEN] = {3, AIM_FILE, false, false},
     [OP_LOCK] = {3, AIM_FILE, false, false},
 };
@@ -137,12 +139,40 @@ static uint64_t choose_offset(struct workload *workload, const struct model_node
     return one_in(&workload->random, 4) ? 0 : offset;
 }
 
+static void choose_attributes(struct workload *workload, struct op *op)
+{
+    static const uint32_t xattr_flags[] = {0, 0, XATTR_CREATE, XATTR_REPLACE};
+    struct random *random = &workload->random;
+    switch (op->code) {
+    case OP_SET_ATTRIBUTES:
+        op->flags = one_in(random, 2) ? 0666 : below(workload, 01000);
+        op->offset = one_in(random, 4);
+        break;
+    case OP_SET_XATTR:
+        op->flags = xattr_flags[below(workload, ARRAY_COUNT(xattr_flags))];
+        op->length = choose_length(workload, 3) - 1;
+        __attribute__((fallthrough));
+    case OP_REMOVE_XATTR:
+    case OP_GET_XATTR:
+        op->offset = below(workload, OP_XATTRS);
+        break;
+    case OP_SET_ACL:
+        op->flags = one_in(random, 4) ? 0 : below(workload, 01000);
+        op->offset = below(workload, OP_ACLS);
+        break;
+    case OP_SET_FLAGS:
+        op->flags = below(workload, 2);
+        break;
+    default:
+        break;
+    }
+}
+
 static void choose_numbers(struct workload *workload, const struct model_node *node, struct op *op)
 {
     static const uint32_t allocate_modes[] = {0, 0, FALLOC_FL_KEEP_SIZE,
                                               FALLOC_FL_KEEP_SIZE | FALLOC_FL_PUNCH_HOLE,
                                               FALLOC_FL_ZERO_RANGE};
-    static const uint32_t xattr_flags[] = {0, 0, XATTR_CREATE, XATTR_REPLACE};
     struct random *random = &workload->random;
     op->offset = choose_offset(workload, node);
     op->pattern = one_in(random, 8) ? below(workload, 3) : random_next(random);
@@ -182,20 +212,8 @@ static void choose_numbers(struct workload *workload, const struct model_node *n
     case OP_SEEK:
         op->flags = below(workload, 2);
         break;
-    case OP_SET_ATTRIBUTES:
-        op->flags = one_in(random, 2) ? 0666 : below(workload, 01000);
-        op->offset = one_in(random, 4);
-        break;
-    case OP_SET_XATTR:
-        op->flags = xattr_flags[below(workload, ARRAY_COUNT(xattr_flags))];
-        op->length = choose_length(workload, 3) - 1;
-        __attribute__((fallthrough));
-    case OP_REMOVE_XATTR:
-    case OP_GET_XATTR:
-        op->offset = below(workload, OP_XATTRS);
-        break;
     default:
-        break;
+        choose_attributes(workload, op);
     }
 }
 

@@ -68,7 +68,7 @@ static int create(const struct fs_call *call, void *context)
     struct inode inode;
     int rc = fs_resolve(call, INODE_ROOT, creation->path, false, &at);
     if (rc == 0)
-        rc = fs_make(call, at.place, &(struct fs_new){creation->mode, 0, "a/b/deep"}, &inode);
+        rc = fs_make(call, at.place, &(struct fs_new){creation->mode, 0, "a/b/deep", 0}, &inode);
     if (rc < 0 || creation->bytes == 0)
         return rc;
     uint8_t *bytes = content_of(creation->path, creation->bytes);
@@ -136,7 +136,7 @@ static int create_checkpointed(const struct fs_call *call, void *context)
     if (rc == 0)
         rc = fs_resolve(call, INODE_ROOT, "a/twin", false, &twin);
     if (rc == 0)
-        rc = fs_link(call, twin.place, &file.inode);
+        rc = fs_link(call, twin.place, &file.inode, false);
     if (rc == 0)
         rc = fs_resolve(call, INODE_ROOT, "tagged", false, &file);
     if (rc == 0)
@@ -216,12 +216,11 @@ void fixture_apply(struct sim *sim, const struct record *record)
 
 void fixture_save(struct sim *sim, const struct inode *inode)
 {
-    uint8_t bytes[INODE_BYTES];
-    inode_encode(inode, bytes);
-    fixture_apply(sim, &(struct record){.type = RECORD_PUT,
-                                        .key = inode_key(inode->ino),
-                                        .bytes = bytes,
-                                        .length = INODE_BYTES});
+    uint8_t bytes[INODE_BYTES_MAX];
+    const uint32_t size = inode_encode(inode, bytes);
+    fixture_apply(
+        sim, &(struct record){
+                 .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = size});
 }
 
 struct lookup {
@@ -293,7 +292,7 @@ static int describe_next(const struct fs_call *call, void *context)
     struct description *description = context;
     const size_t known = description->inos.count;
     struct inode inode;
-    uint8_t bytes[INODE_BYTES];
+    uint8_t bytes[INODE_BYTES_MAX];
     description->text.size = 0;
     int rc = inode_load(call, description->inos.items[description->done], &inode);
     if (rc == 0)
@@ -305,9 +304,9 @@ static int describe_next(const struct fs_call *call, void *context)
         description->inos.count = known;
         return rc;
     }
-    inode_encode(&inode, bytes);
+    const uint32_t size = inode_encode(&inode, bytes);
     description->digest = checksum(description->text.bytes, description->text.size,
-                                   checksum(bytes, sizeof(bytes), description->digest));
+                                   checksum(bytes, size, description->digest));
     return 0;
 }
 

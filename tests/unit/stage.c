@@ -55,9 +55,9 @@ uint64_t stage_make(const char *path, uint32_t mode, const char *target)
     struct actor *actor = stage_begin(STAGE_ACTORS, STAGE_PLAIN);
     struct resolved at = {.inode.ino = 0};
     assert_int_equal(STEP(actor, fs_resolve(&actor->call, INODE_ROOT, path, false, &at)), 0);
-    assert_int_equal(
-        STEP(actor, fs_make(&actor->call, at.place, &(struct fs_new){mode, 0, target}, &at.inode)),
-        0);
+    assert_int_equal(STEP(actor, fs_make(&actor->call, at.place,
+                                         &(struct fs_new){mode, 0, target, 0}, &at.inode)),
+                     0);
     assert_int_equal(stage_commit(actor), 0);
     return at.inode.ino;
 }

@@ -69,6 +69,27 @@ FIXTURE_TEST(test_each_wrong_count_in_an_inode_is_corrected)
     }
 }
 
+FIXTURE_TEST(test_an_inode_that_has_lost_its_access_control_list_is_told_so)
+{
+    struct inode inode = fixture_inode(sim, "tagged");
+    inode.flags |= INODE_HAS_ACL;
+    fixture_save(sim, &inode);
+    fixture_assert_mended(sim, FSCK_STRAY, "/tagged: its access control list is lost");
+    assert_int_equal(fixture_inode(sim, "tagged").flags, 0);
+}
+
+FIXTURE_TEST(test_a_superblock_that_says_too_old_a_format_is_corrected)
+{
+    struct inode inode = fixture_inode(sim, "big");
+    inode.flags |= INODE_IMMUTABLE;
+    fixture_save(sim, &inode);
+    struct super super = fixture_super(sim);
+    super.incompat = 0;
+    fixture_put_super(sim, &super);
+    fixture_assert_mended(sim, FSCK_TOTALS, "is in format 2, and the superblock says format 1");
+    assert_int_equal(fixture_super(sim).incompat, SUPER_INCOMPAT_FORMAT_2);
+}
+
 FIXTURE_TEST(test_a_nameless_file_and_directory_go_to_lost_and_found)
 {
     const uint64_t file = fixture_inode(sim, "big").ino;
@@ -247,6 +268,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_each_wrong_count_in_an_inode_is_corrected),
+        cmocka_unit_test(test_an_inode_that_has_lost_its_access_control_list_is_told_so),
+        cmocka_unit_test(test_a_superblock_that_says_too_old_a_format_is_corrected),
         cmocka_unit_test(test_a_nameless_file_and_directory_go_to_lost_and_found),
         cmocka_unit_test(test_a_file_called_lost_and_found_is_left_alone),
         cmocka_unit_test(test_a_cycle_of_directories_is_cut_and_keeps_its_files),

@@ -1,0 +1,17 @@
+/* What a caller that sleeps in a walk of a path means to do with the file. The kernel sends no
+ * OPEN, so this is read from the arguments of its system call. */
+#ifndef MOUNT_CALLER_OPEN_INTENT_H
+#define MOUNT_CALLER_OPEN_INTENT_H
+
+#include "mount/caller/caller.h"
+
+struct open_intent {
+    bool opens;    /* for use, so not with O_PATH */
+    bool writes;   /* or asks whether it may */
+    bool rewrites; /* it opens for writes that are not appends */
+};
+
+/* The flags of openat2 are in the caller's memory, so it counts as opening to read. */
+struct open_intent open_intent_of(const struct system_call *call);
+
+#endif
