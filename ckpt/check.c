@@ -8,9 +8,11 @@ static void check_checkpoint(const struct ckpt *ckpt)
     const struct checkpoint *current = &ckpt->current;
     const struct wal *wal = ckpt->wal;
     assert(current->phase != CHECKPOINT_IDLE || current->writes == 0);
+    assert(current->phase != CHECKPOINT_SWITCHING || ckpt->upgrade != UPGRADE_WRITING);
     if (current->phase < CHECKPOINT_WRITING)
         return;
     assert(current->next.generation > ckpt->super.generation);
+    assert(current->next.incompat == ckpt->super.incompat);
     assert(wal->start <= current->next.log_start && current->next.log_indexed <= wal->head);
     assert(current->phase != CHECKPOINT_SWITCHING || current->next.log_indexed <= wal->durable);
 }

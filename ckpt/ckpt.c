@@ -72,6 +72,7 @@ uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere)
     ckpt->memory_elsewhere = memory_elsewhere;
     if (ckpt->rewind.phase != REWIND_IDLE)
         return rewind_step(ckpt) ? ckpt->volume->now_ns : UINT64_MAX;
+    const bool is_upgrading = ckpt->upgrade != UPGRADE_IDLE && upgrade_step(ckpt);
     if (ckpt->volume->now_ns < ckpt->grace_until_ns && !ckpt->checkpoint_wanted &&
         ckpt_admits(ckpt) && ckpt->wanted_start <= ckpt->wal->start &&
         ckpt_excess_memory(ckpt) == 0)
@@ -79,7 +80,7 @@ uint64_t ckpt_step(struct ckpt *ckpt, uint64_t memory_elsewhere)
     ckpt->grace_until_ns = 0;
     bool more = adopt_step(ckpt);
     more |= evict_step(ckpt);
-    more |= checkpoint_step(ckpt);
+    more |= !is_upgrading && checkpoint_step(ckpt);
     const uint64_t deadline = background_step(ckpt);
     return more ? ckpt->volume->now_ns : deadline;
 }

@@ -20,6 +20,7 @@
 #include "ckpt/plan.h"
 #include "ckpt/rewind.h"
 #include "ckpt/spills.h"
+#include "ckpt/upgrade.h"
 
 /* Also sets up `store`. ckpt_recover comes next. */
 int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const struct super *super,

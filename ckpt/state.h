@@ -79,6 +79,12 @@ struct background {
     uint64_t busy_ns;
 };
 
+enum upgrade_phase {
+    UPGRADE_IDLE,
+    UPGRADE_WANTED,
+    UPGRADE_WRITING,
+};
+
 struct ckpt {
     struct volume *volume;
     struct wal *wal;
@@ -116,6 +122,7 @@ struct ckpt {
     uint64_t grace_until_ns; /* until then the first calls after a restart have it to themselves */
     struct checkpoint current;
     struct rewind rewind;
+    enum upgrade_phase upgrade;
     struct adoption adoption;
     struct background background;
 

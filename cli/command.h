@@ -35,6 +35,7 @@ extern const struct command command_grow;
 extern const struct command command_run;
 extern const struct command command_status;
 extern const struct command command_sync;
+extern const struct command command_upgrade;
 extern const struct command command_wait;
 
 /* Ends every table of options. */

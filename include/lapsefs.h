@@ -177,6 +177,11 @@ int lapsefs_checkpoint(struct lapsefs *store);
  * -EINVAL: that is less than its size now. -ENOSPC: that is more than the block device holds. */
 int lapsefs_grow(struct lapsefs *store, uint64_t *bytes);
 
+/* Turns on the newest format, after which older releases cannot open the store. For the same
+ * callers as lapsefs_grow. -ENOTTY: the daemon is of release 1.0. LAPSEFS_IOC_UPGRADE has the other
+ * errors. */
+int lapsefs_upgrade(struct lapsefs *store, struct lapsefs_ioc_upgrade *outcome);
+
 /* Aborts an open transaction: one of the caller's own, or anyone's for root. -ESRCH: none such. */
 int lapsefs_abort_id(struct lapsefs *store, uint64_t id);
 

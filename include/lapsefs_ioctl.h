@@ -7,7 +7,7 @@
  * 3. Requests are never changed or withdrawn. An addition raises LAPSEFS_ABI_VERSION, and a
  *    request that the daemon does not know gets ENOTTY.
  * 4. Every request goes to an open directory of the store (O_RDONLY | O_DIRECTORY), "the handle",
- *    except ORIGIN, and GROW, ORDER and a batch that changes something: see LAPSEFS_IOC_APPLY.
+ *    except ORIGIN, and GROW, UPGRADE, ORDER and a batch that changes something: see APPLY.
  * 5. After EIO, or ECONNABORTED or ENOTCONN (the daemon died), from a commit or a batch, the
  *    outcome is unknown: all of it or none. After any other error nothing has changed.
  */
@@ -266,6 +266,19 @@ struct lapsefs_ioc_report {
  * file is extended to N. For root and the user who mounted the store, through a writer descriptor
  * (see APPLY). EINVAL: N is below the store's size. ENOSPC: it is beyond the block device's. */
 #define LAPSEFS_IOC_GROW _IOWR(LAPSEFS_IOC_TYPE, 12, uint64_t)
+
+/* Turns on the newest format that the daemon knows. New in version 2. For the same callers as GROW,
+ * in the same way. In a cluster it goes through any member, and upgrades all.
+ *
+ * ETIMEDOUT: `member` is down, or runs a release that does not know the format. EBUSY: this member
+ * is still fetching segments. */
+struct lapsefs_ioc_upgrade {
+    uint32_t old_format; /* out */
+    uint32_t format;     /* out */
+    uint32_t reserved;
+    char member[100]; /* out, with ETIMEDOUT: its address */
+};
+#define LAPSEFS_IOC_UPGRADE _IOWR(LAPSEFS_IOC_TYPE, 20, struct lapsefs_ioc_upgrade)
 
 /* ---- Clusters ---- */
 

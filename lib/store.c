@@ -75,6 +75,13 @@ int lapsefs_grow(struct lapsefs *store, uint64_t *bytes)
     return fd < 0 ? fd : handle_call(fd, LAPSEFS_IOC_GROW, bytes);
 }
 
+int lapsefs_upgrade(struct lapsefs *store, struct lapsefs_ioc_upgrade *outcome)
+{
+    *outcome = (struct lapsefs_ioc_upgrade){.reserved = 0};
+    int fd = handle_writer(store);
+    return fd < 0 ? fd : handle_call(fd, LAPSEFS_IOC_UPGRADE, outcome);
+}
+
 int lapsefs_abort_id(struct lapsefs *store, uint64_t id)
 {
     return handle_call(store->fd, LAPSEFS_IOC_ABORT, &id);

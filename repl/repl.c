@@ -41,9 +41,10 @@ static int make_parts(struct repl *repl)
     repl->repair = repair_new();
     repl->membership = membership_new();
     repl->gossip = gossip_new();
+    repl->formats = formats_new();
     return repl->applier && repl->rollback && repl->lost_numbers && repl->consensus && repl->wire &&
                    repl->busy && repl->outbox && repl->fetcher && repl->installer && repl->server &&
-                   repl->repair && repl->membership && repl->gossip
+                   repl->repair && repl->membership && repl->gossip && repl->formats
                ? 0
                : -ENOMEM;
 }
@@ -103,6 +104,7 @@ void repl_close(struct repl *repl)
     free(repl->repair);
     free(repl->membership);
     free(repl->gossip);
+    free(repl->formats);
     entries_reset(&repl->log.entries, 0);
     free(repl);
 }
@@ -129,13 +131,12 @@ static bool may_complain(struct repl *repl)
 /* A sender of another release or another cluster has the right key, so nothing else tells of it. */
 static bool open_envelope(struct repl *repl, struct decoder *in, struct envelope *envelope)
 {
-    const uint32_t version = decoder_left(in) > 0 ? *in->at : MESSAGE_VERSION;
     if (!envelope_decode(in, envelope)) {
-        if (version != MESSAGE_VERSION && may_complain(repl))
+        if (envelope->format > SUPER_FORMAT_NEWEST && may_complain(repl))
             volume_report(repl->volume,
-                          "dropped a message of version %u, and this release speaks version %d; "
-                          "give every member the same release",
-                          version, MESSAGE_VERSION);
+                          "dropped a message from a member of format %u, and this release knows "
+                          "formats up to %d; install a newer lapsefs here",
+                          envelope->format, SUPER_FORMAT_NEWEST);
         return false;
     }
     const uint64_t cluster = repl->hard_state.cluster;
@@ -145,7 +146,7 @@ static bool open_envelope(struct repl *repl, struct decoder *in, struct envelope
                       "dropped a message from %s, which is in another cluster with the same key; "
                       "'lapsefs cluster init' is for the first member only, and the others 'join'",
                       envelope->address);
-    return is_for_us(repl, envelope);
+    return is_for_us(repl, envelope) && formats_admit(repl, envelope);
 }
 
 void repl_receive(void *context, const uint8_t *bytes, size_t size)
@@ -183,6 +184,9 @@ void repl_receive(void *context, const uint8_t *bytes, size_t size)
         break;
     case MESSAGE_SKIPPED:
         numbers_receive(repl, &in);
+        break;
+    case MESSAGE_FORMAT:
+        formats_receive(repl, &envelope, &in);
         break;
     case MESSAGE_FETCHED:
         fetch_receive(repl, &envelope, &in);

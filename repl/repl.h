@@ -25,6 +25,7 @@
 #include "repl/log/apply.h"
 #include "repl/log/numbers.h"
 #include "repl/membership/enrol.h"
+#include "repl/membership/formats.h"
 #include "repl/membership/membership.h"
 #include "repl/status.h"
 

@@ -61,6 +61,7 @@ struct repl {
     struct repair *repair;
     struct membership *membership;
     struct gossip *gossip;
+    struct formats *formats;
 };
 
 /* Whether it has nothing to fetch. */
@@ -68,6 +69,11 @@ static inline bool member_is_complete(const struct repl *repl)
 {
     return repl->log.applied.gap_count == 0 &&
            repl->log.applied.last.index >= repl->hard_state.floor;
+}
+
+static inline uint32_t member_format(const struct repl *repl)
+{
+    return super_format(&repl->ckpt->super);
 }
 
 static inline bool member_leads(const struct repl *repl)

@@ -25,6 +25,8 @@ struct cluster {
     /* *deadline_ns starts as 0. */
     int (*order)(struct cluster *cluster, const struct lapsefs_ioc_order *order,
                  uint64_t *deadline_ns);
+    /* As repl_upgrade. */
+    int (*upgrade)(struct cluster *cluster, uint64_t *deadline_ns, char *address);
     /* Whether this number, which is durable here, belongs to no commit that lasted. */
     bool (*is_lost)(struct cluster *cluster, uint64_t commit);
     /* Stops talking to the others. The store can still be checkpointed. */

@@ -161,6 +161,11 @@ static int order(struct cluster *cluster, const struct lapsefs_ioc_order *given,
                       given->address, deadline_ns);
 }
 
+static int upgrade(struct cluster *cluster, uint64_t *deadline_ns, char *address)
+{
+    return repl_upgrade(member_of(cluster)->replica.repl, deadline_ns, address);
+}
+
 static bool is_lost(struct cluster *cluster, uint64_t commit)
 {
     return repl_number_is_lost(member_of(cluster)->replica.repl, commit);
@@ -230,6 +235,7 @@ int cluster_open(struct server *server, struct cluster **out, struct error *erro
                                        .report = report,
                                        .list_members = list_members,
                                        .order = order,
+                                       .upgrade = upgrade,
                                        .is_lost = is_lost,
                                        .leave = leave,
                                        .close = close_member};

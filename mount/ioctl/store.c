@@ -103,3 +103,20 @@ int ioctl_grow(struct upcall *upcall)
         *bytes = engine->volume.blocks * BLOCK_BYTES;
     return rc;
 }
+
+int ioctl_upgrade(struct upcall *upcall)
+{
+    struct engine *engine = &upcall->server->fs.engine;
+    struct cluster *cluster = upcall->server->cluster;
+    struct lapsefs_ioc_upgrade *upgrade = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_upgrade);
+    int rc = upgrade->reserved == 0 ? check_administrator(upcall) : -EINVAL;
+    if (rc < 0)
+        return rc;
+    if (upcall->cursor == 0)
+        upcall->cursor = engine_format(engine);
+    *upgrade = (struct lapsefs_ioc_upgrade){.old_format = (uint32_t)upcall->cursor};
+    rc = cluster ? cluster->upgrade(cluster, &upcall->deadline_ns, upgrade->member)
+                 : ckpt_upgrade(&engine->ckpt);
+    upgrade->format = engine_format(engine);
+    return rc;
+}

@@ -46,6 +46,8 @@ int repl_enrol(struct volume *volume, struct super *super, const struct enrolmen
         rc = hard_state_write(volume, &hard_state);
 
     super->generation++;
+    if (hard_state.joining) /* it keeps none of its items, and takes the format of its cluster */
+        super->incompat &= ~SUPER_INCOMPAT_FORMAT_2;
     super->ro_compat |= SUPER_RO_COMPAT_CLUSTER;
     super->raft_meta_length = applied_encode(&applied, super->totals.objects, super->raft_meta);
     return rc < 0 ? rc : super_write(volume, super);

@@ -4,7 +4,8 @@
 
 void envelope_encode(struct encoder *out, const struct envelope *envelope)
 {
-    encode_u8(out, MESSAGE_VERSION);
+    assert(envelope->format >= 1 && envelope->format <= SUPER_FORMAT_NEWEST);
+    encode_u8(out, (uint8_t)envelope->format);
     encode_u8(out, (uint8_t)envelope->type);
     encode_u64(out, envelope->cluster);
     encode_u64(out, envelope->from);
@@ -15,7 +16,7 @@ void envelope_encode(struct encoder *out, const struct envelope *envelope)
 
 bool envelope_decode(struct decoder *in, struct envelope *envelope)
 {
-    const uint8_t version = decode_u8(in);
+    envelope->format = decode_u8(in);
     envelope->type = (enum message_type)decode_u8(in);
     envelope->cluster = decode_u64(in);
     envelope->from = decode_u64(in);
@@ -23,8 +24,8 @@ bool envelope_decode(struct decoder *in, struct envelope *envelope)
     const uint32_t length = decode_bounded(in, NET_ADDRESS_BYTES - 1);
     decode_copy(in, envelope->address, length);
     envelope->address[length] = '\0';
-    return !in->failed && version == MESSAGE_VERSION && envelope->from != 0 &&
-           envelope->address[0] != '\0';
+    return !in->failed && envelope->format >= 1 && envelope->format <= SUPER_FORMAT_NEWEST &&
+           envelope->from != 0 && envelope->address[0] != '\0';
 }
 
 int message_add_numbers(struct buffer *body, const uint64_t *numbers, size_t count)

@@ -1,6 +1,6 @@
 /* What members say to one another. Numbers are varints unless marked.
  *
- * Envelope:  version:u8  type:u8  cluster:u64  from:u64  to:u64 (0: anyone)  length:u8  address
+ * Envelope:  format:u8  type:u8  cluster:u64  from:u64  to:u64 (0: anyone)  length:u8  address
  *
  *   1 APPEND       term  prev_index  prev_term  commit  count, then: term  kind:u8  size  data
  *   2 APPENDED     term  rejected  last_index
@@ -22,10 +22,11 @@
  *                  with a part: first:key  last:key  same:u8  next_id  objects, then its records
  *  14 REFER        address                      of the primary, in answer to JOIN
  *  15 SKIPPED      pairs of: first  last        commit numbers that new primaries left unused
+ *  16 FORMAT       newest  configuration_index  asks:u8
  *
  * Members are upgraded one at a time, so a type's body never changes. A type that a member does not
  * know is ignored: a later release adds one, and relies on it only with members who have used it.
- * Another version is dropped and logged, and is for a release that cannot share a cluster.
+ * `format` is that of the sender's store. One that a release does not know is dropped and logged.
  */
 #ifndef REPL_TRANSPORT_MESSAGE_H
 #define REPL_TRANSPORT_MESSAGE_H
@@ -34,7 +35,6 @@
 #include "repl/transport/net.h"
 
 enum {
-    MESSAGE_VERSION = 1,
     ENVELOPE_BYTES_MAX = 27 + NET_ADDRESS_BYTES
 };
 
@@ -54,6 +54,7 @@ enum message_type {
     MESSAGE_FETCHED,
     MESSAGE_REFER,
     MESSAGE_SKIPPED,
+    MESSAGE_FORMAT,
 };
 
 struct envelope {
@@ -62,10 +63,11 @@ struct envelope {
     uint64_t from;
     uint64_t to;
     char address[NET_ADDRESS_BYTES]; /* the sender's */
+    uint32_t format;                 /* of the sender's store */
 };
 
 void envelope_encode(struct encoder *out, const struct envelope *envelope);
-/* False if it is malformed, or of a version that this release does not know. */
+/* False if it is malformed, or of a format that this release does not know. */
 bool envelope_decode(struct decoder *in, struct envelope *envelope);
 
 /* An entry inside a message. */

@@ -56,7 +56,8 @@ static void release_held(struct repl *repl)
 void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum message_type type,
                        const uint8_t *body, size_t size)
 {
-    struct envelope envelope = {type, repl->hard_state.cluster, repl->hard_state.id, to, ""};
+    struct envelope envelope = {type, repl->hard_state.cluster, repl->hard_state.id, to,
+                                "",   member_format(repl)};
     memcpy(envelope.address, repl->hard_state.address, sizeof(envelope.address));
     uint8_t front[ENVELOPE_BYTES_MAX];
     struct encoder out = encoder_make(front, sizeof(front));

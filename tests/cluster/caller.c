@@ -190,6 +190,7 @@ static void choose_request(struct caller *caller, bool writes, int (*attempt)(st
 {
     struct trial *trial = caller->node->trial;
     const enum workload_kind kind = trial_chance(trial, 2) ? WORKLOAD_BATCH : WORKLOAD_STEP;
+    trial->workload.format = engine_format(&caller->node->fs.engine);
     do
         workload_next(&trial->workload, writes ? kind : WORKLOAD_READ,
                       caller->in_txn ? caller->view : model_here(caller->node), (struct handle){0},

@@ -102,6 +102,7 @@ static void deliver(struct repl *repl, struct envelope *envelope, struct decoder
     uint8_t front[ENVELOPE_BYTES_MAX + VARINT_BYTES_MAX];
     struct encoder out = encoder_make(front, sizeof(front));
     envelope->cluster = max_u64(repl->hard_state.cluster, 1);
+    envelope->format = 1;
     envelope_encode(&out, envelope);
     if (envelope->type == MESSAGE_FETCHED)
         encode_varint(&out, fetch_serial(repl));
@@ -147,7 +148,8 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 
     in = decoder_make(data, size);
     const uint8_t choice = decode_u8(&in);
-    struct envelope envelope = {(enum message_type)(choice % 16), .from = 2, .address = "b:1"};
+    struct envelope envelope = {(enum message_type)(1 + choice % MESSAGE_FORMAT), .from = 2,
+                                .address = "b:1"};
     if (envelope.type >= MESSAGE_APPEND && envelope.type <= MESSAGE_TAKE_OVER)
         read_for_raft(&envelope, in);
     else

@@ -186,14 +186,19 @@ uint64_t node_due(const struct node *node)
 static void retry_order(struct node *node)
 {
     engine_unpark(&node->fs.engine, &node->order_parking);
-    const int rc =
-        repl_order(node->replica.repl, node->order, node->order_address, &node->order_deadline_ns);
+    struct repl *repl = node->replica.repl;
+    char silent[NET_ADDRESS_BYTES];
+    const int rc = node->upgrades ? repl_upgrade(repl, &node->order_deadline_ns, silent)
+                                  : repl_order(repl, node->order, node->order_address,
+                                               &node->order_deadline_ns);
     if (rc == -E_WAIT) {
         engine_park(&node->fs.engine, &node->order_parking);
         return;
     }
     LOG(node, "order %d for %s: %d", node->order, node->order_address, rc);
-    node->trial->seen->orders += rc == 0;
+    node->trial->seen->orders += rc == 0 && !node->upgrades;
+    node->trial->seen->upgrades += rc == 0 && node->upgrades;
+    node->trial->seen->upgrades_refused += rc == -ETIMEDOUT && node->upgrades;
     node->order = 0;
 }
 

@@ -23,6 +23,11 @@ const struct shape shapes[] = {
     /* Commits larger than a message, and than a member's share of memory for entries. */
     {{STORE("large", 16384, 8, 3, 300), .churns = true}, 3, FAULTS_USUAL, 5000, 2000},
     {{STORE("full", 2048, 8, 24, 90), .fills = true, .churns = true}, 3, FAULTS_USUAL, 10000, 400},
+    {{STORE("upgrade", 4096, 4, 6, 4), .upgrades = true},
+     3,
+     FAULTS_USUAL | FAULT_UPGRADE,
+     20000,
+     300},
     {{STORE("damage", 16384, 4, 12, 40)}, 3, FAULT_DAMAGE | FAULT_NETWORK, 15000, 300},
     {{STORE("everything", 16384, 4, 12, 40), .bulk_one_in = 50},
      5,

@@ -84,6 +84,7 @@ struct node {
     struct caller callers[CALLERS];
     struct scrub scrub;
     enum repl_order order; /* 0: none is under way */
+    bool upgrades;         /* in place of an order */
     const char *order_address;
     uint64_t order_deadline_ns;
     struct parking order_parking;

@@ -163,12 +163,25 @@ static void give_order(struct trial *trial)
     const bool removes = trial_chance(trial, 2) && storm_is_complete(trial);
     if (!node->up || node->order)
         return;
+    node->upgrades = false;
     node->order = removes ? REPL_REMOVE : REPL_PROMOTE;
     node->order_address = victim(trial)->address;
     node->order_deadline_ns = 0;
     LOG(node, "is given order %d for %s", node->order, node->order_address);
     if (removes)
         trial->config_firm_ns = trial->now_ns + 3 * MEMBER_TIMEOUT_NS;
+}
+
+static void upgrade(struct trial *trial)
+{
+    struct node *node = any_node(trial);
+    if (!node->up || node->order || engine_format(&node->fs.engine) == SUPER_FORMAT_NEWEST)
+        return;
+    LOG(node, "is told to upgrade");
+    node->upgrades = true;
+    node->order = REPL_PROMOTE;
+    node->order_address = "all";
+    node->order_deadline_ns = 0;
 }
 
 /* Adds the blocks of a checkpointed image, or of one of its values. */
@@ -228,6 +241,7 @@ static const struct event {
     {FAULT_CRASH, 4, crash_one},        {FAULT_CRASH, 1, crash_many},
     {FAULT_CRASH, 1, pause_one},        {FAULT_MEMBERS, 2, wipe},
     {FAULT_MEMBERS, 2, give_order},     {FAULT_DAMAGE, 5, damage},
+    {FAULT_UPGRADE, 3, upgrade},
 };
 
 void storm_run(struct trial *trial)

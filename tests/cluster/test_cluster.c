@@ -53,6 +53,11 @@ static bool has_repaired(const struct coverage *seen)
     return seen->repairs > 0;
 }
 
+static bool has_upgraded(const struct coverage *seen)
+{
+    return seen->upgrades > 2 && seen->upgrades_refused > 0 && seen->wipes > 0;
+}
+
 TEST(test_three_members_lose_no_acknowledged_commit_through_crashes_and_changes_of_members)
 {
     run("three", 24, has_changed_members);
@@ -100,6 +105,11 @@ TEST(test_damaged_segments_and_values_are_repaired_from_another_member)
     run("everything", 4, has_repaired);
 }
 
+TEST(test_no_member_holds_a_newer_format_than_its_superblock_says)
+{
+    run("upgrade", 8, has_upgraded);
+}
+
 TEST(test_a_seed_gives_the_same_messages_at_the_same_times)
 {
     struct coverage runs[3] = {{0}};
@@ -125,6 +135,7 @@ int main(void)
         cmocka_unit_test(test_commits_larger_than_a_message_get_through),
         cmocka_unit_test(test_members_keep_up_and_fetch_on_full_devices),
         cmocka_unit_test(test_damaged_segments_and_values_are_repaired_from_another_member),
+        cmocka_unit_test(test_no_member_holds_a_newer_format_than_its_superblock_says),
         cmocka_unit_test(test_a_seed_gives_the_same_messages_at_the_same_times),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);

@@ -5,7 +5,7 @@
 
 enum {
     TURNS = 40,
-    VERSION_AT = 0,
+    FORMAT_AT = 0,
     TYPE_AT = 1,
     CLUSTER_AT = 2,
     FROM_AT = 10,
@@ -15,7 +15,7 @@ enum {
 
 /* From member 2 at "b:1", to anyone, with room for the cluster's id. */
 static const uint8_t join[] = {
-    [VERSION_AT] = 1, [TYPE_AT] = 8, [FROM_AT] = 2, [TO_AT] = 0, [ADDRESS_AT] = 3, 'b', ':', '1'};
+    [FORMAT_AT] = 1, [TYPE_AT] = 8, [FROM_AT] = 2, [TO_AT] = 0, [ADDRESS_AT] = 3, 'b', ':', '1'};
 
 struct founder {
     struct sim *sim;
@@ -48,7 +48,7 @@ static size_t backlog(struct net *net, const char *address)
 
 static void report(void *context, const char *text)
 {
-    ((struct founder *)context)->complaints += strstr(text, "of version 2") != NULL;
+    ((struct founder *)context)->complaints += strstr(text, "a member of format 3") != NULL;
 }
 
 static void run(struct founder *founder)
@@ -103,21 +103,21 @@ static uint32_t members_after(struct founder *founder, size_t at, uint8_t byte)
     return repl_members(founder->replica.repl, members);
 }
 
-TEST(test_a_type_from_a_later_release_is_ignored_and_version_1_is_still_spoken)
+TEST(test_a_type_from_a_later_release_is_ignored_and_format_1_is_still_spoken)
 {
     struct founder founder;
     start(&founder);
     assert_int_equal(members_after(&founder, TYPE_AT, UINT8_MAX), 1);
-    assert_int_equal(members_after(&founder, VERSION_AT, 1), 2);
+    assert_int_equal(members_after(&founder, FORMAT_AT, 1), 2);
     assert_int_equal(founder.complaints, 0);
     stop(&founder);
 }
 
-TEST(test_a_message_of_another_version_is_dropped_and_logged_once)
+TEST(test_a_message_of_an_unknown_format_is_dropped_and_logged_once)
 {
     struct founder founder;
     start(&founder);
-    assert_int_equal(members_after(&founder, VERSION_AT, 2), 1);
+    assert_int_equal(members_after(&founder, FORMAT_AT, SUPER_FORMAT_NEWEST + 1), 1);
     assert_int_equal(founder.complaints, 1);
     stop(&founder);
 }
@@ -125,8 +125,8 @@ TEST(test_a_message_of_another_version_is_dropped_and_logged_once)
 int main(void)
 {
     const struct CMUnitTest tests[] = {
-        cmocka_unit_test(test_a_type_from_a_later_release_is_ignored_and_version_1_is_still_spoken),
-        cmocka_unit_test(test_a_message_of_another_version_is_dropped_and_logged_once),
+        cmocka_unit_test(test_a_type_from_a_later_release_is_ignored_and_format_1_is_still_spoken),
+        cmocka_unit_test(test_a_message_of_an_unknown_format_is_dropped_and_logged_once),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -11,6 +11,7 @@ enum fault {
     FAULT_CRASH = 1 << 2,   /* power cuts, kills and pauses */
     FAULT_MEMBERS = 1 << 3, /* wiped devices, removal and promotion */
     FAULT_DAMAGE = 1 << 4,
+    FAULT_UPGRADE = 1 << 5,
     FAULTS_USUAL = FAULT_NETWORK | FAULT_PARTITION | FAULT_CRASH | FAULT_MEMBERS,
 };
 
@@ -48,6 +49,8 @@ struct coverage {
     uint64_t fetches; /* by members that had been complete */
     uint64_t wipes;
     uint64_t orders;
+    uint64_t upgrades;
+    uint64_t upgrades_refused;
     uint64_t repairs;
     uint64_t log_laps;
     uint64_t messages;

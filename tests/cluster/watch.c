@@ -56,8 +56,22 @@ static void watch_numbers(struct node *node)
     node->checked_index = excess_u64(end, 1);
 }
 
+/* A joiner's root is its own until it is fetched. */
+static void watch_format(const struct node *node)
+{
+    const struct engine *engine = &node->fs.engine;
+    struct keymap_node *at =
+        engine_format(engine) == 1 ? keymap_first(&engine->store.items.map) : NULL;
+    for (; at; at = keymap_next(at)) {
+        REQUIRE(key_kind(at->key) != KEY_INODE || key_object(at->key) <= INODE_ROOT ||
+                    item_of(at)->size == INODE_BYTES,
+                "%s has format 1, and holds an inode of format 2", node->address);
+    }
+}
+
 void watch_node(struct node *node)
 {
+    watch_format(node);
     struct trial *trial = node->trial;
     const struct repl *repl = node->replica.repl;
     const struct volume *volume = &node->fs.engine.volume;

@@ -107,9 +107,9 @@ class TestCase(harness.TestCase):
         holder.bind(("127.0.0.1", 0))
         return "%s:%d" % holder.getsockname()
 
-    def new_member(self, address=None, kind=Member):
+    def new_member(self, address=None, kind=Member, mkfs=()):
         """Formatted, and not yet in a cluster."""
-        member = kind(self.tmp / f"member{len(self.members) + 1}", self.size, self.mkfs,
+        member = kind(self.tmp / f"member{len(self.members) + 1}", self.size, (*self.mkfs, *mkfs),
                       address or self.new_address())
         self.members.append(member)
         self.addCleanup(member.close)

@@ -7,6 +7,8 @@ import subprocess
 
 from machine import BIN, IS_ROOT, force_unmount, mounts, require, run, spawn, wait_until
 
+FORMAT_1 = ("--format", "1")  # for mkfs
+
 
 class Store:
     """An image (`device`) and a mount point (`dir`) in `folder`. `store / "name"` is a path in it.

@@ -12,6 +12,7 @@ import harness
 import tree
 from client import ABSENT, NOSYNC, PUT, Client, Op
 from harness import BIN, SOURCE
+from store import FORMAT_1
 from transacting import shared_integers
 
 sys.path.append(str(SOURCE / "tests" / "compat"))
@@ -128,14 +129,29 @@ class Upgrade:
                          acknowledged)
 
     def test_a_member_of_the_release_joins_a_cluster_of_this_build(self):
-        (primary,) = self.form(1)
+        (primary,) = self.form(1, first=self.new_member(mkfs=FORMAT_1))
         primary.put("file", b"1")
         joiner = self.new_member(kind=self.old_member).join(self.key, primary).mount()
         self.await_voters(primary, joiner)
         self.assertCopies(primary, joiner)
 
+    def test_the_format_is_upgraded_only_when_no_member_runs_the_release(self):
+        primary, replica = self.form(2, first=self.new_member(mkfs=FORMAT_1), kind=self.old_member)
+        self.assertIn(f"member {replica.address} is down or runs an older lapsefs",
+                      primary.lapsefs("upgrade", primary.dir, status=1).stderr)
+        replica.wait_for(primary.put("file", b"1"))
+        self.upgrade(replica, replica.umount)
+        self.await_primary(primary, replica)
+        primary.lapsefs("upgrade", primary.dir)
+
+        joiner = self.new_member(kind=self.old_member).join(self.key, primary).mount()
+        self.await_(lambda: "give every member the same release" in joiner.log(), "its complaint")
+        self.upgrade(joiner, joiner.umount)
+        self.await_voters(*self.members)
+        self.assertEqual((joiner.status()["format"], (joiner / "file").read_bytes()), (2, b"1"))
+
     def test_a_number_that_a_successor_of_the_release_reuses_is_lost_where_it_was_told(self):
-        primary, *replicas = self.form(first=self.new_member(), kind=self.old_member)
+        primary, *replicas = self.form(first=self.new_member(mkfs=FORMAT_1), kind=self.old_member)
         for replica in replicas:
             replica.kill()
         lost = primary.put("lost", b"", NOSYNC)

@@ -9,6 +9,7 @@ import sys
 import harness
 import tree
 from harness import BIN, BUILD, SOURCE, run
+from store import FORMAT_1
 
 sys.path.append(str(SOURCE / "tests" / "compat"))
 
@@ -75,6 +76,12 @@ class Stores(Frozen):
         store = self.old_store().mount()
         store.checkpoint()
         self.assert_whole(store.crash(), "after a checkpoint")
+
+    def test_its_store_has_every_file_after_an_upgrade(self):
+        store = self.old_store().mount("recovery=lazy")
+        self.assertEqual(store.status()["format"], 1)
+        store.lapsefs("upgrade", store.dir)
+        self.assert_whole(store.crash(), "after an upgrade")
 
     def test_its_orphan_is_reclaimed(self):
         store = self.old_store().mount()
@@ -145,7 +152,7 @@ class Programs(Frozen):
         self.assertEqual((store / "g").read_text(), "one\ntwo\n")
 
     def use_clients(self, clients, daemon):
-        store = self.new_store()
+        store = self.new_store(mkfs=FORMAT_1)
         store.bin = daemon / "bin"
         store.mount().bin = clients / "bin"
         self.run_program(clients, store)
@@ -160,7 +167,7 @@ class Programs(Frozen):
 
     def test_it_opens_a_store_that_this_build_wrote_and_unmounted_or_was_killed_on(self):
         harness.require_root()
-        store = self.new_store()
+        store = self.new_store(mkfs=FORMAT_1)
         for stop in store.umount, store.kill:
             store.bin = BIN
             write_every_kind(store.mount() / stop.__name__)
@@ -171,6 +178,21 @@ class Programs(Frozen):
             store.fsck()
             tree.assert_same(files, describe(store.mount().dir), f"after {stop.__name__}")
             store.umount()
+
+    def test_it_refuses_a_store_that_has_been_upgraded_and_changes_no_byte(self):
+        store = self.new_store(mkfs=FORMAT_1)
+        store.bin = self.old / "bin"
+        self.assertIn("older lapsefs",
+                      run(BIN / "lapsefs", "upgrade", store.mount().dir, status=1).stderr)
+        store.umount()
+        store.bin = BIN
+        store.mount().lapsefs("upgrade", store.dir)
+        store.kill()
+        image = store.device.read_bytes()
+        for command in ("mount.lapsefs", store.device, store.dir), ("fsck.lapsefs", "-y", store.device):
+            refused = run(self.old / "bin" / command[0], *command[1:], status=None)
+            self.assertIn("newer lapsefs", refused.stderr)
+        self.assertTrue(store.device.read_bytes() == image)
 
 
 def _add(tests, folder):

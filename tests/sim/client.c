@@ -170,6 +170,23 @@ static int attempt_grow(struct client *client)
     return rc;
 }
 
+static int attempt_upgrade(struct client *client)
+{
+    struct ckpt *ckpt = &engine_of(client)->ckpt;
+    client->world->census->upgrades_in_checkpoint += ckpt->upgrade == UPGRADE_IDLE &&
+                                                     super_format(&ckpt->super) == 1 &&
+                                                     ckpt->current.phase != CHECKPOINT_IDLE;
+    return ckpt_upgrade(ckpt);
+}
+
+/* Most often while a checkpoint is under way. */
+static bool wants_upgrade(struct client *client)
+{
+    const struct engine *engine = engine_of(client);
+    return engine_format(engine) == 1 &&
+           chance(client, engine->ckpt.current.phase == CHECKPOINT_IDLE ? 200 : 2);
+}
+
 static void begin_txn(struct client *client)
 {
     static const uint32_t kinds[] = {0, 0, TXN_LOCKING, TXN_LOCKING, TXN_READ_ONLY};
@@ -190,6 +207,7 @@ static void choose_request(struct client *client, enum workload_kind kind,
                            int (*attempt)(struct client *))
 {
     client->script.now = ++client->world->now;
+    client->workload->format = engine_format(engine_of(client));
     workload_next(client->workload, kind,
                   client->in_txn ? client->view : world_model(client->world), client->handle,
                   &client->script);
@@ -223,6 +241,9 @@ static void choose_outside_txn(struct client *client)
         client->goal = dev->blocks + 1 + random_below(&client->workload->random, 5000);
         TRACE("  grow to %" PRIu64 "\n", client->goal);
         client->attempt = dev_resize(dev, client->goal) == 0 ? attempt_grow : NULL;
+    } else if (wants_upgrade(client)) {
+        TRACE("  upgrade\n");
+        client->attempt = attempt_upgrade;
     } else if (client->handle.ino != 0 && chance(client, 15)) {
         client_close(client);
     } else if (chance(client, 4)) {

@@ -24,14 +24,20 @@ static inline void rig_require(int rc, const struct error *error)
 }
 
 /* A new device that holds an empty store. */
-static inline struct sim *rig_format(uint64_t blocks, uint64_t log_blocks, uint64_t seed)
+static inline struct sim *rig_format_as(uint32_t format, uint64_t blocks, uint64_t log_blocks,
+                                        uint64_t seed)
 {
     struct sim *sim = sim_create(blocks, seed);
     const struct format_options options = {
-        .blocks = blocks, .log_blocks = log_blocks, .seed = seed};
+        .format = format, .blocks = blocks, .log_blocks = log_blocks, .seed = seed};
     struct error error;
     rig_require(format_device(sim_dev(sim), &options, &error), &error);
     return sim;
+}
+
+static inline struct sim *rig_format(uint64_t blocks, uint64_t log_blocks, uint64_t seed)
+{
+    return rig_format_as(SUPER_FORMAT_NEWEST, blocks, log_blocks, seed);
 }
 
 static inline struct settings rig_settings(void)

@@ -49,6 +49,11 @@ TEST(test_a_store_larger_than_memory_survives_crashes_and_grows)
     RUN_UNTIL("evict", census.evictions > 500 && census.growths > 0);
 }
 
+TEST(test_an_upgrade_is_durable_before_its_features_are_used_and_spares_a_checkpoint)
+{
+    RUN_UNTIL("upgrade", census.upgrades_in_checkpoint > 10 / testing_slowdown());
+}
+
 TEST(test_trees_of_several_levels_survive_crashes)
 {
     RUN_UNTIL("wide", census.table_levels > 1 && census.space_levels > 1 && census.crashes > 0);
@@ -81,6 +86,8 @@ int main(void)
         cmocka_unit_test(test_contending_transactions_are_serializable_as_the_log_wraps),
         cmocka_unit_test(test_a_lone_client_never_waits_for_ever),
         cmocka_unit_test(test_a_store_larger_than_memory_survives_crashes_and_grows),
+        cmocka_unit_test(
+            test_an_upgrade_is_durable_before_its_features_are_used_and_spares_a_checkpoint),
         cmocka_unit_test(test_trees_of_several_levels_survive_crashes),
         cmocka_unit_test(test_a_full_store_survives_crashes),
         cmocka_unit_test(test_a_store_carries_on_after_faults_and_crashes),

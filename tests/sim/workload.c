@@ -217,8 +217,11 @@ static void choose_numbers(struct workload *workload, const struct model_node *n
     }
 }
 
-static bool suits(uint32_t code, enum workload_kind kind, struct handle handle)
+static bool suits(const struct workload *workload, uint32_t code, enum workload_kind kind,
+                  struct handle handle)
 {
+    if ((code == OP_SET_ACL || code == OP_SET_FLAGS) && workload->format < 2)
+        return false;
     if (code == OP_OPEN)
         return kind == WORKLOAD_PLAIN && handle.ino == 0;
     if (code == OP_LOCK)
@@ -232,7 +235,7 @@ static void choose_op(struct workload *workload, enum workload_kind kind, const 
 {
     *op = (struct op){.code = 0};
     for (uint32_t code = 1, total = 0; code < OP_CODES; code++) {
-        const uint32_t weight = suits(code, kind, handle) ? workload->weights[code] : 0;
+        const uint32_t weight = suits(workload, code, kind, handle) ? workload->weights[code] : 0;
         total += weight;
         if (weight > 0 && below(workload, total) < weight)
             op->code = code;

@@ -22,8 +22,9 @@ struct profile {
     uint32_t cut_one_in;     /* write boundaries gets a crash */
     bool fills;              /* ENOSPC is to be expected */
     bool grows;
-    bool churns; /* every other request replaces a file with the largest write */
-    bool ails;   /* in each life but the last, some device calls or allocations fail */
+    bool upgrades; /* it starts in format 1 */
+    bool churns;   /* every other request replaces a file with the largest write */
+    bool ails;     /* in each life but the last, some device calls or allocations fail */
 };
 
 extern const struct profile profiles[];
@@ -38,6 +39,7 @@ struct workload {
     struct random random;
     uint32_t weights[OP_CODES];
     uint64_t think_ns; /* the longest, usually, between a client's calls */
+    uint32_t format;   /* of the store that the next request is for */
 };
 
 enum workload_kind {

@@ -37,7 +37,8 @@ static void add_version(struct world *world, uint64_t seq, struct model *model)
 struct world *world_create(const struct profile *profile, uint64_t seed, struct census *census)
 {
     struct world *world = world_new(profile, seed, census);
-    world->sim = rig_format(profile->blocks, profile->log_blocks, random_next(&world->random));
+    world->sim = rig_format_as(profile->upgrades ? 1 : SUPER_FORMAT_NEWEST, profile->blocks,
+                               profile->log_blocks, random_next(&world->random));
     add_version(world, 0, model_create());
     return world;
 }

@@ -1,0 +1,63 @@
+#include "cli/command.h"
+
+#include <errno.h>
+#include <inttypes.h>
+#include <stdio.h>
+
+static int explain(struct error *error, int code, const char *dir, const char *member)
+{
+    switch (code) {
+    case -ETIMEDOUT:
+        return error_set(error, code,
+                         "%s is unchanged: member %s is down or runs an older lapsefs; start it "
+                         "with this release, or remove it",
+                         dir, member);
+    case -EBUSY:
+        return error_set(error, code, "%s is still fetching segments; use another member", dir);
+    case -ENOTTY:
+        return error_set(error, code,
+                         "the daemon of %s is an older lapsefs; unmount it and mount it again",
+                         dir);
+    case -EPERM:
+        return error_set(error, code, "only root and the user who mounted %s can upgrade it", dir);
+    default:
+        return command_store_error(error, code, "upgrade", dir);
+    }
+}
+
+static int upgrade(const char *dir, struct error *error)
+{
+    struct lapsefs *store;
+    int result = command_open_store(dir, &store, error);
+    if (result < 0)
+        return result;
+    struct lapsefs_ioc_upgrade outcome;
+    result = lapsefs_upgrade(store, &outcome);
+    lapsefs_close(store);
+    if (result < 0)
+        return explain(error, result, dir, outcome.member);
+    if (outcome.old_format == outcome.format)
+        (void)printf("%s: already has format %" PRIu32 "\n", dir, outcome.format);
+    else
+        (void)printf("%s: upgraded from format %" PRIu32 " to format %" PRIu32 "\n", dir,
+                     outcome.old_format, outcome.format);
+    return 0;
+}
+
+static int upgrade_main(const struct command *command, int argc, char **argv)
+{
+    command_no_options(command, argc, argv);
+    const char *dir = command_operands(command, argc, argv, 1, 1);
+    struct error error;
+    return command_finish(upgrade(dir, &error), &error);
+}
+
+const struct command command_upgrade = {
+    .name = "upgrade",
+    .synopsis = "DIR",
+    .summary = "Turn on the newest format's features",
+    .details = "Format 2 adds access control lists, chattr flags and birth times. Release 1.0\n"
+               "cannot open the store afterwards, and there is no way back. In a cluster, run it\n"
+               "on any member once all of them are up and run this release.\n\n",
+    .main = upgrade_main,
+};
