@@ -9,6 +9,8 @@ static void check_checkpoint(const struct ckpt *ckpt)
     const struct wal *wal = ckpt->wal;
     assert(current->phase != CHECKPOINT_IDLE || current->writes == 0);
     assert(current->phase != CHECKPOINT_SWITCHING || ckpt->upgrade != UPGRADE_WRITING);
+    assert(ckpt->scrub_transfers == 0 ||
+           (current->phase != CHECKPOINT_SWITCHING && ckpt->upgrade != UPGRADE_WRITING));
     if (current->phase < CHECKPOINT_WRITING)
         return;
     assert(current->next.generation > ckpt->super.generation);

@@ -99,7 +99,8 @@ static int advance(struct ckpt *ckpt)
         return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH,
                           CHECKPOINT_FLUSHING);
     case CHECKPOINT_FLUSHING:
-        if (ckpt->wal->durable < checkpoint->next.log_indexed || ckpt_awaits_finality(ckpt))
+        if (ckpt->wal->durable < checkpoint->next.log_indexed || ckpt_awaits_finality(ckpt) ||
+            ckpt->scrub_transfers > 0)
             return PAUSED;
         return start_last(ckpt, super_transfer(ckpt->volume, &checkpoint->next), DEV_WRITE_SYNC,
                           CHECKPOINT_SWITCHING);

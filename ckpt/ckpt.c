@@ -46,6 +46,7 @@ int ckpt_init(struct ckpt *ckpt, struct wal *wal, struct store *store, const str
 
 void ckpt_destroy(struct ckpt *ckpt)
 {
+    scrub_destroy(ckpt);
     store_destroy(ckpt->store);
     btree_destroy(&ckpt->table);
     btree_destroy(&ckpt->index);

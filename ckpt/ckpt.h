@@ -19,6 +19,7 @@
 #include "ckpt/budget.h"
 #include "ckpt/plan.h"
 #include "ckpt/rewind.h"
+#include "ckpt/scrub.h"
 #include "ckpt/spills.h"
 #include "ckpt/upgrade.h"
 

@@ -123,6 +123,8 @@ struct ckpt {
     struct checkpoint current;
     struct rewind rewind;
     enum upgrade_phase upgrade;
+    struct scrub *scrub;      /* NULL until one begins */
+    uint64_t scrub_transfers; /* no superblock is written while any is in flight */
     struct adoption adoption;
     struct background background;
 

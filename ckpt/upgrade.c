@@ -44,7 +44,7 @@ static void on_superblock(struct transfer *transfer, int result)
 bool upgrade_step(struct ckpt *ckpt)
 {
     if (ckpt->upgrade != UPGRADE_WANTED || ckpt->current.phase == CHECKPOINT_SWITCHING ||
-        !volume_writable(ckpt->volume))
+        ckpt->scrub_transfers > 0 || !volume_writable(ckpt->volume))
         return ckpt->upgrade == UPGRADE_WRITING;
     struct super next = ckpt->super;
     advance(&next);

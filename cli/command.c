@@ -149,6 +149,21 @@ int command_store_error(struct error *error, int code, const char *action, const
     return error_set(error, code, "cannot %s %s: %s%s", action, dir, strerror(-code), advice);
 }
 
+int command_admin_error(struct error *error, int code, const char *action, const char *dir)
+{
+    if (code == -EPERM)
+        return error_set(error, code, "only root and the user who mounted %s can %s it", dir,
+                         action);
+    if (code == -EBUSY)
+        return error_set(error, code, "cannot %s %s: it is still fetching segments", action, dir);
+    if (code == -ENOTTY)
+        return error_set(
+            error, code,
+            "cannot %s %s: its daemon is an older lapsefs; unmount it and mount it again", action,
+            dir);
+    return command_store_error(error, code, action, dir);
+}
+
 int command_simple(const struct command *command, int argc, char **argv,
                    int (*request)(struct lapsefs *store))
 {

@@ -32,7 +32,9 @@ extern const struct command command_cluster_promote;
 extern const struct command command_cluster_remove;
 extern const struct command command_dump;
 extern const struct command command_grow;
+extern const struct command command_identify;
 extern const struct command command_run;
+extern const struct command command_scrub;
 extern const struct command command_status;
 extern const struct command command_sync;
 extern const struct command command_upgrade;
@@ -78,6 +80,9 @@ int command_open_store(const char *dir, struct lapsefs **out, struct error *erro
 
 /* Explains why `action` on the store at `dir` failed, for the errors that any request can get. */
 int command_store_error(struct error *error, int code, const char *action, const char *dir);
+
+/* The same for a request that only the store's administrator may make. */
+int command_admin_error(struct error *error, int code, const char *action, const char *dir);
 
 /* The whole of a command that takes [DIR] and makes one request. */
 int command_simple(const struct command *command, int argc, char **argv,

@@ -84,8 +84,9 @@ static void reserve_standard_descriptors(void)
 int main(int argc, char **argv)
 {
     static const struct command *const commands[] = {
-        &command_run,  &command_status,  &command_sync, &command_checkpoint, &command_abort,
-        &command_grow, &command_upgrade, &command_wait, &command_cluster,    &command_dump,
+        &command_run,   &command_status,  &command_sync,    &command_checkpoint,
+        &command_abort, &command_grow,    &command_upgrade, &command_scrub,
+        &command_wait,  &command_cluster, &command_dump,
     };
     const struct menu menu = {
         "", "Run commands as transactions, and look after a mounted lapsefs store", commands,

@@ -34,7 +34,7 @@ void volume_note_repair(struct volume *volume, uint64_t block)
     if (volume->blocks_repaired++ < REPORTS_MAX)
         volume_report(volume,
                       "block %" PRIu64 " is damaged, and its redundancy made up for it; "
-                      "fsck.lapsefs -p rewrites it",
+                      "lapsefs scrub or fsck.lapsefs -p rewrites it",
                       block);
 }
 

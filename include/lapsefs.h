@@ -182,6 +182,10 @@ int lapsefs_grow(struct lapsefs *store, uint64_t *bytes);
  * errors. */
 int lapsefs_upgrade(struct lapsefs *store, struct lapsefs_ioc_upgrade *outcome);
 
+/* Does a slice of a scrub, as LAPSEFS_IOC_SCRUB says. Start with `flags` of LAPSEFS_SCRUB_BEGIN and
+ * the rest zero, and call it again with what it leaves until they have LAPSEFS_SCRUB_DONE. */
+int lapsefs_scrub(struct lapsefs *store, struct lapsefs_ioc_scrub *scrub);
+
 /* Aborts an open transaction: one of the caller's own, or anyone's for root. -ESRCH: none such. */
 int lapsefs_abort_id(struct lapsefs *store, uint64_t id);
 

@@ -7,7 +7,7 @@
  * 3. Requests are never changed or withdrawn. An addition raises LAPSEFS_ABI_VERSION, and a
  *    request that the daemon does not know gets ENOTTY.
  * 4. Every request goes to an open directory of the store (O_RDONLY | O_DIRECTORY), "the handle",
- *    except ORIGIN, and GROW, UPGRADE, ORDER and a batch that changes something: see APPLY.
+ *    except ORIGIN, and GROW, UPGRADE, SCRUB, ORDER and a batch that writes: see APPLY.
  * 5. After EIO, or ECONNABORTED or ENOTCONN (the daemon died), from a commit or a batch, the
  *    outcome is unknown: all of it or none. After any other error nothing has changed.
  */
@@ -279,6 +279,23 @@ struct lapsefs_ioc_upgrade {
     char member[100]; /* out, with ETIMEDOUT: its address */
 };
 #define LAPSEFS_IOC_UPGRADE _IOWR(LAPSEFS_IOC_TYPE, 20, struct lapsefs_ioc_upgrade)
+
+#define LAPSEFS_SCRUB_BEGIN 0x1U /* in: begins a pass, in place of any other */
+#define LAPSEFS_SCRUB_DONE 0x2U  /* out */
+
+/* Checks and repairs the device for about 100 ms; send it again until it is done. New in version 2.
+ * For the same callers as GROW, in the same way.
+ *
+ * ESRCH: no pass has begun. EBUSY: this member is still fetching segments. */
+struct lapsefs_ioc_scrub {
+    uint32_t flags;
+    uint32_t reserved;
+    uint64_t checked_bytes; /* out, as are the rest: so far in this pass */
+    uint64_t total_bytes;   /* an estimate */
+    uint64_t repaired;      /* tree nodes, segments and blocks of file data */
+    uint64_t lost;          /* those that could not be repaired */
+};
+#define LAPSEFS_IOC_SCRUB _IOWR(LAPSEFS_IOC_TYPE, 21, struct lapsefs_ioc_scrub)
 
 /* ---- Clusters ---- */
 

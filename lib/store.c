@@ -82,6 +82,12 @@ int lapsefs_upgrade(struct lapsefs *store, struct lapsefs_ioc_upgrade *outcome)
     return fd < 0 ? fd : handle_call(fd, LAPSEFS_IOC_UPGRADE, outcome);
 }
 
+int lapsefs_scrub(struct lapsefs *store, struct lapsefs_ioc_scrub *scrub)
+{
+    int fd = handle_writer(store);
+    return fd < 0 ? fd : handle_call(fd, LAPSEFS_IOC_SCRUB, scrub);
+}
+
 int lapsefs_abort_id(struct lapsefs *store, uint64_t id)
 {
     return handle_call(store->fd, LAPSEFS_IOC_ABORT, &id);

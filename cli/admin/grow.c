@@ -17,9 +17,7 @@ static int explain(struct error *error, int code, const char *dir, uint64_t byte
     if (code == -ENOSPC && bytes > 0)
         return error_set(error, code, "the device of %s has no room for %s; enlarge it first", dir,
                          size);
-    if (code == -EPERM)
-        return error_set(error, code, "only root and the user who mounted %s can grow it", dir);
-    return command_store_error(error, code, "grow", dir);
+    return command_admin_error(error, code, "grow", dir);
 }
 
 static void warn_if_unreserved(const char *dir)

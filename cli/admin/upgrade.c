@@ -6,23 +6,12 @@
 
 static int explain(struct error *error, int code, const char *dir, const char *member)
 {
-    switch (code) {
-    case -ETIMEDOUT:
+    if (code == -ETIMEDOUT)
         return error_set(error, code,
                          "%s is unchanged: member %s is down or runs an older lapsefs; start it "
                          "with this release, or remove it",
                          dir, member);
-    case -EBUSY:
-        return error_set(error, code, "%s is still fetching segments; use another member", dir);
-    case -ENOTTY:
-        return error_set(error, code,
-                         "the daemon of %s is an older lapsefs; unmount it and mount it again",
-                         dir);
-    case -EPERM:
-        return error_set(error, code, "only root and the user who mounted %s can upgrade it", dir);
-    default:
-        return command_store_error(error, code, "upgrade", dir);
-    }
+    return command_admin_error(error, code, "upgrade", dir);
 }
 
 static int upgrade(const char *dir, struct error *error)

@@ -28,6 +28,7 @@ static const struct command {
     {LAPSEFS_IOC_CHECKPOINT, false, ioctl_checkpoint},
     {LAPSEFS_IOC_GROW, false, ioctl_grow},
     {LAPSEFS_IOC_UPGRADE, false, ioctl_upgrade},
+    {LAPSEFS_IOC_SCRUB, false, ioctl_scrub},
     {LAPSEFS_IOC_WAIT, false, ioctl_wait},
     {LAPSEFS_IOC_ORDER, false, ioctl_order},
     {LAPSEFS_IOC_ORIGIN, false, ioctl_origin},

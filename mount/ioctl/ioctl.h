@@ -59,6 +59,7 @@ int ioctl_order(struct upcall *upcall);
 int ioctl_checkpoint(struct upcall *upcall);
 int ioctl_grow(struct upcall *upcall);
 int ioctl_upgrade(struct upcall *upcall);
+int ioctl_scrub(struct upcall *upcall);
 
 /* run.c */
 int ioctl_follow(struct upcall *upcall);

@@ -8,6 +8,8 @@
 #include <stdio.h>
 #include <unistd.h>
 
+#define SCRUB_SLICE_NS (100 * NS_PER_MS)
+
 int ioctl_info(struct upcall *upcall)
 {
     const struct engine *engine = &upcall->server->fs.engine;
@@ -119,4 +121,35 @@ int ioctl_upgrade(struct upcall *upcall)
                  : ckpt_upgrade(&engine->ckpt);
     upgrade->format = engine_format(engine);
     return rc;
+}
+
+static int begin_scrub(struct upcall *upcall)
+{
+    const struct cluster *cluster = upcall->server->cluster;
+    return cluster && !cluster->complete ? -EBUSY : scrub_begin(&upcall->server->fs.engine.ckpt);
+}
+
+int ioctl_scrub(struct upcall *upcall)
+{
+    struct engine *engine = &upcall->server->fs.engine;
+    struct lapsefs_ioc_scrub *scrub = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_scrub);
+    if ((scrub->flags & ~LAPSEFS_SCRUB_BEGIN) || scrub->reserved != 0)
+        return -EINVAL;
+    int rc = check_administrator(upcall);
+    if (rc == 0 && (scrub->flags & LAPSEFS_SCRUB_BEGIN))
+        rc = begin_scrub(upcall);
+    if (rc < 0)
+        return rc;
+    scrub->flags = 0;
+    const uint64_t until_ns = upcall->request.arrived_ns + SCRUB_SLICE_NS;
+    rc = scrub_advance(&engine->ckpt);
+    if (rc == -E_WAIT && engine->volume.now_ns < until_ns)
+        return wait_until(&engine->volume.waits, until_ns);
+    const struct scrub_counts counts = scrub_counts(&engine->ckpt);
+    *scrub = (struct lapsefs_ioc_scrub){.flags = rc == 0 ? LAPSEFS_SCRUB_DONE : 0,
+                                        .checked_bytes = counts.checked * BLOCK_BYTES,
+                                        .total_bytes = counts.total * BLOCK_BYTES,
+                                        .repaired = counts.repaired,
+                                        .lost = counts.lost};
+    return rc == -E_WAIT ? 0 : rc;
 }

@@ -173,6 +173,14 @@ class Upkeep(cluster.TestCase):
         self.damage(self.replica, files["file300"])
         self.assertRepairs(self.replica, files, "file300")
 
+    def test_a_scrub_repairs_from_a_peer_what_nobody_has_read(self):
+        files = self.fill(600)
+        self.damage(self.replica, files["file300"])
+        self.await_whole(self.replica)
+        self.assertRegex(self.replica.lapsefs("scrub", self.replica.dir).stdout,
+                         r"[1-9] repaired, 0 lost")
+        self.assertEqual(contents(self.replica.remount("ro").dir), files, "on its own device")
+
     def test_a_damaged_segment_of_the_primary_is_repaired_from_a_peer(self):
         files = self.fill(600)
         self.damage(self.replica, files["file300"])

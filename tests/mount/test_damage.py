@@ -127,6 +127,35 @@ class Damaged(harness.TestCase):
         return set(re.findall(r"^/(\S*): ", told.replace(str(self.store.device), ""), re.M))
 
 
+class Scrub(Damaged):
+    def scrub(self, **options):
+        return self.store.lapsefs("scrub", self.store.dir, **options)
+
+    def test_it_rewrites_bad_blocks_of_a_mounted_store(self):
+        self.damage(self.image_of("docs/70")[0], self.group_of(self.files["indexed"])[0])
+        self.store.mount("recovery=lazy")
+        self.assertIn("1 repaired, 0 lost", self.scrub().stdout)
+        self.assertIn("0 repaired, 0 lost", self.scrub().stdout)
+        self.store.kill()
+        self.store.fsck()
+        self.assertEqual(self.unreadable(), set())
+
+    def test_it_fails_for_what_is_lost_and_says_how_to_find_the_files(self):
+        self.damage(self.holding(self.files["big"]))
+        self.store.mount()
+        told = self.scrub(status=1)
+        self.assertIn("0 repaired, 1 lost", told.stdout)
+        self.assertIn("fsck.lapsefs -n", told.stderr)
+
+    def test_it_is_refused_to_other_users_and_on_a_read_only_mount(self):
+        harness.require_root()
+        self.damage()
+        self.store.mount()
+        self.assertIn("only root", self.scrub(user=harness.ALICE, status=1).stderr)
+        self.store.crash("ro")
+        self.assertIn("Read-only", self.scrub(status=1).stderr)
+
+
 class OneBlock(Damaged):
     def test_one_damaged_block_of_any_structure_costs_nothing_and_a_preen_rewrites_it(self):
         image = self.image_of("docs/70")

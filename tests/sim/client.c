@@ -170,6 +170,22 @@ static int attempt_grow(struct client *client)
     return rc;
 }
 
+/* Whatever commits and checkpoints do meanwhile, it must find nothing wrong with a sound device. */
+static int attempt_scrub(struct client *client)
+{
+    struct ckpt *ckpt = &engine_of(client)->ckpt;
+    int rc = client->goal == 0 ? scrub_begin(ckpt) : 0;
+    if (rc < 0)
+        return rc;
+    client->goal = 1;
+    rc = scrub_advance(ckpt);
+    const struct scrub_counts counts = scrub_counts(ckpt);
+    REQUIRE(client->world->faulty || counts.repaired + counts.lost == 0,
+            "a scrub finds damage on a sound device");
+    client->world->census->scrubs += rc == 0;
+    return rc;
+}
+
 static int attempt_upgrade(struct client *client)
 {
     struct ckpt *ckpt = &engine_of(client)->ckpt;
@@ -241,6 +257,10 @@ static void choose_outside_txn(struct client *client)
         client->goal = dev->blocks + 1 + random_below(&client->workload->random, 5000);
         TRACE("  grow to %" PRIu64 "\n", client->goal);
         client->attempt = dev_resize(dev, client->goal) == 0 ? attempt_grow : NULL;
+    } else if (chance(client, 2 * (uint64_t)world->profile->calls / 3)) {
+        TRACE("  scrub\n");
+        client->goal = 0;
+        client->attempt = attempt_scrub;
     } else if (wants_upgrade(client)) {
         TRACE("  upgrade\n");
         client->attempt = attempt_upgrade;

@@ -34,6 +34,7 @@ struct census {
     uint64_t evictions;
     uint64_t log_laps;
     uint64_t growths;
+    uint64_t scrubs;
     uint64_t upgrades_in_checkpoint;
     uint64_t failed_stores;
     uint64_t table_levels; /* the most seen, as are those of the free space tree */
