@@ -86,7 +86,7 @@ int main(int argc, char **argv)
     static const struct command *const commands[] = {
         &command_run,   &command_status,  &command_sync,    &command_checkpoint,
         &command_abort, &command_grow,    &command_upgrade, &command_scrub,
-        &command_wait,  &command_cluster, &command_dump,
+        &command_wait,  &command_cluster, &command_dump,    &command_identify,
     };
     const struct menu menu = {
         "", "Run commands as transactions, and look after a mounted lapsefs store", commands,

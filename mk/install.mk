@@ -7,6 +7,7 @@ LIBDIR ?= $(PREFIX)/lib
 INCLUDEDIR ?= $(PREFIX)/include
 MANDIR ?= $(PREFIX)/share/man
 COMPLETIONDIR ?= $(PREFIX)/share/bash-completion/completions
+UDEVRULESDIR ?= $(PREFIX)/lib/udev/rules.d
 LDCONFIG ?= /sbin/ldconfig
 
 # A trailing slash would make two names of one folder compare unequal.
@@ -45,6 +46,7 @@ $(foreach library,$(CLIENT) $(SHARED),\
 $(call $(1)_link,$(notdir $(SHARED)),$(LIBDIR)/liblapsefs.so.$(SOVERSION))
 $(call $(1)_link,liblapsefs.so.$(SOVERSION),$(LIBDIR)/liblapsefs.so)
 $(call $(1)_file,644,lib/lapsefs.pc.in,$(LIBDIR)/pkgconfig/lapsefs.pc)
+$(call $(1)_file,644,udev/69-lapsefs.rules.in,$(UDEVRULESDIR)/69-lapsefs.rules)
 $(foreach header,$(wildcard include/*.h),\
 	$(call $(1)_file,644,$(header),$(INCLUDEDIR)/$(notdir $(header))))
 $(foreach page,$(wildcard man/*.[1-8]),\
@@ -66,6 +68,7 @@ install: all
 	$(call manifest,install)
 	sed -i -e 's|@PREFIX@|$(PREFIX)|' -e 's|@LIBDIR@|$(LIBDIR)|' -e 's|@VERSION@|$(VERSION)|' \
 		-e 's|@INCLUDEDIR@|$(INCLUDEDIR)|' '$(DESTDIR)$(LIBDIR)/pkgconfig/lapsefs.pc'
+	sed -i 's|@BINDIR@|$(BINDIR)|' '$(DESTDIR)$(UDEVRULESDIR)/69-lapsefs.rules'
 	$(REFRESH_LINKER_CACHE)
 
 uninstall:

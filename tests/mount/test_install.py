@@ -247,6 +247,23 @@ class UtilLinux(OverlaidTestCase):
         self.assertEqual(len(self.mounted()), 1)
         system("umount", self.dir)
 
+    def test_udev_makes_the_links_that_label_and_uuid_go_by(self):
+        harness.require_programs("udevadm")
+        device, uuid = self.formatted_device(), "6c1f0a52-93d4-4e0b-8a77-0f6d2b5c9e13"
+        system("mkfs.lapsefs", "-f", "-L", "my/data 1", "-U", uuid, device)
+        nodes = {path: os.stat(path) for path in (device, "/dev/fuse", "/dev/null")}
+        self.mount_over("/dev", "tmpfs")
+        for path, node in nodes.items():
+            os.mknod(path, node.st_mode, node.st_rdev)
+        for _ in range(2):  # the second event starts from the properties of the first
+            system("udevadm", "test", f"/sys/class/block/{device.name}")
+        Path("/etc/fstab").unlink(missing_ok=True)
+        for source in r"LABEL=my/data\0401", f"UUID={uuid}":
+            Path("/etc/fstab").write_text(f"{source} {self.dir} lapsefs defaults 0 2\n")
+            system("mount", self.dir)
+            self.assertEqual([mount.source for mount in self.mounted()], [str(device)])
+            system("umount", self.dir)
+
     def test_findmnt_and_df_show_the_device_the_type_and_the_space(self):
         def df():
             listing = system("df", "-B1", "--output=source,fstype,size,used", self.dir).stdout
