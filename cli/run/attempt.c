@@ -192,6 +192,7 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
     struct error error;
     struct ending ending = {0};
     int result = inputs_start(&run->inputs, &error);
+    run->has_run = run->has_run || result == 0;
     if (result == 0)
         result = supervise(run, txn, &ending, &error);
     if (inputs_stop(&run->inputs, &error) < 0 || result < 0) {

@@ -70,6 +70,7 @@ int run_survey(struct run *run, struct error *error)
 void run_free(struct run *run)
 {
     inputs_free(&run->inputs);
+    confine_close(&run->confinement);
     locks_close(run->file_locks);
     lapsefs_close(run->store);
     free(run->root);

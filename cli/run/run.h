@@ -4,7 +4,7 @@
  * while supervise.c waits for the keeper, which enters the namespace and starts the command.
  *
  *   process/    the keeper, the command's input and output, and what the command leaves running
- *   mounts/     covering each mount of the store with the transaction's view
+ *   mounts/     covering each mount of the store with the transaction's view, and --confine
  *   intercept/  stopping the system calls that never reach the daemon
  *   locks/      the command's file locks, repeated on the real files
  */
@@ -12,6 +12,7 @@
 #define CLI_RUN_RUN_H
 
 #include "cli/run/locks/locks.h"
+#include "cli/run/mounts/confine.h"
 #include "cli/run/mounts/layout.h"
 #include "cli/run/process/input.h"
 #include "cli/run/process/output.h"
@@ -28,6 +29,7 @@ struct run {
     uint32_t retries;
     bool dry_run;
     bool confirm;
+    bool confine;
     const char **lock_paths; /* as given */
     char **lock_names;       /* relative to the layout's base, sorted */
     size_t lock_count;
@@ -38,6 +40,8 @@ struct run {
     struct inputs inputs;
     struct private_ioc_follow outputs;
     struct locks *file_locks;
+    struct confinement confinement;
+    bool has_run; /* some attempt has got as far as the command */
 };
 
 /* Finds the layout, the store and the names to lock afresh, since commits move directories. */

@@ -43,6 +43,9 @@ static void read_option(const struct command *command, int option, struct run *r
     case 'j':
         run->job_timeout_ms = command_timeout_ms(command, "--job-timeout", optarg);
         break;
+    case 'f':
+        run->confine = true;
+        break;
     case 'n':
         run->dry_run = true;
         break;
@@ -63,6 +66,7 @@ static void read_arguments(const struct command *command, int argc, char **argv,
         {"job-timeout", required_argument, NULL, 'j'},
         {"dry-run", no_argument, NULL, 'n'},
         {"confirm", no_argument, NULL, 'c'},
+        {"confine", no_argument, NULL, 'f'},
         COMMAND_OPTIONS_END,
     };
     for (int option; (option = command_option(command, argc, argv, "+:hVC:", options)) != -1;)
@@ -106,6 +110,8 @@ static int enter_store(const char *directory, struct error *error)
 static int prepare(struct run *run, struct error *error)
 {
     int result = enter_store(run->directory, error);
+    if (result == 0 && run->confine)
+        result = confine_open(&run->confinement, error);
     return result == 0 && run->retries > 0 ? inputs_capture(&run->inputs, error) : result;
 }
 
@@ -157,6 +163,8 @@ static int run_main(const struct command *command, int argc, char **argv)
     if (result < 0)
         command_say("%s", error.text);
     int wait_status = result < 0 ? W_EXITCODE(RUN_EXIT_ERROR, 0) : attempt_until_done(&run);
+    if (run.dry_run && run.has_run && !run.confine)
+        command_say("dry run: any changes outside the store were real; --confine prevents them");
     run_free(&run);
     if (!WIFEXITED(wait_status))
         keeper_end_as(wait_status);
@@ -180,7 +188,8 @@ const struct command command_run = {
                "      --lock-timeout MS limit each wait for a lock (default: the mount's)\n"
                "      --job-timeout MS  limit the wait for processes left behind (default: 10000)\n"
                "      --dry-run         list what would change (A, M or D and a path), and abort\n"
-               "      --confirm         list what would change, and ask before committing\n",
+               "      --confirm         list what would change, and ask before committing\n"
+               "      --confine         make all outside the store read-only, but for $TMPDIR\n",
     .usage_status = RUN_EXIT_ERROR,
     .main = run_main,
 };

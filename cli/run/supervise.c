@@ -101,7 +101,8 @@ static pid_t start_keeper(const struct run *run, int view_fd, const struct inter
 
     struct error error;
     if (inputs_install(&run->inputs, &error) < 0 ||
-        namespace_enter(&run->layout, view_fd, interceptor, &error) < 0) {
+        namespace_enter(&run->layout, view_fd, interceptor, run->confine ? &run->confinement : NULL,
+                        &error) < 0) {
         command_say("%s", error.text);
         _exit(RUN_EXIT_ERROR);
     }

@@ -190,7 +190,7 @@ static int enter_directory(const struct layout *layout, struct error *error)
 }
 
 int namespace_enter(const struct layout *layout, int view_fd, const struct interceptor *interceptor,
-                    struct error *error)
+                    const struct confinement *confinement, struct error *error)
 {
     assert(layout->base && view_fd >= 0);
     struct privileges privileges;
@@ -210,6 +210,9 @@ int namespace_enter(const struct layout *layout, int view_fd, const struct inter
         return result;
 
     interceptor_install(interceptor);
+    result = confinement ? confine_enter(confinement, layout, error) : 0;
+    if (result < 0)
+        return result;
     result = as_user ? restore_privileges(&privileges) : 0;
     if (result < 0)
         return error_system(error, result, "cannot give up the user namespace's capabilities");
