@@ -50,7 +50,9 @@ int changes_observe(void *context, const struct txn_change *change)
 }
 
 struct listing {
-    const struct trail *trail;
+    const struct trail *trail; /* NULL: it only counts */
+    uint64_t modified_files;
+    uint64_t directory_ino; /* the last that was met */
     struct buffer entries;
     struct numbers starts;
     uint64_t told_ino; /* needs no M: it has one, or is new or gone */
@@ -70,7 +72,8 @@ static int list_modified(void *context, uint64_t ino)
     if (listing->told_ino == ino)
         return 0;
     listing->told_ino = ino;
-    return add_entry(listing, 'M', ino, name_of(""));
+    listing->modified_files += ino != listing->directory_ino;
+    return listing->trail ? add_entry(listing, 'M', ino, name_of("")) : 0;
 }
 
 static int list_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
@@ -87,6 +90,8 @@ static int list_inode(void *context, const struct inode *before, const struct in
         listing->told_ino = after ? after->ino : 0;
         return 0;
     }
+    if (S_ISDIR(after->mode))
+        listing->directory_ino = after->ino;
     const bool content = !S_ISDIR(after->mode) && (before->size != after->size ||
                                                    !inode_same_time(before->mtime, after->mtime));
     return content || before->mode != after->mode || before->uid != after->uid ||
@@ -130,6 +135,15 @@ int changes_list(struct txn *txn, const struct trail *trail, struct buffer *out)
     }
     buffer_free(&listing.entries);
     numbers_free(&listing.starts);
+    return rc;
+}
+
+int changes_count_modified(struct txn *txn, uint64_t *count)
+{
+    struct listing listing = {0};
+    struct fs_observer observer = {list_inode, list_modified, NULL, list_block, &listing};
+    const int rc = txn_each_change(txn, TXN_SINCE_BEGIN, changes_observe, &observer);
+    *count = listing.modified_files;
     return rc;
 }
 

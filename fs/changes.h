@@ -22,6 +22,9 @@ int changes_observe(void *context, const struct txn_change *change);
 /* Appends the entries of LAPSEFS_REPORT_CHANGES, sorted by path. */
 int changes_list(struct txn *txn, const struct trail *trail, struct buffer *out);
 
+/* Counts the files, other than directories, that those entries call modified, under any name. */
+int changes_count_modified(struct txn *txn, uint64_t *count);
+
 /* Appends the path, with its NUL, that made the commit conflict. */
 int changes_conflict(const struct txn *txn, const struct trail *trail, struct buffer *out);
 /* The same, but it ends at a directory that the caller may not list. Removing a directory reads its

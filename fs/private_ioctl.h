@@ -51,4 +51,14 @@ struct private_ioc_activity {
 /* ENOENT unless the view has shown a file of this group. */
 #define PRIVATE_IOC_HAS_MET_GROUP _IOW(LAPSEFS_IOC_TYPE, 133, uint64_t)
 
+/* Sent where BEGIN was, and not through the view. It begins a read-only transaction at the snapshot
+ * of the caller's run `id`. That run is sealed, and from now on its reads neither conflict nor
+ * lock. ESRCH: there is no such run. */
+struct private_ioc_review {
+    struct lapsefs_ioc_begin begin;
+    uint64_t id;
+    uint64_t modified_files; /* out: see changes_count_modified */
+};
+#define PRIVATE_IOC_REVIEW _IOWR(LAPSEFS_IOC_TYPE, 140, struct private_ioc_review)
+
 #endif

@@ -76,6 +76,15 @@ void history_open(struct history *history, struct snapshot *snapshot, uint64_t s
     TAILQ_INSERT_TAIL(&history->snapshots, snapshot, link);
 }
 
+void history_open_beside(struct history *history, struct snapshot *snapshot, struct snapshot *other)
+{
+    assert(other->open && other != snapshot);
+    history_close(history, snapshot);
+    snapshot->seq = other->seq;
+    snapshot->open = true;
+    TAILQ_INSERT_AFTER(&history->snapshots, other, snapshot, link);
+}
+
 bool history_find(const struct history *history, struct key key, uint64_t seq,
                   const struct item **item)
 {

@@ -37,6 +37,9 @@ void history_init(struct history *history);
 
 /* `seq` is the latest commit. Opening a snapshot that is open moves it there. */
 void history_open(struct history *history, struct snapshot *snapshot, uint64_t seq);
+/* The same at the commit of another that is open. */
+void history_open_beside(struct history *history, struct snapshot *snapshot,
+                         struct snapshot *other);
 void history_close(struct history *history, struct snapshot *snapshot);
 
 /* True if the key has changed since `seq`; *item is then what it was, or NULL. */

@@ -31,6 +31,12 @@ struct txn *txn_begin(struct engine *engine, uint32_t flags)
     return txn;
 }
 
+void txn_share_snapshot(struct txn *txn, struct txn *other)
+{
+    assert((txn->flags & TXN_READ_ONLY) && txn->changes.reads.count == 0 && !txn->is_over);
+    history_open_beside(&txn->engine->history, &txn->snapshot, &other->snapshot);
+}
+
 static void undo_prepare(struct txn *txn)
 {
     for (struct write *write = changeset_first(&txn->changes); write; write = changeset_next(write))

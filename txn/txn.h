@@ -41,6 +41,8 @@ struct txn;
 
 /* NULL if memory ran out. */
 struct txn *txn_begin(struct engine *engine, uint32_t flags);
+/* Moves a read-only transaction that has read nothing back to the snapshot of an open one. */
+void txn_share_snapshot(struct txn *txn, struct txn *other);
 /* Gives up all that it holds, unless it has committed. It can still be asked about. */
 void txn_abort(struct txn *txn);
 /* Aborts and frees it. Accepts NULL. */

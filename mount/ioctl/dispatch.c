@@ -36,6 +36,7 @@ static const struct command {
     {PRIVATE_IOC_SEAL, false, ioctl_seal},
     {PRIVATE_IOC_MAP_GROUPS, false, ioctl_map_groups},
     {PRIVATE_IOC_HAS_MET_GROUP, false, ioctl_has_met_group},
+    {PRIVATE_IOC_REVIEW, false, ioctl_review},
 };
 
 static const struct command *command_for(uint32_t number)

@@ -65,6 +65,7 @@ int ioctl_activity(struct upcall *upcall);
 int ioctl_seal(struct upcall *upcall);
 int ioctl_has_met_group(struct upcall *upcall);
 int ioctl_map_groups(struct upcall *upcall);
+int ioctl_review(struct upcall *upcall);
 
 /* parent.c */
 int ioctl_parent(struct upcall *upcall);

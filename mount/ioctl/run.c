@@ -61,3 +61,28 @@ int ioctl_map_groups(struct upcall *upcall)
     const struct credentials *who = &upcall->request.who;
     return gidmap_write(who->pid, who->uid, who->gid);
 }
+
+int ioctl_review(struct upcall *upcall)
+{
+    struct private_ioc_review *review = IOCTL_ARGUMENT(upcall, struct private_ioc_review);
+    struct views *views = &upcall->server->views;
+    struct view *view = view_find(views, review->id);
+    if (!view || !view->run || view->uid != upcall->request.who.uid ||
+        view->root != upcall->target.ino)
+        return -ESRCH;
+    if (!(review->begin.flags & LAPSEFS_READ_ONLY))
+        return -EINVAL;
+    upcall_hold_view(upcall, view);
+    int rc = txn_error(view->txn);
+    if (rc == 0)
+        rc = changes_count_modified(view->txn, &review->modified_files);
+    if (rc == 0)
+        rc = ioctl_begin(upcall); /* its argument is the start of ours */
+    if (rc != 0)
+        return rc;
+    struct view *snapshot = view_find(views, review->begin.id);
+    txn_share_snapshot(snapshot->txn, view->txn);
+    snapshot->reviewed_id = view->tree.id;
+    run_start_review(view->run);
+    return 0;
+}

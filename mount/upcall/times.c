@@ -56,6 +56,12 @@ static void watch_changed_files(struct server *server, const struct numbers *ino
     inval_flush(&server->cache, &server->cache.invals);
 }
 
+/* The review of a run's changes comes from outside its view, but is no other program's. */
+static bool is_reviewing(const struct upcall *upcall, const struct view *view)
+{
+    return view && view->reviewed_id == upcall->server->times->lone_view;
+}
+
 void times_note_attempt(struct upcall *upcall)
 {
     struct server *server = upcall->server;
@@ -65,8 +71,9 @@ void times_note_attempt(struct upcall *upcall)
         times->ticket = upcall->tree_ticket;
         times->ticket_deadline_ns = server->fs.engine.volume.now_ns + LISTING_DELAY_MAX_NS;
     }
-    if (times->lone_view != 0 && !is_lone(server, view) && upcall->target.kind != NODE_HIDDEN &&
-        upcall->target.kind != NODE_USER && !caller_is_daemon(upcall->request.who.pid))
+    if (times->lone_view != 0 && !is_lone(server, view) && !is_reviewing(upcall, view) &&
+        upcall->target.kind != NODE_HIDDEN && upcall->target.kind != NODE_USER &&
+        !caller_is_daemon(upcall->request.who.pid))
         times->lone_view = 0;
     if (!view || !view->open || stamps_latest(&view->stamps) == 0)
         return;

@@ -25,6 +25,7 @@ struct run {
     pid_t pid;
     uint64_t changes;
     bool sealed;
+    bool in_review;
     struct idmap traced;  /* pid: when it and its ancestors were last noted */
     struct idmap writers; /* inner pid: when it or a descendant last changed the view */
     struct idmap groups;  /* gid + 1 */
@@ -217,6 +218,17 @@ int run_seal(struct run *run, uint64_t changes)
         return -EAGAIN;
     run->sealed = true;
     return 0;
+}
+
+void run_start_review(struct run *run)
+{
+    run->sealed = true;
+    run->in_review = true;
+}
+
+bool run_is_in_review(const struct run *run)
+{
+    return run && run->in_review;
 }
 
 bool run_has_met_group(const struct run *run, uint64_t gid)

@@ -39,6 +39,9 @@ int run_note_step(struct run *run, const struct run_step *step, int result);
 /* Whether the run's own output goes to this file, and is excused. Accepts NULL. */
 bool run_has_output(const struct run *run, uint64_t ino);
 
+/* Whether it is sealed, and only read to show its changes. Accepts NULL. */
+bool run_is_in_review(const struct run *run);
+
 struct run_watch {
     struct fs_observer observer;
     const struct run_list *runs;
@@ -51,6 +54,7 @@ struct fs_observer *runs_watch(struct run_watch *watch, const struct run_list *r
 /* For the requests of fs/private_ioctl.h. */
 void run_tell_activity(const struct run *run, struct private_ioc_activity *activity);
 int run_seal(struct run *run, uint64_t changes);
+void run_start_review(struct run *run);
 bool run_has_met_group(const struct run *run, uint64_t gid);
 
 #endif

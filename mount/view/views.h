@@ -41,6 +41,7 @@ struct view {
     struct idmap mount_points; /* of its owner's namespace, when it began */
     uint64_t idle_program;     /* the last that it changed, and that was not running */
     uint32_t futile_lookups;   /* of names that have changed since it read them */
+    uint64_t reviewed_id;      /* the view whose snapshot this one shows, or 0 */
     struct run *run;           /* NULL unless `lapsefs run` follows it */
 };
 
