@@ -15,7 +15,8 @@ WARNINGS := -Wall -Wextra -Wshadow -Wconversion -Wstrict-prototypes -Wmissing-pr
 # Expanded on use, so that `make run` can install the packages first.
 package_cflags = $(patsubst -I%,-isystem %,$(shell $(PKG_CONFIG) --silence-errors --cflags $(1)))
 package_libs = $(shell $(PKG_CONFIG) --silence-errors --libs $(1))
-PACKAGES = fuse3 liburing libxxhash blkid mount uuid libseccomp $(if $(WITH_CLUSTER),raft openssl)
+PACKAGES = fuse3 liburing libxxhash blkid mount uuid libseccomp zlib libmd \
+	$(if $(WITH_CLUSTER),raft openssl)
 
 # Clusters are built if libraft is there. CLUSTER=no leaves them out, and CLUSTER=yes insists.
 CLUSTER ?= $(if $(shell $(PKG_CONFIG) --exists raft openssl && echo yes),yes,no)

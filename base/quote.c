@@ -1,6 +1,5 @@
 #include "base/quote.h"
 
-#include <stdbool.h>
 #include <stdint.h>
 #include <string.h>
 
@@ -101,6 +100,31 @@ void quote_for_people(FILE *out, const char *text)
         (void)fputs(text, out);
     else
         quote(out, text, escape_c);
+}
+
+void quote_word(FILE *out, const char *text)
+{
+    if (strchr(text, ' '))
+        quote(out, text, escape_c);
+    else
+        quote_for_people(out, text);
+}
+
+void quote_line(FILE *out, const char *bytes, size_t size)
+{
+    for (const char *at = bytes; at < bytes + size;) {
+        const struct character character = next_character(at);
+        if (*at == '\t' || !escape_c(out, character, at))
+            (void)fwrite(at, 1, character.size, out);
+        at += character.size;
+    }
+}
+
+bool quote_is_utf8(const char *text)
+{
+    while (*text && next_character(text).code != NOT_UTF8)
+        text += next_character(text).size;
+    return *text == '\0';
 }
 
 void quote_json(FILE *out, const char *text)

@@ -135,9 +135,13 @@ static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
     struct lapsefs_outcome outcome;
     int result = commit_despite_signals(txn, &outcome);
     if (result == 0)
-        return (struct verdict){0};
-    if (result == -EIO || result == -ENOTCONN)
-        return failed(run, result, "", "it is unknown whether the transaction committed");
+        return (struct verdict){.committed = true, .commit = outcome.commit};
+    if (result == -EIO || result == -ENOTCONN) {
+        struct verdict verdict =
+            failed(run, result, "", "it is unknown whether the transaction committed");
+        verdict.in_doubt = true;
+        return verdict;
+    }
     if (caught_signal)
         return (struct verdict){.wait_status = W_EXITCODE(0, caught_signal)};
     if (result == -EAGAIN &&
@@ -220,23 +224,66 @@ static bool check_mounts(const struct run *run, struct lapsefs_txn *txn, struct 
     return false;
 }
 
-static bool review(const struct run *run, struct lapsefs_txn *txn, struct verdict *verdict)
+/* A preview can do without the comparison, and then shows the plain listing. */
+static int compare(struct run *run, struct lapsefs_txn *txn, const struct diff **diff,
+                   struct error *error)
 {
-    if (!run->dry_run && !run->confirm)
-        return true;
-    int result = lapsefs_txn_error(txn);
-    if (result < 0) {
-        *verdict = failed(run, result, "", "nothing was committed");
-        return false;
+    const bool is_needed = results_wanted(&run->results);
+    if (!is_needed && !review_has_terminal(run->confirm))
+        return 0;
+    const int result = comparison_make(&run->comparison, txn, error);
+    if (result == 0) {
+        *diff = &run->comparison.diff;
+        return results_set_patch(&run->results, *diff, error);
     }
-    struct error error;
-    result = run->dry_run ? review_list(txn, &error) : review_confirm(txn, &error);
+    if (!is_needed && result != -ENOTTY)
+        command_say("%s", error->text);
+    return is_needed ? result : 0;
+}
+
+static struct verdict judge_review(const struct run *run, struct lapsefs_txn *txn,
+                                   const struct error *error)
+{
+    const int txn_error = lapsefs_txn_error(txn);
+    if (txn_error < 0)
+        return failed(run, txn_error, "", "nothing was committed");
+    struct verdict verdict = {.wait_status = W_EXITCODE(RUN_EXIT_ERROR, 0)};
+    if (asprintf(&verdict.message, "%s; nothing was committed", error->text) < 0)
+        verdict.message = NULL;
+    return verdict;
+}
+
+static bool review(struct run *run, struct lapsefs_txn *txn, struct verdict *verdict)
+{
+    if (!run_shows_changes(run))
+        return true;
+    struct error error = {""};
+    const struct diff *diff = NULL;
+    int result = lapsefs_txn_error(txn);
+    if (result == 0)
+        result = compare(run, txn, &diff, &error);
+    if (result == 0 && run->dry_run)
+        result = review_list(txn, diff, &error);
+    else if (result == 0)
+        result = run->confirm ? review_confirm(txn, diff, &error) : 1;
+    comparison_release(&run->comparison);
     if (result < 0)
-        *verdict = own_error(&error);
+        *verdict = judge_review(run, txn, &error);
     else if (result == 0 && run->confirm)
         *verdict = (struct verdict){W_EXITCODE(RUN_EXIT_DECLINED, 0),
                                     .message = strdup("not confirmed; nothing was committed")};
     return result > 0;
+}
+
+/* So that the results tell only of the last attempt. */
+static bool forget_changes(struct run *run, struct verdict *verdict)
+{
+    struct error error;
+    comparison_clear(&run->comparison);
+    if (results_set_patch(&run->results, &run->comparison.diff, &error) == 0)
+        return true;
+    *verdict = own_error(&error);
+    return false;
 }
 
 static int follow(struct run *run, struct lapsefs_txn *txn)
@@ -301,8 +348,9 @@ struct verdict run_attempt(struct run *run)
 {
     struct lapsefs_txn *txn = NULL;
     struct verdict verdict = {0};
-    if (begin(run, &txn, &verdict) && run_command(run, txn, &verdict) &&
-        check_mounts(run, txn, &verdict) && review(run, txn, &verdict) &&
+    if (forget_changes(run, &verdict) && begin(run, &txn, &verdict) &&
+        run_command(run, txn, &verdict) && check_mounts(run, txn, &verdict) &&
+        review(run, txn, &verdict) &&
         (locks_confirm(run->file_locks) || kept_file_locks(run, &verdict)))
         return commit(run, txn);
     lapsefs_abort(txn);

@@ -3,12 +3,7 @@
 #define CLI_RUN_ATTEMPT_H
 
 #include "cli/run/run.h"
-
-struct verdict {
-    int wait_status; /* how to end, as from wait(2) */
-    bool worth_retrying;
-    char *message; /* to print and free, or NULL */
-};
+#include "cli/run/verdict.h"
 
 struct verdict run_attempt(struct run *run);
 

@@ -43,6 +43,18 @@ static int open_store(struct run *run, struct error *error)
     return result < 0 ? command_store_error(error, result, "open", base) : 0;
 }
 
+static int open_comparison(struct run *run, struct error *error)
+{
+    if (!run_shows_changes(run) || run->comparison.is_open)
+        return 0;
+    const int result = comparison_open(&run->comparison, run->root, error);
+    if (result < 0 || !results_wanted(&run->results) || comparison_is_possible(&run->comparison))
+        return result;
+    return error_set(error, -ENOTTY,
+                     "the store's daemon is too old for --patch and --report; mount the store "
+                     "again with this version");
+}
+
 static void forget_survey(struct run *run)
 {
     layout_free(&run->layout);
@@ -64,12 +76,14 @@ int run_survey(struct run *run, struct error *error)
         return result;
     /* Runs that take their locks in one order cannot deadlock on them. */
     qsort(run->lock_names, run->lock_count, sizeof(char *), compare_names);
-    return open_store(run, error);
+    result = open_store(run, error);
+    return result < 0 ? result : open_comparison(run, error);
 }
 
 void run_free(struct run *run)
 {
     inputs_free(&run->inputs);
+    comparison_close(&run->comparison);
     confine_close(&run->confinement);
     locks_close(run->file_locks);
     lapsefs_close(run->store);

@@ -2,6 +2,7 @@
  *
  * run_command.c reads the options and repeats attempts. attempt.c takes one from begin to commit,
  * while supervise.c waits for the keeper, which enters the namespace and starts the command.
+ * comparison.c then finds what it changed, for review.c to show and results.c to write.
  *
  *   process/    the keeper, the command's input and output, and what the command leaves running
  *   mounts/     covering each mount of the store with the transaction's view, and --confine
@@ -11,11 +12,13 @@
 #ifndef CLI_RUN_RUN_H
 #define CLI_RUN_RUN_H
 
+#include "cli/run/comparison.h"
 #include "cli/run/locks/locks.h"
 #include "cli/run/mounts/confine.h"
 #include "cli/run/mounts/layout.h"
 #include "cli/run/process/input.h"
 #include "cli/run/process/output.h"
+#include "cli/run/results.h"
 #include "include/lapsefs.h"
 
 #include <stdbool.h>
@@ -41,8 +44,15 @@ struct run {
     struct private_ioc_follow outputs;
     struct locks *file_locks;
     struct confinement confinement;
-    bool has_run; /* some attempt has got as far as the command */
+    struct results results;
+    struct comparison comparison; /* the latest attempt's */
+    bool has_run;                 /* some attempt has got as far as the command */
 };
+
+static inline bool run_shows_changes(const struct run *run)
+{
+    return run->dry_run || run->confirm || results_wanted(&run->results);
+}
 
 /* Finds the layout, the store and the names to lock afresh, since commits move directories. */
 int run_survey(struct run *run, struct error *error);

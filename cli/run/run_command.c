@@ -11,6 +11,7 @@
 #include <inttypes.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/random.h>
 #include <sys/wait.h>
 #include <time.h>
@@ -46,6 +47,12 @@ static void read_option(const struct command *command, int option, struct run *r
     case 'f':
         run->confine = true;
         break;
+    case 'p':
+        run->results.patch.path = optarg;
+        break;
+    case 'R':
+        run->results.report.path = optarg;
+        break;
     case 'n':
         run->dry_run = true;
         break;
@@ -67,6 +74,8 @@ static void read_arguments(const struct command *command, int argc, char **argv,
         {"dry-run", no_argument, NULL, 'n'},
         {"confirm", no_argument, NULL, 'c'},
         {"confine", no_argument, NULL, 'f'},
+        {"patch", required_argument, NULL, 'p'},
+        {"report", required_argument, NULL, 'R'},
         COMMAND_OPTIONS_END,
     };
     for (int option; (option = command_option(command, argc, argv, "+:hVC:", options)) != -1;)
@@ -81,11 +90,9 @@ static void read_arguments(const struct command *command, int argc, char **argv,
     run->argv = argv + optind;
 }
 
-/* Goes to the working directory, and checks that a transaction can begin there. */
-static int enter_store(const char *directory, struct error *error)
+/* Checks that a transaction can begin in the working directory. */
+static int check_store(struct error *error)
 {
-    if (directory && chdir(directory) < 0)
-        return command_store_error(error, -errno, "change to", directory);
     char *cwd = getcwd(NULL, 0);
     const char *shown = cwd ? cwd : "the working directory";
 
@@ -109,7 +116,11 @@ static int enter_store(const char *directory, struct error *error)
 
 static int prepare(struct run *run, struct error *error)
 {
-    int result = enter_store(run->directory, error);
+    if (run->directory && chdir(run->directory) < 0)
+        return command_store_error(error, -errno, "change to", run->directory);
+    int result = results_open(&run->results, error);
+    if (result == 0)
+        result = check_store(error);
     if (result == 0 && run->confine)
         result = confine_open(&run->confinement, error);
     return result == 0 && run->retries > 0 ? inputs_capture(&run->inputs, error) : result;
@@ -124,7 +135,7 @@ static void back_off(uint32_t retry)
     (void)nanosleep(&(struct timespec){.tv_nsec = (long)ns}, NULL);
 }
 
-static int attempt_until_done(struct run *run)
+static struct verdict attempt_until_done(struct run *run)
 {
     for (uint32_t retry = 0;; retry++) {
         if (retry > 0)
@@ -140,11 +151,33 @@ static int attempt_until_done(struct run *run)
             command_say("%s%s", verdict.message,
                         verdict.worth_retrying && retry == 0 ? "; run it again, or use --retry"
                                                              : "");
-        free(verdict.message);
         if (!again)
-            return verdict.wait_status;
+            return verdict;
+        free(verdict.message);
         back_off(retry);
     }
+}
+
+static struct verdict refuse(const struct error *error)
+{
+    command_say("%s", error->text);
+    return (struct verdict){W_EXITCODE(RUN_EXIT_ERROR, 0), .message = strdup(error->text)};
+}
+
+/* Returns the status to end with. After a commit that is 0 whatever else fails, since any other
+ * says that nothing has changed. */
+static int conclude(struct run *run, struct verdict verdict)
+{
+    struct error error;
+    if (results_finish(&run->results, &verdict, &run->comparison.diff, &error) < 0) {
+        command_say("%s%s", error.text, verdict.committed ? "; the transaction has committed" : "");
+        if (!verdict.committed && verdict.wait_status == 0)
+            verdict.wait_status = W_EXITCODE(RUN_EXIT_ERROR, 0);
+    }
+    if (run->dry_run && run->has_run && !run->confine)
+        command_say("dry run: any changes outside the store were real; --confine prevents them");
+    free(verdict.message);
+    return verdict.wait_status;
 }
 
 static int run_main(const struct command *command, int argc, char **argv)
@@ -160,11 +193,7 @@ static int run_main(const struct command *command, int argc, char **argv)
     } else {
         result = error_system(&error, -ENOMEM, "cannot start");
     }
-    if (result < 0)
-        command_say("%s", error.text);
-    int wait_status = result < 0 ? W_EXITCODE(RUN_EXIT_ERROR, 0) : attempt_until_done(&run);
-    if (run.dry_run && run.has_run && !run.confine)
-        command_say("dry run: any changes outside the store were real; --confine prevents them");
+    const int wait_status = conclude(&run, result < 0 ? refuse(&error) : attempt_until_done(&run));
     run_free(&run);
     if (!WIFEXITED(wait_status))
         keeper_end_as(wait_status);
@@ -187,9 +216,11 @@ const struct command command_run = {
                "      --locking         lock all that the command touches, as it goes\n"
                "      --lock-timeout MS limit each wait for a lock (default: the mount's)\n"
                "      --job-timeout MS  limit the wait for processes left behind (default: 10000)\n"
-               "      --dry-run         list what would change (A, M or D and a path), and abort\n"
-               "      --confirm         list what would change, and ask before committing\n"
-               "      --confine         make all outside the store read-only, but for $TMPDIR\n",
+               "      --dry-run         show what would change, and abort\n"
+               "      --confirm         show what would change, and ask before committing\n"
+               "      --confine         make all outside the store read-only, but for $TMPDIR\n"
+               "      --patch FILE      write the changes as a patch for 'git apply'\n"
+               "      --report FILE     write the outcome and the changes as JSON\n",
     .usage_status = RUN_EXIT_ERROR,
     .main = run_main,
 };
