@@ -99,8 +99,8 @@ struct ckpt {
     uint64_t wanted_blocks;  /* the size to grow to */
     struct buffer spills;    /* struct spill: not yet in the index */
     uint64_t spilled_blocks; /* of all the spills that the log still needs */
-    struct key heat_hand;
-    uint64_t heat_saved_ns; /* when the hand last came round */
+    struct key heat_hand;    /* where the sweep that cools segments goes on: see plan.c */
+    uint64_t heat_saved_ns;  /* when the hand last came round */
     uint64_t heat_saved_tick;
     uint64_t demand_restores;     /* in flight */
     uint64_t restored_at_renewal; /* see evict.c */

@@ -24,7 +24,7 @@ enum {
 struct table_entry {
     struct key_range range;
     uint64_t seq;
-    uint8_t heat; /* the number of bits in its count of uses, halved */
+    uint8_t heat; /* about log4 of its count of uses: see table_heat_of */
     bool damaged;
     struct stripe image;
 };

@@ -45,7 +45,7 @@ uint64_t repl_step(struct repl *repl);
 /* Stops applying new entries, so that those which it has can be committed before an unmount. */
 void repl_wind_down(struct repl *repl);
 
-/* Asserts all the member's invariants, between steps. It takes time by the uncommitted entries. */
+/* Asserts all the member's invariants, between steps. Linear in the uncommitted entries. */
 void repl_check(const struct repl *repl);
 
 #endif

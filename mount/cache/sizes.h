@@ -1,9 +1,9 @@
 /* The kernel's idea of a file's size, once a commit has changed the true one behind its back.
  *
- * 1. An append's offset is the kernel's size when the call began. So a write at a size that the
- * file has lost may be an append. Such a size is "racing" until the queue has sent the notice for
- * it, and "past" from then until a write has landed where the kernel put it: the kernel runs a
- * file's writes one at a time, so none that began earlier can follow.
+ * 1. An append's offset is the kernel's size when the call began. So a write at a size that a
+ *    commit has replaced may be an append. Such a size is "racing" until the queue has sent the
+ *    notice for it, and "past" from then until a write has landed where the kernel put it: the
+ *    kernel runs a file's writes one at a time, so none that began earlier can follow.
  * 2. Any answer with a larger size would expose the zeros that pad a cached last page. So until an
  *    append has been replayed (refresh.h), the size that the kernel has is held: answers repeat it.
  *
