@@ -129,12 +129,17 @@ static void note_written_pages(const struct upcall *upcall)
 static int attempt_write(struct upcall *upcall)
 {
     struct server *server = upcall->server;
-    if (upcall->apart_ticket != 0) /* the write has been made */
-        return placement_is_finishing(upcall) ? -E_WAIT : 0;
+    if (upcall->apart_ticket != 0) /* the write has been made, or refused */
+        return placement_is_finishing(upcall) ? -E_WAIT : upcall->write.error;
     note_written_pages(upcall);
     const int rc = upcall_run(upcall, write_bytes);
-    if (rc < 0)
+    if (rc == -E_WAIT)
         return rc;
+    if (rc < 0) {
+        upcall->write.error = rc;
+        placement_undo(upcall);
+        return placement_is_finishing(upcall) ? -E_WAIT : rc;
+    }
     placement_finish(upcall);
     if (!upcall_view(upcall)) {
         if (upcall->write.offset == upcall->request.op.offset && !unwritten_is_direct(upcall))
@@ -213,10 +218,23 @@ static void reply_write(struct upcall *upcall)
     (void)fuse_reply_write(upcall->req, upcall->request.op.size);
 }
 
+/* A signal ends a wait without another attempt. */
+static void reply_plain_write(struct upcall *upcall)
+{
+    const int result = upcall->request.answer.result;
+    if (result == -EINTR && upcall->apart_ticket == 0)
+        placement_undo(upcall);
+    if (result < 0)
+        (void)fuse_reply_err(upcall->req, -result);
+    else
+        reply_write(upcall);
+}
+
 static void on_write(fuse_req_t req, fuse_ino_t node, const char *bytes, size_t size, off_t offset,
                      struct fuse_file_info *file)
 {
-    static const struct upcall_type plain = {.attempt = attempt_write, .reply = reply_write};
+    static const struct upcall_type plain = {
+        .attempt = attempt_write, .reply = reply_plain_write, .replies_to_errors = true};
     static const struct upcall_type back = {.attempt = attempt_write_back, .reply = reply_write};
     static const struct upcall_type replay = {.attempt = attempt_replay, .reply = reply_write};
     const bool is_replay = !file->writepage && upcall_is_refresh(req); /* which only reads */

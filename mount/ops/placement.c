@@ -141,6 +141,16 @@ void placement_finish(struct upcall *upcall)
     }
 }
 
+void placement_undo(struct upcall *upcall)
+{
+    const struct fs_op *op = &upcall->request.op;
+    const struct inode_notice notice = {
+        .node = upcall->node, .offset = (int64_t)op->offset, .length = (int64_t)op->size};
+    if (op->size > 0 && !unwritten_is_direct(upcall))
+        (void)inval_send_apart(&upcall->server->cache, upcall_invals(upcall), &notice,
+                               &upcall->apart_ticket);
+}
+
 /* A page that is not readable is locked by the writer, so its drop has to follow the reply. */
 bool placement_is_finishing(const struct upcall *upcall)
 {

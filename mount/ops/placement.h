@@ -19,6 +19,9 @@ int placement_write(struct upcall *upcall, const struct fs_call *call);
 
 /* Repairs the kernel's pages and size once the write has been made. */
 void placement_finish(struct upcall *upcall);
+/* The same after it has been refused. The kernel copies a write into its pages before it asks, and
+ * newer ones leave those pages readable whatever the answer. */
+void placement_undo(struct upcall *upcall);
 /* Whether the reply must still wait for that. */
 bool placement_is_finishing(const struct upcall *upcall);
 

@@ -63,6 +63,7 @@ struct upcall {
             uint64_t offset; /* where it lands: see placement.h */
             uint64_t old_size;
             uint8_t intent;   /* enum write_intent */
+            int error;        /* of a write that was refused */
             bool lost_stores; /* see mapped_write */
         } write;
         struct {
