@@ -268,14 +268,13 @@ static void ask_everyone(struct repl *repl, enum message_type type)
     }
 }
 
-static void ask_to_join(struct repl *repl)
+/* Once it is in, it never asks again, or it could not be removed. It is made a voter only after the
+ * entry that added it has been committed. */
+static void end_joining_if_in(struct repl *repl)
 {
     const struct raft_server *self = config_find(&repl->raft.configuration, repl->hard_state.id);
-    if (!self || repl->raft.configuration_uncommitted_index != 0) {
-        ask_everyone(repl, MESSAGE_JOIN);
+    if (!self || (self->role != RAFT_VOTER && repl->raft.configuration_uncommitted_index != 0))
         return;
-    }
-    /* It never asks again, or it could not be removed. */
     struct hard_state *hard_state = outbox_change_hard_state(repl);
     hard_state->joining = false;
     hard_state->peer[0] = repl->membership->referred[0] = '\0';
@@ -297,6 +296,8 @@ uint64_t membership_step(struct repl *repl)
     const uint64_t now = repl->volume->now_ns;
     if (membership_is_handing_over(repl))
         pursue_hand_over(repl);
+    if (repl->in_raft && repl->hard_state.joining)
+        end_joining_if_in(repl);
     if (now < repl->membership->periodic_ns)
         return repl->membership->periodic_ns;
     repl->membership->periodic_ns = now + PERIOD_NS;
@@ -305,7 +306,7 @@ uint64_t membership_step(struct repl *repl)
     if (repl->in_raft && repl->membership->order.order && !repl->membership->order.done)
         pursue_order(repl);
     if (repl->in_raft && repl->hard_state.joining)
-        ask_to_join(repl);
+        ask_everyone(repl, MESSAGE_JOIN);
     if (member_leads(repl))
         make_voters(repl);
     if (member_leads(repl)) {
