@@ -51,4 +51,14 @@ struct private_ioc_activity {
 /* ENOENT unless the view has shown a file of this group. */
 #define PRIVATE_IOC_HAS_MET_GROUP _IOW(LAPSEFS_IOC_TYPE, 133, uint64_t)
 
+/* ---- For a remount: see mount/process/remount.h ---- */
+
+struct private_ioc_options {
+    char list[256]; /* out: the options that the daemon runs with, as they follow -o */
+};
+#define PRIVATE_IOC_OPTIONS _IOR(LAPSEFS_IOC_TYPE, 160, struct private_ioc_options)
+
+/* The mount's flags have changed. Returns once all that was written is durable. */
+#define PRIVATE_IOC_REMOUNTED _IO(LAPSEFS_IOC_TYPE, 161)
+
 #endif

@@ -1,4 +1,5 @@
 /* mount.lapsefs: claims the device, clears the mount point, and serves until it is unmounted. */
+#include "base/usage.h"
 #include "dev/real/file.h"
 #include "dev/real/host.h"
 #include "mount/process/arguments.h"
@@ -7,6 +8,7 @@
 #include "mount/process/logging.h"
 #include "mount/process/memory_limit.h"
 #include "mount/process/mountpoint.h"
+#include "mount/process/remount.h"
 #include "mount/process/utab.h"
 #include "mount/server.h"
 
@@ -126,6 +128,7 @@ static int serve(struct service *service, struct error *error)
     options->settings.report_context = service;
     if (options->settings.memory_bytes == 0)
         options->settings.memory_bytes = memory_limit_default();
+    options_note_fixed(&service->arguments.options);
     struct server *server = NULL;
     struct error reason;
     result = server_open(service->dev, options, &server, &reason);
@@ -161,16 +164,31 @@ static int run(struct service *service)
     return result == -ENOMEM ? HELPER_EXIT_SYSTEM : HELPER_EXIT_FAILURE;
 }
 
+static int run_remount(const struct arguments *arguments)
+{
+    struct error error;
+    const int result = remount(arguments, &error);
+    if (result == 0)
+        return EXIT_SUCCESS;
+    if (result == -EINVAL)
+        usage_exit_mistake("%s", error.text);
+    logging_start(false);
+    logging_print(LOG_ERR, "%s", error.text);
+    return result == -ENOMEM ? HELPER_EXIT_SYSTEM : HELPER_EXIT_FAILURE;
+}
+
 int main(int argc, char **argv)
 {
     struct service service = {0};
     struct arguments *arguments = &service.arguments;
     arguments_parse(argc, argv, arguments);
     int status = EXIT_SUCCESS;
-    if (!arguments->fake)
+    if (arguments->remount_list)
+        status = run_remount(arguments);
+    else if (!arguments->fake)
         status = run(&service);
     else if (arguments->verbose)
         (void)printf("mount.lapsefs: would mount %s on %s\n", arguments->device, arguments->dir);
-    options_free(&arguments->options);
+    arguments_free(arguments);
     return status;
 }

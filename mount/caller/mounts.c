@@ -48,6 +48,11 @@ void mounts_close(struct mounts *mounts)
 {
     if (mounts->device != 0 && mounts->changes_fd >= 0)
         (void)close(mounts->changes_fd);
+    mounts_expire(mounts);
+}
+
+void mounts_expire(struct mounts *mounts)
+{
     clear_table(&mounts->own);
     for (uint32_t i = 0; i < MOUNTS_NAMESPACES; i++)
         clear_table(&mounts->others[i]);
@@ -107,8 +112,17 @@ static int add_paths(struct mount_table *table, struct libmnt_table *all, dev_t 
     return rc;
 }
 
+/* The flag is the superblock's, so any mount of the store shows it. */
+static void note_read_only(struct mounts *mounts, struct libmnt_table *all)
+{
+    struct libmnt_fs *mount = mnt_table_find_devno(all, mounts->device, MNT_ITER_BACKWARD);
+    const char *options = mount ? mnt_fs_get_fs_options(mount) : NULL;
+    if (options)
+        mounts->is_read_only = mnt_optstr_get_option(options, "ro", NULL, NULL) == 0;
+}
+
 /* libmount looks at no mount point when it is given a stream, so this sends no request. */
-static int read_table(struct mount_table *table, dev_t device, const char *process)
+static int read_table(struct mounts *mounts, struct mount_table *table, const char *process)
 {
     char path[PROC_PATH_BYTES];
     (void)snprintf(path, sizeof(path), "/proc/%s/mountinfo", process);
@@ -118,8 +132,10 @@ static int read_table(struct mount_table *table, dev_t device, const char *proce
         return errno == ENOMEM ? -ENOMEM : 0;
     struct libmnt_table *all = mnt_new_table();
     int rc = all && mnt_table_parse_stream(all, stream, path) == 0 ? 0 : -ENOMEM;
-    if (rc == 0)
-        rc = add_paths(table, all, device);
+    if (rc == 0) {
+        note_read_only(mounts, all);
+        rc = add_paths(table, all, mounts->device);
+    }
     mnt_unref_table(all);
     (void)fclose(stream);
     return rc;
@@ -154,7 +170,7 @@ static int update_own(struct mounts *mounts)
     struct pollfd changes = {mounts->changes_fd, POLLPRI, 0};
     if (poll(&changes, 1, 0) <= 0 && mounts->own.expires_ns != 0)
         return 0;
-    const int rc = read_table(&mounts->own, mounts->device, "self");
+    const int rc = read_table(mounts, &mounts->own, "self");
     mounts->own.expires_ns = rc == 0 ? UINT64_MAX : 0;
     return rc;
 }
@@ -167,7 +183,7 @@ static int update_other(struct mounts *mounts, struct mount_table *table, pid_t 
     char process[PROC_PATH_BYTES];
     (void)snprintf(process, sizeof(process), "%d", pid);
     const uint64_t began_ns = monotonic_ns();
-    const int rc = read_table(table, mounts->device, process);
+    const int rc = read_table(mounts, table, process);
     if (rc == 0)
         table->expires_ns = now_ns + max_u64(LIFE_NS, LIFE_PER_COST * (monotonic_ns() - began_ns));
     return rc;

@@ -6,6 +6,8 @@
  *
  * The set is that of the caller's mount namespace. The kernel tells of changes in the daemon's own.
  * To hear of another's would keep it, and so this mount, alive; it is read again after a moment.
+ *
+ * The same tables tell whether the store has been remounted read-only, which the kernel does not.
  */
 #ifndef MOUNT_CALLER_MOUNTS_H
 #define MOUNT_CALLER_MOUNTS_H
@@ -39,7 +41,8 @@ struct mount_caller {
 
 struct mounts {
     dev_t device;
-    int changes_fd; /* the daemon's own mountinfo */
+    bool is_read_only; /* in all of its mounts, as of the last table that was read */
+    int changes_fd;    /* the daemon's own mountinfo */
     struct mount_table own;
     struct mount_table others[MOUNTS_NAMESPACES];
     struct mount_caller callers[MOUNTS_CALLERS];
@@ -49,8 +52,12 @@ void mounts_open(struct mounts *mounts, dev_t device);
 /* Accepts zeroed memory. */
 void mounts_close(struct mounts *mounts);
 
+/* Has every table read again at its next use. */
+void mounts_expire(struct mounts *mounts);
+
 /* The set for this caller, valid until the next call; NULL if it is empty. It may return
- * -E_WAIT. It reads the store, so it must not come within a step of a transaction. */
+ * -E_WAIT. It reads the store, so it must not come within a step of a transaction. It also brings
+ * `is_read_only` up to date. */
 int mounts_covered(struct mounts *mounts, struct fs *fs, pid_t pid, const struct idmap **covered);
 
 #endif

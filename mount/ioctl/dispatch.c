@@ -30,6 +30,8 @@ static const struct command {
     {LAPSEFS_IOC_ORDER, false, ioctl_order},
     {LAPSEFS_IOC_ORIGIN, false, ioctl_origin},
     {LAPSEFS_IOC_CATCH_UP, false, ioctl_catch_up},
+    {PRIVATE_IOC_OPTIONS, false, ioctl_options},
+    {PRIVATE_IOC_REMOUNTED, false, ioctl_remounted},
     {PRIVATE_IOC_PARENT, false, ioctl_parent},
     {PRIVATE_IOC_FOLLOW, false, ioctl_follow},
     {PRIVATE_IOC_ACTIVITY, false, ioctl_activity},

@@ -66,6 +66,10 @@ int ioctl_seal(struct upcall *upcall);
 int ioctl_has_met_group(struct upcall *upcall);
 int ioctl_map_groups(struct upcall *upcall);
 
+/* remount.c */
+int ioctl_options(struct upcall *upcall);
+int ioctl_remounted(struct upcall *upcall);
+
 /* parent.c */
 int ioctl_parent(struct upcall *upcall);
 

@@ -44,6 +44,8 @@ int ioctl_begin(struct upcall *upcall)
                  ? 0
                  : mounts_covered(&server->mounts, &server->fs, upcall->request.who.pid,
                                   &wanted.mount_points);
+    if (rc == 0 && !(begin->flags & LAPSEFS_READ_ONLY) && server->mounts.is_read_only)
+        rc = -EROFS;
     if (rc == 0)
         rc = view_begin(&server->views, handle, &wanted, &view);
     if (rc != 0)

@@ -27,6 +27,7 @@ static const char HELP[] =
     "Options, beside the usual ones of mount(8) and fstab:\n"
     "  foreground           stay attached, and log to standard error instead of syslog\n"
     "  ro                   write nothing to DEVICE\n"
+    "  remount              change ro, suid, dev or exec of the store that is on DIR\n"
     "  allow_other          let other users in (root's default; noallow_other undoes it)\n"
     "  memory=SIZE          evict beyond this (default: half of the RAM or the cgroup's limit)\n"
     "  commit=MS            a plain call is durable within this time (default: 50)\n"
@@ -55,8 +56,7 @@ static void append(char **list, const char *options)
 }
 
 /* Gathers the options in `list`, to be read once it is known whether -s is among the flags. */
-static void parse_flags(int argc, char **argv, struct arguments *arguments, char **list,
-                        bool *sloppy)
+static void parse_flags(int argc, char **argv, struct arguments *arguments, char **list)
 {
     argv[0] = program_invocation_short_name;
     for (int flag; (flag = getopt_long(argc, argv, "o:rwsfnvt:hV", LONG_OPTIONS, NULL)) != -1;) {
@@ -69,7 +69,7 @@ static void parse_flags(int argc, char **argv, struct arguments *arguments, char
             append(list, flag == 'r' ? "ro" : "rw");
             break;
         case 's':
-            *sloppy = true;
+            arguments->sloppy = true;
             break;
         case 'f':
             arguments->fake = true;
@@ -98,15 +98,19 @@ void arguments_parse(int argc, char **argv, struct arguments *arguments)
 {
     *arguments = (struct arguments){0};
     char *list = NULL;
-    bool sloppy = false;
     /* mount(8) puts the flags last, and this variable would make getopt_long stop before them. */
     (void)unsetenv("POSIXLY_CORRECT");
-    parse_flags(argc, argv, arguments, &list, &sloppy);
+    parse_flags(argc, argv, arguments, &list);
 
     struct error error;
     options_init(&arguments->options, geteuid() == 0);
-    const int result = options_parse(&arguments->options, list, sloppy, &error);
-    free(list);
+    int result = 0;
+    if (options_include(list, "remount")) {
+        arguments->remount_list = list;
+    } else {
+        result = options_parse(&arguments->options, list, arguments->sloppy, &error);
+        free(list);
+    }
     if (result < 0)
         usage_exit_mistake("%s", error.text);
     if (argc - optind < 2)
@@ -115,4 +119,10 @@ void arguments_parse(int argc, char **argv, struct arguments *arguments)
         usage_exit_mistake("unexpected argument '%s'; options go after -o", argv[optind + 2]);
     arguments->device = argv[optind];
     arguments->dir = argv[optind + 1];
+}
+
+void arguments_free(struct arguments *arguments)
+{
+    options_free(&arguments->options);
+    free(arguments->remount_list);
 }

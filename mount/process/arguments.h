@@ -10,12 +10,15 @@ struct arguments {
     const char *device;
     const char *dir;
     struct mount_options options;
+    char *remount_list; /* for a remount, its options, which are not yet applied; else NULL */
+    bool sloppy;
     bool fake;
     bool no_mtab;
     bool verbose;
 };
 
-/* Exits after --help, --version or a mistake. The caller frees the options. */
+/* Exits after --help, --version or a mistake. */
 void arguments_parse(int argc, char **argv, struct arguments *arguments);
+void arguments_free(struct arguments *arguments);
 
 #endif

@@ -54,7 +54,7 @@ int mountpoint_check_fuse(struct error *error)
 }
 
 /* realpath(3) may look inside the directory, which a dead mount does not allow. */
-static int resolve(const char *dir, char absolute[PATH_MAX])
+int mountpoint_resolve(const char *dir, char absolute[PATH_MAX])
 {
     const int fd = open(dir, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
@@ -113,7 +113,7 @@ static void detach(const char *path)
 int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX],
                        struct error *error)
 {
-    const int result = resolve(dir, path);
+    const int result = mountpoint_resolve(dir, path);
     if (result == -ENOENT)
         return error_set(error, result, "mount point %s does not exist; create it with mkdir", dir);
     if (result < 0)

@@ -9,6 +9,9 @@
 /* Fails with advice if this process cannot use /dev/fuse. */
 int mountpoint_check_fuse(struct error *error);
 
+/* The absolute path of a directory, without a request to whatever is mounted there. */
+int mountpoint_resolve(const char *dir, char absolute[PATH_MAX]);
+
 /* Gives the absolute path of the directory `dir`, after unmounting any dead lapsefs mount there.
  * `claimed` is the device that the caller holds, so that no daemon can be serving it, or NULL. */
 int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX],

@@ -5,6 +5,7 @@
 #include "mount/process/helper.h"
 #include "mount/process/memory_limit.h"
 
+#include <assert.h>
 #include <errno.h>
 #include <fnmatch.h>
 #include <fuse_opt.h>
@@ -17,7 +18,6 @@ enum {
     USER_TXNS_DEFAULT = 256,
     USER_TXNS_MAX = 1000000,
     DAY_MS = 24 * 60 * 60 * 1000,
-    NOT_MINE = 1 /* from a parser that does not know an option */
 };
 
 #define FIELD(name) offsetof(struct mount_options, name)
@@ -97,7 +97,7 @@ static int parse_switch(struct mount_options *options, const char *option)
             return 0;
         }
     }
-    return NOT_MINE;
+    return OPTIONS_UNKNOWN;
 }
 
 static int parse_number(struct mount_options *options, const char *option, struct error *error)
@@ -115,14 +115,14 @@ static int parse_number(struct mount_options *options, const char *option, struc
         memcpy((char *)options + NUMBERS[i].field, &(uint32_t){(uint32_t)number}, sizeof(uint32_t));
         return 0;
     }
-    return NOT_MINE;
+    return OPTIONS_UNKNOWN;
 }
 
 static int parse_memory(struct settings *settings, const char *option, struct error *error)
 {
     const char *value = value_of(option, "memory");
     if (!value)
-        return NOT_MINE;
+        return OPTIONS_UNKNOWN;
     char least[UNITS_TEXT_MAX];
     if (units_parse_bytes(value, &settings->memory_bytes) < 0 ||
         settings->memory_bytes < MEMORY_LIMIT_MIN)
@@ -136,7 +136,7 @@ static int parse_recovery(struct settings *settings, const char *option, struct 
 {
     const char *value = value_of(option, "recovery");
     if (!value)
-        return NOT_MINE;
+        return OPTIONS_UNKNOWN;
     for (size_t mode = 0; mode < ARRAY_COUNT(RECOVERY_MODES); mode++) {
         if (strcmp(value, RECOVERY_MODES[mode]) == 0) {
             settings->recovery = (enum recovery_mode)mode;
@@ -161,26 +161,25 @@ static int parse_generic(struct mount_options *options, const char *option, stru
     else if (matches(option, SECURITY))
         result = fuse_opt_add_opt_escaped(&options->security, option);
     else
-        return matches(option, IGNORED) ? 0 : NOT_MINE;
+        return matches(option, IGNORED) ? 0 : OPTIONS_UNKNOWN;
     return result < 0 ? error_system(error, -ENOMEM, "cannot keep option '%s'", option) : 0;
 }
 
-static int parse_option(struct mount_options *options, const char *option, struct error *error)
+int options_apply(struct mount_options *options, const char *option, struct error *error)
 {
     int result = parse_switch(options, option);
-    if (result == NOT_MINE)
+    if (result == OPTIONS_UNKNOWN)
         result = parse_number(options, option, error);
-    if (result == NOT_MINE)
+    if (result == OPTIONS_UNKNOWN)
         result = parse_memory(&options->server.settings, option, error);
-    if (result == NOT_MINE)
+    if (result == OPTIONS_UNKNOWN)
         result = parse_recovery(&options->server.settings, option, error);
-    if (result == NOT_MINE)
+    if (result == OPTIONS_UNKNOWN)
         result = parse_generic(options, option, error);
     return result;
 }
 
-/* As strsep at commas, but for those between double quotes. */
-static char *next_option(char **list)
+char *options_next(char **list)
 {
     char *option = *list;
     if (!option)
@@ -215,18 +214,67 @@ void options_init(struct mount_options *options, bool root)
 int options_parse(struct mount_options *options, char *list, bool sloppy, struct error *error)
 {
     int result = 0;
-    for (const char *option; (option = next_option(&list));) {
-        /* Report remount before any other mistake: with remount, mount(8) passes all the kernel's
-         * own options. */
-        if (strcmp(option, "remount") == 0)
-            return error_set(error, -EINVAL,
-                             "a store cannot be remounted; unmount it and mount it again");
-        if (result == 0)
-            result = parse_option(options, option, error);
-        if (result == NOT_MINE)
+    for (const char *option; result == 0 && (option = options_next(&list));) {
+        result = options_apply(options, option, error);
+        if (result == OPTIONS_UNKNOWN)
             result = sloppy ? 0 : error_set(error, -EINVAL, "unknown option '%s'", option);
     }
     return result;
+}
+
+bool options_include(const char *list, const char *option)
+{
+    const size_t length = strlen(option);
+    for (const char *at = list; at && length > 0 && (at = strstr(at, option)); at++) {
+        if ((at == list || at[-1] == ',') && (at[length] == ',' || at[length] == '\0'))
+            return true;
+    }
+    return false;
+}
+
+bool options_is_security(const char *option)
+{
+    return matches(option, SECURITY);
+}
+
+static void list_fixed(const struct mount_options *options, bool read_only,
+                       char list[OPTIONS_FIXED_BYTES])
+{
+    const struct settings *settings = &options->server.settings;
+    const int length =
+        snprintf(list, OPTIONS_FIXED_BYTES,
+                 "%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32 ",recovery=%s,lock_timeout=%" PRIu32
+                 ",max_transactions=%" PRIu32,
+                 read_only ? "ro" : "rw", options->foreground ? "foreground" : "background",
+                 options->allow_other ? "allow_other" : "noallow_other", settings->memory_bytes,
+                 settings->commit_ms, options_recovery_name(settings->recovery),
+                 settings->lock_timeout_ms, options->server.user_txns_max);
+    assert(length > 0 && length < OPTIONS_FIXED_BYTES);
+}
+
+void options_note_fixed(struct mount_options *options)
+{
+    list_fixed(options, options->server.settings.read_only, options->server.fixed);
+}
+
+int options_check_fixed(const struct mount_options *running, const struct mount_options *wanted,
+                        struct error *error)
+{
+    char lists[2][OPTIONS_FIXED_BYTES];
+    list_fixed(running, false, lists[0]);
+    list_fixed(wanted, false, lists[1]);
+    char *had = lists[0];
+    char *asked = lists[1];
+    while (had && asked) {
+        const char *before = options_next(&had);
+        const char *after = options_next(&asked);
+        if (strcmp(before, after) != 0)
+            return error_set(error, -EINVAL,
+                             "option '%s' cannot change in a remount, and the store has '%s'; "
+                             "unmount it and mount it again",
+                             after, before);
+    }
+    return 0;
 }
 
 char *options_for_fuse(const struct mount_options *options)

@@ -7,10 +7,16 @@
 
 #include <stdbool.h>
 
+enum {
+    OPTIONS_UNKNOWN = 1,
+    OPTIONS_FIXED_BYTES = 256,
+};
+
 struct server_options {
     struct settings settings;
-    const char *device_name; /* absolute; for messages and status */
-    uint32_t user_txns_max;  /* max_transactions= */
+    const char *device_name;         /* absolute; for messages and status */
+    uint32_t user_txns_max;          /* max_transactions= */
+    char fixed[OPTIONS_FIXED_BYTES]; /* see options_note_fixed */
 };
 
 struct mount_options {
@@ -33,6 +39,22 @@ void options_init(struct mount_options *options, bool root);
 
 /* Applies a comma-separated list, which it takes apart. `sloppy` skips unknown options. */
 int options_parse(struct mount_options *options, char *list, bool sloppy, struct error *error);
+
+/* As strsep at commas, but for those between double quotes. */
+char *options_next(char **list);
+/* Applies one option. Returns 0, an error, or OPTIONS_UNKNOWN. */
+int options_apply(struct mount_options *options, const char *option, struct error *error);
+/* Whether the list has this very option. Accepts a NULL list. */
+bool options_include(const char *list, const char *option);
+
+/* Whether it is one of SELinux's. */
+bool options_is_security(const char *option);
+
+/* Lists, in server.fixed, the options that last as long as the daemon. */
+void options_note_fixed(struct mount_options *options);
+/* Fails with the name of the first of those that differs, but for ro. */
+int options_check_fixed(const struct mount_options *running, const struct mount_options *wanted,
+                        struct error *error);
 
 /* The list for server_mount, which the caller frees. NULL if there is no memory. */
 char *options_for_fuse(const struct mount_options *options);

@@ -89,6 +89,8 @@ static int survey_view(struct upcall *upcall, struct view *view, struct survey *
     struct server *server = upcall->server;
     int rc =
         mounts_covered(&server->mounts, &server->fs, upcall->request.who.pid, &survey->covered);
+    if (rc == 0 && server->mounts.is_read_only)
+        rc = -EROFS;
     if (rc == 0 && !upcall->hold)
         rc = view_locks_note_use(&view->locks, 0, upcall->request.who.pid);
     if (rc == 0)

@@ -67,8 +67,6 @@ class Options(ToolTestCase):
             self.assertRefused([MOUNT, self.image, self.dir, "-o", f"rw,{option},noatime"], USAGE,
                                f"'{option}'")
         self.assertRefused([MOUNT, self.image, self.dir, "-t", "ext4"], USAGE, "ext4")
-        self.assertRefused([MOUNT, self.image, self.dir, "-o", "user_id=0,remount"], USAGE,
-                           "cannot be remounted")
         self.assertEqual(self.mounts_here(), [])
 
     def test_sloppy_skips_unknown_options_but_not_bad_values(self):

@@ -1,0 +1,176 @@
+"""mount -o remount, through mount(8) and through mount.lapsefs itself."""
+
+import ctypes
+import errno
+import mmap
+import os
+import signal
+
+import harness
+from client import PUT, READ, READ_ONLY, Client, Op
+from harness import run
+from tools import FAILURE, MOUNT, USAGE, ToolTestCase, is_free
+
+MS_RDONLY, MS_REMOUNT = 1, 1 << 5
+
+
+class RemountTestCase(ToolTestCase):
+    def setUp(self):
+        super().setUp()
+        harness.require_root()
+
+    def remount(self, options, *flags, **keywords):
+        return run(MOUNT, self.image, self.dir, "-o", f"remount,{options}", *flags, **keywords)
+
+    def flags(self):
+        (mount,) = self.mounts_here()
+        return set(mount.options)
+
+    def assertReadOnly(self):
+        self.assertNotIn("rw", self.flags())
+        with self.assertErrno(errno.EROFS):
+            (self.dir / "refused").touch()
+
+    def assertWritable(self):
+        self.assertNotIn("ro", self.flags())
+        with Client(self.dir) as lapsefs, lapsefs.begin() as transaction:
+            (transaction / "taken").write_text("x")
+            transaction.commit()
+        (self.dir / "taken").unlink()
+
+
+class ThroughMount(RemountTestCase):
+    """mount(8) finds its helpers in /sbin, so that gets an overlay which holds ours."""
+
+    def setUp(self):
+        super().setUp()
+        layer = self.tmp / "sbin"
+        layer.mkdir()
+        for name in ("mount.lapsefs", "mount.fuse.lapsefs"):
+            (layer / name).symlink_to(MOUNT)
+        sbin = os.path.realpath("/sbin")
+        self.cover(sbin, "overlay", f"lowerdir={layer}:{sbin}")
+        self.fstab = self.tmp / "fstab"
+        self.fstab.touch()
+        self.mkfs("-s", "16M")
+
+    def system_mount(self, *arguments, **options):
+        return run("mount", "--fstab", self.fstab, *arguments, **options)
+
+    def there_and_back(self):
+        before = self.flags()
+        self.system_mount("-o", "remount,ro", self.dir)
+        self.assertReadOnly()
+        self.assertEqual(self.flags() - {"ro"}, before - {"rw"})
+        self.system_mount("-o", "remount,rw", self.dir)
+        self.assertWritable()
+        self.assertEqual(self.flags(), before)
+        self.assertIn("helper=lapsefs", self.utab.read_text())
+
+    def test_without_an_fstab_entry(self):
+        self.system_mount("-t", "lapsefs", "-o", "nosuid,noexec,commit=20", self.image, self.dir)
+        self.there_and_back()
+        self.system_mount("-o", "remount,exec,nodev", self.dir)
+        self.assertEqual(self.flags() & {"nosuid", "noexec", "nodev"}, {"nosuid", "nodev"})
+
+    def test_with_an_fstab_entry(self):
+        options = "defaults,noatime,nodev,nofail,x-systemd.mount-timeout=9,commit=20,memory=32M"
+        self.fstab.write_text(f"{self.image} {self.dir} lapsefs {options} 0 0\n")
+        self.system_mount(self.dir)
+        self.there_and_back()
+        refused = self.system_mount("-o", "remount,commit=30", self.dir, status=USAGE)
+        self.assertIn("'commit=30'", refused.stderr)
+
+
+class ReadOnly(RemountTestCase):
+    def test_what_was_written_is_durable_when_it_returns(self):
+        self.mount("-o", "commit=86400000")
+        (self.dir / "written").write_text("before")
+        (self.dir / "mapped").write_text("------")
+        with open(self.dir / "mapped", "r+b") as file, mmap.mmap(file.fileno(), 0) as mapping:
+            mapping[:] = b"stored"
+        self.remount("ro")
+        os.kill(self.status()["pid"], signal.SIGKILL)
+        harness.wait_until(lambda: is_free(self.image), "the daemon's end")
+        self.mount()
+        self.assertEqual((self.dir / "written").read_text(), "before")
+        self.assertEqual((self.dir / "mapped").read_text(), "stored")
+
+    def assert_stops_commits(self, remount):
+        self.mount()
+        (self.dir / "kept").write_text("old")
+        with Client(self.dir) as lapsefs:
+            writer, reader = lapsefs.begin(), lapsefs.begin()
+            (writer / "kept").write_text("new")
+            (reader / "kept").read_text()
+            remount()
+            for refused in (writer.commit, lapsefs.begin, lambda: lapsefs.apply(Op(PUT, "a"))):
+                with self.assertErrno(errno.EROFS):
+                    refused()
+            reader.commit()
+            with lapsefs.begin(READ_ONLY) as snapshot:
+                self.assertEqual((snapshot / "kept").read_text(), "old")
+            self.assertEqual(lapsefs.apply(Op(READ, "kept", length=9))[0].data, b"old")
+        failed = run("lapsefs", "run", "--", "touch", "a", cwd=self.dir, status=125)
+        self.assertIn("read-only", failed.stderr.lower())
+        self.assertEqual(os.listdir(self.dir), ["kept"])
+        self.remount("rw")
+        self.assertWritable()
+
+    def test_nothing_commits(self):
+        self.assert_stops_commits(lambda: self.remount("ro"))
+
+    def test_nothing_commits_after_the_bare_system_call(self):
+        self.assert_stops_commits(lambda: harness.libc(
+            "mount", None, self.dir, None, ctypes.c_ulong(MS_REMOUNT | MS_RDONLY), None))
+
+    def test_nothing_commits_after_a_remount_in_another_namespace(self):
+        self.assert_stops_commits(
+            lambda: run("unshare", "-m", MOUNT, self.image, self.dir, "-o", "remount,ro"))
+
+    def test_a_writer_makes_it_busy(self):
+        self.mount()
+        with open(self.dir / "open", "w"):
+            self.assertIn("open for writing", self.remount("ro", status=FAILURE).stderr)
+        with Client(self.dir) as lapsefs:
+            lapsefs.apply(Op(PUT, "a"))
+            self.assertIn("batches", self.remount("ro", status=FAILURE).stderr)
+        self.assertWritable()
+
+
+class Options(RemountTestCase):
+    def test_one_that_cannot_change_is_refused_by_name_if_it_differs(self):
+        same = "commit=20,memory=16M,recovery=lazy,lock_timeout=5,max_transactions=3,allow_other"
+        self.mount("-o", same)
+        for option in ("commit=21", "memory=33554432", "recovery=eager", "lock_timeout=6",
+                       "max_transactions=4", "noallow_other", "foreground", "user_id=5", "sync",
+                       "colour=red", "commit=soon", "context=a:b:c"):
+            self.assertRefused([MOUNT, self.image, self.dir, "-o", f"remount,ro,{option}"], USAGE,
+                               f"'{option}'")
+        self.remount("ro", "-f")
+        self.assertWritable()
+        self.remount(f"ro,{same},user_id=0,colour=red", "-s")
+        self.assertReadOnly()
+
+    def test_a_store_that_began_read_only_stays_so(self):
+        self.mount("-r")
+        self.assertIn("'rw'", self.remount("rw", status=USAGE).stderr)
+        self.remount("ro,noexec")
+        self.assertReadOnly()
+        self.assertIn("noexec", self.flags())
+
+    def test_only_a_store_is_remounted(self):
+        self.assertIn("no store is mounted", self.remount("ro", status=FAILURE).stderr)
+        self.cover(self.dir)
+        self.assertIn("no store is mounted", self.remount("ro", status=FAILURE).stderr)
+        self.assertIn("rw", self.flags())
+
+    def test_root_alone_remounts_a_private_store_and_it_stays_nosuid(self):
+        user = self.ordinary_user()
+        self.mount(user=user)
+        self.assertIn("only root", self.remount("ro", user=user, status=FAILURE).stderr)
+        self.assertIn("'suid'", self.remount("ro,suid", status=USAGE).stderr)
+        self.remount("ro")
+        self.assertEqual(self.flags() & {"rw", "nosuid", "nodev"}, {"nosuid", "nodev"})
+        self.remount("rw")
+        harness.as_user(user, (self.dir / "mine").touch)
