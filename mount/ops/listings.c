@@ -1,6 +1,8 @@
 /* Opening and listing directories. */
 #include "mount/ops/ops.h"
 
+#include "mount/caller/word_size.h"
+#include "mount/ops/offsets.h"
 #include "mount/upcall/times.h"
 
 #include <errno.h>
@@ -10,6 +12,8 @@ struct listing {
     const struct fs_call *call;
     bool plus;
     bool with_inodes;
+    struct numbers *exact_places; /* NULL unless the offsets are short */
+    int error;
 };
 
 static int attempt_opendir(struct upcall *upcall)
@@ -23,11 +27,15 @@ static int attempt_opendir(struct upcall *upcall)
         view && upcall->target.kind == NODE_INODE && upcall->target.ino == view->root;
     if (view && !(is_root && view->awaits_handover))
         view_locks_note_directory(&view->locks);
-    const struct handle *handle =
+    struct handle *handle =
         handle_open(&upcall->server->views, is_root ? view : NULL, upcall->request.who.uid);
-    upcall->file =
-        (struct fuse_file_info){.fh = handle ? handle->id : 0, .keep_cache = 1, .cache_readdir = 1};
-    return handle ? 0 : -ENOMEM;
+    if (!handle)
+        return -ENOMEM;
+    /* Short offsets are right for any program, and only cost it the kernel's cache. */
+    handle->has_short_offsets = caller_is_32_bit(upcall->request.who.pid) != CALLER_NO;
+    upcall->file = (struct fuse_file_info){
+        .fh = handle->id, .keep_cache = 1, .cache_readdir = !handle->has_short_offsets};
+    return 0;
 }
 
 static void reply_opendir(struct upcall *upcall)
@@ -65,8 +73,13 @@ static void add_inode(const struct listing *listing, const struct dir_entry *ent
 
 static bool emit(void *context, const struct dir_entry *entry, uint64_t next)
 {
-    const struct listing *listing = context;
+    struct listing *listing = context;
     struct upcall *upcall = listing->upcall;
+    if (listing->exact_places)
+        listing->error = offsets_from_place(listing->exact_places, listing->call,
+                                            &upcall->request.answer.inode, next, &next);
+    if (listing->error < 0)
+        return false;
     char name[DIR_NAME_BYTES_MAX + 1];
     memcpy(name, entry->name.bytes, entry->name.length);
     name[entry->name.length] = '\0';
@@ -91,14 +104,24 @@ static int list(struct upcall *upcall, const struct fs_call *call)
 {
     /* A transaction that can conflict must not be made to read the inodes of all that it lists. */
     const bool plus = upcall->request.op.flags != 0;
-    struct listing listing = {upcall, call, plus,
-                              plus && txn_is(call->txn, TXN_INSTANT | TXN_READ_ONLY)};
+    struct listing listing = {.upcall = upcall,
+                              .call = call,
+                              .plus = plus,
+                              .with_inodes =
+                                  plus && txn_is(call->txn, TXN_INSTANT | TXN_READ_ONLY)};
+    struct handle *handle = handle_find(&upcall->server->views, upcall->file.fh);
+    uint64_t place = upcall->request.op.offset;
+    if (handle && handle->has_short_offsets) {
+        listing.exact_places = &handle->exact_places;
+        place = offsets_to_place(listing.exact_places, place);
+    }
     int rc = inode_load(call, upcall->target.ino, &upcall->request.answer.inode);
     if (rc == 0)
         rc = buffer_reserve(&upcall->request.answer.bytes, upcall->request.op.size);
     if (rc == 0)
-        rc =
-            fs_list(call, &upcall->request.answer.inode, upcall->request.op.offset, emit, &listing);
+        rc = fs_list(call, &upcall->request.answer.inode, place, emit, &listing);
+    if (rc == 0)
+        rc = listing.error;
     nodes_mark(&upcall->server->cache.nodes, upcall->node, NODE_HAS_PAGES, 0);
     /* What has been listed is answered; the next request meets whatever stopped this one. */
     return upcall->request.answer.bytes.size > 0 ? 0 : rc;
@@ -109,27 +132,27 @@ static int attempt_list(struct upcall *upcall)
     return upcall->target.kind == NODE_INODE ? upcall_run(upcall, list) : 0;
 }
 
-static void serve_list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset, bool plus)
+static void serve_list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
+                       const struct fuse_file_info *file, bool plus)
 {
     static const struct upcall_type type = {.attempt = attempt_list, .reply = reply_with_bytes};
     upcall_serve(
         req, &type,
         &(struct upcall){.request.op = {.size = size, .offset = (uint64_t)offset, .flags = plus},
-                         .node = node});
+                         .node = node,
+                         .file.fh = file->fh});
 }
 
 static void on_readdir(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
                        struct fuse_file_info *file)
 {
-    (void)file;
-    serve_list(req, node, size, offset, false);
+    serve_list(req, node, size, offset, file, false);
 }
 
 static void on_readdirplus(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
                            struct fuse_file_info *file)
 {
-    (void)file;
-    serve_list(req, node, size, offset, true);
+    serve_list(req, node, size, offset, file, true);
 }
 
 void ops_add_listings(struct fuse_lowlevel_ops *ops)

@@ -172,6 +172,7 @@ void views_destroy(struct views *views)
     views_end_all(views);
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&views->handles, slot));) {
         buffer_free(&((struct handle *)slot->pointer)->buffer);
+        numbers_free(&((struct handle *)slot->pointer)->exact_places);
         free(slot->pointer);
     }
     idmap_free(&views->handles);
@@ -215,6 +216,7 @@ void handle_close(struct views *views, struct handle *handle)
         view_end(views, view);
     handle_set_buffer(views, handle, &(struct buffer){0}, 0);
     idmap_remove(&views->handles, handle->id);
+    numbers_free(&handle->exact_places);
     free(handle);
 }
 

@@ -18,6 +18,8 @@ struct handle {
     LIST_HEAD(, view) views; /* aborted when it is closed */
     struct buffer buffer;
     uint32_t buffer_uid;
+    bool has_short_offsets; /* see ops/offsets.h */
+    struct numbers exact_places;
 };
 
 /* A transaction's private tree. It outlives the transaction while anything refers to it. */
