@@ -15,6 +15,10 @@ struct private_ioc_parent {
 };
 #define PRIVATE_IOC_PARENT _IOWR(LAPSEFS_IOC_TYPE, 128, struct private_ioc_parent)
 
+/* The same from any inode of the real tree, with the errors of places_find. The root is its own
+ * parent. Only the thread that raises events may ask: see mount/cache/reach.h. */
+#define PRIVATE_IOC_PLACE _IOWR(LAPSEFS_IOC_TYPE, 162, struct private_ioc_parent)
+
 /* ---- For `lapsefs run`, through the view's own handle: see mount/view/runs.h ---- */
 
 enum {

@@ -45,6 +45,16 @@ int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name
     return 0;
 }
 
+bool trail_find(const struct trail *trail, uint64_t ino, uint64_t *dir, struct name *name)
+{
+    const struct step *step = step_to(trail, ino);
+    if (!step)
+        return false;
+    *dir = step->dir;
+    *name = (struct name){step->name, step->length};
+    return true;
+}
+
 void trail_free(struct trail *trail)
 {
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&trail->steps, slot));) {

@@ -13,6 +13,8 @@ struct trail {
 
 /* Does nothing for a NULL trail or ino 0. */
 int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name);
+/* The last name by which it reached the inode, if it did. That is valid until the trail changes. */
+bool trail_find(const struct trail *trail, uint64_t ino, uint64_t *dir, struct name *name);
 void trail_free(struct trail *trail);
 
 /* Appends the inode's path, then the name unless it is empty, then NUL. The path starts at the

@@ -35,6 +35,7 @@ static int make_parts(struct server *server)
     struct cache *cache = &server->cache;
     requests_init(&server->requests, &server->fs);
     cache->fs = &server->fs;
+    cache->announces = server->options.inotify;
     mapped_init(&cache->mapped);
     server->views = (struct views){.cache = cache, .user_txns_max = server->options.user_txns_max};
     server->holds = (struct holds){.cache = cache, .watchdog = &server->watchdog};
@@ -213,6 +214,7 @@ void server_close(struct server *server)
     nodes_clear(&server->cache.nodes);
     inval_destroy(&server->cache.invals);
     inval_destroy(&server->cache.reclaim);
+    places_free(&server->cache.places);
     times_free(server->times);
     free(server->twins);
     mapped_release(&server->cache.mapped, UINT64_MAX);

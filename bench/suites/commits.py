@@ -88,6 +88,21 @@ def counter(context: Context) -> Result:
     return Result([finding], [note])
 
 
+def inotify(context: Context) -> Result:
+    options = {"lapsefs, -o inotify": "inotify", "lapsefs": ""}
+    findings, notes = [], []
+    for engine, clients in (("batch", 1), ("batch", 64), ("interactive", 1)):
+        stores = [Store(context, STORE_SIZE, options=option) for option in options.values()]
+        contenders = {
+            name: Records(context, engine, store.path).populate()
+            for name, store in zip(options, stores)
+        }
+        (heard, unheard), note = _race(context, clients, contenders, stores)
+        findings.append(Finding(f"{engine}, {clients} at a time", heard, unheard, None))
+        notes.append(note)
+    return Result(findings, notes)
+
+
 def _row(engine: str, clients: int, targets: Mapping[str, Target | None]) -> Row:
     title = f"Durable {engine} commits, {clients} client{'s' if clients > 1 else ''}"
     measure = partial(_against, engine, clients, targets)
@@ -103,4 +118,5 @@ ROWS = (
     _row("interactive", 1, {"rename": at_least(3)}),
     _row("interactive", 8, {"rename": at_least(3)}),
     Row("counter", "Batches that all add to one counter, 64 clients", counter),
+    Row("inotify", "Durable commits that raise inotify events, with nobody watching", inotify),
 )

@@ -6,6 +6,7 @@
 #include "mount/cache/mapped.h"
 #include "mount/cache/nodes.h"
 #include "mount/cache/notifier.h"
+#include "mount/cache/places.h"
 
 struct cache {
     struct fs *fs;
@@ -17,6 +18,11 @@ struct cache {
     struct notifier *notifier;
     uint32_t busy; /* jobs, and other calls on the daemon's own mount, that are under way */
     bool stopping; /* a notice that has failed is not sent again */
+
+    bool announces; /* commits raise events: see events.h */
+    struct places places;
+    uint64_t last_event;
+    uint64_t events_dropped;
 };
 
 static inline uint64_t cache_now_ns(const struct cache *cache)
@@ -27,6 +33,19 @@ static inline uint64_t cache_now_ns(const struct cache *cache)
 static inline struct waits *cache_waits(const struct cache *cache)
 {
     return &cache->fs->engine.volume.waits;
+}
+
+/* The events that are being raised, or NULL. */
+static inline struct events *cache_announcing(const struct cache *cache)
+{
+    struct job *job = cache->invals.running;
+    return job && job->announces ? &job->events : NULL;
+}
+
+/* The trail for a batch to leave, or NULL if none is wanted. */
+static inline struct trail *cache_hints(struct cache *cache)
+{
+    return cache->announces ? places_hints(&cache->places) : NULL;
 }
 
 #endif

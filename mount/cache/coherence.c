@@ -60,6 +60,7 @@ int inval_follow_rename(struct inval_queue *invals, struct place from, struct pl
     if (!job_has_name(invals->running, from.dir, from.name) &&
         !job_has_name(invals->follow_up, from.dir, from.name))
         return 0;
+    invals->running->chases_name = true;
     return inval_drop_name_too(invals, to.dir, to.name);
 }
 
@@ -85,6 +86,8 @@ uint64_t inval_flush(struct cache *cache, struct inval_queue *invals)
         return invals->started + 1;
     invals->running = invals->next;
     invals->next = NULL;
+    invals->running->announces =
+        invals->running->names.size == 0 && invals->running->inodes.size == 0;
     start(cache, invals, invals->running);
     return ++invals->started;
 }
@@ -165,12 +168,36 @@ static void keep_unfinished(const struct cache *cache, struct job *job)
     job->inodes.size = kept * sizeof(*notices);
 }
 
+void coherence_drop_events(struct cache *cache, uint64_t count)
+{
+    if (count > 0 && cache->events_dropped == 0 && !cache->stopping)
+        volume_report(&cache->fs->engine.volume,
+                      "some inotify events of commits were not raised; 'lapsefs status' counts "
+                      "them as events_dropped, and mount.lapsefs(8) gives the causes");
+    cache->events_dropped += count;
+}
+
+/* Events come once nothing is stale, and before the hidden names that those leave are dropped:
+ * that raises IN_DELETE_SELF, which ends a watch. */
+static void advance_events(struct cache *cache, struct job *job)
+{
+    if (job->announces) {
+        coherence_drop_events(cache, job->events.failed);
+        events_free(&job->events);
+    }
+    job->announces = job->events.list.size > 0 && job->inodes.size == 0 && !job->chases_name;
+    job->chases_name = false;
+    if (job->announces)
+        idmap_free(&job->moved); /* or a rename would wait for events that wait for its locks */
+}
+
 /* Returns whether the queue's running job is over. If not, the rest of it has been sent. */
 static bool conclude(struct cache *cache, struct inval_queue *invals)
 {
     assert(invals->running && invals->finished + 1 == invals->started);
     struct job *job = invals->running;
     keep_unfinished(cache, job);
+    advance_events(cache, job);
     buffer_free(&job->names);
     if (invals->follow_up) {
         job->names = invals->follow_up->names;

@@ -48,6 +48,9 @@ void inval_destroy(struct inval_queue *invals);
  * node's flags as they are. */
 void coherence_free_pages(struct cache *cache, uint64_t node, uint64_t offset, uint64_t length);
 
+/* Counts events that will not be raised. */
+void coherence_drop_events(struct cache *cache, uint64_t count);
+
 /* Takes in the jobs that are done. */
 void coherence_collect(struct cache *cache);
 

@@ -3,11 +3,14 @@
 #include "base/textfile.h"
 
 #include <errno.h>
+#include <linux/fuse.h>
 #include <stdatomic.h>
 #include <stdlib.h>
+#include <sys/uio.h>
 
 enum {
-    STAT_BYTES = 64 /* as far as the state */
+    EXPIRE_ONLY = 1, /* the kernel's FUSE_EXPIRE_ONLY */
+    STAT_BYTES = 64, /* as far as the state */
 };
 
 struct job *job_new(void *owner)
@@ -26,13 +29,14 @@ void job_free(struct job *job)
     buffer_free(&job->inodes);
     buffer_free(&job->tails);
     buffer_free(&job->relinks);
+    events_free(&job->events);
     idmap_free(&job->moved);
     free(job);
 }
 
 bool job_is_empty(const struct job *job)
 {
-    return !job || (job->names.size == 0 && job->inodes.size == 0);
+    return !job || (job->names.size == 0 && job->inodes.size == 0 && job->events.list.size == 0);
 }
 
 bool job_is_blocked(const struct job *job)
@@ -68,6 +72,24 @@ bool job_next_name(struct decoder *in, struct listed_name *listed)
     listed->name = name_of((const char *)in->at);
     decode_bytes(in, listed->name.length + 1);
     return true;
+}
+
+/* Sent directly, since libfuse has had three ways to ask for an expiry, and before those none. */
+void job_send_name(int fuse_fd, const struct listed_name *listed)
+{
+    struct {
+        struct fuse_out_header header;
+        uint64_t parent;
+        uint32_t length;
+        uint32_t flags;
+    } notice = {.header = {.error = FUSE_NOTIFY_INVAL_ENTRY},
+                .parent = listed->dir_node,
+                .length = (uint32_t)listed->name.length,
+                .flags = listed->notice == NAME_EXPIRE ? EXPIRE_ONLY : 0};
+    const struct iovec parts[] = {{&notice, sizeof(notice)},
+                                  {(void *)listed->name.bytes, listed->name.length + 1}};
+    notice.header.len = (uint32_t)(parts[0].iov_len + parts[1].iov_len);
+    (void)!writev(fuse_fd, parts, ARRAY_COUNT(parts));
 }
 
 bool job_has_name(const struct job *job, uint64_t dir_node, struct name name)

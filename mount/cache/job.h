@@ -6,6 +6,7 @@
 #include "base/idmap.h"
 #include "base/queue.h"
 #include "fs/dir.h"
+#include "mount/cache/events.h"
 
 #include <sys/types.h>
 
@@ -37,11 +38,14 @@ struct job {
     struct buffer inodes; /* struct inode_notice */
     struct buffer tails;
     struct buffer relinks; /* struct relink */
-    pid_t committer;       /* see own_mount.h */
-    uint64_t apart;        /* its ticket, if it runs apart from its queue's other jobs */
-    uint32_t attempts;     /* after the first, the thread pauses before it starts */
-    _Atomic pid_t thread;  /* that has taken it */
-    bool yields;           /* once it is done, to the requests that are waiting to be read */
+    struct events events;
+    bool announces;       /* its notices have been sent, and it is the turn of its events */
+    bool chases_name;     /* a plain rename has moved a stale name, which its follow-up drops */
+    pid_t committer;      /* see own_mount.h */
+    uint64_t apart;       /* its ticket, if it runs apart from its queue's other jobs */
+    uint32_t attempts;    /* after the first, the thread pauses before it starts */
+    _Atomic pid_t thread; /* that has taken it */
+    bool yields;          /* once it is done, to the requests that are waiting to be read */
     void *owner;
     struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };
@@ -62,5 +66,7 @@ struct listed_name {
 
 /* Reads the next of a job's names. */
 bool job_next_name(struct decoder *in, struct listed_name *listed);
+/* Sends one to the kernel, which the engine's thread must not. */
+void job_send_name(int fuse_fd, const struct listed_name *listed);
 
 #endif

@@ -49,7 +49,10 @@ static uint64_t *state_of(const struct nodes *nodes, uint64_t id)
 int nodes_init(struct nodes *nodes, struct fs *fs)
 {
     *nodes = (struct nodes){.fs = fs, .next_id = SPECIAL};
-    return nodes_remember(nodes, &(struct target){.ino = INODE_ROOT}) ? 0 : -ENOMEM;
+    if (nodes_remember(nodes, &(struct target){.ino = INODE_ROOT}) == 0)
+        return -ENOMEM;
+    nodes_note_directory(nodes, INODE_ROOT);
+    return 0;
 }
 
 uint64_t nodes_memory(const struct nodes *nodes)
@@ -106,7 +109,7 @@ uint64_t nodes_remember(struct nodes *nodes, const struct target *target)
         id = target->ino;
     uint64_t *state = state_of(nodes, id);
     if (state)
-        *state = (*state + (1 << FLAG_BITS)) | NODE_HAS_ATTRS;
+        *state = ((*state + (1 << FLAG_BITS)) | NODE_HAS_ATTRS) & ~(uint64_t)NODE_IS_UNSOUGHT;
     return id;
 }
 
@@ -168,6 +171,23 @@ void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear)
     uint64_t *state = state_of(nodes, id);
     if (state)
         *state = (*state | set) & ~(uint64_t)clear;
+}
+
+void nodes_note_directory(struct nodes *nodes, uint64_t id)
+{
+    uint64_t *state = id & SPECIAL ? NULL : state_of(nodes, id);
+    if (!state || (*state & NODE_IS_DIRECTORY))
+        return;
+    *state |= NODE_IS_DIRECTORY;
+    nodes->directories_met++;
+}
+
+int nodes_list_directories(const struct nodes *nodes, struct numbers *ids)
+{
+    int rc = 0;
+    for (const struct idmap_slot *slot = NULL; rc == 0 && (slot = idmap_next(&nodes->plain, slot));)
+        rc = slot->number & NODE_IS_DIRECTORY ? numbers_append(ids, slot->id) : 0;
+    return rc;
 }
 
 struct sizes *nodes_sizes(const struct nodes *nodes, uint64_t id)

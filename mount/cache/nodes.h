@@ -16,9 +16,11 @@ struct fs;
 
 enum node_kind {
     NODE_INODE,
-    NODE_HIDDEN, /* DIR/.lapsefs */
-    NODE_USER,   /* DIR/.lapsefs/UID, which only that user can enter */
-    NODE_WRITER, /* DIR/.lapsefs/UID/writer */
+    NODE_HIDDEN,   /* DIR/.lapsefs */
+    NODE_USER,     /* DIR/.lapsefs/UID, which only that user can enter */
+    NODE_WRITER,   /* DIR/.lapsefs/UID/writer */
+    NODE_STAND_IN, /* see upcall/stand_in.h; its `ino` is its event's serial number */
+    NODE_STAND_IN_DIR,
 };
 
 enum node_flag {
@@ -29,6 +31,8 @@ enum node_flag {
     NODE_WAS_READ = 1 << 4,     /* into pages, at any time; those may be mapped and dirty */
     NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
     NODE_WRITE_BEGUN = 1 << 6,  /* perhaps: see placement_note_start */
+    NODE_IS_DIRECTORY = 1 << 14,
+    NODE_IS_UNSOUGHT = 1 << 15, /* the next lookup clears this */
 };
 
 /* What a node stands for. */
@@ -47,6 +51,7 @@ struct nodes {
     struct keymap hidden; /* the real tree's special nodes; a view has its own */
     struct idmap sizes;   /* id: struct sizes */
     uint64_t next_id;
+    uint64_t directories_met; /* ever, of the real tree */
 };
 
 int nodes_init(struct nodes *nodes, struct fs *fs);
@@ -66,6 +71,10 @@ void nodes_forget(struct nodes *nodes, uint64_t id, uint64_t lookups);
 
 uint32_t nodes_flags(const struct nodes *nodes, uint64_t id);
 void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear);
+
+/* Notes that a node of the real tree is a directory. */
+void nodes_note_directory(struct nodes *nodes, uint64_t id);
+int nodes_list_directories(const struct nodes *nodes, struct numbers *ids);
 
 /* NULL if no commit has changed the node's size. */
 struct sizes *nodes_sizes(const struct nodes *nodes, uint64_t id);

@@ -1,24 +1,22 @@
 #include "mount/cache/notifier.h"
 
+#include "mount/cache/announce.h"
 #include "mount/cache/refresh.h"
 #include "mount/cache/relink.h"
 
 #include <errno.h>
-#include <linux/fuse.h>
 #include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
-#include <sys/uio.h>
 #include <unistd.h>
 
 /* A job for a transaction's view can wait as long as that transaction waits for a lock, so a job
  * that finds every thread busy gets a new one. */
 enum {
     THREADS_MAX = 64,
-    EXPIRE_ONLY = 1, /* the kernel's FUSE_EXPIRE_ONLY */
     RETRY_PAUSE_US = 100,
 };
 
@@ -40,24 +38,6 @@ struct notifier {
     atomic_uint done_count;
     bool closing;
 };
-
-/* Sent directly, since libfuse has had three ways to ask for an expiry, and before those none. */
-static void send_name(struct fuse_session *session, const struct listed_name *listed)
-{
-    struct {
-        struct fuse_out_header header;
-        uint64_t parent;
-        uint32_t length;
-        uint32_t flags;
-    } notice = {.header = {.error = FUSE_NOTIFY_INVAL_ENTRY},
-                .parent = listed->dir_node,
-                .length = (uint32_t)listed->name.length,
-                .flags = listed->notice == NAME_EXPIRE ? EXPIRE_ONLY : 0};
-    const struct iovec parts[] = {{&notice, sizeof(notice)},
-                                  {(void *)listed->name.bytes, listed->name.length + 1}};
-    notice.header.len = (uint32_t)(parts[0].iov_len + parts[1].iov_len);
-    (void)!writev(fuse_session_fd(session), parts, ARRAY_COUNT(parts));
-}
 
 /* Page faults and splice never ask for the size, so invalidating it would not reach them. Storing a
  * byte beyond it does raise it. The page at the old end goes first, or its zeros would be read. */
@@ -117,11 +97,13 @@ static void run(const struct notifier *notifier, struct job *job)
     if (job->attempts > 1 && job->inodes.size > 0) /* names alone are a follow-up, not a retry */
         (void)usleep(RETRY_PAUSE_US);
     struct own_calls calls = {.mount = notifier->mount, .committer = job->committer};
+    if (job->announces)
+        announce_all(&job->events, &calls, fuse_session_fd(session));
     if (job->attempts == 1)
         relink_park_all(&calls, &job->relinks);
     struct decoder in = decoder_make(job->names.bytes, job->names.size);
     for (struct listed_name listed; job_next_name(&in, &listed);)
-        send_name(session, &listed);
+        job_send_name(fuse_session_fd(session), &listed);
     relink_all(session, &calls, &job->relinks);
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
         send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);

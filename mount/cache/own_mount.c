@@ -176,21 +176,31 @@ static void begin(struct own_calls *calls)
     calls->began = true;
 }
 
-static int open_if_root(int dir_path_fd)
+static bool is_root(int dir_path_fd)
 {
     struct statx status;
-    if (statx(dir_path_fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &status) < 0 ||
-        status.stx_ino != INODE_ROOT)
-        return -ENODEV;
+    return statx(dir_path_fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &status) == 0 &&
+           status.stx_ino == INODE_ROOT;
+}
+
+int own_calls_at_root(struct own_calls *calls, int (*call)(int root_fd, void *context),
+                      void *context)
+{
+    begin(calls);
+    const int rc = is_root(calls->dir_fd) ? call(calls->dir_fd, context) : -ENODEV;
+    return rc < 0 && search(calls) && is_root(calls->dir_fd) ? call(calls->dir_fd, context) : rc;
+}
+
+static int open_for_reading(int dir_path_fd, void *context)
+{
+    (void)context;
     const int fd = openat(dir_path_fd, ".", O_RDONLY | O_CLOEXEC);
     return fd < 0 ? -errno : fd;
 }
 
 int own_calls_open_root(struct own_calls *calls)
 {
-    begin(calls);
-    const int fd = open_if_root(calls->dir_fd);
-    return fd < 0 && search(calls) ? open_if_root(calls->dir_fd) : fd;
+    return own_calls_at_root(calls, open_for_reading, NULL);
 }
 
 int own_calls_run(struct own_calls *calls, uint64_t node, int flags, own_call_fn *call,

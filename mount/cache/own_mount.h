@@ -48,6 +48,10 @@ int own_calls_run(struct own_calls *calls, uint64_t node, int flags, own_call_fn
                   const void *context);
 /* Opens the store's root for reading. Returns a descriptor or a negative errno. */
 int own_calls_open_root(struct own_calls *calls);
+/* Returns what `call` makes of the store's root, which it gets with O_PATH. After an error it is
+ * called again, if there is another mount. */
+int own_calls_at_root(struct own_calls *calls, int (*call)(int root_fd, void *context),
+                      void *context);
 void own_calls_end(struct own_calls *calls);
 
 #endif

@@ -39,18 +39,18 @@ static int climb(int root_fd, const struct relink *relink, bool as_committed, st
     return 0;
 }
 
-/* -E_MOVED if the steps no longer lead to the inode, or the kernel could not move it just now. */
-static int descend(int root_fd, const struct buffer *steps, uint64_t ino)
+int relink_descend(int root_fd, const struct buffer *steps, uint64_t ino)
 {
-    struct open_how how = {.flags = O_PATH | O_CLOEXEC,
+    struct open_how how = {.flags = O_PATH | O_NOFOLLOW | O_CLOEXEC,
                            .resolve = RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS};
-    int fd = root_fd;
+    int fd = fcntl(root_fd, F_DUPFD_CLOEXEC, 0);
+    if (fd < 0)
+        return -errno;
     for (size_t i = BUFFER_COUNT(steps, struct private_ioc_parent); i-- > 0;) {
         const char *path = BUFFER_ITEMS(steps, struct private_ioc_parent)[i].path;
         const int next = (int)syscall(SYS_openat2, fd, path, &how, sizeof(how));
         const int code = errno;
-        if (fd != root_fd)
-            (void)close(fd);
+        (void)close(fd);
         if (next < 0)
             return code == ENOENT || code == ENOTDIR || code == ELOOP || code == ESTALE ? -E_MOVED
                                                                                         : -code;
@@ -60,9 +60,17 @@ static int descend(int root_fd, const struct buffer *steps, uint64_t ino)
     const bool arrived =
         statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
         found.stx_ino == ino;
-    if (fd != root_fd)
+    if (!arrived)
         (void)close(fd);
-    return arrived ? 0 : -E_MOVED;
+    return arrived ? fd : -E_MOVED;
+}
+
+static bool leads_elsewhere(int root_fd, const struct buffer *steps, uint64_t ino)
+{
+    const int fd = relink_descend(root_fd, steps, ino);
+    if (fd >= 0)
+        (void)close(fd);
+    return fd == -E_MOVED;
 }
 
 /* The kernel only tries for the locks that a move needs, so any rename nearby can foil a walk. */
@@ -72,7 +80,7 @@ static bool goes_astray(int root_fd, const struct relink *relink)
         struct buffer steps = {0};
         const bool is_first = walks == 0; /* and so spares the engine a search of the parent */
         const bool failed = climb(root_fd, relink, is_first, &steps) == 0
-                                ? descend(root_fd, &steps, relink->ino) == -E_MOVED
+                                ? leads_elsewhere(root_fd, &steps, relink->ino)
                                 : is_first;
         buffer_free(&steps);
         if (!failed)

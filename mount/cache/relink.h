@@ -31,6 +31,11 @@ struct relink {
 void relink_park_all(struct own_calls *calls, const struct buffer *relinks);
 void relink_all(struct fuse_session *session, struct own_calls *calls, struct buffer *relinks);
 
+/* Walks down steps that were listed upwards, as struct private_ioc_parent. Returns a descriptor
+ * with O_PATH. -E_MOVED if they no longer lead to the inode, or the kernel could not move it just
+ * now. */
+int relink_descend(int root_fd, const struct buffer *steps, uint64_t ino);
+
 /* Hands those that went astray to the job that will drop that later commit's names. */
 void relink_carry_over(const struct buffer *relinks, struct buffer *next);
 

@@ -55,7 +55,7 @@ static void note_resize(struct tracker *tracker)
         nodes_mark(&tracker->cache->nodes, notice->node, 0, NODE_HAS_TAIL);
 }
 
-void tracker_finish(struct tracker *tracker)
+static void finish_inode(struct tracker *tracker)
 {
     struct inode_notice *notice = &tracker->notice;
     if (tracker->from < tracker->to && (has_flag(tracker, NODE_HAS_PAGES) || tracker->sizes)) {
@@ -79,7 +79,7 @@ static int turn_to(struct tracker *tracker, uint64_t ino)
 {
     if (tracker->ino == ino)
         return 0;
-    tracker_finish(tracker);
+    finish_inode(tracker);
     const uint64_t node = nodes_find(&tracker->cache->nodes,
                                      &(struct target){.tree = tracker->invals->tree, .ino = ino});
     if (node != 0 && inval_reserve(tracker->invals) < 0)
@@ -153,9 +153,9 @@ static int plan_resize(struct tracker *tracker, uint64_t before, uint64_t after)
     return 0;
 }
 
-static int on_inode(void *context, const struct inode *before, const struct inode *after)
+static int track_inode(struct tracker *tracker, const struct inode *before,
+                       const struct inode *after)
 {
-    struct tracker *tracker = context;
     if (!before)
         return 0;
     int rc = turn_to(tracker, before->ino);
@@ -163,6 +163,9 @@ static int on_inode(void *context, const struct inode *before, const struct inod
         return rc;
     tracker->notice.refresh = after->mode != before->mode || after->uid != before->uid ||
                               after->gid != before->gid || after->links != before->links;
+    /* A refresh would end its watches before they hear of its names. Its own event does as much. */
+    if (tracker->digest.cache && S_ISDIR(after->mode) && after->links == 0)
+        tracker->notice.refresh = false;
     if (!S_ISREG(after->mode))
         return 0;
     tracker->size = max_u64(before->size, after->size);
@@ -218,9 +221,9 @@ static bool add_to_replay(struct tracker *tracker, uint64_t offset, const struct
     return true;
 }
 
-static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
+static int track_block(struct tracker *tracker, uint64_t ino, uint64_t block,
+                       const struct txn_change *change)
 {
-    struct tracker *tracker = context;
     struct inode_notice *notice = &tracker->notice;
     const uint64_t offset = block * BLOCK_BYTES;
     const int rc = turn_to(tracker, ino);
@@ -257,9 +260,8 @@ static int note_new_name(struct cache *cache, struct inval_queue *invals, struct
     return 1;
 }
 
-static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
+static int track_name(struct tracker *tracker, struct place place, uint64_t before, uint64_t after)
 {
-    struct tracker *tracker = context;
     struct inval_queue *invals = tracker->invals;
     const int relinks = after ? note_new_name(tracker->cache, invals, place, after) : 0;
     const int rc = relinks < 0 ? relinks : turn_to(tracker, place.dir);
@@ -274,11 +276,55 @@ static int on_name(void *context, struct place place, uint64_t before, uint64_t 
                         relinks ? NAME_EXPIRE : NAME_DROP);
 }
 
+static int note_result(struct tracker *tracker, int rc)
+{
+    tracker->has_failed |= rc < 0;
+    return rc;
+}
+
+static int on_inode(void *context, const struct inode *before, const struct inode *after)
+{
+    struct tracker *tracker = context;
+    digest_inode(&tracker->digest, before, after);
+    return note_result(tracker, track_inode(tracker, before, after));
+}
+
+static int on_xattrs(void *context, uint64_t ino)
+{
+    digest_xattrs(&((struct tracker *)context)->digest, ino);
+    return 0;
+}
+
+static int on_name(void *context, struct place place, uint64_t before, uint64_t after)
+{
+    struct tracker *tracker = context;
+    digest_name(&tracker->digest, place, before, after);
+    return note_result(tracker, track_name(tracker, place, before, after));
+}
+
+static int on_block(void *context, uint64_t ino, uint64_t block, const struct txn_change *change)
+{
+    struct tracker *tracker = context;
+    digest_block(&tracker->digest, ino);
+    return note_result(tracker, track_block(tracker, ino, block, change));
+}
+
 void tracker_init(struct tracker *tracker, struct cache *cache, struct inval_queue *invals)
 {
     *tracker = (struct tracker){
-        .observer = {.inode = on_inode, .name = on_name, .block = on_block, .context = tracker},
+        .observer = {.inode = on_inode,
+                     .xattrs = on_xattrs,
+                     .name = on_name,
+                     .block = on_block,
+                     .context = tracker},
         .cache = cache,
         .invals = invals,
+        .digest.cache = cache->announces && invals == &cache->invals ? cache : NULL,
     };
+}
+
+void tracker_finish(struct tracker *tracker)
+{
+    finish_inode(tracker);
+    digest_finish(&tracker->digest, !tracker->has_failed);
 }

@@ -4,6 +4,7 @@
 
 #include "fs/changes.h"
 #include "mount/cache/coherence.h"
+#include "mount/cache/digest.h"
 #include "mount/cache/sizes.h"
 
 struct tracker {
@@ -16,10 +17,12 @@ struct tracker {
     uint64_t size;              /* the larger of the old and the new */
     uint64_t from;              /* the bytes that changed */
     uint64_t to;
+    struct digest digest;
+    bool has_failed; /* and so has the commit */
 };
 
 void tracker_init(struct tracker *tracker, struct cache *cache, struct inval_queue *invals);
-/* Queues the last inode's notice. It has room, so this cannot fail. */
+/* Queues the last inode's notice, which has room, and the events. It cannot fail. */
 void tracker_finish(struct tracker *tracker);
 
 #endif

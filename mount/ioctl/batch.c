@@ -59,6 +59,7 @@ static int apply(struct upcall *upcall, const uint8_t *bytes, size_t size, uint8
     if (ioctl_may_write(upcall) && (upcall->file.fh & HIDDEN_WRITER_HAS_UMASK))
         caller.stated_umask = (int)(upcall->file.fh & ACCESSPERMS);
     call.identity = &caller.identity;
+    call.trail = batch.changes ? cache_hints(&server->cache) : NULL;
     rc = upcall_view(upcall) ? run_joined(upcall, &call, &batch, reply)
                              : request_apply(&upcall->request, &call, &batch, reply);
     caller_destroy(&caller);

@@ -32,6 +32,7 @@ static const struct command {
     {LAPSEFS_IOC_CATCH_UP, false, ioctl_catch_up},
     {PRIVATE_IOC_OPTIONS, false, ioctl_options},
     {PRIVATE_IOC_REMOUNTED, false, ioctl_remounted},
+    {PRIVATE_IOC_PLACE, false, ioctl_place},
     {PRIVATE_IOC_PARENT, false, ioctl_parent},
     {PRIVATE_IOC_FOLLOW, false, ioctl_follow},
     {PRIVATE_IOC_ACTIVITY, false, ioctl_activity},

@@ -70,6 +70,9 @@ int ioctl_map_groups(struct upcall *upcall);
 int ioctl_options(struct upcall *upcall);
 int ioctl_remounted(struct upcall *upcall);
 
+/* place.c */
+int ioctl_place(struct upcall *upcall);
+
 /* parent.c */
 int ioctl_parent(struct upcall *upcall);
 

@@ -118,6 +118,7 @@ int status_report(const struct server *server, struct buffer *out)
         {'g', "transactions_open", server->views.open.count},
         {'g', "lock_timeout_ms", engine->settings.lock_timeout_ms},
         {'g', "kernel_nodes", server->cache.nodes.plain.count + server->cache.nodes.special.count},
+        {'c', "events_dropped", server->cache.events_dropped},
         {'c', "blocks_repaired", engine->volume.blocks_repaired},
         {'c', "damage_found", engine->volume.damage_found},
     };

@@ -20,7 +20,9 @@ struct inode hidden_inode(const struct target *target)
 {
     static const uint32_t modes[] = {[NODE_HIDDEN] = S_IFDIR | 0555,
                                      [NODE_USER] = S_IFDIR | 0700,
-                                     [NODE_WRITER] = S_IFREG | 0600};
+                                     [NODE_WRITER] = S_IFREG | 0600,
+                                     [NODE_STAND_IN] = S_IFREG,
+                                     [NODE_STAND_IN_DIR] = S_IFDIR};
     return (struct inode){
         .ino = UINT32_MAX - (uint64_t)target->kind,
         .mode = modes[target->kind],

@@ -30,6 +30,7 @@ static const struct {
     {"foreground", "background", FIELD(foreground)},
     {"ro", "rw", FIELD(server.settings.read_only)},
     {"allow_other", "noallow_other", FIELD(allow_other)},
+    {"inotify", "noinotify", FIELD(server.inotify)},
     {"suid", "nosuid", FIELD(suid)},
     {"dev", "nodev", FIELD(dev)},
     {"exec", "noexec", FIELD(exec)},
@@ -243,10 +244,11 @@ static void list_fixed(const struct mount_options *options, bool read_only,
     const struct settings *settings = &options->server.settings;
     const int length =
         snprintf(list, OPTIONS_FIXED_BYTES,
-                 "%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32 ",recovery=%s,lock_timeout=%" PRIu32
-                 ",max_transactions=%" PRIu32,
+                 "%s,%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32
+                 ",recovery=%s,lock_timeout=%" PRIu32 ",max_transactions=%" PRIu32,
                  read_only ? "ro" : "rw", options->foreground ? "foreground" : "background",
-                 options->allow_other ? "allow_other" : "noallow_other", settings->memory_bytes,
+                 options->allow_other ? "allow_other" : "noallow_other",
+                 options->server.inotify ? "inotify" : "noinotify", settings->memory_bytes,
                  settings->commit_ms, options_recovery_name(settings->recovery),
                  settings->lock_timeout_ms, options->server.user_txns_max);
     assert(length > 0 && length < OPTIONS_FIXED_BYTES);

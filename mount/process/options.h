@@ -14,8 +14,9 @@ enum {
 
 struct server_options {
     struct settings settings;
-    const char *device_name;         /* absolute; for messages and status */
-    uint32_t user_txns_max;          /* max_transactions= */
+    const char *device_name; /* absolute; for messages and status */
+    uint32_t user_txns_max;  /* max_transactions= */
+    bool inotify;
     char fixed[OPTIONS_FIXED_BYTES]; /* see options_note_fixed */
 };
 

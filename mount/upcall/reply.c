@@ -58,6 +58,8 @@ bool reply_fill_entry(struct upcall *upcall, const struct target *target, const 
         .ino = nodes_remember(&upcall->server->cache.nodes, target),
         .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,
     };
+    if (S_ISDIR(inode->mode) && entry->ino != 0)
+        nodes_note_directory(&upcall->server->cache.nodes, entry->ino);
     entry->attr_timeout = show(upcall, entry->ino, inode, &entry->attr);
     return entry->ino != 0;
 }
@@ -77,15 +79,25 @@ void reply_entry(struct upcall *upcall, const struct target *target, double seco
         nodes_forget(&upcall->server->cache.nodes, entry.ino, 1);
 }
 
+/* A name whose event is being raised must be looked up by that call: see stand_in.h. */
+static double seconds_for_name(const struct upcall *upcall)
+{
+    const struct events *events = cache_announcing(&upcall->server->cache);
+    const char *name = upcall->request.op.name;
+    return events && name && events_cued_side(events, upcall->node, name) == EVENT_FROM
+               ? 0
+               : CACHE_SECONDS;
+}
+
 void reply_with_entry(struct upcall *upcall)
 {
+    const double seconds = seconds_for_name(upcall);
     const struct target target = {.tree = upcall->target.tree,
                                   .ino = upcall->request.answer.inode.ino};
     if (target.ino != 0)
-        reply_entry(upcall, &target, CACHE_SECONDS, NULL);
+        reply_entry(upcall, &target, seconds, NULL);
     else /* the name is absent, which the kernel caches too */
-        (void)fuse_reply_entry(upcall->req,
-                               &(struct fuse_entry_param){.entry_timeout = CACHE_SECONDS});
+        (void)fuse_reply_entry(upcall->req, &(struct fuse_entry_param){.entry_timeout = seconds});
 }
 
 void reply_with_attr(struct upcall *upcall)

@@ -1,6 +1,7 @@
 #include "mount/upcall/serve.h"
 
 #include "mount/upcall/interrupt.h"
+#include "mount/upcall/stand_in.h"
 #include "mount/upcall/times.h"
 #include "mount/upcall/transact.h"
 #include "mount/upcall/twin.h"
@@ -10,9 +11,9 @@
 
 static int attempt_once(struct upcall *upcall)
 {
-    const struct upcall_type *type = upcall->type;
     if (!nodes_resolve(&upcall->server->cache.nodes, upcall->node, &upcall->target))
         return -E_NO_INODE;
+    const struct upcall_type *type = upcall->type = stand_in_choose_type(upcall);
     upcall->request.op.ino = upcall->target.ino;
     if (upcall->target.twin)
         return twin_refuse(upcall);

@@ -117,6 +117,7 @@ static int commit_unseen(struct upcall *upcall, struct txn *txn)
         return rc;
     struct tracker tracker;
     tracker_init(&tracker, cache, &cache->invals);
+    tracker.digest.trail = txn_is(txn, TXN_INSTANT) ? &cache->places.hints : &upcall->held->trail;
     cache->invals.committer = upcall->request.who.pid;
     rc = times_commit(upcall, txn, &tracker.observer);
     tracker_finish(&tracker);
