@@ -97,6 +97,9 @@ def inotify(context: Context) -> Result:
             name: Records(context, engine, store.path).populate()
             for name, store in zip(options, stores)
         }
+        for store in stores:  # a directory that the kernel does not know needs no events
+            for directory in store.path.iterdir():
+                directory.stat()
         (heard, unheard), note = _race(context, clients, contenders, stores)
         findings.append(Finding(f"{engine}, {clients} at a time", heard, unheard, None))
         notes.append(note)
