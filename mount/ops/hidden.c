@@ -18,7 +18,7 @@ bool hidden_claims(fuse_req_t req, uint64_t node, const char *name)
 
 struct inode hidden_inode(const struct target *target)
 {
-    static const uint32_t modes[] = {[NODE_HIDDEN] = S_IFDIR | 0555,
+    static const uint32_t modes[] = {[NODE_HIDDEN] = S_IFDIR | 0511,
                                      [NODE_USER] = S_IFDIR | 0700,
                                      [NODE_WRITER] = S_IFREG | 0600,
                                      [NODE_STAND_IN] = S_IFREG,

@@ -6,7 +6,8 @@
  *   DIR/.lapsefs/node-ID      any file, for the daemon alone: see own_mount.h
  *
  * They lie on the caller's own mount, so the kernel applies its flags. UID's directory is that
- * user's alone, so the kernel keeps others out even of what it has cached.
+ * user's alone, so the kernel keeps others out even of what it has cached. Only the daemon's
+ * user may read ".lapsefs" itself, since a watch on it hears of the daemon's calls on any file.
  */
 #ifndef MOUNT_OPS_HIDDEN_H
 #define MOUNT_OPS_HIDDEN_H

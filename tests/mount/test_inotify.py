@@ -1,5 +1,6 @@
 """The mount option inotify. A commit returns once its events are raised, so few of these wait."""
 
+import errno
 import os
 import select
 import subprocess
@@ -105,6 +106,11 @@ class Events(InotifyTestCase):
         watcher = self.watch(".")
         self.store.run("sh", "-c", "touch new; exit 1", status=1)
         self.assertEqual(watcher.read(), [])
+
+    def test_another_user_cannot_watch_the_daemons_own_calls(self):
+        for hidden in (".lapsefs", ".lapsefs/0"):
+            with self.assertErrno(errno.EACCES):
+                harness.as_user(ALICE, Watcher, self.store.dir, hidden)
 
     def test_raising_them_changes_nothing(self):
         run("sh", "-c", FURNISH, cwd=self.store.dir)
