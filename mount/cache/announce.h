@@ -1,4 +1,4 @@
-/* Raising a job's events (events.h), by making the calls that would have on the daemon's own mount.
+/* Raising a job's events (events.h), each by a call on the daemon's own mount.
  *
  *   a name comes, goes or moves   that call, on a stand-in: see upcall/stand_in.h
  *   IN_MODIFY, IN_ATTRIB          utimensat, of the mtime or of both times

@@ -9,6 +9,7 @@
  *    old. So a change of those is always put in place, and not just announced.
  * 4. A file that grows while the kernel has its last page keeps its old size in every answer, until
  *    the growth has been replayed: see sizes.h.
+ * 5. With the mount option `inotify`, a job of the real tree ends by raising events: see events.h.
  */
 #ifndef MOUNT_CACHE_COHERENCE_H
 #define MOUNT_CACHE_COHERENCE_H

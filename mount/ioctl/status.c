@@ -76,6 +76,18 @@ static int add_strings(const struct server *server, struct buffer *out)
     return rc;
 }
 
+static int add_cache_and_damage(const struct server *server, struct buffer *out)
+{
+    const struct engine *engine = &server->fs.engine;
+    const struct figure figures[] = {
+        {'g', "kernel_nodes", server->cache.nodes.plain.count + server->cache.nodes.special.count},
+        {'c', "events_dropped", server->cache.events_dropped},
+        {'c', "blocks_repaired", engine->volume.blocks_repaired},
+        {'c', "damage_found", engine->volume.damage_found},
+    };
+    return status_add_figures(out, figures, ARRAY_COUNT(figures));
+}
+
 int status_report(const struct server *server, struct buffer *out)
 {
     const struct engine *engine = &server->fs.engine;
@@ -117,13 +129,11 @@ int status_report(const struct server *server, struct buffer *out)
         {'g', "commit_latency_p99_us", histogram_percentile(&server->commit_ns, 99) / NS_PER_US},
         {'g', "transactions_open", server->views.open.count},
         {'g', "lock_timeout_ms", engine->settings.lock_timeout_ms},
-        {'g', "kernel_nodes", server->cache.nodes.plain.count + server->cache.nodes.special.count},
-        {'c', "events_dropped", server->cache.events_dropped},
-        {'c', "blocks_repaired", engine->volume.blocks_repaired},
-        {'c', "damage_found", engine->volume.damage_found},
     };
-    const int rc = add_strings(server, out);
-    return rc < 0 ? rc : status_add_figures(out, figures, ARRAY_COUNT(figures));
+    int rc = add_strings(server, out);
+    if (rc == 0)
+        rc = status_add_figures(out, figures, ARRAY_COUNT(figures));
+    return rc < 0 ? rc : add_cache_and_damage(server, out);
 }
 
 int status_transactions(const struct server *server, uint32_t uid, struct buffer *out)

@@ -14,6 +14,14 @@ enum {
     ANSWER_IS_MADE_UP
 };
 
+static int attempt_nothing(struct upcall *upcall)
+{
+    (void)upcall;
+    return -EINTR;
+}
+
+static const struct upcall_type REFUSED = {.attempt = attempt_nothing};
+
 static struct events *events_of(const struct upcall *upcall)
 {
     struct events *events = cache_announcing(&upcall->server->cache);
@@ -77,6 +85,8 @@ static void reply_attributes(struct upcall *upcall)
 static int show_stand_in(struct upcall *upcall)
 {
     const struct event *event = cued(upcall);
+    if (!event)
+        return -EINTR;
     upcall->target = (struct target){
         .ino = event->serial, .kind = S_ISDIR(event->mode) ? NODE_STAND_IN_DIR : NODE_STAND_IN};
     return attempt_load(upcall);
@@ -88,6 +98,8 @@ static int check_obstacle(struct upcall *upcall, const struct fs_call *call)
     struct nodes *nodes = &upcall->server->cache.nodes;
     struct cue *cue = &events_of(upcall)->cue;
     const enum event_side side = side_of(upcall);
+    if (side == EVENT_SIDES)
+        return -EINTR;
     struct dir_entry truth;
     const int rc = dir_find(call, upcall->node, name_of(upcall->request.op.name), &truth);
     if (rc < 0 || !S_ISDIR(truth.type) || !nodes_knows(nodes, truth.ino))
@@ -201,32 +213,38 @@ static bool hands_over_vacating(const struct upcall *upcall)
     return ino != 0;
 }
 
-static int attempt_nothing(struct upcall *upcall)
-{
-    (void)upcall;
-    return -EINTR;
-}
-
 static const struct upcall_type *choose_lookup(const struct upcall *upcall)
 {
     static const struct upcall_type old = {.attempt = attempt_old_name, .reply = reply_made_up};
     static const struct upcall_type hidden = {.attempt = attempt_hidden_name,
                                               .reply = reply_hidden_name};
-    static const struct upcall_type refused = {.attempt = attempt_nothing};
     if (is_hidden_name(upcall))
         return &hidden;
     if (hands_over_vacating(upcall))
-        return &refused;
+        return &REFUSED;
     return side_of(upcall) != EVENT_SIDES ? &old : upcall->type;
 }
 
-const struct upcall_type *stand_in_choose_type(const struct upcall *upcall)
+/* Once the connection is aborted, the thread goes on without its answer. A call that it has so left
+ * behind must not be taken for a plain one. */
+static bool is_left_behind(const struct upcall *upcall)
+{
+    const struct cache *cache = &upcall->server->cache;
+    const enum fs_opcode code = upcall->request.op.code;
+    if (upcall->is_announcement)
+        return true;
+    return (code == FS_MAKE || code == FS_REMOVE || code == FS_RENAME) && cache_announcing(cache) &&
+           caller_is_daemon(upcall->request.who.pid);
+}
+
+const struct upcall_type *stand_in_choose_type(struct upcall *upcall)
 {
     static const struct upcall_type load = {.attempt = attempt_load, .reply = reply_attributes};
     static const struct upcall_type make = {.attempt = attempt_make, .reply = reply_made_up};
     static const struct upcall_type remove_or_move = {.attempt = attempt_remove_or_move};
     if (!stand_in_is_caller(upcall))
-        return upcall->type;
+        return is_left_behind(upcall) ? &REFUSED : upcall->type;
+    upcall->is_announcement = true;
     const enum node_kind kind = upcall->target.kind;
     switch (upcall->request.op.code) {
     case FS_LOOKUP:

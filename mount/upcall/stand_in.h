@@ -21,6 +21,6 @@
 /* Whether the announcing thread has made it. */
 bool stand_in_is_caller(const struct upcall *upcall);
 /* The type to serve it by: its own, unless the announcing thread has made it. */
-const struct upcall_type *stand_in_choose_type(const struct upcall *upcall);
+const struct upcall_type *stand_in_choose_type(struct upcall *upcall);
 
 #endif

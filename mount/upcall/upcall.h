@@ -47,6 +47,7 @@ struct upcall {
     struct view *held;    /* kept alive until the reply */
     struct view *counted; /* among whose parked calls it is */
     struct hold *hold;    /* see in_use.h */
+    bool is_announcement; /* see stand_in.h */
     uint32_t phase;       /* these three are its type's own */
     uint64_t cursor;
     uint64_t deadline_ns;

@@ -16,7 +16,8 @@ from watcher import CREATE, EVERYTHING, Watcher, watches_of
 
 EVENTS_MAX = 16384
 
-FURNISH = """mkdir -p a/sub b unwatched; echo old | tee a/f a/g a/sub/inner unwatched/u b/log b/log.1
+FURNISH = """mkdir -p a/sub b unwatched
+             echo old | tee a/f a/g a/sub/inner unwatched/u b/log b/log.1
              ln -s f a/link; ln a/g b/twin"""
 WATCHED = (".", "a", "b", "a/sub", "a/f", "a/g")
 
@@ -123,6 +124,20 @@ class Events(InotifyTestCase):
         self.lapsefs.close()
         self.store.remount()
         tree.assert_same(cached, tree.describe(self.store.dir), "after a remount")
+
+    def test_a_forced_unmount_in_the_midst_of_them_changes_nothing(self):
+        harness.require_root()
+        names = [f"file{number}" for number in range(1000)]
+        self.lapsefs.apply(*(Op(PUT, name, name.encode()) for name in names))
+        watcher = self.watch(".")
+        self.child(self.lapsefs.apply, *(Op(RENAME, one, target=other, flags=EXCHANGE)
+                                         for one, other in zip(names[::2], names[1::2])))
+        select.select([watcher.fd], [], [])
+        harness.force_unmount(self.store.dir)
+        self.store.wait_for_exit()
+        self.store.mount()
+        self.assertEqual([(self.store / name).read_text() for name in names],
+                         [names[index ^ 1] for index in range(len(names))])
 
     def test_without_the_option_there_are_none(self):
         self.lapsefs.close()
