@@ -15,6 +15,10 @@ struct private_ioc_parent {
 };
 #define PRIVATE_IOC_PARENT _IOWR(LAPSEFS_IOC_TYPE, 128, struct private_ioc_parent)
 
+/* The same from any inode of the real tree, with the errors of places_find. The root is its own
+ * parent. Only the thread that raises events may ask: see mount/cache/reach.h. */
+#define PRIVATE_IOC_PLACE _IOWR(LAPSEFS_IOC_TYPE, 162, struct private_ioc_parent)
+
 /* ---- For `lapsefs run`, through the view's own handle: see mount/view/runs.h ---- */
 
 enum {
@@ -60,5 +64,15 @@ struct private_ioc_review {
     uint64_t modified_files; /* out: see changes_count_modified */
 };
 #define PRIVATE_IOC_REVIEW _IOWR(LAPSEFS_IOC_TYPE, 140, struct private_ioc_review)
+
+/* ---- For a remount: see mount/process/remount.h ---- */
+
+struct private_ioc_options {
+    char list[256]; /* out: the options that the daemon runs with, as they follow -o */
+};
+#define PRIVATE_IOC_OPTIONS _IOR(LAPSEFS_IOC_TYPE, 160, struct private_ioc_options)
+
+/* The mount's flags have changed. Returns once all that was written is durable. */
+#define PRIVATE_IOC_REMOUNTED _IO(LAPSEFS_IOC_TYPE, 161)
 
 #endif

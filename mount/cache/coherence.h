@@ -9,6 +9,7 @@
  *    old. So a change of those is always put in place, and not just announced.
  * 4. A file that grows while the kernel has its last page keeps its old size in every answer, until
  *    the growth has been replayed: see sizes.h.
+ * 5. With the mount option `inotify`, a job of the real tree ends by raising events: see events.h.
  */
 #ifndef MOUNT_CACHE_COHERENCE_H
 #define MOUNT_CACHE_COHERENCE_H
@@ -47,6 +48,9 @@ void inval_destroy(struct inval_queue *invals);
 /* Drops pages that are still true, to free their memory. Nothing waits for it, and so it leaves the
  * node's flags as they are. */
 void coherence_free_pages(struct cache *cache, uint64_t node, uint64_t offset, uint64_t length);
+
+/* Counts events that will not be raised. */
+void coherence_drop_events(struct cache *cache, uint64_t count);
 
 /* Takes in the jobs that are done. */
 void coherence_collect(struct cache *cache);

@@ -69,6 +69,13 @@ int ioctl_has_met_group(struct upcall *upcall);
 int ioctl_map_groups(struct upcall *upcall);
 int ioctl_review(struct upcall *upcall);
 
+/* remount.c */
+int ioctl_options(struct upcall *upcall);
+int ioctl_remounted(struct upcall *upcall);
+
+/* place.c */
+int ioctl_place(struct upcall *upcall);
+
 /* parent.c */
 int ioctl_parent(struct upcall *upcall);
 
