@@ -120,18 +120,12 @@ static int shake_hands(struct server *server, const struct fuse_buf *request)
                : 0;
 }
 
-/* The buffer has room for the arguments that the older request has more of. */
-static void disguise(struct fuse_in_header *header, size_t *size)
+static void disguise(struct fuse_in_header *header)
 {
-    if (header->opcode == PROTOCOL_TMPFILE) {
+    if (header->opcode == PROTOCOL_TMPFILE)
         header->opcode = FUSE_CREATE;
-    } else if (header->opcode == PROTOCOL_STATX) {
+    else if (header->opcode == PROTOCOL_STATX)
         header->opcode = FUSE_GETATTR;
-    } else if (header->opcode == PROTOCOL_SYNCFS) {
-        header->opcode = FUSE_FSYNCDIR;
-        memset(header + 1, 0, sizeof(struct fuse_fsync_in));
-        *size = header->len = sizeof(*header) + sizeof(struct fuse_fsync_in);
-    }
 }
 
 int channel_serve_next(struct server *server, void *buffer)
@@ -149,9 +143,9 @@ int channel_serve_next(struct server *server, void *buffer)
         return count < 0 ? -errno : -EIO;
 
     struct fuse_in_header *header = buffer;
-    struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
+    const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
     server->opcode = header->opcode;
-    disguise(header, &request.size);
+    disguise(header);
     server->unique = header->unique;
     server->fsetid = server->clears_setid ? fsetid_of(header) : FSETID_UNSAID;
     int rc = 0;

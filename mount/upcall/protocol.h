@@ -9,7 +9,6 @@
 #include <stdint.h>
 
 enum {
-    PROTOCOL_SYNCFS = 50,  /* as FSYNCDIR */
     PROTOCOL_TMPFILE = 51, /* as CREATE */
     PROTOCOL_STATX = 52,   /* as GETATTR */
 };
