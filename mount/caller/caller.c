@@ -329,6 +329,17 @@ int caller_system_call(pid_t pid, struct system_call *call)
     return strtoull(at, NULL, 16) != 0 ? 0 : -ENODATA;
 }
 
+int caller_descriptor_flags(pid_t pid, int fd)
+{
+    static const char key[] = "\nflags:";
+    char text[PROC_TEXT_BYTES];
+    if (!caller_is_in_proc(pid) ||
+        textfile_read(text, sizeof(text), "/proc/%d/fdinfo/%d", pid, fd) < 0)
+        return -ENODATA;
+    const char *line = strstr(text, key);
+    return line ? (int)strtol(line + strlen(key), NULL, 8) : -ENODATA;
+}
+
 enum caller_answer caller_is_renaming(pid_t pid)
 {
     struct system_call call;

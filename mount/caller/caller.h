@@ -50,6 +50,8 @@ struct system_call {
  * kernel's own, as io_uring's are, or the daemon may not trace it. Yama leaves an ordinary user's
  * daemon that right only in the user namespaces that the same user has made, as a run does. */
 int caller_system_call(pid_t pid, struct system_call *call);
+/* The flags of one of its descriptors, or -ENODATA. */
+int caller_descriptor_flags(pid_t pid, int fd);
 /* Waits a moment for it to go to sleep. */
 enum caller_answer caller_is_renaming(pid_t pid);
 

@@ -42,6 +42,12 @@ class OnRequest(harness.MountedTestCase):
     def test_o_sync_with_o_direct(self):
         self.assertSurvivesKill(os.write, os.O_SYNC | os.O_DIRECT)
 
+    def test_o_sync_with_copy_file_range(self):
+        def write(fd, data):
+            (self.store / "source").write_bytes(data)
+            os.copy_file_range(self.open(self.store / "source", os.O_RDONLY), fd, len(data))
+        self.assertSurvivesKill(write, os.O_SYNC)
+
     def test_fsync_of_a_directory(self):
         self.assertSurvivesKill(lambda fd, data: (os.write(fd, data), fsync(self.store.dir)))
 
