@@ -95,7 +95,7 @@ static int list_inode(void *context, const struct inode *before, const struct in
     const bool content = !S_ISDIR(after->mode) && (before->size != after->size ||
                                                    !inode_same_time(before->mtime, after->mtime));
     return content || before->mode != after->mode || before->uid != after->uid ||
-                   before->gid != after->gid
+                   before->gid != after->gid || before->flags != after->flags
                ? list_modified(listing, after->ino)
                : 0;
 }

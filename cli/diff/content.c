@@ -6,8 +6,10 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>
+#include <linux/fs.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/xattr.h>
 #include <unistd.h>
 
@@ -131,6 +133,30 @@ int content_differs(struct content left, struct content right)
     if (one->st_size != other->st_size || one->st_size == 0)
         return one->st_size != other->st_size;
     return S_ISLNK(one->st_mode) ? links_differ(left, right) : files_differ(left, right);
+}
+
+static int read_flags(struct content content, long *flags)
+{
+    const int fd = open_file(content);
+    if (fd < 0)
+        return fd;
+    const int result = ioctl(fd, FS_IOC_GETFLAGS, flags) < 0 ? -errno : 0;
+    (void)close(fd);
+    return result;
+}
+
+/* A file that we may not open is passed over, or every chmod of one would count as unreadable. */
+int content_flags_differ(struct content left, struct content right)
+{
+    if (!S_ISREG(left.file->status.st_mode) && !S_ISDIR(left.file->status.st_mode))
+        return 0;
+    long flags[2] = {0};
+    int result = read_flags(left, &flags[0]);
+    if (result == 0)
+        result = read_flags(right, &flags[1]);
+    if (result < 0)
+        return result == -EACCES ? 0 : result;
+    return flags[0] != flags[1];
 }
 
 /* Whether `right` lacks one of these attributes of `left`, or has another value for it. */

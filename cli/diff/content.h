@@ -15,8 +15,9 @@ struct content {
  */
 int content_load(struct content content, struct buffer *out);
 
-/* These two take files of one type, and return 1 if they differ and 0 if not. */
+/* These take files of one type, and return 1 if they differ and 0 if not. */
 int content_differs(struct content left, struct content right);
+int content_flags_differ(struct content left, struct content right);
 int content_xattrs_differ(struct content left, struct content right);
 
 #endif

@@ -41,10 +41,12 @@ static int find_aspects(const struct diff *diff, struct diff_change *change)
 
     const struct content before = {diff->before.fd, change->before};
     const struct content after = {diff->after.fd, change->after};
-    const int result = note(change, content_differs(before, after), DIFF_CONTENT);
+    int result = note(change, content_differs(before, after), DIFF_CONTENT);
     if (!(change->aspects & DIFF_CONTENT) && !S_ISDIR(new->st_mode) &&
         !diff_same_time(old->st_mtim, new->st_mtim))
         change->aspects |= DIFF_TIME;
+    if (result == 0)
+        result = note(change, content_flags_differ(before, after), DIFF_FLAGS);
     return result < 0 ? result : note(change, content_xattrs_differ(before, after), DIFF_XATTRS);
 }
 

@@ -34,6 +34,7 @@ enum diff_aspect {
     DIFF_TIME = 1 << 4,       /* its mtime, though not its content; never a directory's */
     DIFF_REPLACED = 1 << 5,   /* another file has taken its place */
     DIFF_UNREADABLE = 1 << 6, /* it may differ in more, and so may one that is on one side only */
+    DIFF_FLAGS = 1 << 7,      /* those of chattr(1) */
 };
 
 struct diff_change {

@@ -45,9 +45,9 @@ static void print_aspects(FILE *out, uint32_t aspects)
     static const struct {
         uint32_t aspect;
         const char *name;
-    } names[] = {{DIFF_CONTENT, "content"},      {DIFF_MODE, "mode"}, {DIFF_OWNER, "owner"},
-                 {DIFF_XATTRS, "xattrs"},        {DIFF_TIME, "time"}, {DIFF_REPLACED, "replaced"},
-                 {DIFF_UNREADABLE, "unreadable"}};
+    } names[] = {{DIFF_CONTENT, "content"},       {DIFF_MODE, "mode"},  {DIFF_OWNER, "owner"},
+                 {DIFF_XATTRS, "xattrs"},         {DIFF_TIME, "time"},  {DIFF_REPLACED, "replaced"},
+                 {DIFF_UNREADABLE, "unreadable"}, {DIFF_FLAGS, "flags"}};
     const char *separator = "";
     (void)fputs(", \"differs\": [", out);
     for (size_t i = 0; i < ARRAY_COUNT(names); i++) {

@@ -248,6 +248,8 @@ static const char *omission_of(const struct diff *diff, const struct diff_change
         return "its owner";
     if (change->aspects & DIFF_XATTRS)
         return "its extended attributes";
+    if (change->aspects & DIFF_FLAGS)
+        return "its chattr flags";
     return loses_mode(change) ? "its permissions" : NULL;
 }
 

@@ -134,6 +134,8 @@ static void put_attributes(struct line *line, const struct diff_change *change)
                       new->st_gid);
     if (change->aspects & DIFF_XATTRS)
         (void)fputs("extended attributes", detail(line));
+    if (change->aspects & DIFF_FLAGS)
+        (void)fputs("chattr flags", detail(line));
     if ((change->aspects & (DIFF_REPLACED | DIFF_CONTENT)) == DIFF_REPLACED)
         (void)fputs("replaced", detail(line));
     else if (change->aspects & DIFF_TIME)

@@ -1,6 +1,7 @@
 """chattr's flags, which bind root, batches and commits."""
 
 import errno
+import json
 import mmap
 import os
 
@@ -126,6 +127,15 @@ class Commits(transacting.TestCase):
         self.store.run("chattr", "+i", "file")
         with self.assertErrno(errno.EPERM):
             os.open(self.root / "file", os.O_RDWR)
+
+    def test_a_run_lists_and_reports_a_change_of_flags(self):
+        report = self.tmp / "report"
+        listed = self.store.run("chattr", "+i", "dir", "file",
+                                flags=("--dry-run", "--report", report))
+        self.assertEqual(listed.stdout, "M dir\nM file\n")
+        self.assertEqual([(change["path"], change["differs"])
+                          for change in json.loads(report.read_text())["changes"]],
+                         [("dir", ["flags"]), ("file", ["flags"])])
 
     def test_an_owner_cannot_clear_a_flag_even_in_a_run(self):
         os.chown(self.root / "file", ALICE.uid, ALICE.gid)
