@@ -25,7 +25,7 @@ enum {
     DESCRIPTORS_MAX = 4096, /* that are tried of one process */
 };
 
-/* A node's id, the high half first, and its generation, which is always 0. */
+/* A node's id, the high half first, and its generation, which is 0 for a real directory. */
 union node_handle {
     struct file_handle handle;
     uint8_t room[sizeof(struct file_handle) + HANDLE_WORDS * sizeof(uint32_t)];

@@ -48,6 +48,15 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
 }
 
+/* For file handles. Only the real tree's nodes mean the same at the next mount, and a crash frees
+ * the numbers of the files that it loses. cache/own_mount.c needs a directory's to be 0. */
+static uint32_t generation_of(const struct server *server, uint64_t node, const struct inode *inode)
+{
+    if (node != inode->ino)
+        return (uint32_t)server->fs.engine.wal.nonce;
+    return S_ISDIR(inode->mode) ? 0 : (uint32_t)(inode->btime.tv_sec ^ inode->btime.tv_nsec);
+}
+
 bool reply_fill_entry(struct upcall *upcall, const struct target *target, const struct inode *inode,
                       struct fuse_entry_param *entry)
 {
@@ -61,9 +70,7 @@ bool reply_fill_entry(struct upcall *upcall, const struct target *target, const 
         .ino = nodes_remember(&upcall->server->cache.nodes, target),
         .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,
     };
-    /* Only the real tree's nodes mean the same at the next mount. */
-    entry->generation =
-        entry->ino == inode->ino ? 0 : (uint32_t)upcall->server->fs.engine.wal.nonce;
+    entry->generation = generation_of(upcall->server, entry->ino, inode);
     entry->attr_timeout = show(upcall, entry->ino, inode, &entry->attr);
     return entry->ino != 0;
 }

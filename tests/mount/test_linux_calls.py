@@ -127,6 +127,26 @@ class Lasting(transacting.TestCase):
         with self.assertErrno(errno.ESTALE):
             through("dir/file", Path.read_bytes)
 
+    def test_a_file_handle_of_a_file_that_a_crash_lost_opens_no_other(self):
+        harness.require_root()
+        handle = ctypes.create_string_buffer(struct.pack("I", 128), 136)
+        self.lapsefs.sync()
+        (self.root / "lost").touch()
+        libc("name_to_handle_at", AT_FDCWD, self.root / "lost", handle,
+             ctypes.byref(ctypes.c_int()), 0)
+        self.crash()
+        (self.root / "lost").unlink(missing_ok=True)
+        (self.root / "other").touch()
+        other = (self.root / "other").stat()
+        with opened(self.root) as mount:
+            try:
+                fd = libc("open_by_handle_at", mount, handle, os.O_RDONLY)
+            except OSError as error:
+                self.assertEqual(error.errno, errno.ESTALE)
+                return
+        self.addCleanup(os.close, fd)
+        self.assertNotEqual(os.fstat(fd).st_ino, other.st_ino)
+
     def test_overlayfs_takes_the_store_as_its_upper_layer(self):
         harness.require_root()
         harness.require("overlay" in Path("/proc/filesystems").read_text(), "overlayfs")
