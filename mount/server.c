@@ -8,6 +8,7 @@
 #include "mount/ops/ops.h"
 #include "mount/process/limits.h"
 #include "mount/upcall/durability.h"
+#include "mount/upcall/protocol.h"
 #include "mount/upcall/times.h"
 #include "mount/upcall/twin.h"
 
@@ -95,6 +96,7 @@ static void on_init(void *context, struct fuse_conn_info *connection)
     connection->max_background = BACKGROUND_REQUESTS_MAX;
     connection->max_write = CHANNEL_WRITE_BYTES_MAX;
     connection->time_gran = 1;
+    server->checks_chattr = connection->proto_minor >= PROTOCOL_MINOR_CHECKS_CHATTR;
     server->greeted = (connection->capable & needed) == needed;
     if (!server->greeted)
         fuse_session_exit(server->session);

@@ -92,5 +92,7 @@ int flags_ioctl(struct upcall *upcall, uint32_t number)
     assert(flags_is_ioctl(number));
     if (upcall->target.kind != NODE_INODE)
         return -ENOTTY;
-    return _IOC_DIR(number) & _IOC_READ ? get(upcall, number) : set(upcall);
+    if (_IOC_DIR(number) & _IOC_READ)
+        return get(upcall, number);
+    return upcall->server->checks_chattr ? set(upcall) : -EOPNOTSUPP;
 }

@@ -14,6 +14,12 @@ enum {
     PROTOCOL_STATX = 52,   /* as GETATTR */
 };
 
+/* Linux 5.14. Before 5.13, which has no number of its own, anyone's FS_IOC_SETFLAGS is passed on.
+ */
+enum {
+    PROTOCOL_MINOR_CHECKS_CHATTR = 34
+};
+
 struct protocol_time {
     int64_t seconds;
     uint32_t nanoseconds;

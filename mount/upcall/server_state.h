@@ -39,6 +39,7 @@ struct server {
     bool mounted;
     bool greeted;        /* the kernel's handshake has come */
     bool clears_setid;   /* the handshake has made the promise of ops/setid.h */
+    bool checks_chattr;  /* the kernel decides who may set a flag */
     bool told_of_format; /* the log has said that a call needed an upgrade */
     bool stopping;       /* new requests are refused */
 
