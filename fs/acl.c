@@ -59,6 +59,16 @@ bool acl_is_valid(const uint8_t *bytes, size_t size)
     return (seen & needed) == needed && (!(seen & named) || (seen & TAG_MASK));
 }
 
+bool acl_has_hidden_id(const uint8_t *bytes, size_t size)
+{
+    for (size_t i = 0; size > HEADER_BYTES && i < entry_count(size); i++) {
+        const struct entry entry = entry_at(bytes, i);
+        if ((entry.tag & (TAG_USER | TAG_GROUP)) && entry.id == UINT32_MAX)
+            return true;
+    }
+    return false;
+}
+
 bool acl_is_minimal(const struct buffer *acl)
 {
     return entry_count(acl->size) == MINIMAL_ENTRIES;

@@ -2,7 +2,7 @@
  *
  *   version:u32 (2), then entries of tag:u16 permissions:u16 id:u32, in the order of their tags
  *
- * All but acl_is_valid take a valid one. These are the rules alone: fs/attributes.h stores them.
+ * All but the first two take a valid one. These are the rules alone: fs/attributes.h stores them.
  */
 #ifndef FS_ACL_H
 #define FS_ACL_H
@@ -19,6 +19,8 @@ enum {
 };
 
 bool acl_is_valid(const uint8_t *bytes, size_t size);
+/* Whether it names the id -1, as which a user namespace shows those that it lacks. */
+bool acl_has_hidden_id(const uint8_t *bytes, size_t size);
 
 /* The permission bits that it stands for. */
 uint32_t acl_permissions(const struct buffer *acl);

@@ -2,6 +2,7 @@
 
 #include "base/util.h"
 #include "cli/command.h"
+#include "cli/run/acls.h"
 #include "cli/run/groups.h"
 #include "cli/run/mounts/namespace.h"
 #include "cli/run/process/exit_status.h"
@@ -168,7 +169,9 @@ int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, s
     int result = groups_open(lapsefs_txn_dirfd(txn), &groups);
     if (result < 0)
         return error_system(error, result, "cannot start %s", run->argv[0]);
-    const struct intercept_table tables[] = {locks_table(run->file_locks), groups_table(groups)};
+    struct acls acls = {.denied = false};
+    const struct intercept_table tables[] = {locks_table(run->file_locks), groups_table(groups),
+                                             acls_table(&acls)};
     struct interceptor *interceptor = NULL;
     result = interceptor_open(tables, ARRAY_COUNT(tables), &interceptor);
     if (result < 0)
@@ -177,7 +180,7 @@ int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, s
         result = run_keeper(run, txn, interceptor, ending, error);
     interceptor_close(interceptor);
     if (result == 0 && ending->wait_status == 0 && !ending->killed_by)
-        result = groups_check(groups, error);
+        result = acls.denied ? acls_check(&acls, error) : groups_check(groups, error);
     groups_close(groups);
     return result;
 }

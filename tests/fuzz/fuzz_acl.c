@@ -45,7 +45,7 @@ static size_t compose(const uint8_t *data, size_t size, uint8_t bytes[ACL_BYTES_
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
-    (void)acl_is_valid(data, size);
+    assert(!acl_has_hidden_id(data, size) || !acl_is_valid(data, size));
     uint8_t bytes[ACL_BYTES_MAX];
     struct buffer acl = {bytes, size > 0 ? compose(data + 1, size - 1, bytes) : 0, sizeof(bytes)};
     if (!acl_is_valid(acl.bytes, acl.size))

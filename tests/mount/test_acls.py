@@ -138,6 +138,15 @@ class Enforcement(transacting.TestCase):
         self.store.run("sh", "-ec", f": >dir/new; setfacl -m d:u:7:r /proc/{os.getpid()}/root"
                        f"{self.root}/dir", status=75)
 
+    def test_an_ordinary_users_run_sets_a_list_and_never_drops_one_that_it_cannot_copy(self):
+        self.root.chmod(0o777)
+        os.chown(self.file, ALICE.uid, ALICE.gid)
+        self.store.run("setfacl", "-m", "u:77:-,u:78:rw", "file", user=ALICE)
+        self.assertIn("user:78:rw-", getfacl(self.file))
+        with self.assertUnchanged():
+            refusal = self.store.run("sed", "-i", "s/a/b/", "file", user=ALICE, status=125).stderr
+        self.assertIn("tried to copy an access control list", refusal)
+
     def test_setting_a_list_clears_set_gid_for_an_owner_outside_the_group(self):
         for group, mode in (STAFF, 0o775), (ALICE.gid, 0o2775):
             os.chown(self.file, ALICE.uid, group)
