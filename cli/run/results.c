@@ -32,11 +32,27 @@ static FILE *set_apart(FILE *opened, const char *mode)
     return stream;
 }
 
+/* The standard descriptor that has this file open, or -1. */
+static int output_of(const char *path)
+{
+    struct stat named;
+    struct stat output;
+    for (int fd = STDOUT_FILENO; fd <= STDERR_FILENO && stat(path, &named) == 0; fd++) {
+        if (fstat(fd, &output) == 0 && S_ISREG(output.st_mode) && output.st_dev == named.st_dev &&
+            output.st_ino == named.st_ino)
+            return fd;
+    }
+    return -1;
+}
+
 static int open_file(struct result_file *file, struct stat *status, struct error *error)
 {
     if (!file->path)
         return 0;
-    file->stream = set_apart(fopen(file->path, "we"), "w");
+    const int output = output_of(file->path);
+    file->is_output = output >= 0;
+    file->stream =
+        set_apart(file->is_output ? fdopen(dup(output), "w") : fopen(file->path, "we"), "w");
     if (!file->stream || fstat(fileno(file->stream), status) < 0)
         return diff_path_error(error, -errno, "write to", file->path);
     return 0;
@@ -63,8 +79,8 @@ int results_open(struct results *results, struct error *error)
     if (S_ISREG(report.st_mode) && report.st_dev == patch.st_dev && report.st_ino == patch.st_ino)
         return error_set(error, -EINVAL, "--patch and --report name the same file");
     struct stat store;
-    const bool is_direct =
-        S_ISREG(patch.st_mode) && stat(".", &store) == 0 && store.st_dev != patch.st_dev;
+    const bool is_direct = !results->patch.is_output && S_ISREG(patch.st_mode) &&
+                           stat(".", &store) == 0 && store.st_dev != patch.st_dev;
     return is_direct ? 0 : open_waiting_patch(results, error);
 }
 
@@ -156,7 +172,7 @@ static int close_file(struct result_file *file, int result, struct error *error)
     struct stat status;
     if (result == 0)
         result = flush(file->stream);
-    if (result == 0 && fstat(fd, &status) == 0 && S_ISREG(status.st_mode)) {
+    if (result == 0 && !file->is_output && fstat(fd, &status) == 0 && S_ISREG(status.st_mode)) {
         if (status.st_nlink == 0 && access(file->path, F_OK) < 0)
             result = -ENOENT;
         else if (ftruncate(fd, ftello(file->stream)) < 0)

@@ -17,6 +17,7 @@
 struct result_file {
     const char *path; /* NULL unless it is asked for */
     FILE *stream;
+    bool is_output; /* it is our standard output or error, and so is never emptied */
 };
 
 struct results {

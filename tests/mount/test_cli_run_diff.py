@@ -87,6 +87,13 @@ class Patch(DiffTestCase):
         self.assertNotIn("\033", self.report.read_text())
         self.assertApplies(each % 'mv "./$name" "./$name 2"; chmod +x "./$name.empty"')
 
+    def test_a_patch_or_a_report_on_standard_output_follows_what_is_there(self):
+        log = self.outside / "log"
+        for option, start in ("--patch", "diff --git"), ("--report", '{"outcome"'):
+            log.write_text("earlier\n")
+            self.shell(f"lapsefs run {option} /dev/stdout -- sh -c 'echo x >>n; echo out' >>{log}")
+            self.assertIn(f"earlier\nout\n{start}", log.read_text())
+
     def test_every_hard_link_of_an_edited_file_is_found(self):
         self.shell("mkdir far; ln n far/link; echo 1 > single")
         self.assertApplies("echo 1 >> n")
