@@ -131,6 +131,7 @@ struct lapsefs_ioc_catch_up {
     char conflict[1000]; /* out, with EAGAIN: as for COMMIT; "" in a read-only transaction */
 };
 #define LAPSEFS_CATCH_UP_TEST 1U /* gives the result, and changes nothing */
+#define LAPSEFS_CATCH_UP_STAY 2U /* only tells the daemon about the locks */
 #define LAPSEFS_IOC_CATCH_UP _IOWR(LAPSEFS_IOC_TYPE, 16, struct lapsefs_ioc_catch_up)
 
 /* ---- Batches ---- */

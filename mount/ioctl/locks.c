@@ -82,7 +82,7 @@ int ioctl_catch_up(struct upcall *upcall)
 {
     struct server *server = upcall->server;
     struct lapsefs_ioc_catch_up *argument = IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_catch_up);
-    if (argument->flags & ~LAPSEFS_CATCH_UP_TEST)
+    if (argument->flags & ~(LAPSEFS_CATCH_UP_TEST | LAPSEFS_CATCH_UP_STAY))
         return -EINVAL;
     argument->conflict[0] = '\0';
     struct view *view = ioctl_own_view(upcall, argument->id);
@@ -91,6 +91,8 @@ int ioctl_catch_up(struct upcall *upcall)
     if (argument->flags & LAPSEFS_CATCH_UP_TEST)
         return test(upcall, view, argument);
     view_locks_hand_to_owner(&view->locks);
+    if (argument->flags & LAPSEFS_CATCH_UP_STAY)
+        return 0;
     if (server->cluster && !server->cluster->complete)
         return -EAGAIN; /* its latest state is no snapshot */
 

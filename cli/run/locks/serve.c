@@ -110,10 +110,12 @@ static int on_fcntl(void *context, const struct intercepted *call)
     return handle(context, call, lock_call_decode_fcntl);
 }
 
-/* From here on the daemon leaves the real locks to us. */
+/* From here on the daemon leaves the real locks to us. The command is running already, and may have
+ * told others that its snapshot is taken. */
 static void on_started(void *context)
 {
-    (void)locks_ask_to_catch_up(context, &(struct lapsefs_ioc_catch_up){.ino = 0});
+    (void)locks_ask_to_catch_up(context,
+                                &(struct lapsefs_ioc_catch_up){.flags = LAPSEFS_CATCH_UP_STAY});
 }
 
 /* Returns whether any shared lock is still held. */
