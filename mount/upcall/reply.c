@@ -50,7 +50,7 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
 
 /* For file handles. Only the real tree's nodes mean the same at the next mount, and a crash frees
  * the numbers of the files that it loses. cache/own_mount.c needs a directory's to be 0. */
-static uint32_t generation_of(const struct server *server, uint64_t node, const struct inode *inode)
+uint32_t reply_generation(const struct server *server, uint64_t node, const struct inode *inode)
 {
     if (node != inode->ino)
         return (uint32_t)server->fs.engine.wal.nonce;
@@ -70,7 +70,7 @@ bool reply_fill_entry(struct upcall *upcall, const struct target *target, const 
         .ino = nodes_remember(&upcall->server->cache.nodes, target),
         .entry_timeout = is_uncached ? 0 : CACHE_SECONDS,
     };
-    entry->generation = generation_of(upcall->server, entry->ino, inode);
+    entry->generation = reply_generation(upcall->server, entry->ino, inode);
     if (S_ISDIR(inode->mode) && entry->ino != 0)
         nodes_note_directory(&upcall->server->cache.nodes, entry->ino);
     entry->attr_timeout = show(upcall, entry->ino, inode, &entry->attr);

@@ -63,12 +63,14 @@ static int attempt_load(struct upcall *upcall)
     const struct event *event = cued(upcall);
     if (rc != -E_NO_INODE)
         return rc;
-    if (nodes_flags(&upcall->server->cache.nodes, upcall->target.ino) & NODE_IS_DIRECTORY)
+    if (nodes_flags(&upcall->server->cache.nodes, upcall->target.ino) & NODE_IS_DIRECTORY) {
         make_up(upcall, S_IFDIR, 0, 0);
-    else if (event && event->ino == upcall->target.ino && (event->changes & EVENT_DELETE_SELF))
-        make_up(upcall, event->mode, 0, event->size);
-    else
+        return 0;
+    }
+    if (!event || event->ino != upcall->target.ino || !(event->changes & EVENT_DELETE_SELF))
         return -ENOENT;
+    make_up(upcall, event->mode, 0, event->size);
+    upcall->request.answer.inode.btime = event->btime; /* or the kernel takes it for another file */
     return 0;
 }
 
@@ -160,6 +162,7 @@ static void reply_made_up(struct upcall *upcall)
 {
     struct nodes *nodes = &upcall->server->cache.nodes;
     struct fuse_entry_param entry = {.ino = nodes_remember(nodes, &upcall->target)};
+    entry.generation = reply_generation(upcall->server, entry.ino, &upcall->request.answer.inode);
     reply_fill_stat(&upcall->request.answer.inode, &entry.attr);
     const bool opens = (upcall->file.flags & O_ACCMODE) == O_WRONLY;
     if (entry.ino == 0)
