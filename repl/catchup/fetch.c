@@ -128,8 +128,13 @@ static void give_up(struct repl *repl)
     memcpy(backoff->address, fetcher->source, sizeof(backoff->address));
     backoff->until_ns = repl->volume->now_ns + 2 * MEMBER_TIMEOUT_NS;
     install_drop_answer(repl);
-    fetcher->waiting = false;
-    fetcher->next_ns = repl->volume->now_ns + RETRY_NS;
+    fetch_ask_again(repl);
+}
+
+void fetch_ask_again(struct repl *repl)
+{
+    repl->fetcher->waiting = false;
+    repl->fetcher->next_ns = repl->volume->now_ns + RETRY_NS;
 }
 
 void fetch_lost(struct repl *repl, const char *address)

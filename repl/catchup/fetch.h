@@ -14,6 +14,8 @@ uint64_t fetch_serial(const struct repl *repl);
 /* A reader waits for this key, so it is asked for ahead of its turn. */
 void fetch_demand(struct repl *repl, struct key key);
 void fetch_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in);
+/* Its answer had to be dropped, through no fault of the source. */
+void fetch_ask_again(struct repl *repl);
 void fetch_lost(struct repl *repl, const char *address);
 /* For a member that is not complete, and whose log is idle. Returns when it is next due. */
 uint64_t fetch_step(struct repl *repl);

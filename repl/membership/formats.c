@@ -46,7 +46,8 @@ bool formats_admit(struct repl *repl, const struct envelope *envelope)
     if (envelope->format <= member_format(repl))
         return true;
     (void)ckpt_upgrade(repl->ckpt);
-    fetch_lost(repl, envelope->address);
+    if (envelope->type == MESSAGE_FETCHED)
+        fetch_ask_again(repl);
     return false;
 }
 
