@@ -13,7 +13,7 @@ deb-package:
 	$(RM) -r $(DEB_DIR)
 	mkdir -p $(DEB_SOURCE)
 	cp -R $(wildcard $(PRODUCT_FOLDERS) Makefile README.md completion debian docs examples man mk \
-		scripts) $(DEB_SOURCE)
+		scripts udev) $(DEB_SOURCE)
 	cd $(DEB_SOURCE) && env -u BUILD -u MAKEFLAGS -u MAKELEVEL -u MFLAGS \
 		dpkg-buildpackage --build=binary --no-sign \
 		$(if $(WITH_CLUSTER),,--build-profiles=pkg.lapsefs.nocluster)

@@ -198,7 +198,8 @@ static void reply_unnamed(struct upcall *upcall)
 static void on_tmpfile(fuse_req_t req, fuse_ino_t dir, mode_t mode)
 {
     static const struct upcall_type type = {.reply = reply_unnamed};
-    upcall_serve(req, &type, &(struct upcall){.request.op = {FS_MAKE_UNNAMED, mode}, .node = dir});
+    upcall_serve(req, &type,
+                 &(struct upcall){.request.op = {FS_MAKE_UNNAMED, .mode = mode}, .node = dir});
 }
 
 static void on_create(fuse_req_t req, fuse_ino_t parent, const char *name, mode_t mode,

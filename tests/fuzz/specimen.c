@@ -24,8 +24,8 @@ static int make_names(const struct fs_call *call, void *context)
     int rc = make(call, INODE_ROOT, "inner", (struct fs_new){.mode = S_IFDIR | 01777}, &inode);
     const uint64_t dir = *(uint64_t *)context = inode.ino;
     rc = rc ?: make(call, dir, "d", (struct fs_new){.mode = S_IFDIR | 0777}, &inode);
-    rc = rc ?: make(call, dir, "u", (struct fs_new){S_IFLNK | 0777, 0, "d/../.."}, &inode);
-    rc = rc ?: make(call, dir, "l", (struct fs_new){S_IFLNK | 0777, 0, "d/../f"}, &inode);
+    rc = rc ?: make(call, dir, "u", (struct fs_new){S_IFLNK | 0777, .target = "d/../.."}, &inode);
+    rc = rc ?: make(call, dir, "l", (struct fs_new){S_IFLNK | 0777, .target = "d/../f"}, &inode);
     rc = rc ?: make(call, dir, "f", (struct fs_new){.mode = S_IFREG | 06777}, &inode);
     rc = rc ?: fs_write(call, &inode, 0, content, sizeof(content));
     rc = rc ?: fs_allocate(call, &inode, 0, MIB, 2 * (uint64_t)BLOCK_BYTES);

@@ -11,6 +11,7 @@ import sys
 import harness
 import test_cli_run
 from harness import ALICE, run
+from store import FORMAT_1
 
 sys.path.insert(0, str(harness.SOURCE / "tests/compat"))
 
@@ -261,6 +262,8 @@ class AsUser(DiffTestCase):
 
 
 class ReleasedDaemon(DiffTestCase):
+    mkfs = FORMAT_1
+
     def test_files_are_refused_and_a_terminal_gets_the_plain_listing(self):
         self.store.umount()
         self.store.bin = build_of(harness.SOURCE / "tests/compat/1.0.0") / "bin"
