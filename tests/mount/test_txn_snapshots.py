@@ -10,6 +10,7 @@ import time
 
 import client
 import harness
+import ioctls
 import transacting
 import tree
 from client import ADD, NOSYNC, PUT, READ_ONLY, RENAME, Op
@@ -29,6 +30,16 @@ def change_everything(root):
 
 class Snapshots(transacting.TestCase):
     files = {"file": b"." * 3 * BLOCK, "old": b"old", "dir/deep/inner": b"inner"}
+
+    def test_telling_the_daemon_who_takes_the_locks_leaves_the_snapshot_where_it_is(self):
+        catch_up, stay = 16, 2
+        argument = ioctls.Layout(id="Q", ino="Q", pid="I", flags="I", conflict="1000s")
+        for flags, names in (stay, ["dir", "file", "old"]), (0, ["dir", "file", "new", "old"]):
+            transaction = self.begin(READ_ONLY)
+            (self.root / "new").touch()
+            ioctls.send(transaction.fd, catch_up, argument.pack(id=transaction.id, flags=flags))
+            self.assertEqual(sorted(os.listdir(transaction.path)), names)
+            (self.root / "new").unlink()
 
     def test_plain_calls_and_other_transactions_see_nothing_until_the_commit(self):
         before, began_ns = tree.describe(self.root), time.time_ns()
