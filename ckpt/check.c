@@ -43,10 +43,13 @@ void ckpt_check(const struct ckpt *ckpt)
     space_check(&ckpt->space);
 
     uint64_t restoring = 0;
+    bool has_new_image = false;
     for (struct keymap_node *at = keymap_first(&ckpt->store->segments); at; at = keymap_next(at)) {
         check_segment(ckpt, segment_of(at));
         restoring += segment_of(at)->state == SEGMENT_RESTORING;
+        has_new_image |= segment_of(at)->generation > ckpt->super.generation;
     }
+    assert(has_new_image || ckpt->current.phase == CHECKPOINT_IDLE || ckpt->current.images == 0);
     assert(restoring >= ckpt->demand_restores);
     assert(restoring <= ckpt->demand_restores + ckpt->background.restores);
 }

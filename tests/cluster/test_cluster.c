@@ -81,7 +81,7 @@ TEST(test_a_deposed_primary_confirms_no_read_and_its_numbers_go_to_no_other_comm
 TEST(test_a_member_that_fetches_serves_whole_commits_and_survives_crashes)
 {
     run("fetch", 12, has_fetched);
-    run("fetch-five", 4, has_fetched);
+    run("fetch-five", 8, has_fetched);
 }
 
 TEST(test_spilled_commits_are_replicated_and_rolled_back_complete)
