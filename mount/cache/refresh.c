@@ -6,6 +6,7 @@
 #include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <sys/stat.h>
 #include <unistd.h>
 
 size_t refresh_tail_bytes(uint64_t from, uint64_t to)
@@ -34,10 +35,23 @@ static int write_whole(int fd, const void *bytes, size_t size, uint64_t offset)
     return (size_t)count == size ? 0 : -EIO;
 }
 
+/* A write beyond the kernel's size zeroes the rest of the page that holds that size, whatever a
+ * reader has fetched into it. After a quick shrinking and regrowth the size can be anywhere. */
+static bool would_leave_a_gap(int fd, const struct growth *growth)
+{
+    struct statx cached;
+    if (statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_SIZE, &cached) < 0)
+        return true;
+    return cached.stx_size < growth->from ||
+           (cached.stx_size > growth->from + growth->tail_bytes && cached.stx_size < growth->to);
+}
+
 /* The kernel has no pages beyond the old end, so the last byte stands for all of those. */
 static int write_ends(int fd, const void *context)
 {
     const struct growth *growth = context;
+    if (would_leave_a_gap(fd, growth))
+        return -E_BYTES_CHANGED;
     const int rc = write_whole(fd, growth->tail, growth->tail_bytes, growth->from);
     if (rc < 0 || growth->from + growth->tail_bytes == growth->to)
         return rc;

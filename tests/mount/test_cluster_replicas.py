@@ -25,6 +25,28 @@ class Reading(cluster.TestCase):
         super().setUp()
         self.primary, self.replica, self.other = self.form()
 
+    def test_a_file_that_shrinks_and_regrows_under_readers_is_left_with_no_zeros(self):
+        names = [f"file{number}" for number in range(4)]
+        self.primary.put_all(dict.fromkeys(names, b"z"))
+        self.replica.wait_for(self.primary.put("mark", b""))
+
+        def read():
+            while True:
+                for name in names:
+                    (self.replica / name).read_bytes()
+        for _ in range(3):
+            self.background(read)
+        for _ in range(60):
+            for name in names:
+                with open(self.primary / name, "ab", buffering=0) as file:
+                    for size, more in (8643, 5000), (7240, 50), (7290, 20000):
+                        file.truncate(size)
+                        file.write(b"z" * more)
+            self.replica.wait_for(self.primary.put("mark", b""))
+            for name in names:
+                self.assertTrue((self.replica / name).read_bytes() ==
+                                (self.primary / name).read_bytes(), name)
+
     def test_every_kind_of_change_gets_erofs(self):
         self.replica.wait_for(self.primary.put("file", b"1"))
         file, new = self.replica / "file", self.replica / "new"
