@@ -2,6 +2,9 @@
 
 #include <errno.h>
 
+/* A lock that is taken without waiting can close a cycle, or reorder a queue, and wakes nobody. */
+#define LOOK_AGAIN_NS (500 * NS_PER_MS)
+
 static void wake_waiters_for(struct txn *txn)
 {
     waits_wake(&txn->engine->volume.waits, WAIT_LOCK, wait_subject(txn));
@@ -132,16 +135,17 @@ int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_t
     if (in_turn)
         lock_enlist(txn);
     txn->wish = wish;
-    /* Only a new wait can close a cycle. */
-    const bool is_new = before.call != wish.call || before.exclusive != exclusive ||
-                        !key_equal(before.range.first, range.first);
-    if (is_new && txn->is_locker && is_deadlocked(txn)) {
+    if (txn->is_locker && is_deadlocked(txn)) {
         txn->is_deadlocked = true;
         return -EDEADLK;
     }
+    const bool is_new = before.call != wish.call || before.exclusive != exclusive ||
+                        !key_equal(before.range.first, range.first) ||
+                        !key_equal(before.range.last, range.last);
     if (is_new && before.call) /* it has left its place in another queue */
         wake_waiters_for(txn);
-    (void)wait_until(&engine->volume.waits, retry->lock_deadline_ns);
+    (void)wait_until(&engine->volume.waits,
+                     min_u64(retry->lock_deadline_ns, engine->volume.now_ns + LOOK_AGAIN_NS));
     return wait_for(&engine->volume.waits, WAIT_LOCK, wait_subject(blocker));
 }
 
