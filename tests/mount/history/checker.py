@@ -5,7 +5,7 @@ The order must keep three rules.
 1. An entry that ended before another started comes before it.
 2. Committed changes that were given commit numbers come in the order of those numbers.
 3. A plain call that changed nothing may have been answered from the kernel's caches, which catch
-   up with a commit one file at a time. So rule 1 ties it only to the changes of what it looked at.
+   up with a commit one page at a time. So rule 1 ties it only to the changes of what it looked at.
 
 Plain calls have no commit numbers, hence the search: depth first over the changes, visiting each
 pair of placed entries and state once. Sets of entries are bit masks, in the order of their starts.
@@ -50,6 +50,16 @@ def depends_on(step, changed):
     return any(model.is_within(path, changed) or dirname(changed) == path for path in paths)
 
 
+def writes_other_pages(entry, reader):
+    """Whether `reader` reads one page of a file, and `entry` is a plain write to others of it."""
+    def pages(step, length):
+        return set(range(step["offset"] // 4096, (step["offset"] + length - 1) // 4096 + 1))
+    write, read = entry["steps"][0], reader["steps"][0]
+    return (entry["kind"] == "plain" and (write["op"], read["op"]) == ("write", "read")
+            and write["path"] == read["path"] and len(read.get("result") or "") == read["length"]
+            and not pages(write, len(write["data"])) & pages(read, read["length"]))
+
+
 class Search:
     def __init__(self, entries):
         self.entries = sorted(entries, key=lambda entry: entry["start"])
@@ -82,6 +92,11 @@ class Search:
         for index, paths in enumerate(self.changes):
             for path in paths:
                 ties[index] |= readers[path]
+        for index in members(self.cached):
+            for other in members(ties[index]):
+                if writes_other_pages(self.entries[other], self.entries[index]):
+                    ties[index] &= ~(1 << other)
+                    ties[other] &= ~(1 << index)
         return ties
 
     def find_predecessors(self):
