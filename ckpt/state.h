@@ -2,7 +2,7 @@
 #ifndef CKPT_STATE_H
 #define CKPT_STATE_H
 
-#include "ckpt/recovery_mode.h"
+#include "base/settings.h"
 #include "dev/space.h"
 #include "store/store.h"
 #include "wal/reader.h"

@@ -132,7 +132,8 @@ int replica_open(struct replica *replica, struct fs *fs, const struct hard_state
         .fs = fs, .watcher = *watcher, .hooks = {admit, describe, installed, replica}};
     const struct repl_host host = {commit,  roll_back, reverting_keys,
                                    outdate, replica,   inode_key(INODE_ROOT)};
-    const int rc = repl_open(&fs->engine.ckpt, hard_state, net, &host, seed, &replica->repl, error);
+    const int rc = repl_open(&fs->engine.ckpt, &fs->engine.settings, hard_state, net, &host, seed,
+                             &replica->repl, error);
     if (rc < 0)
         return rc;
     engine_set_hooks(&fs->engine, &replica->hooks);

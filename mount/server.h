@@ -3,9 +3,9 @@
 #define MOUNT_SERVER_H
 
 #include "base/error.h"
+#include "base/settings.h"
 #include "dev/dev.h"
 #include "mount/process/options.h"
-#include "txn/settings.h"
 
 struct server;
 

@@ -59,12 +59,16 @@ static void attach(struct repl *repl)
         numbers_record_committed(repl, index);
 }
 
-int repl_open(struct ckpt *ckpt, const struct hard_state *hard_state, struct net *net,
-              const struct repl_host *host, uint64_t seed, struct repl **out, struct error *error)
+int repl_open(struct ckpt *ckpt, const struct settings *settings,
+              const struct hard_state *hard_state, struct net *net, const struct repl_host *host,
+              uint64_t seed, struct repl **out, struct error *error)
 {
+    assert(settings->heartbeat_ms > 0 && settings->election_timeout_ms > 0);
+    assert(settings->cluster_timeout_ms > 0 && settings->fetch_timeout_ms > 0);
     struct repl *repl = calloc(1, sizeof(*repl));
     if (!repl)
         return error_system(error, -ENOMEM, "cannot start replication");
+    repl->settings = settings;
     repl->ckpt = ckpt;
     repl->volume = ckpt->volume;
     repl->net = net;
@@ -72,7 +76,7 @@ int repl_open(struct ckpt *ckpt, const struct hard_state *hard_state, struct net
     repl->random.state = seed;
     repl->hard_state = *hard_state;
     repl->leader_known_ns = repl->volume->now_ns;
-    clock_init(&repl->clock, repl->volume->now_ns);
+    clock_init(&repl->clock, settings, repl->volume->now_ns);
     int rc = make_parts(repl);
     if (rc == 0)
         rc = replay_log(ckpt, &repl->log);
@@ -284,7 +288,7 @@ uint64_t repl_step(struct repl *repl)
         repl->leader_known_ns = now;
     serve_step(repl);
     outbox_step(repl);
-    return min_u64(deadline, now + MEMBER_TICK_NS);
+    return min_u64(deadline, now + repl->settings->heartbeat_ms * NS_PER_MS);
 }
 
 void repl_wind_down(struct repl *repl)

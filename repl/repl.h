@@ -31,9 +31,10 @@
 
 struct repl;
 
-/* Reads the recent log. Blocks. `seed` is random. */
-int repl_open(struct ckpt *ckpt, const struct hard_state *hard_state, struct net *net,
-              const struct repl_host *host, uint64_t seed, struct repl **out, struct error *error);
+/* Reads the recent log. Blocks. `settings` stay the caller's, and `seed` is random. */
+int repl_open(struct ckpt *ckpt, const struct settings *settings,
+              const struct hard_state *hard_state, struct net *net, const struct repl_host *host,
+              uint64_t seed, struct repl **out, struct error *error);
 /* Waits for the device. */
 void repl_close(struct repl *repl);
 

@@ -21,7 +21,7 @@ const struct raft_server *member_leader(const struct repl *repl)
 bool member_is_stalled(const struct repl *repl)
 {
     return repl->dead || (member_is_complete(repl) && !log_is_idle(&repl->log) &&
-                          repl->volume->now_ns > repl->leader_known_ns + MEMBER_TIMEOUT_NS);
+                          repl->volume->now_ns > repl->leader_known_ns + member_timeout_ns(repl));
 }
 
 void member_leave_raft(struct repl *repl)
@@ -97,7 +97,8 @@ void attempt_park_after(struct repl *repl, struct attempt *attempt, int error)
     assert(error < 0);
     if (error != -E_WAIT) {
         waits_begin_attempt(&repl->volume->waits);
-        (void)member_wait_until(repl, repl->volume->now_ns + MEMBER_TICK_NS);
+        (void)member_wait_until(repl,
+                                repl->volume->now_ns + repl->settings->heartbeat_ms * NS_PER_MS);
     }
     attempt_park(repl, attempt);
 }

@@ -30,6 +30,7 @@ struct attempt {
 };
 
 struct repl {
+    const struct settings *settings;
     struct ckpt *ckpt;
     struct volume *volume;
     struct net *net;
@@ -63,6 +64,11 @@ struct repl {
     struct gossip *gossip;
     struct formats *formats;
 };
+
+static inline uint64_t member_timeout_ns(const struct repl *repl)
+{
+    return repl->settings->cluster_timeout_ms * NS_PER_MS;
+}
 
 /* Whether it has nothing to fetch. */
 static inline bool member_is_complete(const struct repl *repl)

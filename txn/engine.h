@@ -6,9 +6,9 @@
 #ifndef TXN_ENGINE_H
 #define TXN_ENGINE_H
 
+#include "base/settings.h"
 #include "changeset/changeset.h"
 #include "ckpt/ckpt.h"
-#include "txn/settings.h"
 
 struct txn;
 

@@ -201,9 +201,7 @@ const char *options_recovery_name(enum recovery_mode mode)
 void options_init(struct mount_options *options, bool root)
 {
     *options = (struct mount_options){
-        .server.settings.recovery = RECOVERY_BACKGROUND,
-        .server.settings.commit_ms = SETTINGS_COMMIT_MS,
-        .server.settings.lock_timeout_ms = SETTINGS_LOCK_TIMEOUT_MS,
+        .server.settings = settings_default(),
         .server.user_txns_max = USER_TXNS_DEFAULT,
         .allow_other = root,
         .suid = root,

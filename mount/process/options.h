@@ -3,7 +3,7 @@
 #define MOUNT_PROCESS_OPTIONS_H
 
 #include "base/error.h"
-#include "txn/settings.h"
+#include "base/settings.h"
 
 #include <stdbool.h>
 

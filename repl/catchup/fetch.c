@@ -126,7 +126,7 @@ static void give_up(struct repl *repl)
     struct fetcher *fetcher = repl->fetcher;
     struct backoff *backoff = &fetcher->backoffs[fetcher->backoff_count++ % REPL_MEMBERS_MAX];
     memcpy(backoff->address, fetcher->source, sizeof(backoff->address));
-    backoff->until_ns = repl->volume->now_ns + 2 * MEMBER_TIMEOUT_NS;
+    backoff->until_ns = repl->volume->now_ns + 2 * member_timeout_ns(repl);
     install_drop_answer(repl);
     fetch_ask_again(repl);
 }
@@ -210,7 +210,8 @@ uint64_t fetch_step(struct repl *repl)
     install_answer(repl);
     if (repl->dead || install_has_answer(repl) || member_is_complete(repl))
         return UINT64_MAX;
-    if (fetcher->waiting && now >= fetcher->sent_ns + 2 * MEMBER_FETCH_NS)
+    if (fetcher->waiting &&
+        now >= fetcher->sent_ns + 2 * NS_PER_MS * repl->settings->fetch_timeout_ms)
         give_up(repl);
     if (!fetcher->waiting && now >= fetcher->next_ns &&
         (now >= fetcher->pause_ns || fetcher->has_demand))

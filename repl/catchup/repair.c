@@ -36,7 +36,7 @@ bool repair_is_wanted(const struct repl *repl)
 
 static int wait_for_fetch(const struct repl *repl)
 {
-    const uint64_t until_ns = install_progress_ns(repl) + 2 * MEMBER_TIMEOUT_NS;
+    const uint64_t until_ns = install_progress_ns(repl) + 2 * member_timeout_ns(repl);
     return repl->volume->now_ns >= until_ns || repl->dead || repl->winding_down
                ? -EIO
                : member_wait_until(repl, until_ns);
@@ -50,7 +50,8 @@ static int check_present(void *context, struct key_range range)
         return 0;
     fetch_demand(repl, missing);
     if (key_equal(range.first, repl->host.root_key) && key_equal(range.last, range.first)) {
-        const uint64_t until_ns = install_progress_ns(repl) + MEMBER_FETCH_NS;
+        const uint64_t until_ns =
+            install_progress_ns(repl) + repl->settings->fetch_timeout_ms * NS_PER_MS;
         if (repl->volume->now_ns >= until_ns)
             return 0;
         (void)wait_until(&repl->volume->waits, until_ns);
@@ -73,7 +74,7 @@ static int meet_damage(void *context, struct key_range segment)
         return -EIO;
     repair->phase = REPAIR_WANTED;
     repair->range = segment;
-    repair->until_ns = now + MEMBER_TIMEOUT_NS;
+    repair->until_ns = now + member_timeout_ns(repl);
     volume_report(repl->volume, "fetching a damaged segment from another member");
     return member_wait(repl);
 }
@@ -106,7 +107,7 @@ static void end(struct repl *repl)
 {
     struct repair *repair = repl->repair;
     repair->phase = REPAIR_IDLE;
-    repair->until_ns = repl->volume->now_ns + MEMBER_TIMEOUT_NS;
+    repair->until_ns = repl->volume->now_ns + member_timeout_ns(repl);
     attempt_cancel(repl, &repair->attempt);
     member_wake(repl);
 }

@@ -199,7 +199,7 @@ static bool goes_on(struct repl *repl, const struct serve_job *job, enum age age
 static bool commits_have_stopped(const struct repl *repl)
 {
     return member_is_stalled(repl) ||
-           repl->volume->now_ns > repl->server->progress_ns + MEMBER_TIMEOUT_NS;
+           repl->volume->now_ns > repl->server->progress_ns + member_timeout_ns(repl);
 }
 
 /* A part is a run of segments that are all the same, or all changed. */
@@ -295,7 +295,8 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
     finish(repl, job);
     *job = (struct serve_job){.id = envelope->from,
                               .request = request,
-                              .until_ns = repl->volume->now_ns + MEMBER_FETCH_NS};
+                              .until_ns = repl->volume->now_ns +
+                                          repl->settings->fetch_timeout_ms * NS_PER_MS};
     memcpy(job->address, envelope->address, sizeof(job->address));
     attempt_job(repl, job);
 }

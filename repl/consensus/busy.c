@@ -43,7 +43,7 @@ void repl_expect(struct repl *repl, uint64_t bytes)
 {
     if (bytes < BUSY_BYTES_MIN)
         return;
-    const uint64_t ms = MEMBER_ELECTION_MS + busy_ms_for(bytes);
+    const uint64_t ms = repl->settings->election_timeout_ms + busy_ms_for(bytes);
     *repl->busy = (struct busy){repl->log.applied.last.index + 1, ms,
                                 repl->volume->now_ns + OVERRUN_MAX * ms * NS_PER_MS};
     announce(repl, OVERRUN_MAX * ms); /* the next notice may be queued behind the commit itself */

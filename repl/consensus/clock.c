@@ -6,11 +6,15 @@ enum {
 };
 
 #define HURRY_NS (2 * NS_PER_S)
-#define STALL_NS (2 * MEMBER_TICK_NS)
 
-void clock_init(struct raft_clock *clock, uint64_t now_ns)
+void clock_init(struct raft_clock *clock, const struct settings *settings, uint64_t now_ns)
 {
-    *clock = (struct raft_clock){.read_ns = now_ns};
+    *clock = (struct raft_clock){.settings = settings, .read_ns = now_ns};
+}
+
+static uint64_t heartbeat_ns(const struct raft_clock *clock)
+{
+    return clock->settings->heartbeat_ms * NS_PER_MS;
 }
 
 static bool is_fast(const struct raft_clock *clock)
@@ -25,7 +29,7 @@ static bool is_slow(const struct raft_clock *clock)
 
 uint64_t clock_now(struct raft_clock *clock, uint64_t now_ns)
 {
-    const uint64_t passed = min_u64(excess_u64(now_ns, clock->read_ns), STALL_NS);
+    const uint64_t passed = min_u64(excess_u64(now_ns, clock->read_ns), 2 * heartbeat_ns(clock));
     if (is_fast(clock))
         clock->ns += passed * FAST_FACTOR;
     else
@@ -38,7 +42,7 @@ void clock_slow(struct raft_clock *clock, uint64_t now_ns, uint64_t ms)
 {
     clock_now(clock, now_ns);
     ms = min_u64(ms, SLOW_MS_MAX);
-    clock->slow_factor = 1 + ms / MEMBER_ELECTION_MS;
+    clock->slow_factor = 1 + ms / clock->settings->election_timeout_ms;
     clock->slow_until_ns = now_ns + ms * NS_PER_MS;
 }
 
@@ -48,7 +52,8 @@ void clock_hurry(struct raft_clock *clock, uint64_t now_ns)
 {
     clock_now(clock, now_ns);
     if (is_slow(clock))
-        clock->slow_until_ns = min_u64(clock->slow_until_ns, clock->read_ns + MEMBER_TIMEOUT_NS);
+        clock->slow_until_ns = min_u64(
+            clock->slow_until_ns, clock->read_ns + clock->settings->cluster_timeout_ms * NS_PER_MS);
     else
         clock->fast_until_ns = clock->read_ns + HURRY_NS;
 }
@@ -60,7 +65,7 @@ uint64_t clock_deadline(const struct raft_clock *clock, uint64_t ms)
         left = div_round_up(left, FAST_FACTOR);
     else if (is_slow(clock))
         left *= clock->slow_factor;
-    return clock->read_ns + min_u64(max_u64(left, NS_PER_MS / 10), MEMBER_TICK_NS);
+    return clock->read_ns + min_u64(max_u64(left, NS_PER_MS / 10), heartbeat_ns(clock));
 }
 
 void clock_steady(struct raft_clock *clock)
@@ -76,5 +81,5 @@ void clock_hear_leader(struct raft_clock *clock, uint64_t now_ns)
 
 bool clock_has_leader(const struct raft_clock *clock)
 {
-    return clock->ns / NS_PER_MS < clock->heard_ms + MEMBER_ELECTION_MS;
+    return clock->ns / NS_PER_MS < clock->heard_ms + clock->settings->election_timeout_ms;
 }

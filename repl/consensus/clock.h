@@ -8,21 +8,14 @@
 #ifndef REPL_CONSENSUS_CLOCK_H
 #define REPL_CONSENSUS_CLOCK_H
 
+#include "base/settings.h"
 #include "base/util.h"
 
 #include <stdbool.h>
 
-enum {
-    MEMBER_ELECTION_MS = 1000,
-    MEMBER_HEARTBEAT_MS = 100
-};
-
-#define MEMBER_TICK_NS (MEMBER_HEARTBEAT_MS * NS_PER_MS)
-#define MEMBER_TIMEOUT_NS (5 * NS_PER_S) /* for the cluster to do anything that is asked of it */
-#define MEMBER_FETCH_NS NS_PER_S         /* for a source to answer, or else refuse */
-
 /* Only clock.c uses its fields. Each `now_ns` below is the volume's time. */
 struct raft_clock {
+    const struct settings *settings;
     uint64_t ns;
     uint64_t read_ns; /* the volume's time when it last moved */
     uint64_t slow_until_ns;
@@ -31,7 +24,7 @@ struct raft_clock {
     uint64_t heard_ms; /* when a primary last spoke */
 };
 
-void clock_init(struct raft_clock *clock, uint64_t now_ns);
+void clock_init(struct raft_clock *clock, const struct settings *settings, uint64_t now_ns);
 /* Raft's time, in ms; and the volume's time at which that will have reached `ms`. */
 uint64_t clock_now(struct raft_clock *clock, uint64_t now_ns);
 uint64_t clock_deadline(const struct raft_clock *clock, uint64_t ms);

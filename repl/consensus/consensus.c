@@ -203,9 +203,9 @@ void consensus_start(struct repl *repl)
     }
     raft_seed(&repl->raft, (uint32_t)random_next(&repl->random));
     raft_set_pre_vote(&repl->raft, true);
-    raft_set_heartbeat_timeout(&repl->raft, MEMBER_HEARTBEAT_MS);
-    raft_set_election_timeout(&repl->raft, MEMBER_ELECTION_MS);
-    raft_set_install_snapshot_timeout(&repl->raft, MEMBER_ELECTION_MS);
+    raft_set_heartbeat_timeout(&repl->raft, repl->settings->heartbeat_ms);
+    raft_set_election_timeout(&repl->raft, repl->settings->election_timeout_ms);
+    raft_set_install_snapshot_timeout(&repl->raft, repl->settings->election_timeout_ms);
     raft_set_max_inflight_entries(&repl->raft, IN_FLIGHT_ENTRIES_MAX);
     repl->in_raft = true;
     repl->consensus->was_leader = repl->consensus->must_skip = false;

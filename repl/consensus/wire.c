@@ -58,7 +58,8 @@ static bool may_send(struct repl *repl, const struct raft_message *message, uint
     *send = (struct large_send){
         .index = index,
         .term = repl->hard_state.term,
-        .until_ns = now + (MEMBER_HEARTBEAT_MS + busy_ms_for(entry->data.size)) * NS_PER_MS};
+        .until_ns =
+            now + (repl->settings->heartbeat_ms + busy_ms_for(entry->data.size)) * NS_PER_MS};
     strncpy(send->address, server->address, sizeof(send->address) - 1);
     return true;
 }
@@ -104,7 +105,8 @@ static struct ack *ack_of(struct repl *repl, uint64_t id)
 
 void wire_record_ack(struct repl *repl, uint64_t id)
 {
-    *ack_of(repl, id) = (struct ack){id, member_clock_ms(repl) + MEMBER_ELECTION_MS};
+    *ack_of(repl, id) =
+        (struct ack){id, member_clock_ms(repl) + repl->settings->election_timeout_ms};
 }
 
 bool wire_has_recent_ack(struct repl *repl, uint64_t id)

@@ -118,8 +118,8 @@ int repl_upgrade(struct repl *repl, uint64_t *deadline_ns, char address[NET_ADDR
     if (!repl->in_raft)
         return repl->dead ? -EIO : -EBUSY;
     if (*deadline_ns == 0)
-        *deadline_ns = repl->volume->now_ns + MEMBER_TIMEOUT_NS;
-    const struct raft_server *awaited = first_awaited(repl, *deadline_ns - MEMBER_TIMEOUT_NS);
+        *deadline_ns = repl->volume->now_ns + member_timeout_ns(repl);
+    const struct raft_server *awaited = first_awaited(repl, *deadline_ns - member_timeout_ns(repl));
     if (!awaited)
         return ckpt_upgrade(repl->ckpt);
     if (repl->volume->now_ns < *deadline_ns)

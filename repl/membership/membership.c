@@ -134,8 +134,9 @@ void membership_hand_over(struct repl *repl, uint64_t to)
     assert(member_leads(repl) && to != 0);
     if (membership_is_handing_over(repl) || raft_transferee(&repl->raft))
         return;
-    repl->membership->hand_over = (struct hand_over){
-        to, repl->hard_state.term, repl->volume->now_ns + MEMBER_ELECTION_MS * NS_PER_MS};
+    repl->membership->hand_over =
+        (struct hand_over){to, repl->hard_state.term,
+                           repl->volume->now_ns + repl->settings->election_timeout_ms * NS_PER_MS};
     wal_want(repl->ckpt->wal);
 }
 
@@ -344,7 +345,7 @@ int repl_order(struct repl *repl, enum repl_order order, const char *address, ui
                            : check_order(repl, order, address, &target);
         if (rc < 0 || repl->dead)
             return repl->dead ? -EIO : rc;
-        *deadline_ns = now + MEMBER_TIMEOUT_NS;
+        *deadline_ns = now + member_timeout_ns(repl);
         *state = (struct order_state){.order = order, .target = target, .until_ns = *deadline_ns};
         repl->membership->periodic_ns = now;
     }

@@ -169,7 +169,7 @@ static void give_order(struct trial *trial)
     node->order_deadline_ns = 0;
     LOG(node, "is given order %d for %s", node->order, node->order_address);
     if (removes)
-        trial->config_firm_ns = trial->now_ns + 3 * MEMBER_TIMEOUT_NS;
+        trial->config_firm_ns = trial->now_ns + 3 * member_timeout_ns(node->replica.repl);
 }
 
 static void upgrade(struct trial *trial)

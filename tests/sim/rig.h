@@ -42,10 +42,10 @@ static inline struct sim *rig_format(uint64_t blocks, uint64_t log_blocks, uint6
 
 static inline struct settings rig_settings(void)
 {
-    return (struct settings){.recovery = RECOVERY_LAZY,
-                             .memory_bytes = 64 * MIB,
-                             .commit_ms = SETTINGS_COMMIT_MS,
-                             .lock_timeout_ms = SETTINGS_LOCK_TIMEOUT_MS};
+    struct settings settings = settings_default();
+    settings.recovery = RECOVERY_LAZY;
+    settings.memory_bytes = 64 * MIB;
+    return settings;
 }
 
 static inline int rig_open(struct fs *fs, struct sim *sim, struct error *error)

@@ -1,7 +1,7 @@
 #include "cli/run/locks/state.h"
 
+#include "base/settings.h"
 #include "base/util.h"
-#include "txn/settings.h"
 
 #include <stdlib.h>
 #include <string.h>
