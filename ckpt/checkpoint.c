@@ -4,9 +4,9 @@
 #include "ckpt/budget.h"
 #include "ckpt/image.h"
 #include "ckpt/plan.h"
-#include "ckpt/publish.h"
 #include "ckpt/restore.h"
 #include "ckpt/superseded.h"
+#include "ckpt/trees.h"
 #include "ckpt/writes.h"
 
 #include <errno.h>
@@ -44,6 +44,41 @@ static int write_images(struct ckpt *ckpt)
     return 0;
 }
 
+static void fill_super(struct ckpt *ckpt, uint64_t log_start)
+{
+    const struct wal *wal = ckpt->wal;
+    struct super *next = &ckpt->current.next;
+    *next = ckpt->super;
+    next->generation++;
+    next->blocks = max_u64(next->blocks, ckpt->wanted_blocks);
+    next->log_start = log_start;
+    next->log_indexed = wal->head;
+    next->term = wal->term;
+    next->totals = wal->totals;
+    next->debt = ckpt->store->debt + ckpt->adoption.debt;
+    next->free_blocks = ckpt->space.free + ckpt->space.pending + next->blocks - ckpt->super.blocks;
+    next->free_hint = ckpt->space.first_free;
+    next->segments = ckpt->segments;
+    next->table = ckpt->table.root.ref;
+    next->index = ckpt->index.root.ref;
+    next->name_seed = ckpt->volume->name_seed;
+    rollbacks_forget_before(&next->rollbacks, log_start);
+    if (ckpt->annotate)
+        ckpt->annotate(ckpt->annotate_context, next);
+    next->space = ckpt->space.tree.root.ref;
+}
+
+static int write_trees(struct ckpt *ckpt)
+{
+    uint64_t log_start;
+    const int rc = trees_write(ckpt, &log_start);
+    if (rc == 0) {
+        fill_super(ckpt, log_start);
+        ckpt->current.phase = CHECKPOINT_WRITING;
+    }
+    return rc;
+}
+
 void checkpoint_finish(struct ckpt *ckpt)
 {
     assert(ckpt->current.phase == CHECKPOINT_SWITCHING);
@@ -79,7 +114,6 @@ static int advance(struct ckpt *ckpt)
     struct checkpoint *checkpoint = &ckpt->current;
     if (checkpoint->phase >= CHECKPOINT_WRITING && checkpoint->writes > 0)
         return PAUSED;
-    int rc = 0;
     switch (checkpoint->phase) {
     case CHECKPOINT_IDLE:
         if (!adopt_tail_is_done(ckpt) || !plan_checkpoint(ckpt))
@@ -91,10 +125,7 @@ static int advance(struct ckpt *ckpt)
     case CHECKPOINT_IMAGES:
         return write_images(ckpt);
     case CHECKPOINT_TREES:
-        rc = publish_trees(ckpt);
-        if (rc == 0)
-            checkpoint->phase = CHECKPOINT_WRITING;
-        break;
+        return write_trees(ckpt);
     case CHECKPOINT_WRITING:
         return start_last(ckpt, transfer_new(ckpt->volume, NULL, 0), DEV_FLUSH,
                           CHECKPOINT_FLUSHING);
@@ -108,7 +139,7 @@ static int advance(struct ckpt *ckpt)
         checkpoint_finish(ckpt);
         break;
     }
-    return rc;
+    return 0;
 }
 
 bool checkpoint_step(struct ckpt *ckpt)

@@ -1,5 +1,5 @@
 /* One checkpoint, from its images to its superblock. Any failure stops all writing: the previous
- * superblock and the log still hold every commit. */
+ * superblock and the log still hold every commit. plan.h says when one is due. */
 #ifndef CKPT_CHECKPOINT_H
 #define CKPT_CHECKPOINT_H
 

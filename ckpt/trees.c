@@ -1,4 +1,4 @@
-#include "ckpt/publish.h"
+#include "ckpt/trees.h"
 
 #include "ckpt/budget.h"
 #include "ckpt/spills.h"
@@ -7,7 +7,7 @@
 
 #include <errno.h>
 
-static int publish_image(struct ckpt *ckpt, struct segment *segment)
+static int put_image(struct ckpt *ckpt, struct segment *segment)
 {
     uint8_t value[BTREE_VALUE_BYTES_MAX];
     const struct table_entry entry = {segment_range(segment), segment->image_seq,
@@ -38,7 +38,7 @@ static int drop_chains(struct ckpt *ckpt, struct segment *segment)
     return rc;
 }
 
-static int publish_chain(struct ckpt *ckpt, struct segment *segment)
+static int put_chain(struct ckpt *ckpt, struct segment *segment)
 {
     const struct numbers *chain = &segment->chain;
     while (segment->chain_indexed < chain->count) {
@@ -54,16 +54,16 @@ static int publish_chain(struct ckpt *ckpt, struct segment *segment)
     return 0;
 }
 
-static int publish_segments(struct ckpt *ckpt)
+static int put_segments(struct ckpt *ckpt)
 {
     struct segment *segment;
     struct segment *next;
     TAILQ_FOREACH_SAFE(segment, &ckpt->store->changed, by_change, next) {
-        int rc = segment->table_stale ? publish_image(ckpt, segment) : 0;
+        int rc = segment->table_stale ? put_image(ckpt, segment) : 0;
         if (rc == 0 && segment->index_stale)
             rc = drop_chains(ckpt, segment);
         if (rc == 0)
-            rc = publish_chain(ckpt, segment);
+            rc = put_chain(ckpt, segment);
         if (rc < 0)
             return rc;
         if (!segment_is_hot(segment)) /* else it waits for the next checkpoint's plan */
@@ -72,7 +72,7 @@ static int publish_segments(struct ckpt *ckpt)
     return 0;
 }
 
-static int publish_spills(struct ckpt *ckpt)
+static int put_spills(struct ckpt *ckpt)
 {
     for (; ckpt->spills.size > 0; ckpt->spills.size -= sizeof(struct spill)) {
         uint8_t value[BTREE_VALUE_BYTES_MAX];
@@ -138,40 +138,16 @@ static int place_nodes(struct ckpt *ckpt, struct btree *const trees[], size_t co
     }
 }
 
-static void fill_super(struct ckpt *ckpt, uint64_t log_start)
-{
-    const struct wal *wal = ckpt->wal;
-    struct super *next = &ckpt->current.next;
-    *next = ckpt->super;
-    next->generation++;
-    next->blocks = max_u64(next->blocks, ckpt->wanted_blocks);
-    next->log_start = log_start;
-    next->log_indexed = wal->head;
-    next->term = wal->term;
-    next->totals = wal->totals;
-    next->debt = ckpt->store->debt + ckpt->adoption.debt;
-    next->free_blocks = ckpt->space.free + ckpt->space.pending + next->blocks - ckpt->super.blocks;
-    next->free_hint = ckpt->space.first_free;
-    next->segments = ckpt->segments;
-    next->table = ckpt->table.root.ref;
-    next->index = ckpt->index.root.ref;
-    next->name_seed = ckpt->volume->name_seed;
-    rollbacks_forget_before(&next->rollbacks, log_start);
-    if (ckpt->annotate)
-        ckpt->annotate(ckpt->annotate_context, next);
-    next->space = ckpt->space.tree.root.ref;
-}
-
-int publish_trees(struct ckpt *ckpt)
+int trees_write(struct ckpt *ckpt, uint64_t *log_start)
 {
     struct btree *const trees[] = {&ckpt->table, &ckpt->index, &ckpt->space.tree};
     wal_cut(ckpt->wal);
-    const uint64_t log_start = oldest_needed(ckpt);
-    int rc = publish_segments(ckpt);
+    *log_start = oldest_needed(ckpt);
+    int rc = put_segments(ckpt);
     if (rc == 0)
-        rc = publish_spills(ckpt);
+        rc = put_spills(ckpt);
     if (rc == 0)
-        rc = free_spills_before(ckpt, log_start);
+        rc = free_spills_before(ckpt, *log_start);
     if (rc == 0)
         rc = place_nodes(ckpt, trees, ARRAY_COUNT(trees));
     for (size_t i = 0; rc == 0 && i < ARRAY_COUNT(trees); i++)
@@ -179,7 +155,6 @@ int publish_trees(struct ckpt *ckpt)
     if (rc == 0) {
         store_mark_indexed(ckpt->store);
         ckpt->index_nodes = btree_count_nodes(&ckpt->index);
-        fill_super(ckpt, log_start);
     }
     return rc;
 }
