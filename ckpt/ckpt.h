@@ -50,6 +50,12 @@ static inline bool ckpt_is_restoring(const struct ckpt *ckpt)
     return ckpt->background.active || ckpt->background.restores > 0;
 }
 
+/* Whether, when the store was opened, ranges of it were yet to come from its supplier. */
+static inline bool ckpt_was_partial(const struct ckpt *ckpt)
+{
+    return ckpt->adoption.partial;
+}
+
 /* The segment that holds `key`, and the last commit that changed it, without restoring it unless it
  * is dirty. May return -E_WAIT. */
 int ckpt_version_of(struct ckpt *ckpt, struct key key, struct key_range *range, uint64_t *seq);

@@ -60,6 +60,12 @@ static inline void volume_end_io(struct volume *volume)
     volume->transfers--;
 }
 
+/* Whether nothing is in flight. */
+static inline bool volume_is_idle(const struct volume *volume)
+{
+    return volume->transfers == 0;
+}
+
 static inline bool volume_writable(const struct volume *volume)
 {
     return !volume->read_only && volume->failure == 0;

@@ -112,7 +112,7 @@ int format_device(struct dev *dev, const struct format_options *options, struct 
     if (rc == 0)
         rc = fs_wait_checkpoint(&fs);
     if (rc < 0)
-        error_system(error, fs.engine.volume.failure ? fs.engine.volume.failure : rc,
+        error_system(error, engine_failure(&fs.engine) ? engine_failure(&fs.engine) : rc,
                      "cannot write the root directory");
     fs_close(&fs);
     return rc;

@@ -21,7 +21,7 @@ uint64_t fs_step(struct fs *fs)
 {
     uint64_t deadline = reaper_step(&fs->reaper);
     deadline = min_u64(deadline, engine_step(&fs->engine));
-    return reaper_is_ready(&fs->reaper) ? fs->engine.volume.now_ns : deadline;
+    return reaper_is_ready(&fs->reaper) ? engine_now_ns(&fs->engine) : deadline;
 }
 
 /* Every mark that was written counts, even one that was there already and so is no change. */
@@ -66,35 +66,36 @@ int fs_commit_at(struct fs *fs, struct txn *txn, struct retry_state *retry,
 
 int fs_checkpoint(struct fs *fs, uint64_t *goal)
 {
-    return *goal == 0 && fs->engine.reclaiming ? wait_for(&fs->engine.volume.waits, WAIT_REAPER, 0)
+    return *goal == 0 && fs->engine.reclaiming ? wait_for(engine_waits(&fs->engine), WAIT_REAPER, 0)
                                                : engine_checkpoint(&fs->engine, goal);
 }
 
 /* It attempts at every turn, so `attempt` may also poll for what has no event. */
 int fs_wait(struct fs *fs, int (*attempt)(void *context), void *context)
 {
-    struct volume *volume = &fs->engine.volume;
+    struct engine *engine = &fs->engine;
+    struct waits *waits = engine_waits(engine);
     struct parking parking = {.pin.tick = 0};
     int rc = -EDEADLK; /* if nothing is left that could end the wait */
     for (uint32_t stalled_turns = 0; stalled_turns < 2;) {
-        const uint64_t events = volume->waits.events;
-        engine_unpark(&fs->engine, &parking);
+        const uint64_t events = waits->events;
+        engine_unpark(engine, &parking);
         const int result = attempt(context);
         if (result != -E_WAIT) {
             rc = result;
             break;
         }
-        (void)wait_for(&volume->waits, WAIT_ROOM, 0); /* any will do */
-        engine_park(&fs->engine, &parking);
+        (void)wait_for(waits, WAIT_ROOM, 0); /* any will do */
+        engine_park(engine, &parking);
         const uint64_t deadline = fs_step(fs);
-        const bool idle = deadline > volume->now_ns && volume->waits.events == events;
-        const bool is_still = idle && volume->transfers == 0;
+        const bool idle = deadline > engine_now_ns(engine) && waits->events == events;
+        const bool is_still = idle && volume_is_idle(&engine->volume);
         stalled_turns = is_still && deadline == UINT64_MAX ? stalled_turns + 1 : 0;
         if (is_still && deadline != UINT64_MAX)
-            volume_set_time(volume, deadline);
-        dev_poll(volume->dev, idle);
+            volume_set_time(&engine->volume, deadline);
+        dev_poll(engine_dev(engine), idle);
     }
-    engine_unpark(&fs->engine, &parking);
+    engine_unpark(engine, &parking);
     return rc;
 }
 
@@ -128,20 +129,14 @@ int fs_wait_call(struct fs *fs, struct fs_call *call,
     return fs_wait(fs, attempt_call, &(struct waiting_call){fs, call, body, context, {0}});
 }
 
-static int attempt_flush(void *context)
+static int attempt_flush(void *engine)
 {
-    struct wal *wal = context;
-    wal_want(wal);
-    if (wal->volume->failure)
-        return -EIO;
-    return wal->durable_seq == wal->totals.seq
-               ? 0
-               : wait_for(&wal->volume->waits, WAIT_DURABLE, wal->totals.seq);
+    return engine_flush(engine);
 }
 
 int fs_wait_flush(struct fs *fs)
 {
-    return fs_wait(fs, attempt_flush, &fs->engine.wal);
+    return fs_wait(fs, attempt_flush, &fs->engine);
 }
 
 struct waiting_checkpoint {

@@ -68,7 +68,7 @@ void reaper_enqueue(struct reaper *reaper, uint64_t ino)
 static bool is_seen(const struct engine *engine, const struct inode *inode)
 {
     const struct snapshot *snapshot;
-    TAILQ_FOREACH(snapshot, &engine->history.snapshots, link) {
+    TAILQ_FOREACH(snapshot, engine_snapshots(engine), link) {
         const struct item *item;
         struct inode then;
         if (!history_find(&engine->history, inode_key(inode->ino), snapshot->seq, &item))
@@ -202,7 +202,7 @@ static void work(struct reaper *reaper)
     /* Damage is left to fsck; anything else passes. */
     if (!scanning && (rc == REAP_LATER || rc == -ENOSPC || rc == -ENOMEM)) {
         (void)numbers_append(&reaper->deferred, ino);
-        reaper->retry_ns = reaper->engine->volume.now_ns + RETRY_NS;
+        reaper->retry_ns = engine_now_ns(reaper->engine) + RETRY_NS;
         reaper->for_snapshots = rc == REAP_LATER;
     }
 }
@@ -210,8 +210,8 @@ static void work(struct reaper *reaper)
 static void resume_deferred(struct reaper *reaper)
 {
     const struct engine *engine = reaper->engine;
-    if (engine->volume.now_ns < reaper->retry_ns &&
-        !(reaper->for_snapshots && TAILQ_EMPTY(&engine->history.snapshots)))
+    if (engine_now_ns(engine) < reaper->retry_ns &&
+        !(reaper->for_snapshots && TAILQ_EMPTY(engine_snapshots(engine))))
         return;
     while (reaper->deferred.count > 0)
         reaper_enqueue(reaper, reaper->deferred.items[--reaper->deferred.count]);

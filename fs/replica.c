@@ -19,7 +19,7 @@ static void follow_role(struct replica *replica)
                                 .is_replica = !leads,
                                 .is_stalled = status.stalled,
                                 .is_leaderless = status.leaderless,
-                                .number_offset = engine->wal.totals.seq - status.index,
+                                .number_offset = engine_latest_seq(engine) - status.index,
                                 .memory = status.memory,
                             });
     if (leads && status.term < TERM_MAX)
@@ -167,7 +167,7 @@ uint64_t replica_step(struct replica *replica)
 static int check_enrolment(const struct fs *fs, const struct enrolment *enrolment,
                            struct error *error)
 {
-    if (enrolment->peer && fs->engine.wal.totals.objects > 1)
+    if (enrolment->peer && engine_object_count(&fs->engine) > 1)
         return error_set(error, -ENOTEMPTY,
                          "it holds files, which joining would replace; only a fresh store can "
                          "join, and mkfs.lapsefs -f makes one");
@@ -182,7 +182,7 @@ static bool has_never_joined(struct fs *fs)
     struct hard_state hard_state;
     struct error ignored;
     return hard_state_read(&fs->engine.volume, &hard_state, &ignored) == 0 &&
-           hard_state.cluster == 0 && fs->engine.wal.start == fs->engine.wal.head;
+           hard_state.cluster == 0 && wal_is_empty(&fs->engine.wal);
 }
 
 int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct error *error)
@@ -198,7 +198,7 @@ int replica_enrol(struct dev *dev, const struct enrolment *enrolment, struct err
         error_system(error, rc, "cannot checkpoint it");
     else
         rc = check_enrolment(&fs, enrolment, error);
-    if (rc == 0 && (rc = repl_enrol(&fs.engine.volume, &fs.engine.ckpt.super, enrolment)) < 0)
+    if (rc == 0 && (rc = repl_enrol(&fs.engine.volume, engine_super(&fs.engine), enrolment)) < 0)
         error_system(error, rc, "cannot write to it");
     fs_close(&fs);
     return rc;

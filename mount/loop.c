@@ -47,7 +47,7 @@ static void stop(struct server *server)
 {
     server->stopping = server->cache.stopping = true;
     views_end_all(&server->views);
-    waits_wake_all(&server->fs.engine.volume.waits);
+    waits_wake_all(engine_waits(&server->fs.engine));
 }
 
 /* Until then requests are still read: an invalidation under way may be waiting for one. */
@@ -79,17 +79,17 @@ static uint32_t serve_new(struct loop *loop)
 static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
-    heap_follow(&server->heap, engine->volume.now_ns);
+    heap_follow(&server->heap, engine_now_ns(engine));
     engine_count_driver_memory(engine, heap_set_aside(engine->settings.memory_bytes) +
                                            nodes_memory(&server->cache.nodes) +
                                            server->views.buffer_bytes);
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
-    const uint64_t seq = engine->wal.totals.seq;
+    const uint64_t seq = engine_latest_seq(engine);
     deadline = min_u64(deadline, min_u64(fs_step(&server->fs), views_sweep(&server->views)));
-    if (server->cluster && engine->wal.totals.seq != seq) /* the reaper's, yet to be sent */
+    if (server->cluster && engine_latest_seq(engine) != seq) /* the reaper's, yet to be sent */
         deadline = 0;
     /* A completion may leave work for the next step without waking anything. */
-    return dev_poll(engine->volume.dev, false) > 0 ? 0 : deadline;
+    return dev_poll(engine_dev(engine), false) > 0 ? 0 : deadline;
 }
 
 static void sleep_until(struct loop *loop, uint64_t deadline_ns)
@@ -108,23 +108,24 @@ static void sleep_until(struct loop *loop, uint64_t deadline_ns)
 static uint64_t turn(struct loop *loop)
 {
     struct server *server = loop->server;
-    struct volume *volume = &server->fs.engine.volume;
-    volume_set_time(volume, monotonic_ns());
+    struct engine *engine = &server->fs.engine;
+    const uint64_t now_ns = monotonic_ns();
+    volume_set_time(&engine->volume, now_ns);
     coherence_collect(&server->cache);
     holds_collect(&server->holds);
     if (server->cluster)
         server->cluster->poll(server->cluster);
-    if (dev_poll(volume->dev, false) > 0)
+    if (dev_poll(engine_dev(engine), false) > 0)
         step(server); /* the next group is written while the last one's callers are answered */
     requests_resume(&server->requests);
     const uint32_t served = serve_new(loop);
     if (served > 0) {
-        loop->in_a_row = volume->now_ns < loop->served_ns + 2 * SPIN_NS;
+        loop->in_a_row = now_ns < loop->served_ns + 2 * SPIN_NS;
         loop->served_ns = monotonic_ns();
     }
     const uint64_t deadline = step(server);
     if (loop->can_spin && loop->in_a_row && TAILQ_EMPTY(&server->requests.waiting) &&
-        volume->now_ns < loop->served_ns + SPIN_NS) {
+        now_ns < loop->served_ns + SPIN_NS) {
         if (served == 0)
             (void)sched_yield();
         return 0;
@@ -142,7 +143,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
 {
     const int sources[SOURCES] = {
         [SOURCE_FUSE] = fuse_session_fd(server->session),
-        [SOURCE_DEVICE] = server->fs.engine.volume.dev->event_fd,
+        [SOURCE_DEVICE] = engine_dev(&server->fs.engine)->event_fd,
         [SOURCE_NOTIFIER] = notifier_event_fd(server->cache.notifier),
         [SOURCE_SIGNALS] = server->signal_fd,
         [SOURCE_NETWORK] = server->cluster ? server->cluster->event_fd : -1,
@@ -161,7 +162,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
             ready = NULL;
         }
         if (!has_stopped(server) &&
-            (deadline > server->fs.engine.volume.now_ns || turns % TURNS_PER_LOOK == 0))
+            (deadline > engine_now_ns(&server->fs.engine) || turns % TURNS_PER_LOOK == 0))
             sleep_until(&loop, deadline);
     }
     sleeper_close(&loop.sleeper);

@@ -65,7 +65,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
         free(server);
         return rc;
     }
-    if (options->settings.read_only && server->fs.engine.ckpt.adoption.partial)
+    if (options->settings.read_only && ckpt_was_partial(&server->fs.engine.ckpt))
         volume_report(&server->fs.engine.volume,
                       "this is a partial copy of its cluster's store, so files may be missing or "
                       "mix different commits; use another member, or mount it without ro");
@@ -193,11 +193,11 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
     int rc = fs_wait_flush(fs);
     unmount(server);
     nodes_clear(&server->cache.nodes);
-    if (rc == 0 && !fs->engine.volume.read_only &&
-        fs->engine.ckpt.final_seq >= fs->engine.wal.totals.seq)
+    if (rc == 0 && volume_writable(&fs->engine.volume) &&
+        engine_final_seq(&fs->engine) >= engine_latest_seq(&fs->engine))
         rc = fs_wait_checkpoint(fs);
-    if (fs->engine.volume.failure)
-        return error_set(error, -EIO, "%s", fs->engine.volume.failure_reason.text);
+    if (engine_failure(&fs->engine))
+        return error_set(error, -EIO, "%s", engine_failure_reason(&fs->engine));
     if (rc < 0 || served < 0)
         return error_system(error, rc < 0 ? rc : served, "cannot %s",
                             rc < 0 ? "write the last checkpoint" : "wait for and read requests");

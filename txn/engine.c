@@ -127,6 +127,17 @@ int engine_await_read(struct engine *engine, uint64_t seq)
     return engine->volume.failure ? -EIO : wait_for(&engine->volume.waits, WAIT_DURABLE, seq);
 }
 
+int engine_flush(struct engine *engine)
+{
+    struct wal *wal = &engine->wal;
+    wal_want(wal);
+    if (engine->volume.failure)
+        return -EIO;
+    return wal->durable_seq == wal->totals.seq
+               ? 0
+               : wait_for(&engine->volume.waits, WAIT_DURABLE, wal->totals.seq);
+}
+
 int engine_checkpoint(struct engine *engine, uint64_t *goal)
 {
     if (engine->volume.failure)

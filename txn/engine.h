@@ -130,6 +130,76 @@ static inline void engine_skip_ids(struct engine *engine, uint64_t next_id)
     engine->next_id = max_u64(engine->next_id, next_id);
 }
 
+/* ---- What the layers above may know of its members, whose fields they do not read ---- */
+
+/* As the driver last set it. */
+static inline uint64_t engine_now_ns(const struct engine *engine)
+{
+    return engine->volume.now_ns;
+}
+
+static inline struct waits *engine_waits(struct engine *engine)
+{
+    return &engine->volume.waits;
+}
+
+static inline struct dev *engine_dev(const struct engine *engine)
+{
+    return engine->volume.dev;
+}
+
+/* The last one that is durable. */
+static inline const struct super *engine_super(const struct engine *engine)
+{
+    return &engine->ckpt.super;
+}
+
+/* The error that stopped all writing, or 0. */
+static inline int engine_failure(const struct engine *engine)
+{
+    return engine->volume.failure;
+}
+
+/* Empty unless it has failed. */
+static inline const char *engine_failure_reason(const struct engine *engine)
+{
+    return engine->volume.failure_reason.text;
+}
+
+/* Random, and new at each opening. */
+static inline uint64_t engine_nonce(const struct engine *engine)
+{
+    return engine->wal.nonce;
+}
+
+/* As of the last commit. */
+static inline uint64_t engine_object_count(const struct engine *engine)
+{
+    return engine->wal.totals.objects;
+}
+
+static inline uint64_t engine_latest_seq(const struct engine *engine)
+{
+    return engine->wal.totals.seq;
+}
+
+static inline uint64_t engine_durable_seq(const struct engine *engine)
+{
+    return engine->wal.durable_seq;
+}
+
+/* The last commit that cannot be rolled back. UINT64_MAX if none can. */
+static inline uint64_t engine_final_seq(const struct engine *engine)
+{
+    return engine->ckpt.final_seq;
+}
+
+/* The open ones, oldest first. */
+static inline const struct snapshot_list *engine_snapshots(const struct engine *engine)
+{
+    return &engine->history.snapshots;
+}
+
 /* The newest format whose features a commit may use. */
 static inline uint32_t engine_format(const struct engine *engine)
 {
@@ -144,11 +214,14 @@ static inline uint64_t engine_number_of(const struct engine *engine, uint64_t se
 /* The number of the last commit that engine_await would not wait for. */
 uint64_t engine_durable_number(const struct engine *engine);
 
-/* Returns 0 once this commit is durable and final, and -EIO if it may
- * never be. */
+/* ---- Waiting for commits, and rolling them back ---- */
+
+/* Returns 0 once this commit is durable and final, and -EIO if it may never be. */
 int engine_await(struct engine *engine, uint64_t seq);
 /* The same for a reader of this commit, for whom durable is enough while the role is leaderless. */
 int engine_await_read(struct engine *engine, uint64_t seq);
+/* Returns 0 once every commit so far is durable here, final or not. */
+int engine_flush(struct engine *engine);
 /* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
 int engine_checkpoint(struct engine *engine, uint64_t *goal);
 

@@ -76,6 +76,12 @@ static inline void wal_set_delay(struct wal *wal, uint64_t delay_ns)
     wal->delay_ns = delay_ns;
 }
 
+/* Whether every commit has been checkpointed. */
+static inline bool wal_is_empty(const struct wal *wal)
+{
+    return wal->start == wal->head;
+}
+
 static inline uint64_t wal_device_block(const struct wal *wal, uint64_t position)
 {
     return SUPER_LOG_FIRST_BLOCK + position % wal->blocks;

@@ -86,7 +86,7 @@ static uint64_t step(struct cluster *cluster)
     struct server *server = member->server;
     struct engine *engine = &server->fs.engine;
     if (server->stopping && member->stop_ns == 0) {
-        member->stop_ns = engine->volume.now_ns + STOP_NS;
+        member->stop_ns = engine_now_ns(engine) + STOP_NS;
         repl_wind_down(member->replica.repl);
     }
     if (server->stopping)
@@ -100,7 +100,7 @@ static uint64_t step(struct cluster *cluster)
     cluster->complete = status.complete;
     const bool is_at_rest =
         !status.rolling_back && (status.committed == status.index || status.stalled);
-    cluster->done = server->stopping && (is_at_rest || engine->volume.now_ns >= member->stop_ns);
+    cluster->done = server->stopping && (is_at_rest || engine_now_ns(engine) >= member->stop_ns);
     return deadline;
 }
 
@@ -221,7 +221,7 @@ static int start(struct member *member, struct error *error)
                                             inode_reverted, name_reverted, member};
     member->cluster.event_fd = tls_event_fd(member->tls);
     return replica_open(&member->replica, &server->fs, &hard_state, tls_net(member->tls), &watcher,
-                        server->fs.engine.wal.nonce, error);
+                        engine_nonce(&server->fs.engine), error);
 }
 
 int cluster_open(struct server *server, struct cluster **out, struct error *error)

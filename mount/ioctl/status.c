@@ -57,15 +57,15 @@ static int add_strings(const struct server *server, struct buffer *out)
 {
     const struct engine *engine = &server->fs.engine;
     char uuid[UUID_TEXT_BYTES];
-    format_uuid(engine->ckpt.super.uuid, uuid);
-    const char *unreserved = dev_file_unreserved(engine->volume.dev);
+    format_uuid(engine_super(engine)->uuid, uuid);
+    const char *unreserved = dev_file_unreserved(engine_dev(engine));
     const char *const strings[][2] = {
         {"state", state_of(&engine->volume)},
-        {"failure", engine->volume.failure_reason.text},
+        {"failure", engine_failure_reason(engine)},
         {"device", server->options.device_name},
-        {"label", engine->ckpt.super.label},
+        {"label", engine_super(engine)->label},
         {"uuid", uuid},
-        {"io", engine->volume.dev->mode},
+        {"io", engine_dev(engine)->mode},
         {"unreserved", unreserved ? unreserved : ""},
         {"recovery", options_recovery_name(engine->settings.recovery)},
     };
@@ -101,7 +101,7 @@ int status_report(const struct server *server, struct buffer *out)
         {'c', "commit", engine_number_of(engine, wal->totals.seq)},
         {'c', "durable_commit", engine_durable_number(engine)},
         {'g', "files", wal->totals.objects},
-        {'g', "device_bytes", engine->volume.blocks * BLOCK_BYTES},
+        {'g', "device_bytes", engine_super(engine)->blocks * BLOCK_BYTES},
         {'g', "capacity_bytes", ckpt_capacity_blocks(ckpt) * BLOCK_BYTES},
         {'g', "free_bytes", ckpt_available_blocks(ckpt) * BLOCK_BYTES},
         {'g', "memory_bytes",
@@ -145,7 +145,7 @@ int status_transactions(const struct server *server, uint32_t uid, struct buffer
         const struct view *view = slot->pointer;
         const struct lapsefs_ioc_transaction entry = {
             .id = view->tree.id,
-            .age_ms = (server->fs.engine.volume.now_ns - view->began_ns) / NS_PER_MS,
+            .age_ms = (engine_now_ns(&server->fs.engine) - view->began_ns) / NS_PER_MS,
             .bytes = txn_memory(view->txn),
             .uid = view->uid,
             .pid = (uint32_t)view->tree.owner,

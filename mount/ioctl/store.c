@@ -21,10 +21,10 @@ int ioctl_info(struct upcall *upcall)
         .abi_version = LAPSEFS_ABI_VERSION,
         .flags =
             (view ? LAPSEFS_INFO_IN_TRANSACTION : 0) | (read_only ? LAPSEFS_INFO_READ_ONLY : 0),
-        .commit = engine_number_of(engine, engine->wal.totals.seq),
+        .commit = engine_number_of(engine, engine_latest_seq(engine)),
         .pid = (uint32_t)getpid(),
     };
-    memcpy(info->uuid, engine->ckpt.super.uuid, sizeof(info->uuid));
+    memcpy(info->uuid, engine_super(engine)->uuid, sizeof(info->uuid));
     (void)snprintf(info->control, sizeof(info->control), LAPSEFS_HIDDEN_NAME "/%" PRIu32,
                    upcall->request.who.uid);
     return 0;
@@ -92,17 +92,17 @@ int ioctl_grow(struct upcall *upcall)
             return rc;
         if (!volume_writable(&engine->volume))
             return -EROFS;
-        if (*bytes != 0 && (blocks < engine->volume.blocks || blocks > SUPER_BLOCKS_MAX))
+        if (*bytes != 0 && (blocks < engine_super(engine)->blocks || blocks > SUPER_BLOCKS_MAX))
             return blocks > SUPER_BLOCKS_MAX ? -EFBIG : -EINVAL;
-        rc = dev_resize(engine->volume.dev, blocks);
+        rc = dev_resize(engine_dev(engine), blocks);
         if (rc < 0)
             return rc;
-        upcall->cursor = blocks ? blocks : min_u64(engine->volume.dev->blocks, SUPER_BLOCKS_MAX);
+        upcall->cursor = blocks ? blocks : min_u64(engine_dev(engine)->blocks, SUPER_BLOCKS_MAX);
         upcall->phase = 1;
     }
     const int rc = ckpt_grow(&engine->ckpt, upcall->cursor);
     if (rc == 0)
-        *bytes = engine->volume.blocks * BLOCK_BYTES;
+        *bytes = engine_super(engine)->blocks * BLOCK_BYTES;
     return rc;
 }
 
@@ -143,8 +143,8 @@ int ioctl_scrub(struct upcall *upcall)
     scrub->flags = 0;
     const uint64_t until_ns = upcall->request.arrived_ns + SCRUB_SLICE_NS;
     rc = scrub_advance(&engine->ckpt);
-    if (rc == -E_WAIT && engine->volume.now_ns < until_ns)
-        return wait_until(&engine->volume.waits, until_ns);
+    if (rc == -E_WAIT && engine_now_ns(engine) < until_ns)
+        return wait_until(engine_waits(engine), until_ns);
     const struct scrub_counts counts = scrub_counts(&engine->ckpt);
     *scrub = (struct lapsefs_ioc_scrub){.flags = rc == 0 ? LAPSEFS_SCRUB_DONE : 0,
                                         .checked_bytes = counts.checked * BLOCK_BYTES,

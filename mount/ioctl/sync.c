@@ -25,13 +25,13 @@ int ioctl_wait(struct upcall *upcall)
     uint64_t *deadline = &upcall->request.retry.lock_deadline_ns; /* which makes it interruptible */
     if (*deadline == 0)
         *deadline =
-            engine->volume.now_ns +
+            engine_now_ns(engine) +
             (wait->timeout_ms ? wait->timeout_ms : engine->settings.lock_timeout_ms) * NS_PER_MS;
-    if (server->stopping || engine->volume.now_ns >= *deadline)
+    if (server->stopping || engine_now_ns(engine) >= *deadline)
         return server->stopping ? -ENOTCONN : -ETIMEDOUT;
     wal_want(&engine->wal);
     (void)wait_until(upcall_waits(upcall), *deadline);
     /* A commit that is yet to be made is at least the next. */
     return cluster ? wait_for(upcall_waits(upcall), WAIT_CLUSTER, 0)
-                   : wait_for(upcall_waits(upcall), WAIT_DURABLE, engine->wal.durable_seq + 1);
+                   : wait_for(upcall_waits(upcall), WAIT_DURABLE, engine_durable_seq(engine) + 1);
 }

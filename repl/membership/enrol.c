@@ -23,9 +23,10 @@ static int found(const struct hard_state *hard_state, const struct super *super,
     return rc;
 }
 
-int repl_enrol(struct volume *volume, struct super *super, const struct enrolment *enrolment)
+int repl_enrol(struct volume *volume, const struct super *latest, const struct enrolment *enrolment)
 {
-    assert(super->log_start == super->log_indexed);
+    struct super super = *latest;
+    assert(super.log_start == super.log_indexed);
     struct random random = {enrolment->seed};
     struct hard_state hard_state = {.id = random_next(&random) >> 1 | 1,
                                     .joining = enrolment->peer != NULL};
@@ -39,16 +40,16 @@ int repl_enrol(struct volume *volume, struct super *super, const struct enrolmen
     if (!hard_state.joining) {
         hard_state.cluster = random_next(&random) | 1;
         hard_state.term = 1;
-        rc = found(&hard_state, super, &applied);
+        rc = found(&hard_state, &super, &applied);
     }
     /* Both places, in case an interrupted attempt has left a hard state in one. */
     for (hard_state.serial = 0; rc == 0 && hard_state.serial < 2; hard_state.serial++)
         rc = hard_state_write(volume, &hard_state);
 
-    super->generation++;
+    super.generation++;
     if (hard_state.joining) /* it keeps none of its items, and takes the format of its cluster */
-        super->incompat &= ~SUPER_INCOMPAT_FORMAT_2;
-    super->ro_compat |= SUPER_RO_COMPAT_CLUSTER;
-    super->raft_meta_length = applied_encode(&applied, super->totals.objects, super->raft_meta);
-    return rc < 0 ? rc : super_write(volume, super);
+        super.incompat &= ~SUPER_INCOMPAT_FORMAT_2;
+    super.ro_compat |= SUPER_RO_COMPAT_CLUSTER;
+    super.raft_meta_length = applied_encode(&applied, super.totals.objects, super.raft_meta);
+    return rc < 0 ? rc : super_write(volume, &super);
 }

@@ -12,7 +12,8 @@ struct enrolment {
     uint64_t seed; /* random */
 };
 
-/* Makes a store a member. `super` is its latest, with nothing in its log. Blocks. */
-int repl_enrol(struct volume *volume, struct super *super, const struct enrolment *enrolment);
+/* Makes a store a member. `latest` is its superblock, and its log is empty. Blocks. */
+int repl_enrol(struct volume *volume, const struct super *latest,
+               const struct enrolment *enrolment);
 
 #endif

@@ -69,6 +69,16 @@ class CheckLayers(harness.TestCase):
                 self.assertRegex(run(SCRIPTS / "check-layers", self.tmp, status=1).stderr,
                                  "^txn/x.c:1: writes .*, which only (wal|store)/ may")
 
+    def test_layers_above_the_engine_do_not_read_through_it(self):
+        self.write("txn/x.c", "return engine->wal.totals.seq;\n")
+        self.write("fs/x.c", "wal_want(&engine->wal, engine->settings.commit_ms);\n")
+        run(SCRIPTS / "check-layers", self.tmp)
+        for line in "f(engine->wal.head);", "f(fs->engine.volume.dev);", "txn_engine(t)->ckpt.super":
+            with self.subTest(line):
+                self.write("fs/x.c", line)
+                self.assertRegex(run(SCRIPTS / "check-layers", self.tmp, status=1).stderr,
+                                 "^fs/x.c:1: reads engine.*; use an accessor")
+
     def test_folder_without_a_layer_fails(self):
         self.write("extra/x.c", "")
         self.assertIn("has no layer", run(SCRIPTS / "check-layers", self.tmp, status=1).stderr)
