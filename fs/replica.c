@@ -28,6 +28,16 @@ static void follow_role(struct replica *replica)
         reaper_rescan(&replica->fs->reaper);
 }
 
+/* The primary has admitted an imported commit. And a checkpoint that waits for a majority may be
+ * waiting for this very commit, since a new primary commits old entries only through its own. */
+static enum commit_priority priority(void *context, const struct txn *txn)
+{
+    const struct replica *replica = context;
+    if (!txn_is(txn, TXN_REPLICA))
+        return PRIORITY_ORDINARY;
+    return ckpt_awaits_finality(&replica->fs->engine.ckpt) ? PRIORITY_URGENT : PRIORITY_PREPAID;
+}
+
 static int admit(void *context, const struct txn *txn)
 {
     struct replica *replica = context;
@@ -129,7 +139,7 @@ int replica_open(struct replica *replica, struct fs *fs, const struct hard_state
 {
     assert(engine_is_replica(&fs->engine) && !fs->engine.hooks);
     *replica = (struct replica){
-        .fs = fs, .watcher = *watcher, .hooks = {admit, describe, installed, replica}};
+        .fs = fs, .watcher = *watcher, .hooks = {priority, admit, describe, installed, replica}};
     const struct repl_host host = {commit,  roll_back, reverting_keys,
                                    outdate, replica,   inode_key(INODE_ROOT)};
     const int rc = repl_open(&fs->engine.ckpt, &fs->engine.settings, hard_state, net, &host, seed,

@@ -4,18 +4,19 @@
 
 #define PAYLOAD_BYTES_MAX (16 * MIB) /* in flight */
 
-/* The checkpoint that would make room may be waiting for this very commit to make others final. */
-static bool may_unblock_checkpoint(const struct txn *txn)
+static enum commit_priority priority_of(const struct txn *txn)
 {
-    return (txn->flags & TXN_REPLICA) && ckpt_awaits_finality(&txn->engine->ckpt);
+    const struct engine_hooks *hooks = txn->engine->hooks;
+    return hooks ? hooks->priority(hooks->context, txn) : PRIORITY_ORDINARY;
 }
 
+/* With hooks there can be urgent commits, so all others leave room for them. */
 static bool has_room(const struct txn *txn)
 {
     struct ckpt *ckpt = &txn->engine->ckpt;
     if (!txn->engine->hooks)
         return ckpt_admits(ckpt);
-    return may_unblock_checkpoint(txn) || ckpt_admits_leaving_room(ckpt);
+    return priority_of(txn) == PRIORITY_URGENT || ckpt_admits_leaving_room(ckpt);
 }
 
 int admit_pace(const struct txn *txn)
@@ -46,13 +47,13 @@ int admit_demand(struct txn *txn, const struct demand *demand)
 {
     struct engine *engine = txn->engine;
     struct ckpt *ckpt = &engine->ckpt;
-    /* An imported commit has already been admitted where it was made. */
+    const enum commit_priority priority = priority_of(txn);
     const bool grows =
-        demand->growth_bytes > (int64_t)txn->space_credit && !(txn->flags & TXN_REPLICA);
+        demand->growth_bytes > (int64_t)txn->space_credit && priority == PRIORITY_ORDINARY;
     uint64_t kept = grows ? ckpt->reserve : ckpt->reserve / 2;
     /* A commit that changes nothing takes only log, so a full store accepts it. */
     uint64_t for_index = demand->segments > 0 ? ckpt_index_debt(ckpt, demand->segments) : 0;
-    if (may_unblock_checkpoint(txn)) {
+    if (priority == PRIORITY_URGENT) {
         kept = ckpt->reserve / 8;
         for_index = 0;
     }

@@ -2,7 +2,8 @@
  *
  * A commit pays at once for the blocks that its checkpoint will need, so that running out of space
  * is its own error and never a later one. One that does not grow the live data may use half of the
- * reserve, which is why deleting and overwriting still work on a full store.
+ * reserve, which is why deleting and overwriting still work on a full store. An urgent one
+ * may use seven eighths, and does not wait for a checkpoint to bound the log or memory.
  */
 #ifndef TXN_ADMIT_H
 #define TXN_ADMIT_H

@@ -12,9 +12,18 @@
 
 struct txn;
 
-/* Lets a layer above take part in each commit of the engine's own callers. With these, a commit is
- * final only when ckpt_set_final says so. */
+/* How much a commit may use of the room that the engine keeps back: see admit.h. */
+enum commit_priority {
+    PRIORITY_ORDINARY,
+    PRIORITY_PREPAID, /* its growth has been allowed elsewhere, so it counts as none */
+    PRIORITY_URGENT,  /* that, and the checkpoint under way cannot end without it */
+};
+
+/* Lets a layer above take part in commits. With these, a commit is final only when ckpt_set_final
+ * says so. */
 struct engine_hooks {
+    enum commit_priority (*priority)(void *context, const struct txn *txn);
+    /* These are only for the commits of the engine's own callers. */
     int (*admit)(void *context, const struct txn *txn);
     int (*describe)(void *context, struct txn *txn); /* once prepared; sets its Raft metadata */
     void (*installed)(void *context, const struct txn *txn);
