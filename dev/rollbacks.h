@@ -1,7 +1,10 @@
 /* Stretches of the log whose commits have been rolled back, and so are skipped by every reader.
  *
- * Durable blocks of the log are never rewritten, so the log cannot be cut short: the superblock
- * lists what no longer counts. Only commits beyond the last checkpoint are ever rolled back.
+ * This is how the log is truncated. Its durable blocks are never rewritten, so the superblock lists
+ * what no longer counts, and later commits take the same numbers at later positions. It is part of
+ * the format: mount, fsck and dump all obey it, whoever rolled back and why. ckpt/rewind.h adds a
+ * span, always for commits beyond the last checkpoint, and a checkpoint drops it once the log's
+ * start has passed it.
  */
 #ifndef DEV_ROLLBACKS_H
 #define DEV_ROLLBACKS_H

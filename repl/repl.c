@@ -94,7 +94,7 @@ void repl_close(struct repl *repl)
     volume_drain(repl->volume);
     member_stop(repl);
     ckpt_set_annotator(repl->ckpt, NULL, NULL);
-    store_set_remote(repl->ckpt->store, NULL);
+    store_set_supplier(repl->ckpt->store, NULL);
     apply_delete(repl->applier);
     rollback_delete(repl->rollback);
     numbers_delete(repl->lost_numbers);

@@ -79,24 +79,25 @@ static int park(struct store *store, int rc)
     return rc;
 }
 
-static int check_remote(const struct store *store, struct key_range range)
+static int await_range(const struct store *store, struct key_range range)
 {
-    return store->remote && !store->is_raw ? store->remote->check(store->remote->context, range)
-                                           : 0;
+    return store->supplier && !store->is_raw
+               ? store->supplier->await_range(store->supplier->context, range)
+               : 0;
 }
 
 static int meet_damage(const struct store *store, const struct segment *segment)
 {
-    if (!store->remote || store->is_raw)
+    if (!store->supplier || store->is_raw)
         return -EIO;
-    const int rc = store->remote->damaged(store->remote->context, segment_range(segment));
+    const int rc = store->supplier->await_repair(store->supplier->context, segment_range(segment));
     assert(rc < 0);
     return rc;
 }
 
 int store_use(struct store *store, struct key key, struct segment **segment)
 {
-    const int rc = check_remote(store, key_range_of(key));
+    const int rc = await_range(store, key_range_of(key));
     if (rc < 0)
         return rc;
     struct segment *found = store_find(store, key);
@@ -131,7 +132,7 @@ int store_first_in(struct store *store, struct key_range range, struct item **it
             return rc;
         *seq = max_u64(*seq, segment->seq);
         if (!key_less(segment->node.key, last))
-            return check_remote(store, (struct key_range){range.first, last});
+            return await_range(store, (struct key_range){range.first, last});
         key = key_after(segment->node.key);
     }
 }

@@ -72,11 +72,13 @@ struct store_loader {
     void *context;
 };
 
-/* Another copy of the store, from which ranges that are missing or damaged here can be had. Each
- * returns -E_WAIT if the caller should wait for that. */
-struct store_remote {
-    int (*check)(void *context, struct key_range range);     /* 0 if it is here, and can be read */
-    int (*damaged)(void *context, struct key_range segment); /* never 0 */
+/* Whoever can supply ranges that the device lacks, or has lost. The store only asks before it
+ * reads. The supplier brings the items by ordinary commits, which it makes under store_set_raw. */
+struct store_supplier {
+    /* 0 if all of the range is on the device, -E_WAIT while it is on its way, or an error. */
+    int (*await_range)(void *context, struct key_range range);
+    /* For a damaged segment: -E_WAIT while a good copy is on its way, or else an error. */
+    int (*await_repair)(void *context, struct key_range segment);
     void *context;
 };
 
@@ -100,8 +102,8 @@ struct store {
     struct segment_list changed;
     struct segment *last_found;
     struct store_loader loader;
-    const struct store_remote *remote; /* may be NULL */
-    bool is_raw;                       /* see store_set_raw */
+    const struct store_supplier *supplier; /* may be NULL */
+    bool is_raw;                           /* see store_set_raw */
     bool is_suspended;
 
     uint64_t tick;                /* advances with each call that is served */
@@ -132,12 +134,12 @@ static inline struct segment *segment_of(struct keymap_node *node)
 }
 
 /* NULL: there is none. */
-static inline void store_set_remote(struct store *store, const struct store_remote *remote)
+static inline void store_set_supplier(struct store *store, const struct store_supplier *supplier)
 {
-    store->remote = remote;
+    store->supplier = supplier;
 }
 
-/* While set, missing and damaged ranges are used as they are: for whoever replaces them. */
+/* While set, missing and damaged ranges are used as they are: for their supplier. */
 static inline void store_set_raw(struct store *store, bool is_raw)
 {
     store->is_raw = is_raw;

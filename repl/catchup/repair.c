@@ -16,7 +16,7 @@ enum repair_phase {
 };
 
 struct repair {
-    struct store_remote remote;
+    struct store_supplier supplier;
     struct attempt attempt;
     enum repair_phase phase;
     struct key_range range;
@@ -81,8 +81,8 @@ static int meet_damage(void *context, struct key_range segment)
 
 void repair_attach(struct repl *repl)
 {
-    repl->repair->remote = (struct store_remote){check_present, meet_damage, repl};
-    store_set_remote(repl->ckpt->store, &repl->repair->remote);
+    repl->repair->supplier = (struct store_supplier){check_present, meet_damage, repl};
+    store_set_supplier(repl->ckpt->store, &repl->repair->supplier);
 }
 
 static void open_gap(struct repl *repl)

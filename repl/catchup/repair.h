@@ -12,7 +12,7 @@ struct repl;
 struct repair;
 
 struct repair *repair_new(void);
-/* Makes the other members the store's remote. */
+/* Makes the other members the store's supplier. */
 void repair_attach(struct repl *repl);
 /* Whether a damaged segment waits to become a gap. */
 bool repair_is_wanted(const struct repl *repl);

@@ -3,6 +3,10 @@
  * A commit's entry is the varint `next_id` and then a change set of bare records (see
  * changeset/codec.h), which holds values in place of extents, since each member has its own blocks.
  * A configuration's entry is its bytes.
+ *
+ * An entry that replay.c reads back starts with the log's own records, EXTENT and SPILL among them,
+ * and a lost one keeps those. The change set's codec refuses them, so whatever may meet such an
+ * entry reads it with record_decode.
  */
 #ifndef REPL_LOG_ENTRIES_H
 #define REPL_LOG_ENTRIES_H
