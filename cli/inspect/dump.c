@@ -3,10 +3,10 @@
 #include "base/units.h"
 #include "ckpt/table.h"
 #include "cli/command.h"
+#include "cli/inspect/device.h"
 #include "cli/inspect/dump_format.h"
 #include "cli/inspect/dump_log.h"
 #include "dev/btree.h"
-#include "dev/real/file.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -118,26 +118,18 @@ static int dump_table(struct volume *volume, const struct super *super, struct e
 
 static int dump(const char *path, bool records, struct error *error)
 {
-    struct volume volume = {.read_only = true};
-    int rc = dev_file_open(path, DEV_FILE_READ_ONLY | DEV_FILE_SHARED, &volume.dev, error);
+    struct device device;
+    int rc = device_open(&device, path, error);
     if (rc < 0)
         return rc;
-    struct super super;
     struct error why;
-    bool lone = false;
-    rc = super_read(&volume, &super, &lone, &why);
-    if (rc < 0) {
-        error_set(error, rc, "%s: %s", path, why.text);
-    } else {
-        dump_super(&super, lone);
-        const int log = dump_log(&volume, &super, records, &why);
-        rc = dump_table(&volume, &super, &why);
-        if (rc < 0 || (rc = log) < 0)
-            error_set(error, rc,
-                      "%s: %s; if it is mounted, try again, and otherwise run fsck.lapsefs", path,
-                      why.text);
-    }
-    dev_close(volume.dev);
+    dump_super(&device.super, device.lone);
+    const int log = dump_log(&device.volume, &device.super, records, &why);
+    rc = dump_table(&device.volume, &device.super, &why);
+    if (rc < 0 || (rc = log) < 0)
+        error_set(error, rc, "%s: %s; if it is mounted, try again, and otherwise run fsck.lapsefs",
+                  path, why.text);
+    device_close(&device);
     return rc;
 }
 

@@ -1,7 +1,6 @@
 /* lapsefs identify: what blkid would say of a store, if it knew the format. */
 #include "cli/command.h"
-#include "dev/real/file.h"
-#include "dev/super.h"
+#include "cli/inspect/device.h"
 
 #include <blkid.h>
 #include <stdio.h>
@@ -27,18 +26,12 @@ static void print_properties(const struct super *super)
 
 static int identify(const char *path, struct error *error)
 {
-    struct volume volume = {.read_only = true};
-    int rc = dev_file_open(path, DEV_FILE_READ_ONLY | DEV_FILE_SHARED, &volume.dev, error);
+    struct device device;
+    const int rc = device_open(&device, path, error);
     if (rc < 0)
         return rc;
-    struct super super;
-    struct error why;
-    bool lone = false;
-    rc = super_read(&volume, &super, &lone, &why);
-    dev_close(volume.dev);
-    if (rc < 0)
-        return error_set(error, rc, "%s: %s", path, why.text);
-    print_properties(&super);
+    print_properties(&device.super);
+    device_close(&device);
     return 0;
 }
 

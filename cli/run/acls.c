@@ -1,7 +1,7 @@
 #include "cli/run/acls.h"
 
-#include "base/textfile.h"
 #include "base/util.h"
+#include "cli/run/intercept/own_map.h"
 #include "cli/run/intercept/remote_path.h"
 #include "fs/acl.h"
 
@@ -27,16 +27,6 @@ enum {
     FIRST_SIZE_BIT = 5,
     SIZE_BITS = 7
 };
-
-/* In a namespace of the command's own, the ids would mean something else. */
-static bool has_our_map(pid_t thread)
-{
-    char map[128];
-    char ours[128];
-    (void)snprintf(ours, sizeof(ours), "%10u %10u %10u", geteuid(), geteuid(), 1U);
-    return textfile_read(map, sizeof(map), "/proc/%d/uid_map", thread) == 0 &&
-           strcmp(map, ours) == 0;
-}
 
 /* NULL unless the call is about a list. */
 static const char *name_of_list(const struct intercepted *call)
@@ -65,7 +55,8 @@ static int set_list(struct acls *acls, const struct intercepted *call, struct re
         acls->denied = true;
         return -EINVAL;
     }
-    const int fd = has_our_map(call->thread) ? remote_path_open(call, path) : -ENOENT;
+    /* In a namespace of the command's own, the ids would mean something else. */
+    const int fd = own_map_has_only_uid(call->thread) ? remote_path_open(call, path) : -ENOENT;
     if (fd < 0)
         return INTERCEPT_PASS;
     char link[32];

@@ -4,6 +4,7 @@
 #include "base/textfile.h"
 #include "base/util.h"
 #include "cli/command.h"
+#include "cli/run/intercept/own_map.h"
 #include "cli/run/intercept/remote_path.h"
 #include "cli/run/process/descriptors.h"
 #include "fs/private_ioctl.h"
@@ -79,17 +80,6 @@ static bool is_ours(const struct groups *groups, gid_t gid)
     return false;
 }
 
-/* With any other map, the daemon has mapped the groups, or the command has a namespace of its own.
- */
-static bool has_our_single_map(pid_t thread)
-{
-    char map[128];
-    char ours[128];
-    (void)snprintf(ours, sizeof(ours), "%10u %10u %10u", getegid(), getegid(), 1U);
-    return textfile_read(map, sizeof(map), "/proc/%d/gid_map", thread) == 0 &&
-           strcmp(map, ours) == 0;
-}
-
 struct sources {
     const struct stat *target;
     gid_t gid; /* NO_ID until one is found */
@@ -151,8 +141,10 @@ static int change_group(struct groups *groups, const struct intercepted *call,
 {
     const uid_t uid = (uid_t)call->arguments[ids];
     gid_t gid = (gid_t)call->arguments[ids + 1];
+    /* With any other map, the daemon has mapped the groups, or the command has its own namespace.
+     */
     if ((uid != NO_ID && uid != geteuid()) || (gid != groups->overflow && !is_ours(groups, gid)) ||
-        gid == getegid() || !has_our_single_map(call->thread))
+        gid == getegid() || !own_map_has_only_gid(call->thread))
         return INTERCEPT_PASS;
     const int fd = remote_path_open(call, path);
     if (fd < 0)
