@@ -4,11 +4,24 @@
 
 enum {
     TERM_ID_SHIFT = 32,
-    TERM_MAX = 1 << 27
+    TERM_MAX = 1 << 27,
+    SMALL_ID_SHIFT = 23,
+    SMALL_TERMS = 1 << (TERM_ID_SHIFT - SMALL_ID_SHIFT),
 };
 
 /* Each term has inode numbers of its own. Those of commits that were rolled back are then never
- * given to other files, which some kernel might still take for the old ones. */
+ * given to other files, which some kernel might still take for the old ones. An early term has a
+ * range below 2^32 as well, which it uses first for the sake of 32-bit programs. */
+static void take_ids(struct engine *engine, uint64_t term)
+{
+    if (term < SMALL_TERMS) {
+        engine_skip_ids(engine, term << SMALL_ID_SHIFT);
+        engine_bar_ids(engine, (term + 1) << SMALL_ID_SHIFT, term << TERM_ID_SHIFT);
+    } else if (term < TERM_MAX) {
+        engine_skip_ids(engine, term << TERM_ID_SHIFT);
+    }
+}
+
 static void follow_role(struct replica *replica)
 {
     struct engine *engine = &replica->fs->engine;
@@ -22,8 +35,8 @@ static void follow_role(struct replica *replica)
                                 .number_offset = engine_latest_seq(engine) - status.index,
                                 .memory = status.memory,
                             });
-    if (leads && status.term < TERM_MAX)
-        engine_skip_ids(engine, status.term << TERM_ID_SHIFT);
+    if (leads)
+        take_ids(engine, status.term);
     if (leads && was_replica)
         reaper_rescan(&replica->fs->reaper);
 }

@@ -48,6 +48,7 @@ struct engine {
     struct ckpt ckpt;
 
     uint64_t next_id;
+    uint64_t barred_ids[2];  /* the first and the end of a range that is never given */
     uint64_t own_seq;        /* the last commit that its own callers made: what a sync waits for */
     uint64_t foreign_seq;    /* the last TXN_REPLICA commit that changed something */
     uint64_t private_memory; /* of the open interactive transactions */
@@ -127,9 +128,12 @@ static inline bool engine_is_writable(const struct engine *engine)
     return volume_writable(&engine->volume) && !engine->role.is_replica;
 }
 
-/* An object's id, which is never given twice, even if its transaction aborts. */
+/* An object's id. It is never given twice, even if its transaction aborts, unless a crash comes
+ * before the next commit is durable. */
 static inline uint64_t engine_new_id(struct engine *engine)
 {
+    if (engine->next_id >= engine->barred_ids[0] && engine->next_id < engine->barred_ids[1])
+        engine->next_id = engine->barred_ids[1];
     return engine->next_id++;
 }
 
@@ -207,6 +211,13 @@ static inline uint64_t engine_final_seq(const struct engine *engine)
 static inline const struct snapshot_list *engine_snapshots(const struct engine *engine)
 {
     return &engine->history.snapshots;
+}
+
+/* Nor will one from `first` to before `end`. It replaces the range of an earlier call. */
+static inline void engine_bar_ids(struct engine *engine, uint64_t first, uint64_t end)
+{
+    engine->barred_ids[0] = first;
+    engine->barred_ids[1] = end;
 }
 
 /* The newest format whose features a commit may use. */

@@ -6,6 +6,7 @@ import os
 import struct
 import subprocess
 
+import cluster
 import harness
 from client import PUT, UNLINK, Client, Op
 from harness import ALICE, run
@@ -52,17 +53,36 @@ class Lister:
         return [name for name, _ in self.read(offset)]
 
 
+def build_lister(program):
+    built = run("cc", "-m32", "-xc", "-", "-o", program, input=LISTER, status=None)
+    harness.require(built.returncode == 0, "a compiler for 32-bit programs (gcc-multilib)")
+    try:
+        run(program, status=1)
+    except OSError:
+        harness.require(False, "a kernel that runs 32-bit programs")
+    return program
+
+
+class InCluster(cluster.TestCase):
+    def test_it_lists_what_successive_primaries_have_made(self):
+        program = build_lister(self.tmp / "lister")
+        first, *others = self.form()
+        first.put("early", b"")
+        first.umount()
+        second = self.await_primary(*others)
+        commit = second.put("late", b"")
+        for member in others:
+            member.wait_for(commit)
+            lister = Lister(self.spawn(program, member.dir, stdin=subprocess.PIPE,
+                                       stdout=subprocess.PIPE, text=True))
+            self.assertEqual(sorted(lister.names()), [".", "..", "early", "late"])
+
+
 class Listings(harness.MountedTestCase):
     def setUp(self):
         super().setUp()
         # On the store itself, where the daemon could not read it to see what kind it is.
-        self.program = self.store / "lister"
-        built = run("cc", "-m32", "-xc", "-", "-o", self.program, input=LISTER, status=None)
-        harness.require(built.returncode == 0, "a compiler for 32-bit programs (gcc-multilib)")
-        try:
-            run(self.program, status=1)
-        except OSError:
-            harness.require(False, "a kernel that runs 32-bit programs")
+        self.program = build_lister(self.store / "lister")
         self.dir = self.store / "dir"
         self.dir.mkdir()
         self.lapsefs = self.enter(Client(self.dir))
