@@ -38,7 +38,7 @@ enum inode_flag {
 };
 
 struct inode {
-    uint64_t ino; /* never used twice */
+    uint64_t ino; /* used again only if a crash has lost its inode */
     uint32_t mode;
     uint32_t uid;
     uint32_t gid;

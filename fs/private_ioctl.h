@@ -19,6 +19,10 @@ struct private_ioc_parent {
  * parent. Only the thread that raises events may ask: see mount/cache/reach.h. */
 #define PRIVATE_IOC_PLACE _IOWR(LAPSEFS_IOC_TYPE, 162, struct private_ioc_parent)
 
+/* Takes an inode of the real tree, and gives the generation in its file handle. Only the daemon's
+ * own threads may ask: see mount/cache/own_mount.h. */
+#define PRIVATE_IOC_GENERATION _IOWR(LAPSEFS_IOC_TYPE, 163, uint64_t)
+
 /* ---- For `lapsefs run`, through the view's own handle: see mount/view/runs.h ---- */
 
 enum {

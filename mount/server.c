@@ -69,6 +69,7 @@ int server_open(struct dev *dev, const struct server_options *options, struct se
         volume_report(&server->fs.engine.volume,
                       "this is a partial copy of its cluster's store, so files may be missing or "
                       "mix different commits; use another member, or mount it without ro");
+    server->first_new_ino = server->fs.engine.next_id;
     reaper_ask_before_deleting(&server->fs.reaper, is_in_use, server);
     rc = make_parts(server);
     if (rc < 0)

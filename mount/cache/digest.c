@@ -6,7 +6,6 @@
 struct inode_news {
     uint64_t ino;
     uint64_t size;
-    struct timespec btime;
     uint32_t mode;
     uint32_t changes; /* enum event_change */
     size_t lost;      /* 1 + the index of the first name that it has lost, or 0 */
@@ -81,7 +80,6 @@ void digest_inode(struct digest *digest, const struct inode *before, const struc
         return;
     news->mode = latest->mode;
     news->size = latest->size;
-    news->btime = latest->btime;
     news->is_new = !was_named;
     news->is_gone = !is_named;
     if (!was_named || !is_named)
@@ -160,7 +158,6 @@ static void tell(const struct digest *digest, const struct inode_news *news, str
     event.ino = news->ino;
     event.mode = news->mode;
     event.size = news->size;
-    event.btime = news->btime;
     event.serial = ++cache->last_event;
     if (inval_reserve(&cache->invals) < 0 ||
         !events_add(&cache->invals.next->events, event, places, watched))

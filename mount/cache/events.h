@@ -56,7 +56,6 @@ struct event {
     uint32_t mode;
     uint64_t ino;
     uint64_t size;
-    struct timespec btime;
     uint64_t serial;            /* never used twice, and not 0 */
     uint64_t dirs[EVENT_SIDES]; /* 0: elsewhere, where nobody watches */
     size_t names_at[EVENT_SIDES];

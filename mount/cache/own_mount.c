@@ -1,7 +1,7 @@
 #include "mount/cache/own_mount.h"
 
 #include "fs/inode.h"
-#include "lapsefs_ioctl.h"
+#include "fs/private_ioctl.h"
 #include "mount/process/helper.h"
 
 #include <dirent.h>
@@ -12,6 +12,7 @@
 #include <mntent.h>
 #include <stdio.h>
 #include <string.h>
+#include <sys/ioctl.h>
 #include <sys/stat.h>
 #include <sys/statvfs.h>
 #include <sys/syscall.h>
@@ -25,7 +26,7 @@ enum {
     DESCRIPTORS_MAX = 4096, /* that are tried of one process */
 };
 
-/* A node's id, the high half first, and its generation, which is 0 for a real directory. */
+/* A node's id, the high half first, and its generation. */
 union node_handle {
     struct file_handle handle;
     uint8_t room[sizeof(struct file_handle) + HANDLE_WORDS * sizeof(uint32_t)];
@@ -126,17 +127,25 @@ static bool search(struct own_calls *calls)
     return true;
 }
 
-static int open_by_handle(int dir_path_fd, uint64_t node, int flags)
+static int open_by_handle_in(int dir_fd, uint64_t node, int flags)
 {
-    const uint32_t words[HANDLE_WORDS] = {(uint32_t)(node >> 32), (uint32_t)node};
+    uint64_t generation = node;
+    if (ioctl(dir_fd, PRIVATE_IOC_GENERATION, &generation) < 0)
+        return -errno;
+    const uint32_t words[HANDLE_WORDS] = {(uint32_t)(node >> 32), (uint32_t)node,
+                                          (uint32_t)generation};
     union node_handle as = {.handle = {.handle_bytes = sizeof(words), .handle_type = HANDLE_TYPE}};
     memcpy(as.room + sizeof(as.handle), words, sizeof(words));
+    const int fd = open_by_handle_at(dir_fd, &as.handle, flags);
+    return fd < 0 ? -errno : fd;
+}
 
+static int open_by_handle(int dir_path_fd, uint64_t node, int flags)
+{
     const int dir_fd = openat(dir_path_fd, ".", O_RDONLY | O_CLOEXEC);
     if (dir_fd < 0)
         return -errno;
-    const int fd = open_by_handle_at(dir_fd, &as.handle, flags);
-    const int rc = fd < 0 ? -errno : fd;
+    const int rc = open_by_handle_in(dir_fd, node, flags);
     (void)close(dir_fd);
     return rc;
 }

@@ -37,6 +37,7 @@ static const struct command {
     {PRIVATE_IOC_REMOUNTED, false, ioctl_remounted},
     {PRIVATE_IOC_PLACE, false, ioctl_place},
     {PRIVATE_IOC_PARENT, false, ioctl_parent},
+    {PRIVATE_IOC_GENERATION, false, ioctl_generation},
     {PRIVATE_IOC_FOLLOW, false, ioctl_follow},
     {PRIVATE_IOC_ACTIVITY, false, ioctl_activity},
     {PRIVATE_IOC_SEAL, false, ioctl_seal},

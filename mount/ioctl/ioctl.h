@@ -78,5 +78,6 @@ int ioctl_place(struct upcall *upcall);
 
 /* parent.c */
 int ioctl_parent(struct upcall *upcall);
+int ioctl_generation(struct upcall *upcall);
 
 #endif

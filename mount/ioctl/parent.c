@@ -1,7 +1,8 @@
-/* The way to a directory, for the daemon's own walk: see cache/relink.h. */
+/* The way to a directory, for the daemon's own calls: see cache/relink.h and own_mount.h. */
 #include "mount/ioctl/ioctl.h"
 
 #include "fs/private_ioctl.h"
+#include "mount/upcall/reply.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -66,4 +67,21 @@ int ioctl_parent(struct upcall *upcall)
     }
     upcall->target.tree = tree_of(view);
     return upcall_peek(upcall, find_parent);
+}
+
+int ioctl_generation(struct upcall *upcall)
+{
+    uint64_t *argument = IOCTL_ARGUMENT(upcall, uint64_t);
+    struct inode *inode = &upcall->request.answer.inode;
+    if (!upcall_is_refresh(upcall->req))
+        return -EPERM;
+    if (!nodes_resolve(&upcall->server->cache.nodes, *argument, &upcall->target) ||
+        upcall->target.ino != *argument)
+        return -ESTALE;
+    /* A replica may have deleted the inode, and a member's generations need only the number. */
+    *inode = (struct inode){.ino = *argument};
+    const int rc = upcall->server->cluster ? 0 : upcall_run(upcall, upcall_load);
+    if (rc == 0)
+        *argument = reply_generation(upcall->server, inode->ino, inode);
+    return rc;
 }

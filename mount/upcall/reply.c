@@ -48,13 +48,20 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
 }
 
-/* For file handles. Only the real tree's nodes mean the same at the next mount, and a crash frees
- * the numbers of the files that it loses. cache/own_mount.c needs a directory's to be 0. */
+/* Only the real tree's nodes mean the same at the next mount. And outside a cluster, a crash frees
+ * the numbers of the files that it loses, so a handle must tell such a file from its successor. One
+ * with no birth time is safe only if it was on the device when this mount began. */
 uint32_t reply_generation(const struct server *server, uint64_t node, const struct inode *inode)
 {
+    const struct engine *engine = &server->fs.engine;
+    const uint32_t this_mount = (uint32_t)engine->wal.nonce | 1;
     if (node != inode->ino)
-        return (uint32_t)server->fs.engine.wal.nonce;
-    return S_ISDIR(inode->mode) ? 0 : (uint32_t)(inode->btime.tv_sec ^ inode->btime.tv_nsec);
+        return this_mount;
+    if (node == INODE_ROOT || (engine->ckpt.super.ro_compat & SUPER_RO_COMPAT_CLUSTER))
+        return 0;
+    if (inode_has_btime(inode))
+        return (uint32_t)(inode->btime.tv_sec ^ inode->btime.tv_nsec);
+    return node >= server->first_new_ino ? this_mount : 0;
 }
 
 bool reply_fill_entry(struct upcall *upcall, const struct target *target, const struct inode *inode,

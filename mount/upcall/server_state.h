@@ -20,7 +20,8 @@ enum fsetid {
 
 struct server {
     struct server_options options;
-    uint32_t uid; /* of the user who mounted it */
+    uint32_t uid;           /* of the user who mounted it */
+    uint64_t first_new_ino; /* the inodes below it are from before this mount */
     struct fs fs;
     struct requests requests;
     struct cache cache;

@@ -70,7 +70,6 @@ static int attempt_load(struct upcall *upcall)
     if (!event || event->ino != upcall->target.ino || !(event->changes & EVENT_DELETE_SELF))
         return -ENOENT;
     make_up(upcall, event->mode, 0, event->size);
-    upcall->request.answer.inode.btime = event->btime; /* or the kernel takes it for another file */
     return 0;
 }
 

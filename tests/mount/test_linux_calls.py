@@ -2,6 +2,7 @@
 
 import ctypes
 import errno
+import itertools
 import os
 import stat
 import struct
@@ -13,10 +14,17 @@ import surviving
 import transacting
 import tree
 from harness import MIB, libc, run
+from store import FORMAT_1
 from surviving import noise
 from transacting import opened
 
 AT_FDCWD, AT_SYMLINK_FOLLOW, RENAME_WHITEOUT, STATX_BTIME = -100, 0x400, 4, 0x800
+
+
+def handle_of(path):
+    handle = ctypes.create_string_buffer(struct.pack("I", 128), 136)
+    libc("name_to_handle_at", AT_FDCWD, path, handle, ctypes.byref(ctypes.c_int()), 0)
+    return handle
 
 
 def require_linux(*version):
@@ -104,11 +112,7 @@ class Lasting(transacting.TestCase):
 
     def test_a_file_handle_outlives_the_mount_and_not_the_file(self):
         harness.require_root()
-        handles = {}
-        for name in "dir", "dir/file":
-            handles[name] = ctypes.create_string_buffer(struct.pack("I", 128), 136)
-            libc("name_to_handle_at", AT_FDCWD, self.root / name, handles[name],
-                 ctypes.byref(ctypes.c_int()), 0)
+        handles = {name: handle_of(self.root / name) for name in ("dir", "dir/file")}
 
         def through(name, call):
             with opened(self.root) as mount:
@@ -127,25 +131,24 @@ class Lasting(transacting.TestCase):
         with self.assertErrno(errno.ESTALE):
             through("dir/file", Path.read_bytes)
 
-    def test_a_file_handle_of_a_file_that_a_crash_lost_opens_no_other(self):
+    def test_a_file_handle_of_what_a_crash_lost_opens_nothing_else(self):
         harness.require_root()
-        handle = ctypes.create_string_buffer(struct.pack("I", 128), 136)
-        self.lapsefs.sync()
-        (self.root / "lost").touch()
-        libc("name_to_handle_at", AT_FDCWD, self.root / "lost", handle,
-             ctypes.byref(ctypes.c_int()), 0)
-        self.crash()
-        (self.root / "lost").unlink(missing_ok=True)
-        (self.root / "other").touch()
-        other = (self.root / "other").stat()
-        with opened(self.root) as mount:
-            try:
-                fd = libc("open_by_handle_at", mount, handle, os.O_RDONLY)
-            except OSError as error:
-                self.assertEqual(error.errno, errno.ESTALE)
-                return
-        self.addCleanup(os.close, fd)
-        self.assertNotEqual(os.fstat(fd).st_ino, other.st_ino)
+        for mkfs, make in itertools.product(((), FORMAT_1), (Path.touch, Path.mkdir)):
+            store = self.new_store(mkfs=mkfs).mount("commit=86400000")
+            make(store / "old")
+            store.remount()
+            make(store / "lost")
+            old, lost = handle_of(store / "old"), handle_of(store / "lost")
+            number = (store / "lost").stat().st_ino
+            store.crash()
+            make(store / "other")
+            self.assertEqual((store / "other").stat().st_ino, number)
+            for _ in range(2):
+                with self.subTest(mkfs=mkfs, make=make), opened(store.dir) as mount:
+                    os.close(libc("open_by_handle_at", mount, old, os.O_RDONLY))
+                    with self.assertErrno(errno.ESTALE):
+                        os.close(libc("open_by_handle_at", mount, lost, os.O_RDONLY))
+                store.remount()
 
     def test_overlayfs_takes_the_store_as_its_upper_layer(self):
         harness.require_root()
