@@ -22,12 +22,14 @@
 #include "repl/consensus/busy.h"
 #include "repl/consensus/hard_state.h"
 #include "repl/host.h"
+#include "repl/life.h"
 #include "repl/log/apply.h"
 #include "repl/log/numbers.h"
 #include "repl/membership/enrol.h"
 #include "repl/membership/formats.h"
 #include "repl/membership/membership.h"
 #include "repl/status.h"
+#include "repl/transport/inbox.h"
 
 struct repl;
 
@@ -38,14 +40,8 @@ int repl_open(struct ckpt *ckpt, const struct settings *settings,
 /* Waits for the device. */
 void repl_close(struct repl *repl);
 
-/* These two suit a struct net_listener whose context is the repl. */
-void repl_receive(void *context, const uint8_t *bytes, size_t size);
-void repl_lost(void *context, const char *address);
-
 /* Does what is due. Returns when to call it again at the latest. */
 uint64_t repl_step(struct repl *repl);
-/* Stops applying new entries, so that those which it has can be committed before an unmount. */
-void repl_wind_down(struct repl *repl);
 
 /* Asserts all the member's invariants, between steps. Linear in the uncommitted entries. */
 void repl_check(const struct repl *repl);

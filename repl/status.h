@@ -3,7 +3,6 @@
 #define REPL_STATUS_H
 
 #include "repl/log/config.h"
-#include "repl/traffic.h"
 #include "repl/transport/net.h"
 
 struct repl;
@@ -35,8 +34,18 @@ struct repl_status {
     uint64_t memory;
 };
 
+/* Counted since the member was opened. */
+struct repl_traffic {
+    uint64_t sent_bytes;
+    uint64_t received_bytes;
+    uint64_t fetched_bytes; /* of those, in answers to its own fetches */
+    uint64_t served_bytes;  /* of the sent ones, in answers to others' fetches */
+    uint64_t rolled_back;   /* entries */
+    uint64_t repairs;
+};
+
 struct repl_status repl_status(const struct repl *repl);
 uint32_t repl_members(const struct repl *repl, struct repl_member members[REPL_MEMBERS_MAX]);
-const struct repl_traffic *repl_traffic(const struct repl *repl);
+struct repl_traffic repl_traffic(const struct repl *repl);
 
 #endif

@@ -110,7 +110,7 @@ static int report(struct cluster *cluster, struct buffer *out)
         [REPL_REPLICA] = "replica", [REPL_CANDIDATE] = "candidate", [REPL_PRIMARY] = "primary"};
     const struct repl *repl = member_of(cluster)->replica.repl;
     const struct repl_status status = repl_status(repl);
-    const struct repl_traffic *traffic = repl_traffic(repl);
+    const struct repl_traffic traffic = repl_traffic(repl);
     struct repl_member members[REPL_MEMBERS_MAX];
     const char *primary = "";
     for (uint32_t i = repl_members(repl, members); i-- > 0;) {
@@ -121,12 +121,12 @@ static int report(struct cluster *cluster, struct buffer *out)
         {'c', "term", status.term},
         {'g', "whole", status.complete},
         {'c', "settled_commit", status.committed},
-        {'c', "cluster_sent_bytes", traffic->sent_bytes},
-        {'c', "cluster_received_bytes", traffic->received_bytes},
-        {'c', "cluster_fetched_bytes", traffic->fetched_bytes},
-        {'c', "cluster_served_bytes", traffic->served_bytes},
-        {'c', "commits_taken_back", traffic->rolled_back},
-        {'c', "segments_repaired", traffic->repairs},
+        {'c', "cluster_sent_bytes", traffic.sent_bytes},
+        {'c', "cluster_received_bytes", traffic.received_bytes},
+        {'c', "cluster_fetched_bytes", traffic.fetched_bytes},
+        {'c', "cluster_served_bytes", traffic.served_bytes},
+        {'c', "commits_taken_back", traffic.rolled_back},
+        {'c', "segments_repaired", traffic.repairs},
     };
     int rc = status_add_text(out, "role", roles[status.role]);
     if (rc == 0)

@@ -1,10 +1,13 @@
 #include "repl/catchup/fetch.h"
 
 #include "repl/catchup/install.h"
-#include "repl/state.h"
+#include "repl/life.h"
+#include "repl/log/config.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <errno.h>
+#include <raft.h>
 #include <stdlib.h>
 
 enum {
@@ -34,6 +37,7 @@ struct fetcher {
     struct backoff backoffs[REPL_MEMBERS_MAX];
     bool has_demand;
     struct key demand;
+    uint64_t received_bytes;
 };
 
 struct fetcher *fetch_new(uint64_t seed)
@@ -46,7 +50,7 @@ struct fetcher *fetch_new(uint64_t seed)
 
 uint64_t fetch_serial(const struct repl *repl)
 {
-    return repl->fetcher->first_serial + repl->log.epoch;
+    return repl->fetcher->first_serial + repl->log->epoch;
 }
 
 void fetch_demand(struct repl *repl, struct key key)
@@ -71,17 +75,17 @@ static void choose_source(struct repl *repl)
 {
     struct fetcher *fetcher = repl->fetcher;
     struct raft_configuration members;
-    (void)config_open(&repl->log.applied.last.config, &members);
+    (void)config_open(&repl->log->applied.last.config, &members);
     const char *others[REPL_MEMBERS_MAX + 1];
     uint32_t count = 0;
-    bool has_peer = !repl->hard_state.peer[0];
+    bool has_peer = !repl->hard_state->peer[0];
     for (uint32_t i = 0; i < members.n && i < REPL_MEMBERS_MAX; i++) {
-        has_peer |= strcmp(members.servers[i].address, repl->hard_state.peer) == 0;
-        if (strcmp(members.servers[i].address, repl->hard_state.address) != 0)
+        has_peer |= strcmp(members.servers[i].address, repl->hard_state->peer) == 0;
+        if (strcmp(members.servers[i].address, repl->hard_state->address) != 0)
             others[count++] = members.servers[i].address;
     }
     if (!has_peer)
-        others[count++] = repl->hard_state.peer;
+        others[count++] = repl->hard_state->peer;
 
     /* One that has failed to answer is passed over for a while, if there is another. */
     const char *chosen = "";
@@ -94,15 +98,15 @@ static void choose_source(struct repl *repl)
 static void ask(struct repl *repl)
 {
     struct fetcher *fetcher = repl->fetcher;
-    const struct applied_state *applied = &repl->log.applied;
+    const struct applied_state *applied = &repl->log->applied;
     const struct gap *wanted =
         fetcher->has_demand ? applied_gap_in(applied, key_range_of(fetcher->demand)) : NULL;
-    const bool below_floor = applied->last.index < repl->hard_state.floor;
+    const bool below_floor = applied->last.index < repl->hard_state->floor;
     struct fetch_request request = {
         .serial = fetch_serial(repl),
         .index = applied->last.index,
-        .committed_index = below_floor ? repl->hard_state.floor : applied->last.index,
-        .committed_term = below_floor ? repl->hard_state.floor_term : applied->last.term,
+        .committed_index = below_floor ? repl->hard_state->floor : applied->last.index,
+        .committed_term = below_floor ? repl->hard_state->floor_term : applied->last.term,
         .wants_part = applied->gap_count > 0,
         .urgent = wanted != NULL};
     if (request.wants_part) {
@@ -146,7 +150,7 @@ void fetch_lost(struct repl *repl, const char *address)
 void fetch_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in)
 {
     struct fetcher *fetcher = repl->fetcher;
-    repl->traffic.fetched_bytes += decoder_left(in);
+    repl->fetcher->received_bytes += decoder_left(in);
     if (decode_varint(in) != fetch_serial(repl) || install_has_answer(repl) ||
         member_is_complete(repl) || envelope->cluster == 0)
         return;
@@ -157,7 +161,7 @@ void fetch_receive(struct repl *repl, const struct envelope *envelope, struct de
     }
     fetcher->waiting = false;
     /* A primary of an earlier term than the source's may lack what the answer has. */
-    if (term > repl->hard_state.term || repl->hard_state.cluster == 0) {
+    if (term > repl->hard_state->term || repl->hard_state->cluster == 0) {
         struct hard_state *hard_state = outbox_change_hard_state(repl);
         hard_state->cluster = envelope->cluster;
         hard_state->term = term;
@@ -174,7 +178,7 @@ static void pace(struct repl *repl, const struct installed *installed)
     struct fetcher *fetcher = repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
     fetcher->saw_entries |= installed->has_entries;
-    if (repl->log.applied.gap_count == 0) {
+    if (repl->log->applied.gap_count == 0) {
         fetcher->pause_ns = 0;
         fetcher->halvings = 0;
     } else if (installed->fast_forwards && fetcher->pause_ns > 0) {
@@ -208,7 +212,7 @@ uint64_t fetch_step(struct repl *repl)
     struct fetcher *fetcher = repl->fetcher;
     const uint64_t now = repl->volume->now_ns;
     install_answer(repl);
-    if (repl->dead || install_has_answer(repl) || member_is_complete(repl))
+    if (member_is_dead(repl) || install_has_answer(repl) || member_is_complete(repl))
         return UINT64_MAX;
     if (fetcher->waiting &&
         now >= fetcher->sent_ns + 2 * NS_PER_MS * repl->settings->fetch_timeout_ms)
@@ -219,4 +223,9 @@ uint64_t fetch_step(struct repl *repl)
     if (fetcher->waiting)
         return UINT64_MAX;
     return fetcher->has_demand ? fetcher->next_ns : max_u64(fetcher->next_ns, fetcher->pause_ns);
+}
+
+uint64_t fetch_received_bytes(const struct repl *repl)
+{
+    return repl->fetcher->received_bytes;
 }

@@ -19,5 +19,7 @@ void fetch_ask_again(struct repl *repl);
 void fetch_lost(struct repl *repl, const char *address);
 /* For a member that is not complete, and whose log is idle. Returns when it is next due. */
 uint64_t fetch_step(struct repl *repl);
+/* In all the answers that it has had. */
+uint64_t fetch_received_bytes(const struct repl *repl);
 
 #endif

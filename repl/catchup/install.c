@@ -2,7 +2,9 @@
 
 #include "base/rangeset.h"
 #include "changeset/codec.h"
-#include "repl/state.h"
+#include "repl/consensus/role.h"
+#include "repl/life.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <errno.h>
@@ -82,8 +84,8 @@ uint64_t install_progress_ns(const struct repl *repl)
 
 bool install_first_missing(const struct repl *repl, struct key_range range, struct key *missing)
 {
-    for (uint32_t i = 0; i < repl->log.applied.gap_count; i++) {
-        struct key_range part = repl->log.applied.gaps[i].range;
+    for (uint32_t i = 0; i < repl->log->applied.gap_count; i++) {
+        struct key_range part = repl->log->applied.gaps[i].range;
         if (!key_range_overlaps(part, range))
             continue;
         if (key_less(part.first, range.first))
@@ -135,7 +137,7 @@ static int take_entry(struct repl *repl, struct decoder *in, struct install *ins
         if (change.type != CHANGE_RECORD)
             return -EBADMSG;
         const struct key key = change.record.key;
-        const bool has_key = !applied_gap_in(&repl->log.applied, key_range_of(key)) ||
+        const bool has_key = !applied_gap_in(&repl->log->applied, key_range_of(key)) ||
                              rangeset_covers(&repl->installer->present, key_range_of(key));
         install->misses |= !has_key;
         rc = has_key ? append_change(&install->records, change) : miss(repl->installer, key);
@@ -216,7 +218,7 @@ static int work_out(struct repl *repl, struct install *install)
         return evict_stale_data(repl, install);
     /* An entry patches a value that is damaged here. Once it is in a gap, it is fetched instead. */
     if (repl->installer->obstacle == -EIO) {
-        applied_fast_forward(&install->applied, &repl->log.applied.last);
+        applied_fast_forward(&install->applied, &repl->log->applied.last);
         install->fast_forwards = true;
         return 0;
     }
@@ -231,7 +233,7 @@ static int work_out(struct repl *repl, struct install *install)
 
 int install_commit(struct repl *repl, struct applied_state *applied, struct repl_commit commit)
 {
-    assert(!repl->in_raft && log_is_idle(&repl->log));
+    assert(!role_in_raft(repl) && log_is_idle(repl->log));
     const struct wal *wal = repl->ckpt->wal;
     uint8_t meta[SUPER_RAFT_BYTES_MAX];
     applied->floor_seq = wal->totals.seq + 1;
@@ -245,7 +247,7 @@ int install_commit(struct repl *repl, struct applied_state *applied, struct repl
         rc = member_commit(repl, &commit);
     if (rc < 0)
         return rc;
-    log_install(&repl->log, applied, repl->volume->now_ns);
+    log_install(repl->log, applied, repl->volume->now_ns);
     volume_set_name_seed(repl->volume, applied->name_seed);
     repl->installer->progress_ns = repl->volume->now_ns;
     member_wake(repl);
@@ -288,7 +290,7 @@ static void after_install(struct repl *repl, const struct install *install)
         repl->host.outdate(repl->host.context, seq);
     else if (install->has_part && rangeset_overlaps(&installer->missed, install->part.range))
         repl->host.outdate(repl->host.context, installer->missed_seq);
-    if (install->fast_forwards || repl->log.applied.gap_count == 0) {
+    if (install->fast_forwards || repl->log->applied.gap_count == 0) {
         rangeset_clear(&installer->present);
         rangeset_clear(&installer->missed);
     } else if (install->ahead && rangeset_add(&installer->present, install->part.range) < 0) {
@@ -301,7 +303,7 @@ static void after_install(struct repl *repl, const struct install *install)
 static int save_seed(struct repl *repl)
 {
     struct ckpt *ckpt = repl->ckpt;
-    if (repl->log.applied.last.index == 0 || ckpt->super.name_seed == repl->log.applied.name_seed)
+    if (repl->log->applied.last.index == 0 || ckpt->super.name_seed == repl->log->applied.name_seed)
         return 0;
     if (ckpt->current.phase == CHECKPOINT_IDLE)
         ckpt_want_one(ckpt);
@@ -332,7 +334,7 @@ int install_next(struct repl *repl, struct installed *installed)
     assert(install_has_answer(repl));
     if (!attempt_begin(repl, &installer->attempt))
         return -E_WAIT;
-    struct install install = {.applied = repl->log.applied};
+    struct install install = {.applied = repl->log->applied};
     int rc = save_seed(repl);
     if (rc == 0)
         rc = commit_next(repl, &install);

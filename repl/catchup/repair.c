@@ -2,9 +2,12 @@
 
 #include "repl/catchup/fetch.h"
 #include "repl/catchup/install.h"
+#include "repl/consensus/role.h"
+#include "repl/life.h"
+#include "repl/log/config.h"
 #include "repl/log/rollback.h"
+#include "repl/member.h"
 #include "repl/membership/membership.h"
-#include "repl/state.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -22,6 +25,7 @@ struct repair {
     struct key_range range;
     /* When a wanted repair is given up; afterwards, when the same range may be tried again. */
     uint64_t until_ns;
+    uint64_t repaired_segments;
 };
 
 struct repair *repair_new(void)
@@ -37,7 +41,7 @@ bool repair_is_wanted(const struct repl *repl)
 static int wait_for_fetch(const struct repl *repl)
 {
     const uint64_t until_ns = install_progress_ns(repl) + 2 * member_timeout_ns(repl);
-    return repl->volume->now_ns >= until_ns || repl->dead || repl->winding_down
+    return repl->volume->now_ns >= until_ns || member_is_dead(repl) || member_is_winding_down(repl)
                ? -EIO
                : member_wait_until(repl, until_ns);
 }
@@ -66,11 +70,11 @@ static int meet_damage(void *context, struct key_range segment)
     const uint64_t now = repl->volume->now_ns;
     if (!member_is_complete(repl))
         return wait_for_fetch(repl);
-    if (!repl->dead && (repair_is_wanted(repl) || !repl->in_raft))
+    if (!member_is_dead(repl) && (repair_is_wanted(repl) || !role_in_raft(repl)))
         return member_wait(repl);
     const bool just_tried = now < repair->until_ns && key_range_overlaps(repair->range, segment);
-    if (repl->dead || repl->winding_down || just_tried ||
-        (member_leads(repl) && config_voters(&repl->raft.configuration) < 2))
+    if (member_is_dead(repl) || member_is_winding_down(repl) || just_tried ||
+        (role_leads(repl) && config_voters(role_members(repl)) < 2))
         return -EIO;
     repair->phase = REPAIR_WANTED;
     repair->range = segment;
@@ -88,12 +92,12 @@ void repair_attach(struct repl *repl)
 static void open_gap(struct repl *repl)
 {
     struct repair *repair = repl->repair;
-    assert(repl->log.committed.index == repl->log.applied.last.index);
-    if (repl->in_raft)
-        rollback_truncate(repl, repl->log.committed.index + 1);
+    assert(repl->log->committed.index == repl->log->applied.last.index);
+    if (role_in_raft(repl))
+        rollback_truncate(repl, repl->log->committed.index + 1);
     if (!attempt_begin(repl, &repair->attempt))
         return;
-    struct applied_state applied = repl->log.applied;
+    struct applied_state applied = repl->log->applied;
     applied.gaps[0] = (struct gap){repair->range, 0};
     applied.gap_count = 1;
     const int rc = install_commit(repl, &applied, (struct repl_commit){.next_id = 0});
@@ -117,15 +121,20 @@ void repair_step(struct repl *repl)
     const struct repair *repair = repl->repair;
     if (repair->phase == REPAIR_FETCHING && member_is_complete(repl)) {
         ckpt_trust(repl->ckpt, repair->range);
-        repl->traffic.repairs++;
+        repl->repair->repaired_segments++;
         end(repl);
     }
     if (!repair_is_wanted(repl))
         return;
     if (repl->volume->now_ns >= repair->until_ns || !member_is_complete(repl))
         end(repl);
-    else if (member_leads(repl))
+    else if (role_leads(repl))
         membership_hand_over(repl, MEMBER_ANY);
-    else if (!log_first_uncommitted(&repl->log))
+    else if (!log_first_uncommitted(repl->log))
         open_gap(repl);
+}
+
+uint64_t repair_segment_count(const struct repl *repl)
+{
+    return repl->repair->repaired_segments;
 }

@@ -7,6 +7,7 @@
 #define REPL_CATCHUP_REPAIR_H
 
 #include <stdbool.h>
+#include <stdint.h>
 
 struct repl;
 struct repair;
@@ -17,5 +18,7 @@ void repair_attach(struct repl *repl);
 /* Whether a damaged segment waits to become a gap. */
 bool repair_is_wanted(const struct repl *repl);
 void repair_step(struct repl *repl);
+/* How many it has repaired. */
+uint64_t repair_segment_count(const struct repl *repl);
 
 #endif

@@ -1,8 +1,10 @@
 #include "repl/catchup/serve.h"
 
 #include "ckpt/past.h"
+#include "repl/life.h"
+#include "repl/log/config.h"
 #include "repl/log/rollback.h"
-#include "repl/state.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <errno.h>
@@ -35,6 +37,7 @@ struct fetch_server {
     struct past_reader *past;
     uint64_t committed_index; /* as last seen */
     uint64_t progress_ns;     /* when that last moved, or nothing was left to commit */
+    uint64_t sent_bytes;
 };
 
 struct fetch_server *serve_new(struct ckpt *ckpt)
@@ -76,10 +79,10 @@ static int add_fast_forward(const struct repl *repl, struct buffer *body)
 {
     uint8_t bytes[4 * VARINT_BYTES_MAX + CONFIG_BYTES_MAX + sizeof(uint64_t)];
     struct encoder out = encoder_make(bytes, sizeof(bytes));
-    encode_varint(&out, repl->log.committed.index);
-    encode_varint(&out, repl->log.committed.term);
-    config_encode(&out, &repl->log.committed.config);
-    encode_u64(&out, repl->log.applied.name_seed);
+    encode_varint(&out, repl->log->committed.index);
+    encode_varint(&out, repl->log->committed.term);
+    config_encode(&out, &repl->log->committed.config);
+    encode_u64(&out, repl->log->applied.name_seed);
     return add_encoded(body, bytes, &out);
 }
 
@@ -88,7 +91,7 @@ static uint64_t last_that_fits(const struct repl *repl, uint64_t from, uint64_t 
 {
     const struct entry *entry;
     for (uint64_t bytes = 0; from < to && bytes < ENTRIES_BYTES_MAX &&
-                             (entry = entries_at(&repl->log.entries, from + 1)) && !entry->lost;
+                             (entry = entries_at(&repl->log->entries, from + 1)) && !entry->lost;
          from++)
         bytes += entry->data.size;
     return from;
@@ -101,7 +104,7 @@ static int add_entries(const struct repl *repl, const struct serve_job *job, uin
     const uint64_t has_part = job->built && job->index == last;
     int rc = message_add_numbers(body, &count, 1);
     for (uint64_t index = job->request.index + 1; rc == 0 && index <= last; index++)
-        rc = message_add_entry(body, entries_at(&repl->log.entries, index));
+        rc = message_add_entry(body, entries_at(&repl->log->entries, index));
     if (rc == 0)
         rc = message_add_numbers(body, &has_part, 1);
     if (rc < 0 || !has_part)
@@ -118,7 +121,7 @@ static int answer(struct repl *repl, struct serve_job *job, enum fetch_outcome o
                   uint64_t last)
 {
     struct buffer body = {0};
-    const uint64_t head[] = {job->request.serial, repl->hard_state.term, outcome};
+    const uint64_t head[] = {job->request.serial, repl->hard_state->term, outcome};
     int rc = message_add_numbers(&body, head, ARRAY_COUNT(head));
     if (rc == 0 && outcome == FETCH_FAST_FORWARD)
         rc = add_fast_forward(repl, &body);
@@ -126,7 +129,7 @@ static int answer(struct repl *repl, struct serve_job *job, enum fetch_outcome o
         rc = add_entries(repl, job, last, &body);
     if (rc == 0) {
         outbox_send(repl, job->address, job->id, MESSAGE_FETCHED, &body);
-        repl->traffic.served_bytes += body.size;
+        repl->server->sent_bytes += body.size;
     }
     buffer_free(&body);
     finish(repl, job);
@@ -143,13 +146,13 @@ enum age {
 static int compare(struct repl *repl, const struct serve_job *job, struct key key,
                    struct key_range *range, enum age *age)
 {
-    const struct applied_state *applied = &repl->log.applied;
+    const struct applied_state *applied = &repl->log->applied;
     uint64_t seq;
     const int rc = ckpt_version_of(repl->ckpt, key, range, &seq);
     const struct gap *gap = &job->request.gap;
     if (rc < 0)
         return rc;
-    const struct entry *uncommitted = log_first_uncommitted(&repl->log);
+    const struct entry *uncommitted = log_first_uncommitted(repl->log);
     if (gap->base > 0 && applied->floor_index + excess_u64(seq, applied->floor_seq) <= gap->base)
         *age = AGE_SAME;
     else
@@ -215,8 +218,8 @@ static int build(struct repl *repl, struct serve_job *job)
         return outcome;
     const bool reads_past = age == AGE_UNCOMMITTED && commits_have_stopped(repl);
     const struct entry *later =
-        age == AGE_UNCOMMITTED && !reads_past ? NULL : log_first_uncommitted(&repl->log);
-    job->index = later ? repl->log.committed.index : repl->log.applied.last.index;
+        age == AGE_UNCOMMITTED && !reads_past ? NULL : log_first_uncommitted(repl->log);
+    job->index = later ? repl->log->committed.index : repl->log->applied.last.index;
     part->same = age == AGE_SAME;
     part->next_id = repl->ckpt->wal->totals.next_id;
     part->objects = later ? later->objects : repl->ckpt->wal->totals.objects;
@@ -245,12 +248,12 @@ static int build(struct repl *repl, struct serve_job *job)
 static int pursue(struct repl *repl, struct serve_job *job)
 {
     const uint64_t from = job->request.index;
-    const uint64_t committed = repl->log.committed.index;
+    const uint64_t committed = repl->log->committed.index;
     if (!member_is_complete(repl) || repl->volume->now_ns >= job->until_ns)
         return answer(repl, job, FETCH_REFUSED, 0);
     if (from > committed || rollback_is_active(repl))
         return member_wait(repl);
-    job->built = job->built && job->epoch == repl->log.epoch;
+    job->built = job->built && job->epoch == repl->log->epoch;
     const uint64_t last = last_that_fits(repl, from, job->built ? job->index : committed);
     if (from < committed && last == from && (!job->built || job->index > from))
         return answer(repl, job, FETCH_FAST_FORWARD, 0);
@@ -261,7 +264,7 @@ static int pursue(struct repl *repl, struct serve_job *job)
 
     const int rc = build(repl, job);
     job->built = rc == 0;
-    job->epoch = repl->log.epoch;
+    job->epoch = repl->log->epoch;
     wal_want(repl->ckpt->wal);
     if (rc < 0)
         return rc == -E_WAIT ? rc : answer(repl, job, FETCH_REFUSED, 0);
@@ -286,12 +289,12 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
     }
     struct fetch_request request;
     if (!job || !fetch_request_decode(in, &request) ||
-        repl->net->backlog(repl->net, envelope->address) > ENTRIES_BYTES_MAX)
+        outbox_backlog(repl, envelope->address) > ENTRIES_BYTES_MAX)
         return;
     /* After a restart with no primary, only the asker can tell that its entry is committed. */
-    const struct entry *entry = entries_at(&repl->log.entries, request.committed_index);
+    const struct entry *entry = entries_at(&repl->log->entries, request.committed_index);
     if (entry && entry->term == request.committed_term && !rollback_is_active(repl))
-        log_learn_commit(&repl->log, request.committed_index);
+        log_learn_commit(repl->log, request.committed_index);
     finish(repl, job);
     *job = (struct serve_job){.id = envelope->from,
                               .request = request,
@@ -304,9 +307,9 @@ void serve_receive(struct repl *repl, const struct envelope *envelope, struct de
 void serve_step(struct repl *repl)
 {
     struct fetch_server *server = repl->server;
-    if (server->committed_index != repl->log.committed.index || log_is_idle(&repl->log))
+    if (server->committed_index != repl->log->committed.index || log_is_idle(repl->log))
         server->progress_ns = repl->volume->now_ns;
-    server->committed_index = repl->log.committed.index;
+    server->committed_index = repl->log->committed.index;
     for (size_t i = 0; i < ARRAY_COUNT(server->jobs); i++)
         attempt_job(repl, &server->jobs[i]);
 }
@@ -326,7 +329,12 @@ void serve_check(const struct repl *repl)
         const struct serve_job *job = &repl->server->jobs[i];
         assert(job->attempt.is_listed == (job->address[0] != '\0'));
         assert(job->address[0] || job->items.capacity == 0);
-        assert(!job->address[0] || !job->built || job->epoch != repl->log.epoch ||
-               job->index <= repl->log.applied.last.index);
+        assert(!job->address[0] || !job->built || job->epoch != repl->log->epoch ||
+               job->index <= repl->log->applied.last.index);
     }
+}
+
+uint64_t serve_sent_bytes(const struct repl *repl)
+{
+    return repl->server->sent_bytes;
 }

@@ -20,5 +20,7 @@ void serve_step(struct repl *repl);
 /* Whether some member waits for an answer. */
 bool serve_is_busy(const struct repl *repl);
 void serve_check(const struct repl *repl);
+/* In all the answers that it has given. */
+uint64_t serve_sent_bytes(const struct repl *repl);
 
 #endif

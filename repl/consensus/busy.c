@@ -1,6 +1,7 @@
 #include "repl/consensus/busy.h"
 
-#include "repl/state.h"
+#include "repl/consensus/clock.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <stdlib.h>
@@ -35,8 +36,8 @@ static void announce(struct repl *repl, uint64_t ms)
     struct encoder out = encoder_make(body, sizeof(body));
     encode_varint(&out, ms);
     outbox_send_all(repl, MESSAGE_BUSY, body, varint_bytes(ms));
-    repl->net->flush(repl->net);
-    clock_slow(&repl->clock, repl->volume->now_ns, ms);
+    outbox_flush(repl);
+    clock_slow(repl->clock, ms);
 }
 
 void repl_expect(struct repl *repl, uint64_t bytes)
@@ -44,7 +45,7 @@ void repl_expect(struct repl *repl, uint64_t bytes)
     if (bytes < BUSY_BYTES_MIN)
         return;
     const uint64_t ms = repl->settings->election_timeout_ms + busy_ms_for(bytes);
-    *repl->busy = (struct busy){repl->log.applied.last.index + 1, ms,
+    *repl->busy = (struct busy){repl->log->applied.last.index + 1, ms,
                                 repl->volume->now_ns + OVERRUN_MAX * ms * NS_PER_MS};
     announce(repl, OVERRUN_MAX * ms); /* the next notice may be queued behind the commit itself */
 }
@@ -55,7 +56,7 @@ void busy_repeat(struct repl *repl)
     if (repl->volume->now_ns >= busy->until_ns)
         return;
     const bool is_over =
-        repl->log.committed.index >= min_u64(busy->index, repl->log.applied.last.index);
+        repl->log->committed.index >= min_u64(busy->index, repl->log->applied.last.index);
     announce(repl, is_over ? 2 * busy->ms : OVERRUN_MAX * busy->ms);
     if (is_over) /* it has been committed, or was never made */
         busy->until_ns = 0;
@@ -63,5 +64,5 @@ void busy_repeat(struct repl *repl)
 
 void busy_receive(struct repl *repl, struct decoder *in)
 {
-    clock_slow(&repl->clock, repl->volume->now_ns, decode_varint(in));
+    clock_slow(repl->clock, decode_varint(in));
 }

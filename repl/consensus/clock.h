@@ -9,33 +9,23 @@
 #define REPL_CONSENSUS_CLOCK_H
 
 #include "base/settings.h"
-#include "base/util.h"
+#include "dev/volume.h"
 
-#include <stdbool.h>
+struct raft_clock;
 
-/* Only clock.c uses its fields. Each `now_ns` below is the volume's time. */
-struct raft_clock {
-    const struct settings *settings;
-    uint64_t ns;
-    uint64_t read_ns; /* the volume's time when it last moved */
-    uint64_t slow_until_ns;
-    uint64_t slow_factor;
-    uint64_t fast_until_ns;
-    uint64_t heard_ms; /* when a primary last spoke */
-};
-
-void clock_init(struct raft_clock *clock, const struct settings *settings, uint64_t now_ns);
+/* It follows the volume's time. */
+struct raft_clock *clock_new(const struct volume *volume, const struct settings *settings);
 /* Raft's time, in ms; and the volume's time at which that will have reached `ms`. */
-uint64_t clock_now(struct raft_clock *clock, uint64_t now_ns);
+uint64_t clock_now(struct raft_clock *clock);
 uint64_t clock_deadline(const struct raft_clock *clock, uint64_t ms);
 /* Has less than one election timeout pass in the next `ms`. */
-void clock_slow(struct raft_clock *clock, uint64_t now_ns, uint64_t ms);
+void clock_slow(struct raft_clock *clock, uint64_t ms);
 /* The primary's connection has closed. */
-void clock_hurry(struct raft_clock *clock, uint64_t now_ns);
+void clock_hurry(struct raft_clock *clock);
 /* Makes it run at the volume's rate again. */
 void clock_steady(struct raft_clock *clock);
 /* A primary has spoken; and whether one has within an election timeout. */
-void clock_hear_leader(struct raft_clock *clock, uint64_t now_ns);
+void clock_hear_leader(struct raft_clock *clock);
 bool clock_has_leader(const struct raft_clock *clock);
 
 #endif

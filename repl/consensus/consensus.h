@@ -8,10 +8,13 @@
 
 #include "repl/transport/message.h"
 
+#define MEMBER_ANY UINT64_MAX
+
 struct repl;
 struct consensus;
 
-struct consensus *consensus_new(void);
+/* `seed` is random. */
+struct consensus *consensus_new(uint64_t seed);
 /* For a complete member, all of whose entries are applied and durable. */
 void consensus_start(struct repl *repl);
 void consensus_receive(struct repl *repl, const struct envelope *envelope, struct decoder *in);
@@ -23,7 +26,7 @@ uint64_t consensus_step(struct repl *repl);
 bool consensus_takes_entries(const struct repl *repl);
 /* Gives Raft the entries that the primary has made since the last time. */
 void consensus_submit(struct repl *repl);
-/* Asks this member to stand for election at once. */
+/* Asks a member to stand for election at once. MEMBER_ANY is any voter that has every entry. */
 void consensus_transfer(struct repl *repl, uint64_t id);
 /* The log's `committed` has just passed a configuration. */
 void consensus_config_committed(struct repl *repl);

@@ -1,7 +1,10 @@
 #include "repl/consensus/wire.h"
 
 #include "repl/consensus/busy.h"
-#include "repl/state.h"
+#include "repl/consensus/clock.h"
+#include "repl/consensus/role.h"
+#include "repl/log/config.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <stdlib.h>
@@ -45,19 +48,19 @@ struct wire *wire_new(void)
 static bool may_send(struct repl *repl, const struct raft_message *message, uint64_t index,
                      const struct entry *entry)
 {
-    const struct raft_configuration *members = &repl->raft.configuration;
+    const struct raft_configuration *members = role_members(repl);
     const struct raft_server *server = config_find(members, message->server_id);
     if (entry->data.size < APPEND_BYTES || !server)
         return true;
     struct large_send *send =
         &repl->wire->large_sends[(server - members->servers) % REPL_MEMBERS_MAX];
     const uint64_t now = repl->volume->now_ns;
-    if (now < send->until_ns && index <= send->index && send->term == repl->hard_state.term &&
+    if (now < send->until_ns && index <= send->index && send->term == repl->hard_state->term &&
         strcmp(send->address, server->address) == 0)
         return false;
     *send = (struct large_send){
         .index = index,
-        .term = repl->hard_state.term,
+        .term = repl->hard_state->term,
         .until_ns =
             now + (repl->settings->heartbeat_ms + busy_ms_for(entry->data.size)) * NS_PER_MS};
     strncpy(send->address, server->address, sizeof(send->address) - 1);
@@ -68,7 +71,7 @@ void wire_lost(struct repl *repl, const char *address)
 {
     for (uint32_t i = 0; i < REPL_MEMBERS_MAX; i++) {
         const struct raft_server *server =
-            repl->in_raft ? config_find(&repl->raft.configuration, repl->wire->acks[i].id) : NULL;
+            role_in_raft(repl) ? config_find(role_members(repl), repl->wire->acks[i].id) : NULL;
         if (server && strcmp(server->address, address) == 0)
             repl->wire->acks[i].until_ms = 0;
         if (strcmp(repl->wire->large_sends[i].address, address) == 0)
@@ -83,7 +86,7 @@ static uint64_t count_for_message(struct repl *repl, const struct raft_message *
 {
     uint64_t count = 0;
     for (uint64_t bytes = 0; count < left && bytes < APPEND_BYTES; count++) {
-        const struct entry *entry = entries_at(&repl->log.entries, index + count);
+        const struct entry *entry = entries_at(&repl->log->entries, index + count);
         if (!entry || entry->lost || (count > 0 && entry->kind == ENTRY_CONFIG) ||
             !may_send(repl, message, index + count, entry))
             break;
@@ -106,13 +109,13 @@ static struct ack *ack_of(struct repl *repl, uint64_t id)
 void wire_record_ack(struct repl *repl, uint64_t id)
 {
     *ack_of(repl, id) =
-        (struct ack){id, member_clock_ms(repl) + repl->settings->election_timeout_ms};
+        (struct ack){id, clock_now(repl->clock) + repl->settings->election_timeout_ms};
 }
 
 bool wire_has_recent_ack(struct repl *repl, uint64_t id)
 {
     const struct ack *ack = ack_of(repl, id);
-    return ack->id == id && member_clock_ms(repl) < ack->until_ms;
+    return ack->id == id && clock_now(repl->clock) < ack->until_ms;
 }
 
 /* What is left out, for a slow member's sake, is like a lost message: Raft sends it again. */
@@ -125,13 +128,13 @@ static void send_append(struct repl *repl, const struct raft_message *message)
      * is fetching, gets an empty APPEND instead. */
     uint64_t left = wire_has_recent_ack(repl, message->server_id) ? append->n_entries : 0;
     struct buffer body = {0};
-    while (repl->net->backlog(repl->net, message->server_address) < BACKLOG_BYTES_MAX) {
+    while (outbox_backlog(repl, message->server_address) < BACKLOG_BYTES_MAX) {
         const uint64_t count = count_for_message(repl, message, index + 1, left);
         const uint64_t head[] = {append->term, index, term, append->leader_commit, count};
         body.size = 0;
         int rc = message_add_numbers(&body, head, ARRAY_COUNT(head));
         for (uint64_t i = 0; rc == 0 && i < count; i++) {
-            const struct entry *entry = entries_at(&repl->log.entries, ++index);
+            const struct entry *entry = entries_at(&repl->log->entries, ++index);
             term = entry->term;
             rc = message_add_entry(&body, entry);
         }
@@ -178,7 +181,7 @@ void wire_send(struct repl *repl, const struct raft_message *message)
     case RAFT_REQUEST_VOTE_RESULT:
         /* libraft refuses a pre-vote in the asker's term, who then never learns of a later one. */
         send_numbers(repl, message,
-                     (uint64_t[]){max_u64(voted->term, repl->hard_state.term), voted->vote_granted,
+                     (uint64_t[]){max_u64(voted->term, repl->hard_state->term), voted->vote_granted,
                                   voted->pre_vote},
                      3);
         break;

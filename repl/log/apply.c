@@ -3,9 +3,11 @@
 #include "changeset/codec.h"
 #include "repl/catchup/repair.h"
 #include "repl/consensus/consensus.h"
+#include "repl/consensus/role.h"
+#include "repl/life.h"
 #include "repl/log/numbers.h"
+#include "repl/member.h"
 #include "repl/membership/membership.h"
-#include "repl/state.h"
 
 #include <errno.h>
 #include <stdlib.h>
@@ -43,10 +45,11 @@ static uint32_t make_meta(struct repl *repl, struct entry *entry)
 {
     entry->objects = repl->ckpt->wal->totals.objects;
     const struct commit_meta meta = {entry->kind, entry->kind == ENTRY_CONFIG,
-                                     repl->log.applied.last.index + 1, entry->term, entry->objects};
+                                     repl->log->applied.last.index + 1, entry->term,
+                                     entry->objects};
     if (!meta.full)
         return meta_encode(&meta, NULL, repl->applier->meta);
-    struct applied_state applied = repl->log.applied;
+    struct applied_state applied = repl->log->applied;
     log_point_advance(&applied.last, entry->kind, entry->term, entry->data.bytes, entry->data.size);
     return meta_encode(&meta, &applied, repl->applier->meta);
 }
@@ -55,8 +58,8 @@ static void record_applied(struct repl *repl, size_t size)
 {
     struct applier *applier = repl->applier;
     struct wal *wal = repl->ckpt->wal;
-    log_advance_applied(&repl->log, wal->totals.seq, repl->volume->now_ns);
-    wal_set_term(wal, repl->log.applied.last.term);
+    log_advance_applied(repl->log, wal->totals.seq, repl->volume->now_ns);
+    wal_set_term(wal, repl->log->applied.last.term);
     applier->bytes_since_checkpoint += size;
     if (applier->bytes_since_checkpoint > CHECKPOINT_BYTES) {
         applier->bytes_since_checkpoint = 0;
@@ -67,9 +70,10 @@ static void record_applied(struct repl *repl, size_t size)
 static bool apply_next(struct repl *repl)
 {
     struct applier *applier = repl->applier;
-    struct entry *entry = entries_at(&repl->log.entries, repl->log.applied.last.index + 1);
+    struct entry *entry = entries_at(&repl->log->entries, repl->log->applied.last.index + 1);
     /* A repair and an unmount both wait until all that is applied has been committed. */
-    const bool paused = !member_leads(repl) && (repair_is_wanted(repl) || repl->winding_down);
+    const bool paused =
+        !role_leads(repl) && (repair_is_wanted(repl) || member_is_winding_down(repl));
     if (!attempt_begin(repl, &applier->attempt) || !entry || paused)
         return false;
     struct repl_commit commit = {.raft_meta = applier->meta,
@@ -86,9 +90,10 @@ static bool apply_next(struct repl *repl)
 
 static void advance_committed(struct repl *repl)
 {
-    for (const struct entry *entry; !repl->dead && (entry = log_advance_committed(&repl->log));) {
-        numbers_record_committed(repl, repl->log.committed.index);
-        if (entry->kind == ENTRY_CONFIG && repl->in_raft)
+    for (const struct entry *entry;
+         !member_is_dead(repl) && (entry = log_advance_committed(repl->log));) {
+        numbers_record_committed(repl, repl->log->committed.index);
+        if (entry->kind == ENTRY_CONFIG && role_in_raft(repl))
             consensus_config_committed(repl);
     }
 }
@@ -96,7 +101,7 @@ static void advance_committed(struct repl *repl)
 static void make_final(struct repl *repl)
 {
     struct ckpt *ckpt = repl->ckpt;
-    const struct entry *next = log_first_uncommitted(&repl->log);
+    const struct entry *next = log_first_uncommitted(repl->log);
     const uint64_t seq = next ? next->seq - 1 : ckpt->wal->totals.seq;
     const uint64_t durable_seq = min_u64(seq, ckpt->wal->durable_seq);
     if (seq != ckpt->final_seq || durable_seq != repl->applier->announced_seq)
@@ -115,7 +120,7 @@ bool apply_step(struct repl *repl)
         member_wake(repl);
     }
     advance_committed(repl);
-    if (repl->dead)
+    if (member_is_dead(repl))
         return false;
     make_final(repl);
     consensus_compact(repl);
@@ -125,10 +130,10 @@ bool apply_step(struct repl *repl)
 /* The uncommitted entries are few, so that they fit in the part of the log that a member keeps. */
 int repl_admit(struct repl *repl, bool nosync)
 {
-    const struct raft_log *log = &repl->log;
+    const struct raft_log *log = repl->log;
     struct wal *wal = repl->ckpt->wal;
     const uint64_t applied = log->applied.last.index;
-    if (!member_leads(repl))
+    if (!role_leads(repl))
         return -EROFS;
     if (!consensus_takes_entries(repl) || membership_is_handing_over(repl) ||
         applied + 1 < entries_end(&log->entries))
@@ -143,14 +148,14 @@ int repl_admit(struct repl *repl, bool nosync)
 
 int repl_begin(struct repl *repl, uint64_t next_id, const uint8_t **meta, uint32_t *meta_length)
 {
-    assert(member_leads(repl));
-    assert(repl->log.applied.last.index + 1 == entries_end(&repl->log.entries));
+    assert(role_leads(repl));
+    assert(repl->log->applied.last.index + 1 == entries_end(&repl->log->entries));
     struct entry *draft = &repl->applier->draft;
     draft->kind = ENTRY_COMMIT;
-    draft->term = raft_current_term(&repl->raft);
+    draft->term = repl->hard_state->term;
     *meta = repl->applier->meta;
     *meta_length = make_meta(repl, draft);
-    const int rc = entries_reserve(&repl->log.entries);
+    const int rc = entries_reserve(&repl->log->entries);
     return rc < 0 ? rc : entry_begin(&draft->data, next_id);
 }
 
@@ -163,8 +168,8 @@ void repl_finish(struct repl *repl, bool nosync)
 {
     struct entry *draft = &repl->applier->draft;
     const size_t size = draft->data.size;
-    assert(member_leads(repl) && size > 0);
+    assert(role_leads(repl) && size > 0);
     draft->nosync = nosync;
-    (void)log_append(&repl->log, draft); /* repl_begin made room */
+    (void)log_append(repl->log, draft); /* repl_begin made room */
     record_applied(repl, size);
 }

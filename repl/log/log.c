@@ -1,5 +1,19 @@
 #include "repl/log/log.h"
 
+#include <stdlib.h>
+
+struct raft_log *log_new(void)
+{
+    return calloc(1, sizeof(struct raft_log));
+}
+
+void log_delete(struct raft_log *log)
+{
+    if (log)
+        entries_reset(&log->entries, 0);
+    free(log);
+}
+
 static void advance(struct log_point *point, const struct entry *entry)
 {
     assert(entry);

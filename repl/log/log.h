@@ -9,7 +9,7 @@
 
 #include "repl/log/entries.h"
 
-/* Any part of repl/ may read it. Only repl/log/ writes it. */
+/* Any part of repl/ may read it. Only log.c writes it, once replay.c has filled it in. */
 struct raft_log {
     struct entries entries;
     struct applied_state applied; /* as of the store's last commit */
@@ -21,6 +21,10 @@ struct raft_log {
     uint64_t epoch;             /* rises whenever the log is changed other than by appending */
     uint64_t changed_ns;        /* when the store last had a commit */
 };
+
+/* An empty one, for replay_log to fill in. */
+struct raft_log *log_new(void);
+void log_delete(struct raft_log *log);
 
 /* Whether every entry is applied and committed. */
 static inline bool log_is_idle(const struct raft_log *log)

@@ -2,7 +2,8 @@
 
 #include "base/idmap.h"
 #include "base/rangeset.h"
-#include "repl/state.h"
+#include "repl/consensus/role.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <errno.h>
@@ -29,7 +30,7 @@ static struct key_range range_of(uint64_t first, uint64_t last)
 
 static bool is_barrier(const struct repl *repl, uint64_t index)
 {
-    const struct entry *entry = entries_at(&repl->log.entries, index);
+    const struct entry *entry = entries_at(&repl->log->entries, index);
     return entry && entry->kind == ENTRY_BARRIER;
 }
 
@@ -40,15 +41,15 @@ static bool is_skipped(const struct repl *repl, uint64_t index)
 
 int numbers_skip(struct repl *repl)
 {
-    assert(member_leads(repl));
-    struct entry barrier = {.kind = ENTRY_BARRIER, .term = repl->hard_state.term};
-    struct entry empty = {.kind = ENTRY_COMMIT, .term = repl->hard_state.term};
+    assert(role_leads(repl));
+    struct entry barrier = {.kind = ENTRY_BARRIER, .term = repl->hard_state->term};
+    struct entry empty = {.kind = ENTRY_COMMIT, .term = repl->hard_state->term};
     int rc = 0;
     for (uint32_t i = 0; rc == 0 && i <= MEMBER_NOSYNC_ENTRIES; i++)
-        rc = log_append(&repl->log, &barrier);
+        rc = log_append(repl->log, &barrier);
     if (rc == 0)
         rc = entry_begin(&empty.data, 0);
-    return rc < 0 ? rc : log_append(&repl->log, &empty);
+    return rc < 0 ? rc : log_append(repl->log, &empty);
 }
 
 /* If memory runs out here, the other members will tell of the number again. */
@@ -56,7 +57,7 @@ void numbers_record_committed(struct repl *repl, uint64_t index)
 {
     struct lost_numbers *numbers = repl->lost_numbers;
     const struct idmap_slot *dropped = idmap_find(&numbers->dropped, index);
-    if (dropped && dropped->number == entries_at(&repl->log.entries, index)->term)
+    if (dropped && dropped->number == entries_at(&repl->log->entries, index)->term)
         idmap_remove(&numbers->dropped, index); /* another member had it, and brought it back */
     if (!is_barrier(repl, index))
         return;
@@ -68,7 +69,7 @@ void numbers_record_committed(struct repl *repl, uint64_t index)
 
 int numbers_drop_from(struct repl *repl, uint64_t index)
 {
-    for (const struct entry *entry; (entry = entries_at(&repl->log.entries, index)); index++) {
+    for (const struct entry *entry; (entry = entries_at(&repl->log->entries, index)); index++) {
         if (!entry->nosync)
             continue;
         struct idmap_slot *slot = idmap_ensure(&repl->lost_numbers->dropped, index);

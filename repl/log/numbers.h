@@ -18,6 +18,11 @@
 
 #include "repl/transport/message.h"
 
+enum {
+    /* A later release may skip more numbers than this, but never tell more. */
+    MEMBER_NOSYNC_ENTRIES = 128
+};
+
 struct repl;
 struct lost_numbers;
 

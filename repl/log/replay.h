@@ -10,7 +10,7 @@
 #include "ckpt/ckpt.h"
 #include "repl/log/log.h"
 
-/* Fills in a zeroed log. Blocks, and so is only for a mount. */
+/* Fills in a new log. Blocks, and so is only for a mount. */
 int replay_log(struct ckpt *ckpt, struct raft_log *log);
 /* The memory that a member may give to committed entries. */
 uint64_t replay_budget(const struct ckpt *ckpt);

@@ -1,7 +1,9 @@
 #include "repl/log/rollback.h"
 
+#include "repl/consensus/role.h"
+#include "repl/life.h"
 #include "repl/log/numbers.h"
-#include "repl/state.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <inttypes.h>
@@ -12,6 +14,7 @@ struct rollback {
     uint64_t count;     /* of those that have gone; 0 until then */
     struct buffer keys; /* struct key: all that they wrote */
     struct attempt attempt;
+    uint64_t total; /* of the entries of every rollback so far */
 };
 
 static const char doing[] = "rolling back commits";
@@ -55,15 +58,15 @@ static int list_keys(const struct entries *entries, uint64_t index, struct buffe
 void rollback_truncate(struct repl *repl, uint64_t index)
 {
     assert(!rollback_is_active(repl));
-    member_leave_raft(repl);
-    if (repl->dead)
+    role_leave_raft(repl);
+    if (member_is_dead(repl))
         return;
-    log_drop_unapplied(&repl->log, index);
+    log_drop_unapplied(repl->log, index);
     waits_wake_all(&repl->volume->waits); /* the member's role has changed */
-    if (index > repl->log.applied.last.index)
+    if (index > repl->log->applied.last.index)
         return;
     repl->rollback->index = index;
-    const int rc = list_keys(&repl->log.entries, index, &repl->rollback->keys);
+    const int rc = list_keys(&repl->log->entries, index, &repl->rollback->keys);
     if (rc < 0)
         member_fail(repl, rc, doing);
 }
@@ -104,12 +107,12 @@ static int begin(struct repl *repl)
     if (rc < 0)
         return rc;
 
-    const struct entry *first = entries_at(&repl->log.entries, rollback->index);
-    rollback->count = entries_end(&repl->log.entries) - rollback->index;
+    const struct entry *first = entries_at(&repl->log->entries, rollback->index);
+    rollback->count = entries_end(&repl->log->entries) - rollback->index;
     assert(first->seq + rollback->count == wal->totals.seq + 1);
     repl->host.roll_back(repl->host.context, first->seq, first->objects);
-    log_roll_back(&repl->log, rollback->index);
-    repl->traffic.rolled_back += rollback->count;
+    log_roll_back(repl->log, rollback->index);
+    repl->rollback->total += rollback->count;
     return 0;
 }
 
@@ -142,4 +145,9 @@ void rollback_step(struct repl *repl)
         attempt_park(repl, &rollback->attempt);
     else if (rc < 0)
         member_fail(repl, rc, doing);
+}
+
+uint64_t rollback_entry_count(const struct repl *repl)
+{
+    return repl->rollback->total;
 }

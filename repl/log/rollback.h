@@ -23,5 +23,7 @@ bool rollback_is_active(const struct repl *repl);
 /* Whether the store has begun to change for it. */
 bool rollback_is_rewinding(const struct repl *repl);
 void rollback_step(struct repl *repl);
+/* How many it has rolled back in all. */
+uint64_t rollback_entry_count(const struct repl *repl);
 
 #endif

@@ -1,7 +1,10 @@
 #include "repl/membership/formats.h"
 
 #include "repl/catchup/fetch.h"
-#include "repl/state.h"
+#include "repl/consensus/role.h"
+#include "repl/life.h"
+#include "repl/log/config.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <errno.h>
@@ -36,7 +39,7 @@ static size_t encode_body(const struct repl *repl, bool asks, uint8_t body[BODY_
 {
     struct encoder out = encoder_make(body, BODY_BYTES_MAX);
     encode_varint(&out, SUPER_FORMAT_NEWEST);
-    encode_varint(&out, repl->log.applied.last.config.index);
+    encode_varint(&out, repl->log->applied.last.config.index);
     encode_u8(&out, asks);
     return (size_t)(out.at - body);
 }
@@ -84,15 +87,15 @@ void formats_receive(struct repl *repl, const struct envelope *envelope, struct 
  * same members. Once this one has been upgraded: that it has been too. */
 static const struct raft_server *first_awaited(struct repl *repl, uint64_t since_ns)
 {
-    const struct raft_configuration *members = &repl->raft.configuration;
+    const struct raft_configuration *members = role_members(repl);
     for (uint32_t i = 0; i < members->n; i++) {
         const struct raft_server *server = &members->servers[i];
         const struct answer *answer = place_for(repl->formats, server->id);
         const bool agrees = answer->id == server->id && answer->heard_ns >= since_ns &&
                             answer->newest >= SUPER_FORMAT_NEWEST &&
-                            answer->config_index == repl->log.applied.last.config.index &&
+                            answer->config_index == repl->log->applied.last.config.index &&
                             answer->format >= member_format(repl);
-        if (server->id != repl->hard_state.id && !agrees)
+        if (server->id != repl->hard_state->id && !agrees)
             return server;
     }
     return NULL;
@@ -111,12 +114,12 @@ static int ask(struct repl *repl)
 int repl_upgrade(struct repl *repl, uint64_t *deadline_ns, char address[NET_ADDRESS_BYTES])
 {
     const bool is_upgraded = member_format(repl) == SUPER_FORMAT_NEWEST;
-    if (is_upgraded && (*deadline_ns == 0 || !repl->in_raft))
+    if (is_upgraded && (*deadline_ns == 0 || !role_in_raft(repl)))
         return 0;
     if (repl->ckpt->upgrade != UPGRADE_IDLE)
         return ckpt_upgrade(repl->ckpt);
-    if (!repl->in_raft)
-        return repl->dead ? -EIO : -EBUSY;
+    if (!role_in_raft(repl))
+        return member_is_dead(repl) ? -EIO : -EBUSY;
     if (*deadline_ns == 0)
         *deadline_ns = repl->volume->now_ns + member_timeout_ns(repl);
     const struct raft_server *awaited = first_awaited(repl, *deadline_ns - member_timeout_ns(repl));

@@ -1,7 +1,9 @@
 #include "repl/membership/gossip.h"
 
+#include "repl/consensus/role.h"
+#include "repl/log/config.h"
 #include "repl/log/numbers.h"
-#include "repl/state.h"
+#include "repl/member.h"
 #include "repl/transport/outbox.h"
 
 #include <stdlib.h>
@@ -31,7 +33,7 @@ struct gossip *gossip_new(void)
 
 static void encode_lags(struct repl *repl, struct encoder *out)
 {
-    const struct raft_configuration *members = &repl->raft.configuration;
+    const struct raft_configuration *members = role_members(repl);
     const uint32_t count = (uint32_t)min_u64(members->n, REPL_MEMBERS_MAX);
     encode_varint(out, count);
     for (uint32_t i = 0; i < count; i++) {
@@ -83,12 +85,12 @@ void gossip_receive(struct repl *repl, struct decoder *in)
 
 uint64_t gossip_lag_of(const struct repl *repl, uint64_t id)
 {
-    raft_index match = 0;
-    if (member_leads(repl) && id == repl->hard_state.id)
+    if (role_leads(repl) && id == repl->hard_state->id)
         return 0;
-    if (member_leads(repl) && raft_match_index(&repl->raft, id, &match) == 0 && match > 0)
-        return excess_u64(repl->log.applied.last.index, match);
-    for (uint32_t i = 0; !member_leads(repl) && i < REPL_MEMBERS_MAX; i++) {
+    const uint64_t match = role_leads(repl) ? role_match_index(repl, id) : 0;
+    if (match > 0)
+        return excess_u64(repl->log->applied.last.index, match);
+    for (uint32_t i = 0; !role_leads(repl) && i < REPL_MEMBERS_MAX; i++) {
         if (repl->gossip->lags[i].id == id)
             return repl->gossip->lags[i].entries;
     }

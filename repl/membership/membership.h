@@ -6,9 +6,8 @@
 #ifndef REPL_MEMBERSHIP_MEMBERSHIP_H
 #define REPL_MEMBERSHIP_MEMBERSHIP_H
 
+#include "repl/consensus/consensus.h"
 #include "repl/transport/message.h"
-
-#define MEMBER_ANY UINT64_MAX
 
 struct repl;
 struct membership;

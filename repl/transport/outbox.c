@@ -1,14 +1,19 @@
 #include "repl/transport/outbox.h"
 
-#include "repl/state.h"
+#include "repl/consensus/role.h"
+#include "repl/life.h"
+#include "repl/member.h"
 
 #include <errno.h>
 #include <stdlib.h>
 
 struct outbox {
+    struct net *net;
+    struct hard_state hard_state;
     bool is_changed; /* the hard state, since the last write began */
     bool is_writing;
     struct buffer held;
+    uint64_t sent_bytes;
 };
 
 /* A message in `held` is this, then its bytes. */
@@ -17,9 +22,12 @@ struct held_head {
     size_t size;
 };
 
-struct outbox *outbox_new(void)
+struct outbox *outbox_new(struct net *net, const struct hard_state *hard_state)
 {
-    return calloc(1, sizeof(struct outbox));
+    struct outbox *outbox = malloc(sizeof(*outbox));
+    if (outbox)
+        *outbox = (struct outbox){.net = net, .hard_state = *hard_state};
+    return outbox;
 }
 
 void outbox_delete(struct outbox *outbox)
@@ -29,10 +37,15 @@ void outbox_delete(struct outbox *outbox)
     free(outbox);
 }
 
+const struct hard_state *outbox_hard_state(const struct outbox *outbox)
+{
+    return &outbox->hard_state;
+}
+
 struct hard_state *outbox_change_hard_state(struct repl *repl)
 {
     repl->outbox->is_changed = true;
-    return &repl->hard_state;
+    return &repl->outbox->hard_state;
 }
 
 static bool hard_state_is_durable(const struct repl *repl)
@@ -46,7 +59,8 @@ static void release_held(struct repl *repl)
     while (decoder_left(&in) > 0) {
         struct held_head head;
         decode_copy(&in, &head, sizeof(head));
-        repl->net->send(repl->net, head.address, decode_bytes(&in, head.size), head.size);
+        repl->outbox->net->send(repl->outbox->net, head.address, decode_bytes(&in, head.size),
+                                head.size);
     }
     repl->outbox->held.size = 0;
     if (repl->outbox->held.capacity > MIB)
@@ -56,9 +70,9 @@ static void release_held(struct repl *repl)
 void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum message_type type,
                        const uint8_t *body, size_t size)
 {
-    struct envelope envelope = {type, repl->hard_state.cluster, repl->hard_state.id, to,
+    struct envelope envelope = {type, repl->hard_state->cluster, repl->hard_state->id, to,
                                 "",   member_format(repl)};
-    memcpy(envelope.address, repl->hard_state.address, sizeof(envelope.address));
+    memcpy(envelope.address, repl->hard_state->address, sizeof(envelope.address));
     uint8_t front[ENVELOPE_BYTES_MAX];
     struct encoder out = encoder_make(front, sizeof(front));
     envelope_encode(&out, &envelope);
@@ -66,12 +80,12 @@ void outbox_send_bytes(struct repl *repl, const char *address, uint64_t to, enum
 
     struct held_head head = {.size = front_size + size};
     strncpy(head.address, address, sizeof(head.address) - 1);
-    if (repl->dead || buffer_reserve(&repl->outbox->held, sizeof(head) + head.size) < 0)
+    if (member_is_dead(repl) || buffer_reserve(&repl->outbox->held, sizeof(head) + head.size) < 0)
         return; /* as if the network had lost it */
     (void)buffer_append(&repl->outbox->held, &head, sizeof(head));
     (void)buffer_append(&repl->outbox->held, front, front_size);
     (void)buffer_append(&repl->outbox->held, body, size);
-    repl->traffic.sent_bytes += head.size;
+    repl->outbox->sent_bytes += head.size;
     if (hard_state_is_durable(repl))
         release_held(repl);
 }
@@ -84,10 +98,10 @@ void outbox_send(struct repl *repl, const char *address, uint64_t to, enum messa
 
 void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *body, size_t size)
 {
-    assert(repl->in_raft);
-    for (uint32_t i = 0; i < repl->raft.configuration.n; i++) {
-        const struct raft_server *server = &repl->raft.configuration.servers[i];
-        if (server->id != repl->hard_state.id)
+    const struct raft_configuration *members = role_members(repl);
+    for (uint32_t i = 0; i < members->n; i++) {
+        const struct raft_server *server = &members->servers[i];
+        if (server->id != repl->hard_state->id)
             outbox_send_bytes(repl, server->address, server->id, type, body, size);
     }
 }
@@ -103,13 +117,18 @@ static void on_written(struct transfer *transfer, int result)
     member_wake(repl);
 }
 
+void outbox_flush(struct repl *repl)
+{
+    repl->outbox->net->flush(repl->outbox->net);
+}
+
 void outbox_step(struct repl *repl)
 {
     if (repl->outbox->is_changed && !repl->outbox->is_writing) {
-        repl->hard_state.serial++;
+        repl->outbox->hard_state.serial++;
         repl->outbox->is_changed = false;
         repl->outbox->is_writing = true;
-        struct transfer *transfer = hard_state_transfer(repl->volume, &repl->hard_state);
+        struct transfer *transfer = hard_state_transfer(repl->volume, repl->hard_state);
         if (transfer)
             transfer_start(transfer, DEV_WRITE_SYNC, on_written, repl);
         else
@@ -117,7 +136,7 @@ void outbox_step(struct repl *repl)
     }
     if (hard_state_is_durable(repl))
         release_held(repl);
-    repl->net->flush(repl->net);
+    outbox_flush(repl);
 }
 
 int outbox_await_sent(struct repl *repl)
@@ -126,4 +145,14 @@ int outbox_await_sent(struct repl *repl)
         return member_wait(repl);
     release_held(repl);
     return 0;
+}
+
+size_t outbox_backlog(const struct repl *repl, const char *address)
+{
+    return repl->outbox->net->backlog(repl->outbox->net, address);
+}
+
+uint64_t outbox_sent_bytes(const struct repl *repl)
+{
+    return repl->outbox->sent_bytes;
 }

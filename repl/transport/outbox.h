@@ -1,4 +1,5 @@
-/* Sending. No message leaves before the hard state that it follows from is durable. */
+/* Sending, and the hard state in memory. No message leaves before the hard state that it follows
+ * from is durable. */
 #ifndef REPL_TRANSPORT_OUTBOX_H
 #define REPL_TRANSPORT_OUTBOX_H
 
@@ -8,9 +9,11 @@
 struct repl;
 struct outbox;
 
-struct outbox *outbox_new(void);
+struct outbox *outbox_new(struct net *net, const struct hard_state *hard_state);
 void outbox_delete(struct outbox *outbox);
 
+/* Valid as long as the outbox. */
+const struct hard_state *outbox_hard_state(const struct outbox *outbox);
 /* For the caller to change at once. Messages are held until the change is durable. */
 struct hard_state *outbox_change_hard_state(struct repl *repl);
 
@@ -23,5 +26,12 @@ void outbox_send_all(struct repl *repl, enum message_type type, const uint8_t *b
 
 /* Returns 0 once the hard state is durable and no message is held. */
 int outbox_await_sent(struct repl *repl);
+/* Starts what is not held on its way now, not at the next step. */
+void outbox_flush(struct repl *repl);
 void outbox_step(struct repl *repl);
+
+/* The bytes that the network has yet to send to an address. */
+size_t outbox_backlog(const struct repl *repl, const char *address);
+uint64_t outbox_sent_bytes(const struct repl *repl);
+
 #endif

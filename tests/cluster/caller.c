@@ -24,7 +24,7 @@ static bool is_excused(const struct node *node, const struct txn *txn, int rc)
     const struct repl *repl = node->replica.repl;
     switch (rc) {
     case -EROFS:
-        return !member_leads(repl) || engine_is_replica(&node->fs.engine);
+        return !role_leads(repl) || engine_is_replica(&node->fs.engine);
     case -ENOSPC:
         trial->seen->refusals_for_space++;
         return trial->shape->profile.fills;
@@ -45,11 +45,11 @@ static void compare(const struct caller *caller, const struct script *script, st
     const struct outcome wanted = model_run(model, script, caller->in_txn);
     if (got.rc != wanted.rc || got.digest != wanted.digest) {
         LOG(node, "stands at commit %" PRIu64 " with %" PRIu32 " gaps", node_point(node).index,
-            node->replica.repl->log.applied.gap_count);
+            node->replica.repl->log->applied.gap_count);
         op_trace(script);
     }
     world_compare(got, wanted, what);
-    node->trial->seen->replica_reads += !member_leads(node->replica.repl);
+    node->trial->seen->replica_reads += !role_leads(node->replica.repl);
     node->trial->seen->partial_reads += !member_is_complete(node->replica.repl);
 }
 
@@ -107,14 +107,14 @@ static int committed(struct caller *caller, const struct txn *txn, struct model 
         model_release(model);
         return committed_nothing(caller, txn);
     }
-    REQUIRE(member_leads(node->replica.repl), "%s commits and is not the primary", node->address);
+    REQUIRE(role_leads(node->replica.repl), "%s commits and is not the primary", node->address);
     REQUIRE(engine_number_of(txn->engine, txn->seq) == point.index,
             "commit %" PRIu64 " is reported under another number", point.index);
     ledger_commit(&node->trial->ledger, point, model, txn->flags & TXN_NOSYNC);
     node->trial->seen->spills += txn->plan.spills;
     if (txn->flags & TXN_NOSYNC)
         return 0;
-    caller->voters = config_voters(&node->replica.repl->raft.configuration);
+    caller->voters = config_voters(role_members(node->replica.repl));
     return await(caller, txn, attempt_await);
 }
 
@@ -204,7 +204,7 @@ void caller_act(struct caller *caller)
 {
     struct node *node = caller->node;
     struct trial *trial = node->trial;
-    const bool writes = member_leads(node->replica.repl) != trial_chance(trial, 10);
+    const bool writes = role_leads(node->replica.repl) != trial_chance(trial, 10);
     const uint32_t nosync = trial->storming && trial_chance(trial, 4) ? TXN_NOSYNC : 0;
     caller->retry = (struct retry_state){0};
     caller->confirms = false;
@@ -235,7 +235,7 @@ void caller_retry(struct caller *caller)
         engine_park(&caller->node->fs.engine, &caller->parking);
         return;
     }
-    const bool leads = member_leads(caller->node->replica.repl);
+    const bool leads = role_leads(caller->node->replica.repl);
     const uint64_t longest = trial->shape->think_ms * NS_PER_MS / (leads ? 2 : 1);
     caller->attempt = NULL;
     caller->ready_ns = trial->now_ns + trial_below(trial, longest >> 4 * trial_below(trial, 2));

@@ -13,6 +13,15 @@ enum {
 #define RECOVERY_NS (90 * NS_PER_S)
 #define LOOK_NS (100 * NS_PER_MS)
 
+static const char *role_name(const struct repl *repl)
+{
+    if (role_leads(repl))
+        return "primary";
+    if (role_is_candidate(repl))
+        return "candidate";
+    return role_in_raft(repl) ? "replica" : "outside";
+}
+
 static void describe(const struct node *node)
 {
     const struct repl *repl = node->replica.repl;
@@ -22,10 +31,10 @@ static void describe(const struct node *node)
     printf("%s: %s in term %" PRIu64 " of %" PRIu32 " voters; committed %" PRIu64
            ", applied %" PRIu64 ", has %" PRIu64 " to %" PRIu64 "; floor %" PRIu64 ", %" PRIu32
            " gaps; log %" PRIu64 " used, checkpoint in phase %d\n",
-           node->address, repl->in_raft ? raft_state_name(repl->raft.state) : "outside",
-           repl->hard_state.term, repl->in_raft ? config_voters(&repl->raft.configuration) : 0,
-           repl->log.committed.index, node_point(node).index, repl->log.entries.first,
-           entries_end(&repl->log.entries) - 1, repl->hard_state.floor, repl->log.applied.gap_count,
+           node->address, role_name(repl), repl->hard_state->term,
+           role_in_raft(repl) ? config_voters(role_members(repl)) : 0, repl->log->committed.index,
+           node_point(node).index, repl->log->entries.first, entries_end(&repl->log->entries) - 1,
+           repl->hard_state->floor, repl->log->applied.gap_count,
            engine->wal.head - engine->wal.start, engine->ckpt.current.phase);
 }
 
@@ -48,8 +57,8 @@ static bool is_at_rest(struct trial *trial)
         return false;
     for (EACH_NODE(node, trial)) {
         const struct repl *repl = node->replica.repl;
-        if (!log_is_idle(&repl->log) ||
-            repl->log.committed.index != trial->ledger.committed.index ||
+        if (!log_is_idle(repl->log) ||
+            repl->log->committed.index != trial->ledger.committed.index ||
             node->fs.engine.reclaiming || node->scrub.running || node->order)
             return false;
         for (uint32_t i = 0; i < CALLERS; i++) {

@@ -6,7 +6,7 @@
 #include "fs/replica.h"
 #include "repl/catchup/fetch.h"
 #include "repl/consensus/wire.h"
-#include "repl/state.h"
+#include "repl/member.h"
 #include "tests/sim/rig.h"
 
 enum {
@@ -101,7 +101,7 @@ static void deliver(struct repl *repl, struct envelope *envelope, struct decoder
 {
     uint8_t front[ENVELOPE_BYTES_MAX + VARINT_BYTES_MAX];
     struct encoder out = encoder_make(front, sizeof(front));
-    envelope->cluster = max_u64(repl->hard_state.cluster, 1);
+    envelope->cluster = max_u64(repl->hard_state->cluster, 1);
     envelope->format = 1;
     envelope_encode(&out, envelope);
     if (envelope->type == MESSAGE_FETCHED)

@@ -142,8 +142,8 @@ static void stop(struct node *node)
     sim_set_hook(node->sim, NULL, NULL);
     for (uint32_t i = 0; i < CALLERS; i++)
         caller_interrupt(&node->callers[i]);
-    seen->rolled_back += repl_traffic(node->replica.repl)->rolled_back;
-    seen->repairs += repl_traffic(node->replica.repl)->repairs;
+    seen->rolled_back += repl_traffic(node->replica.repl).rolled_back;
+    seen->repairs += repl_traffic(node->replica.repl).repairs;
     seen->log_laps += wal->blocks_written / wal->blocks;
     node->up = false;
     node->order = 0;

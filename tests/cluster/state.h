@@ -3,7 +3,8 @@
 #define TESTS_CLUSTER_STATE_H
 
 #include "fs/replica.h"
-#include "repl/state.h"
+#include "repl/consensus/role.h"
+#include "repl/member.h"
 #include "tests/cluster/ledger.h"
 #include "tests/cluster/trial.h"
 #include "tests/sim/heap.h"
@@ -153,7 +154,7 @@ static inline struct point point_of(const struct log_point *last)
 
 static inline struct point node_point(const struct node *node)
 {
-    return point_of(&node->replica.repl->log.applied.last);
+    return point_of(&node->replica.repl->log->applied.last);
 }
 
 /* trial.c */

@@ -120,9 +120,9 @@ static const struct raft_configuration *firm_config(struct trial *trial)
     const struct node *primary = trial_primary(trial);
     const struct repl *repl = primary ? primary->replica.repl : NULL;
     const bool firm = repl && trial->now_ns >= trial->config_firm_ns &&
-                      repl->raft.configuration_uncommitted_index == 0 &&
-                      repl->log.committed.index >= trial->ledger.committed.index;
-    return firm ? &repl->raft.configuration : NULL;
+                      role_members_are_committed(repl) &&
+                      repl->log->committed.index >= trial->ledger.committed.index;
+    return firm ? role_members(repl) : NULL;
 }
 
 bool storm_is_complete(struct trial *trial)
@@ -141,7 +141,7 @@ void storm_replace_missing(struct trial *trial)
 {
     const struct raft_configuration *config = firm_config(trial);
     for (EACH_NODE(node, trial)) {
-        const bool removed = config && node->up && !node->replica.repl->hard_state.joining &&
+        const bool removed = config && node->up && !node->replica.repl->hard_state->joining &&
                              !config_find(config, node->id);
         if (config && (!node->sim || removed) && !trial_chance(trial, 3))
             join(node, trial_primary(trial));
@@ -203,7 +203,7 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
 static uint32_t committed_voters(const struct node *node)
 {
     struct raft_configuration members;
-    (void)config_open(&node->replica.repl->log.committed.config, &members);
+    (void)config_open(&node->replica.repl->log->committed.config, &members);
     const uint32_t count = config_voters(&members);
     raft_configuration_close(&members);
     return count;

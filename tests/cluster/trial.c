@@ -20,7 +20,7 @@ struct node *trial_primary(struct trial *trial)
 {
     struct node *primary = NULL;
     for (EACH_NODE(node, trial)) {
-        if (node->up && member_leads(node->replica.repl) &&
+        if (node->up && role_leads(node->replica.repl) &&
             (!primary || node->reigning > primary->reigning))
             primary = node;
     }

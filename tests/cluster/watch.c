@@ -28,7 +28,7 @@ static void watch_number(struct node *node, const struct reign *reign,
     const struct repl *repl = node->replica.repl;
     const struct point point = {commit->index, reign->term};
     const bool lasted =
-        ledger_leads_to(&node->trial->ledger, point, point_of(&repl->log.committed));
+        ledger_leads_to(&node->trial->ledger, point, point_of(&repl->log->committed));
     const bool is_lost = repl_number_is_lost(repl, point.index);
     REQUIRE(!lasted || !is_lost || numbers_was_dropped(repl, point.index),
             "%s takes commit %" PRIu64 " for lost", node->address, point.index);
@@ -44,8 +44,8 @@ static void watch_numbers(struct node *node)
 {
     const struct repl *repl = node->replica.repl;
     const struct ledger *ledger = &node->trial->ledger;
-    const uint64_t first = max_u64(node->checked_index + 1, repl->log.entries.first);
-    const uint64_t end = repl->log.committed.index;
+    const uint64_t first = max_u64(node->checked_index + 1, repl->log->entries.first);
+    const uint64_t end = repl->log->committed.index;
     for (const struct reign *reign = ledger->reigns;
          first < end && reign < ledger->reigns + ledger->count; reign++) {
         for (size_t i = reign->count; i-- > 0 && reign->commits[i].index >= first;) {
@@ -75,12 +75,12 @@ void watch_node(struct node *node)
     struct trial *trial = node->trial;
     const struct repl *repl = node->replica.repl;
     const struct volume *volume = &node->fs.engine.volume;
-    REQUIRE(!volume->failure && !repl->dead, "%s has failed: %s", node->address,
+    REQUIRE(!volume->failure && !member_is_dead(repl), "%s has failed: %s", node->address,
             volume->failure_reason.text);
     repl_check(repl);
     engine_check(&node->fs.engine, node->turns % ITEMS_CHECK_TURNS == 0);
-    if (member_leads(repl) && node->reigning != repl->hard_state.term) {
-        node->reigning = repl->hard_state.term;
+    if (role_leads(repl) && node->reigning != repl->hard_state->term) {
+        node->reigning = repl->hard_state->term;
         /* An only voter makes its first entries in the step that elects it. */
         const struct point base =
             node_point(node).term < node->reigning ? node_point(node) : node->stood;
@@ -102,13 +102,14 @@ void watch_node(struct node *node)
         node->fuse = 1 + trial_below(trial, 40);
     node->was_complete = complete;
 
-    REQUIRE(complete || !repl->in_raft, "%s is partial and takes part in Raft", node->address);
-    REQUIRE(repl->hard_state.term >= node->promised.term, "%s has forgotten a term", node->address);
-    REQUIRE(repl->hard_state.term > node->promised.term ||
-                max_u64(node_point(node).index, repl->hard_state.floor) >= node->promised.index,
+    REQUIRE(complete || !role_in_raft(repl), "%s is partial and takes part in Raft", node->address);
+    REQUIRE(repl->hard_state->term >= node->promised.term, "%s has forgotten a term",
+            node->address);
+    REQUIRE(repl->hard_state->term > node->promised.term ||
+                max_u64(node_point(node).index, repl->hard_state->floor) >= node->promised.index,
             "%s said that it held commit %" PRIu64 ", and has lost it", node->address,
             node->promised.index);
-    ledger_mark_committed(&trial->ledger, point_of(&repl->log.committed), "taken for committed");
+    ledger_mark_committed(&trial->ledger, point_of(&repl->log->committed), "taken for committed");
     watch_checkpoint(node);
     watch_numbers(node);
 }
@@ -140,7 +141,7 @@ void watch_message(struct node *node, const uint8_t *bytes, size_t size)
     if (envelope.type < MESSAGE_APPENDED || envelope.type > MESSAGE_VOTED)
         return;
     REQUIRE(wire_decode(&envelope, &in, &message), "%s sends a malformed message", node->address);
-    REQUIRE(node->replica.repl->log.applied.gap_count == 0,
+    REQUIRE(node->replica.repl->log->applied.gap_count == 0,
             "%s is partial, and votes or acknowledges", node->address);
     const struct raft_request_vote_result *voted = &message.request_vote_result;
     if (envelope.type == MESSAGE_APPENDED)
@@ -158,13 +159,13 @@ void watch_acknowledgement(const struct caller *caller)
     const struct repl *repl = node->replica.repl;
     ledger_mark_committed(&trial->ledger, caller->awaited, "acknowledged");
     trial->seen->acknowledged++;
-    if (!member_leads(repl) || repl->hard_state.term != caller->awaited.term)
+    if (!role_leads(repl) || repl->hard_state->term != caller->awaited.term)
         return;
     const struct reign *reign = ledger_reign(&trial->ledger, caller->awaited.term);
     uint32_t holders = 1;
     for (uint32_t i = 0; i < NODES_MAX; i++)
         holders += reign->held[i] >= caller->awaited.index;
-    REQUIRE(holders > min_u64(caller->voters, config_voters(&repl->raft.configuration)) / 2,
+    REQUIRE(holders > min_u64(caller->voters, config_voters(role_members(repl))) / 2,
             "%s acknowledges commit %" PRIu64 ", which no majority holds", node->address,
             caller->awaited.index);
 }

@@ -69,6 +69,12 @@ class CheckLayers(harness.TestCase):
                 self.assertRegex(run(SCRIPTS / "check-layers", self.tmp, status=1).stderr,
                                  "^txn/x.c:1: writes .*, which only (wal|store)/ may")
 
+    def test_only_its_own_module_writes_the_raft_log(self):
+        self.write("repl/log/log.c", "log->epoch++;\n")
+        run(SCRIPTS / "check-layers", self.tmp)
+        self.write("repl/log/x.c", "repl->log->epoch++;\n")
+        self.assertIn("only repl/log/log.c", run(SCRIPTS / "check-layers", self.tmp, status=1).stderr)
+
     def test_layers_above_the_engine_do_not_read_through_it(self):
         self.write("txn/x.c", "return engine->wal.totals.seq;\n")
         self.write("fs/x.c", "wal_want(&engine->wal, engine->settings.commit_ms);\n")

@@ -1,55 +1,63 @@
-#include "repl/state.h"
+#include "repl/life.h"
+
+#include "repl/consensus/role.h"
+#include "repl/member.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
-bool member_follows(const struct repl *repl)
+struct life {
+    bool is_dead;
+    bool is_winding_down;
+    LIST_HEAD(, attempt) attempts; /* those that are parked, or woken and not yet made */
+};
+
+struct life *life_new(void)
 {
-    return repl->in_raft && repl->raft.state == RAFT_FOLLOWER &&
-           repl->raft.follower_state.current_leader.id != 0 && clock_has_leader(&repl->clock);
+    return calloc(1, sizeof(struct life));
 }
 
-const struct raft_server *member_leader(const struct repl *repl)
+bool member_is_dead(const struct repl *repl)
 {
-    const struct raft *raft = &repl->raft;
-    if (member_leads(repl))
-        return config_find(&raft->configuration, repl->hard_state.id);
-    return member_follows(repl)
-               ? config_find(&raft->configuration, raft->follower_state.current_leader.id)
-               : NULL;
+    return repl->life->is_dead;
 }
 
 bool member_is_stalled(const struct repl *repl)
 {
-    return repl->dead || (member_is_complete(repl) && !log_is_idle(&repl->log) &&
-                          repl->volume->now_ns > repl->leader_known_ns + member_timeout_ns(repl));
+    return repl->life->is_dead || (member_is_complete(repl) && !log_is_idle(repl->log) &&
+                                   role_leaderless_ns(repl) > member_timeout_ns(repl));
 }
 
-void member_leave_raft(struct repl *repl)
+void repl_wind_down(struct repl *repl)
 {
-    if (repl->in_raft)
-        raft_close(&repl->raft, NULL);
-    repl->in_raft = false;
+    repl->life->is_winding_down = true;
+    member_wake(repl);
+}
+
+bool member_is_winding_down(const struct repl *repl)
+{
+    return repl->life->is_winding_down;
 }
 
 void member_stop(struct repl *repl)
 {
-    repl->dead = true;
-    member_leave_raft(repl);
-    while (!LIST_EMPTY(&repl->attempts))
-        attempt_cancel(repl, LIST_FIRST(&repl->attempts));
+    repl->life->is_dead = true;
+    role_leave_raft(repl);
+    while (!LIST_EMPTY(&repl->life->attempts))
+        attempt_cancel(repl, LIST_FIRST(&repl->life->attempts));
 }
 
 void member_fail(struct repl *repl, int code, const char *doing)
 {
     assert(code < 0 && code != -E_WAIT);
-    if (!repl->dead)
+    if (!repl->life->is_dead)
         volume_fail(repl->volume, code, doing);
     member_stop(repl);
 }
 
 int member_commit(struct repl *repl, const struct repl_commit *commit)
 {
-    assert(!repl->dead && commit->raft_meta_length > 0);
+    assert(!repl->life->is_dead && commit->raft_meta_length > 0);
     const int rc = repl->host.commit(repl->host.context, commit);
     /* Damage, and a checkpoint that awaits a majority, can end once the others are back. A member
      * that fetches can make room. */
@@ -72,7 +80,7 @@ void attempt_cancel(struct repl *repl, struct attempt *attempt)
 
 bool attempt_begin(struct repl *repl, struct attempt *attempt)
 {
-    if (repl->dead || attempt->waiter.is_parked)
+    if (repl->life->is_dead || attempt->waiter.is_parked)
         return false;
     attempt_cancel(repl, attempt);
     waits_begin_attempt(&repl->volume->waits);
@@ -83,9 +91,9 @@ bool attempt_begin(struct repl *repl, struct attempt *attempt)
 void attempt_park(struct repl *repl, struct attempt *attempt)
 {
     assert(!attempt->is_listed);
-    if (repl->dead)
+    if (repl->life->is_dead)
         return;
-    LIST_INSERT_HEAD(&repl->attempts, attempt, link);
+    LIST_INSERT_HEAD(&repl->life->attempts, attempt, link);
     attempt->is_listed = true;
     store_pin(repl->ckpt->store, &attempt->pin);
     waits_park(&repl->volume->waits, &attempt->waiter);
