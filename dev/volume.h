@@ -38,6 +38,11 @@ static inline void volume_set_time(struct volume *volume, uint64_t now_ns)
     volume->now_ns = now_ns;
 }
 
+static inline void volume_set_read_only(struct volume *volume, bool read_only)
+{
+    volume->read_only = read_only;
+}
+
 static inline void volume_set_name_seed(struct volume *volume, uint64_t name_seed)
 {
     volume->name_seed = name_seed;

@@ -15,6 +15,7 @@ enum fs_power {
     FS_OVERRIDE_MODES, /* CAP_DAC_OVERRIDE */
     FS_ACT_AS_OWNER,   /* CAP_FOWNER */
     FS_KEEP_SETID,     /* CAP_FSETID */
+    FS_ADMINISTER,     /* CAP_SYS_ADMIN */
 };
 
 enum fs_membership {

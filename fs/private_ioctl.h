@@ -76,6 +76,12 @@ struct private_ioc_options {
 };
 #define PRIVATE_IOC_OPTIONS _IOR(LAPSEFS_IOC_TYPE, 160, struct private_ioc_options)
 
+struct private_ioc_writable {
+    char refusal[512]; /* out: why not, for people; empty if it is done */
+};
+/* Has a daemon that began read-only take writes. It is for root and the mount's owner. */
+#define PRIVATE_IOC_WRITABLE _IOR(LAPSEFS_IOC_TYPE, 164, struct private_ioc_writable)
+
 /* The mount's flags have changed. Returns once all that was written is durable. */
 #define PRIVATE_IOC_REMOUNTED _IO(LAPSEFS_IOC_TYPE, 161)
 

@@ -1,5 +1,7 @@
 #include "txn/engine.h"
 
+#include "wal/scan.h"
+
 #include <errno.h>
 #include <stdlib.h>
 
@@ -57,6 +59,27 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
         ckpt_set_final(&engine->ckpt, super.totals.seq); /* until replication knows more */
     }
     return 0;
+}
+
+int engine_make_writable(struct engine *engine, struct error *error)
+{
+    struct volume *volume = &engine->volume;
+    assert(volume->read_only && !engine_is_enrolled(engine));
+    if (volume->failure)
+        return error_set(error, -EIO, "%s", volume->failure_reason.text);
+    volume_drain(volume); /* so that nothing goes on as writable before all is secured */
+    volume_set_read_only(volume, false);
+    struct super super;
+    bool lone = false;
+    int rc = super_read(volume, &super, &lone, error);
+    if (rc == 0 && super.generation != engine->ckpt.super.generation)
+        rc = error_set(error, -ESTALE, "its superblock has changed since it was mounted");
+    if (rc == 0)
+        rc = secure(engine, &super, lone, error);
+    if (rc == 0 && (rc = wal_heal(&engine->wal)) < 0)
+        error_system(error, rc, "cannot take up the log");
+    volume_set_read_only(volume, rc < 0);
+    return rc;
 }
 
 void engine_close(struct engine *engine)

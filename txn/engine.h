@@ -74,6 +74,9 @@ struct engine_start {
 /* Reads the superblock and the log's tail; `dev` stays the caller's. Blocks. */
 int engine_open(struct engine *engine, struct dev *dev, const struct settings *settings,
                 const struct engine_start *start, merge_fn *merge, struct error *error);
+/* Lets an engine that was opened read-only write, once its device can. It is not for a member of a
+ * cluster. Blocks. */
+int engine_make_writable(struct engine *engine, struct error *error);
 /* Waits for the device and frees everything. What is not durable is lost, as in a crash. */
 void engine_close(struct engine *engine);
 
@@ -121,6 +124,18 @@ void engine_set_role(struct engine *engine, struct engine_role role);
 static inline bool engine_is_replica(const struct engine *engine)
 {
     return engine->role.is_replica;
+}
+
+/* Whether it was opened so, and not made writable since. */
+static inline bool engine_is_read_only(const struct engine *engine)
+{
+    return engine->volume.read_only;
+}
+
+/* Whether the store has been made a member of a cluster, however it is opened. */
+static inline bool engine_is_enrolled(const struct engine *engine)
+{
+    return engine->ckpt.super.ro_compat & SUPER_RO_COMPAT_CLUSTER;
 }
 
 static inline bool engine_is_writable(const struct engine *engine)

@@ -250,3 +250,21 @@ int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
     transfer_free(window.transfer);
     return rc;
 }
+
+static int visit_nothing(void *context, const uint8_t *block, const struct wal_header *header)
+{
+    (void)context;
+    (void)block;
+    (void)header;
+    return 0;
+}
+
+int wal_heal(struct wal *wal)
+{
+    struct wal_scan scan = {.visit = visit_nothing, .heal = true};
+    const int rc = wal_scan(wal, wal->indexed, &scan);
+    if (rc < 0 || scan.end != wal->head)
+        return rc < 0 ? rc : -ESTALE;
+    wal->unhealed.count = 0;
+    return 0;
+}

@@ -26,4 +26,8 @@ enum {
  * from there. */
 int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan);
 
+/* Mends what the scan of a read-only mount had to leave, before anything is logged behind it.
+ * -ESTALE if the log no longer ends where it did. */
+int wal_heal(struct wal *wal);
+
 #endif

@@ -7,6 +7,7 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <linux/fs.h>
+#include <stdio.h>
 #include <sys/file.h>
 #include <sys/ioctl.h>
 #include <sys/stat.h>
@@ -60,6 +61,13 @@ static int open_above_standard_streams(const char *path, int flags)
     return result;
 }
 
+/* Such a block device opens for writing, and fails only at the first write. */
+static bool is_write_protected(const struct claim *claim)
+{
+    int protected = 0;
+    return claim->block_device && ioctl(claim->fd, BLKROGET, &protected) == 0 && protected;
+}
+
 static int try_claim(const char *path, bool shared, struct claim *claim)
 {
     const int exclusive = claim->block_device && !shared ? O_EXCL : 0;
@@ -71,29 +79,34 @@ static int try_claim(const char *path, bool shared, struct claim *claim)
     if (shared)
         return 0;
     int result = claim->block_device ? lock_block_device(claim) : lock(claim->fd, LOCK_EX);
-    /* A write-protected block device opens for writing, and fails only at the first write. */
-    int protected = 0;
-    if (result == 0 && claim->block_device && !claim->read_only &&
-        ioctl(claim->fd, BLKROGET, &protected) == 0 && protected)
+    if (result == 0 && !claim->read_only && is_write_protected(claim))
         result = -EROFS;
     if (result < 0)
         claim_release(claim);
     return result;
 }
 
-/* A restart waits here for the killed daemon to exit. Each pause is a small fraction of the time
- * waited so far, so that it adds little to the restart. */
+/* Pauses and returns true if what was busy is worth another try. Each pause is a small fraction of
+ * the time waited so far, so that it adds little to a restart. */
+static bool should_retry(int result, uint64_t start_ns)
+{
+    const uint64_t waited_ns = monotonic_ns() - start_ns;
+    if (result != -EBUSY || waited_ns >= PATIENCE_NS)
+        return false;
+    const uint64_t pause_ns = min_u64(max_u64(waited_ns / 32, PAUSE_MIN_NS), PAUSE_MAX_NS);
+    (void)nanosleep(&(struct timespec){.tv_nsec = (long)pause_ns}, NULL);
+    return true;
+}
+
+/* A restart waits here for the killed daemon to exit. */
 static int claim_with_retries(const char *path, bool shared, struct claim *claim)
 {
     const uint64_t start_ns = monotonic_ns();
-    for (;;) {
-        const int result = try_claim(path, shared, claim);
-        const uint64_t waited_ns = monotonic_ns() - start_ns;
-        if (result != -EBUSY || waited_ns >= PATIENCE_NS)
-            return result;
-        const uint64_t pause_ns = min_u64(max_u64(waited_ns / 32, PAUSE_MIN_NS), PAUSE_MAX_NS);
-        (void)nanosleep(&(struct timespec){.tv_nsec = (long)pause_ns}, NULL);
-    }
+    int result;
+    do {
+        result = try_claim(path, shared, claim);
+    } while (should_retry(result, start_ns));
+    return result;
 }
 
 int claim_take(const char *path, uint32_t flags, struct claim *claim, struct error *error)
@@ -122,6 +135,75 @@ int claim_take(const char *path, uint32_t flags, struct claim *claim, struct err
         return error_system(error, result, "cannot open %s%s", path,
                             claim->read_only ? "" : " for writing");
     return 0;
+}
+
+static int reopen(int fd, int flags)
+{
+    char path[sizeof("/proc/self/fd/2147483647")];
+    (void)snprintf(path, sizeof(path), "/proc/self/fd/%d", fd);
+    return open_above_standard_streams(path, flags);
+}
+
+/* A shared lock on both descriptors bridges the change. */
+static int replace_descriptor(struct claim *claim, int fd)
+{
+    int result = lock(claim->fd, LOCK_SH);
+    if (result == 0)
+        result = lock(fd, LOCK_SH);
+    (void)close(result == 0 ? claim->fd : fd);
+    if (result == 0)
+        claim->fd = fd;
+    return result;
+}
+
+/* A conversion that fails has dropped the old lock. */
+static int lock_exclusively(int fd)
+{
+    const uint64_t start_ns = monotonic_ns();
+    int result;
+    do {
+        result = lock(fd, LOCK_EX);
+        if (result < 0)
+            (void)lock(fd, LOCK_SH);
+    } while (should_retry(result, start_ns));
+    return result;
+}
+
+/* Two descriptors cannot both have O_EXCL, so an exclusive lock on `fd` stands in for it. */
+static int replace_block_device(struct claim *claim, int fd)
+{
+    (void)flock(claim->fd, LOCK_UN);
+    const int result = lock_exclusively(fd);
+    (void)close(result == 0 ? claim->fd : fd);
+    if (result < 0) {
+        (void)lock(claim->fd, LOCK_SH);
+        return result;
+    }
+    claim->fd = fd;
+    const uint64_t start_ns = monotonic_ns();
+    do {
+        fd = reopen(claim->fd, O_RDWR | O_EXCL);
+    } while (should_retry(fd, start_ns));
+    return fd < 0 ? fd : replace_descriptor(claim, fd);
+}
+
+static int replace_image(struct claim *claim, int fd)
+{
+    const int result = replace_descriptor(claim, fd);
+    return result < 0 ? result : lock_exclusively(claim->fd);
+}
+
+/* The claim must end up on the descriptor that writes, for its writes in flight to keep it. */
+int claim_make_writable(struct claim *claim)
+{
+    if (!claim->read_only)
+        return 0;
+    const int fd = is_write_protected(claim) ? -EROFS : reopen(claim->fd, O_RDWR);
+    if (fd < 0)
+        return fd;
+    const int result = (claim->block_device ? replace_block_device : replace_image)(claim, fd);
+    claim->read_only = result < 0;
+    return result;
 }
 
 int claim_bytes(const struct claim *claim, uint64_t *bytes)

@@ -27,6 +27,10 @@ struct claim {
 /* Waits about two seconds for an owner that is on its way out, then gives -EBUSY. */
 int claim_take(const char *path, uint32_t flags, struct claim *claim, struct error *error);
 
+/* Replaces a descriptor that can only read, and lets no other claim in meanwhile. No transfer may
+ * be in flight. `fd` can change even if it fails. */
+int claim_make_writable(struct claim *claim);
+
 /* The present size. */
 int claim_bytes(const struct claim *claim, uint64_t *bytes);
 

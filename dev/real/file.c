@@ -206,6 +206,19 @@ int dev_file_open(const char *path, uint32_t flags, struct dev **out, struct err
     return result;
 }
 
+int dev_file_make_writable(struct dev *dev)
+{
+    struct file_dev *file = file_of(dev);
+    struct claim *claim = &file->claim;
+    const int direct = fcntl(claim->fd, F_GETFL) & O_DIRECT;
+    const int result = claim_make_writable(claim);
+    file->backend->fd = claim->fd;
+    file->backend->read_only = claim->read_only;
+    if (result == 0 && !claim->block_device)
+        file->room = host_room_of(claim->fd);
+    return fcntl(claim->fd, F_SETFL, direct) < 0 ? -errno : result;
+}
+
 const char *dev_file_fallback(const struct dev *dev)
 {
     const struct file_dev *file = (const struct file_dev *)dev;

@@ -21,6 +21,9 @@ int dev_file_open(const char *path, uint32_t flags, struct dev **out, struct err
  * passes to the device on success. */
 int dev_file_adopt(struct claim *claim, const char *path, struct dev **out, struct error *error);
 
+/* For a device that was opened with DEV_FILE_READ_ONLY. No request may be in flight. */
+int dev_file_make_writable(struct dev *dev);
+
 /* Why `mode` is not "io_uring, direct", for people; NULL if it is. */
 const char *dev_file_fallback(const struct dev *dev);
 

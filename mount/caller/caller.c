@@ -222,6 +222,7 @@ static bool has_power(void *context, enum fs_power power)
         [FS_OVERRIDE_MODES] = CAP_DAC_OVERRIDE,
         [FS_ACT_AS_OWNER] = CAP_FOWNER,
         [FS_KEEP_SETID] = CAP_FSETID,
+        [FS_ADMINISTER] = CAP_SYS_ADMIN,
     };
     struct caller *caller = context;
     if (!is_known(caller))

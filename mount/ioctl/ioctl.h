@@ -71,6 +71,7 @@ int ioctl_review(struct upcall *upcall);
 
 /* remount.c */
 int ioctl_options(struct upcall *upcall);
+int ioctl_writable(struct upcall *upcall);
 int ioctl_remounted(struct upcall *upcall);
 
 /* place.c */

@@ -69,7 +69,7 @@ static int apply_all(struct mount_options *wanted, const struct arguments *argum
 
 /* As on any file system, a flag that is not named goes back to its default. */
 static int decide(const struct arguments *arguments, const struct served *served,
-                  struct mount_options *wanted, struct error *error)
+                  struct mount_options *wanted, bool *began_read_only, struct error *error)
 {
     struct private_ioc_options daemon = {{0}};
     int result = served_ask(served, PRIVATE_IOC_OPTIONS, &daemon, error);
@@ -83,11 +83,7 @@ static int decide(const struct arguments *arguments, const struct served *served
         result = apply_all(wanted, arguments, mnt_fs_get_fs_options(served->entry), error);
     if (result == 0)
         result = options_check_fixed(&running, wanted, error);
-    if (result == 0 && running.server.settings.read_only && !wanted->server.settings.read_only)
-        return error_set(error, -EINVAL,
-                         "option 'rw' cannot change in a remount, since the daemon has opened %s "
-                         "read-only; unmount it and mount it again",
-                         mnt_fs_get_source(served->entry));
+    *began_read_only = running.server.settings.read_only;
     if (result == 0 && served->uid != 0 && (wanted->suid || wanted->dev))
         return error_set(error, -EINVAL, "option '%s' is not for an ordinary user's mount",
                          wanted->suid ? "suid" : "dev");
@@ -102,6 +98,11 @@ static unsigned long flags_of(const struct mount_options *options, const char *l
            (options->server.settings.read_only ? MS_RDONLY : 0) | (options->suid ? 0 : MS_NOSUID) |
            (options->dev ? 0 : MS_NODEV) | (options->exec ? 0 : MS_NOEXEC) |
            (options->noatime ? MS_NOATIME : 0);
+}
+
+static int only_root(const char *dir, struct error *error)
+{
+    return error_set(error, -EPERM, "only root can remount %s; unmount it and mount it again", dir);
 }
 
 static int set_flags(const char *dir, unsigned long flags, struct error *error)
@@ -119,9 +120,20 @@ static int set_flags(const char *dir, unsigned long flags, struct error *error)
                          "or has applied batches and not closed the store; 'fuser -vm' names it",
                          dir);
     if (result == -EPERM)
-        return error_set(error, result, "only root can remount %s; unmount it and mount it again",
-                         dir);
+        return only_root(dir, error);
     return result < 0 ? error_system(error, result, "cannot remount %s", dir) : 0;
+}
+
+static int make_writable(const struct served *served, struct error *error)
+{
+    if (geteuid() != 0)
+        return only_root(served->dir, error);
+    struct private_ioc_writable answer = {{0}};
+    const int result = served_ask(served, PRIVATE_IOC_WRITABLE, &answer, error);
+    if (result < 0 || !answer.refusal[0])
+        return result;
+    return error_set(error, -EROFS, "%s stays read-only: %.*s", served->dir,
+                     (int)sizeof(answer.refusal), answer.refusal);
 }
 
 /* The kernel has written the mapped pages back by the time that mount(2) returns. */
@@ -148,7 +160,10 @@ int remount(const struct arguments *arguments, struct error *error)
         return result;
     struct mount_options wanted;
     options_init(&wanted, served.uid == 0);
-    result = decide(arguments, &served, &wanted, error);
+    bool began_read_only = false;
+    result = decide(arguments, &served, &wanted, &began_read_only, error);
+    if (result == 0 && !arguments->fake && began_read_only && !wanted.server.settings.read_only)
+        result = make_writable(&served, error);
     if (result == 0 && !arguments->fake)
         result = change(arguments, &served, &wanted, error);
     if (result == 0 && arguments->verbose)

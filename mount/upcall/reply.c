@@ -54,10 +54,10 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
 uint32_t reply_generation(const struct server *server, uint64_t node, const struct inode *inode)
 {
     const struct engine *engine = &server->fs.engine;
-    const uint32_t this_mount = (uint32_t)engine->wal.nonce | 1;
+    const uint32_t this_mount = (uint32_t)engine_nonce(engine) | 1;
     if (node != inode->ino)
         return this_mount;
-    if (node == INODE_ROOT || (engine->ckpt.super.ro_compat & SUPER_RO_COMPAT_CLUSTER))
+    if (node == INODE_ROOT || engine_is_enrolled(engine))
         return 0;
     if (inode_has_btime(inode))
         return (uint32_t)(inode->btime.tv_sec ^ inode->btime.tv_nsec);

@@ -37,6 +37,17 @@ int upcall_system_call(const struct upcall *upcall, struct system_call *call)
     return wait_until(upcall_waits(upcall), engine->volume.now_ns + LOOK_AGAIN_NS);
 }
 
+bool upcall_rules_mount(const struct upcall *upcall)
+{
+    const struct credentials *who = &upcall->request.who;
+    struct caller caller;
+    caller_init(&caller, who->pid, who->uid);
+    const bool rules = (who->uid != 0 && who->uid == upcall->server->uid) ||
+                       caller.identity.has_power(&caller, FS_ADMINISTER);
+    caller_destroy(&caller);
+    return rules && !upcall_view(upcall);
+}
+
 bool upcall_is_refresh(fuse_req_t req)
 {
     const struct server *server = fuse_req_userdata(req);

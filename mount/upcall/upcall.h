@@ -113,6 +113,9 @@ void upcall_hold_view(struct upcall *upcall, struct view *view);
 void upcall_note_conflict(const struct upcall *upcall, struct view *view);
 /* As caller_system_call, but it waits some seconds for the caller to go to sleep. */
 int upcall_system_call(const struct upcall *upcall, struct system_call *call);
+/* Whether the caller could unmount the store: it has CAP_SYS_ADMIN, or is the ordinary user who
+ * mounted it. Never through a view. */
+bool upcall_rules_mount(const struct upcall *upcall);
 /* Finds the inode behind `other_node`, which must lie in the same tree. */
 int upcall_resolve_other(struct upcall *upcall);
 /* The opcode of the request that is being handled: see protocol.h. */

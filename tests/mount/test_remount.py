@@ -1,5 +1,6 @@
 """mount -o remount, through mount(8) and through mount.lapsefs itself."""
 
+import contextlib
 import ctypes
 import errno
 import mmap
@@ -138,6 +139,72 @@ class ReadOnly(RemountTestCase):
         self.assertWritable()
 
 
+class BegunReadOnly(RemountTestCase):
+    def there_and_back(self):
+        self.remount("ro,noexec")
+        self.assertReadOnly()
+        self.remount("rw")
+        self.assertWritable()
+        (self.dir / "new").write_text("new")
+        self.assertIn("busy", run("fsck.lapsefs", "-n", self.image, status=8).stderr)
+        self.umount()
+        run("fsck.lapsefs", "-n", "-f", self.image)
+        self.mount()
+        self.assertEqual((self.dir / "new").read_text(), "new")
+
+    def test_an_image_becomes_writable(self):
+        self.mount("-r")
+        self.there_and_back()
+
+    def test_a_block_device_does_once_it_is_no_longer_protected(self):
+        self.image, _ = self.loop_device(16 << 20)
+        self.mkfs()
+        run("blockdev", "--setro", self.image)
+        try:
+            self.mount()
+            self.assertIn("stays read-only", self.remount("rw", status=FAILURE).stderr)
+        finally:
+            run("blockdev", "--setrw", self.image)
+        self.assertReadOnly()
+        self.remount("rw")
+        with self.assertErrno(errno.EBUSY):
+            os.open(self.image, os.O_RDONLY | os.O_EXCL)
+        self.there_and_back()
+
+    def test_the_recovery_from_a_crash_is_finished(self):
+        self.mkfs("-s", "128M")
+        self.mount("-o", "memory=8M")
+        files = {f"file{number}": os.urandom(20000) for number in range(1000)}
+        for name, content in files.items():
+            (self.dir / name).write_bytes(content)
+        count = self.status()["files"]
+        orphan = os.open(self.dir, os.O_TMPFILE | os.O_WRONLY)
+        os.fsync(orphan)
+        os.kill(self.status()["pid"], signal.SIGKILL)
+        harness.wait_until(lambda: is_free(self.image), "the daemon's end")
+        with contextlib.suppress(OSError):
+            os.close(orphan)
+        self.mount("-o", "ro,memory=8M")
+        self.assertEqual({name: (self.dir / name).read_bytes() for name in files}, files)
+        self.remount("rw")
+        harness.wait_until(lambda: self.status()["files"] == count, "the orphan to be freed")
+        for name in files:
+            files[name] = files[name][::-1]
+            (self.dir / name).write_bytes(files[name])
+        self.there_and_back()
+        self.assertEqual({name: (self.dir / name).read_bytes() for name in files}, files)
+
+    def test_a_member_of_a_cluster_stays_read_only(self):
+        self.mkfs("-s", "16M")
+        made = run("lapsefs", "cluster", "keygen", self.tmp / "key", status=None)
+        harness.require("libraft" not in made.stderr, "a build with libraft")
+        run("lapsefs", "cluster", "init", self.image, "--listen", "127.0.0.1:1", "--key",
+            self.tmp / "key")
+        self.mount("-r")
+        self.assertIn("cluster", self.remount("rw", status=FAILURE).stderr)
+        self.assertReadOnly()
+
+
 class Options(RemountTestCase):
     def test_one_that_cannot_change_is_refused_by_name_if_it_differs(self):
         same = "commit=20,memory=16M,recovery=lazy,lock_timeout=5,max_transactions=3,allow_other"
@@ -151,13 +218,6 @@ class Options(RemountTestCase):
         self.assertWritable()
         self.remount(f"ro,{same},user_id=0,colour=red", "-s")
         self.assertReadOnly()
-
-    def test_a_store_that_began_read_only_stays_so(self):
-        self.mount("-r")
-        self.assertIn("'rw'", self.remount("rw", status=USAGE).stderr)
-        self.remount("ro,noexec")
-        self.assertReadOnly()
-        self.assertIn("noexec", self.flags())
 
     def test_only_a_store_is_remounted(self):
         self.assertIn("no store is mounted", self.remount("ro", status=FAILURE).stderr)
