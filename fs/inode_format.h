@@ -76,6 +76,12 @@ static inline bool inode_is_protected_file(const struct inode *inode)
     return (inode->flags & INODE_PROTECTED) && S_ISREG(inode->mode);
 }
 
+/* Whether its flags can fail an open, or a test for write access. */
+static inline bool inode_restricts_access(const struct inode *inode)
+{
+    return inode_is_protected_file(inode) || (inode->flags & INODE_IMMUTABLE);
+}
+
 /* Returns how many bytes it has filled. Only `btime` and `flags` decide that. */
 uint32_t inode_encode(const struct inode *inode, uint8_t *bytes);
 /* False if the item is no well-formed inode. */

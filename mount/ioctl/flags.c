@@ -66,6 +66,24 @@ static int set_flags(struct upcall *upcall, const struct fs_call *call)
     return rc < 0 ? rc : fs_perform(call, &op, &upcall->request.answer);
 }
 
+/* A store through an older mapping would be refused only at its write-back, and so be lost. ext4
+ * lets it through, but here it cannot be told from one through a mapping that is made later. */
+static int check_mappings(struct upcall *upcall)
+{
+    const struct fs_op *op = &upcall->request.op;
+    uint32_t flags = 0;
+    if (decode(op, op->flags, &flags) < 0 || (flags & INODE_PROTECTED) != INODE_APPEND_ONLY ||
+        !(nodes_flags(&upcall->server->cache.nodes, upcall->node) &
+          (NODE_WAS_READ | NODE_HAS_PAGES)) ||
+        (nodes_flags(&upcall->server->cache.nodes, upcall->node) & NODE_IS_DIRECTORY))
+        return 0;
+    const struct probe_question question = {PROBE_MAPPED, .ino = upcall->target.ino};
+    uint64_t is_mapped = false;
+    if (upcall_probe(upcall, question, &is_mapped) == -E_WAIT)
+        return -E_WAIT;
+    return is_mapped ? -EBUSY : 0;
+}
+
 /* What was stored through a mapping is written back first, while the file still takes it. The
  * kernel's attributes are dropped last, which it does not do by itself. */
 static int set(struct upcall *upcall)
@@ -76,9 +94,12 @@ static int set(struct upcall *upcall)
         return upcall_await_invals(upcall, invals);
     if (upcall->phase == FLAGS_ARE_SET)
         return 0;
+    int rc = check_mappings(upcall);
+    if (rc < 0)
+        return rc;
     if (upcall->apart_ticket == 0 && (nodes_flags(&cache->nodes, upcall->node) & NODE_HAS_PAGES))
         return unwritten_fetch(upcall, 0, INT64_MAX);
-    int rc = upcall_run(upcall, set_flags);
+    rc = upcall_run(upcall, set_flags);
     if (rc < 0)
         return rc;
     upcall->phase = FLAGS_ARE_SET;

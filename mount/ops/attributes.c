@@ -26,19 +26,49 @@ static int load_and_note_read(struct upcall *upcall, const struct fs_call *call)
     return txn_peek(call->txn, stream_of_data(call, &upcall->request.answer.inode).base, &first);
 }
 
-/* The kernel does not know chattr's flags, and sends no OPEN. But it keeps no attributes of a file
- * that has them, so it asks for those to check an open, which fails if the answer does. */
-static int check_open(const struct upcall *upcall)
+/* The kernel asks the same of a directory that the path only passes through. */
+static int check_test_of_directory(struct upcall *upcall, const struct open_intent *intent)
+{
+    if (!intent->writes || intent->path_at == 0)
+        return 0;
+    const struct probe_question question = {
+        PROBE_PATH, .address = intent->path_at, .dir_fd = intent->dir_fd,
+        .follows_link = intent->follows_link, .ino = upcall->request.answer.inode.ino};
+    uint64_t is_last = false;
+    if (upcall_probe(upcall, question, &is_last) == -E_WAIT)
+        return -E_WAIT;
+    return is_last ? -EPERM : 0;
+}
+
+static int check_open_of_file(struct upcall *upcall, struct open_intent intent)
+{
+    if (intent.flags_at != 0) {
+        const struct probe_question question = {PROBE_WORD, .address = intent.flags_at,
+                                                .size = sizeof(uint64_t)};
+        uint64_t flags = O_RDONLY;
+        if (upcall_probe(upcall, question, &flags) == -E_WAIT)
+            return -E_WAIT;
+        intent = open_intent_of_flags(flags);
+    }
+    const bool is_immutable = upcall->request.answer.inode.flags & INODE_IMMUTABLE;
+    return (is_immutable ? intent.writes : intent.rewrites) ? -EPERM : 0;
+}
+
+/* The kernel does not know chattr's flags, and sends no OPEN. But it keeps no attributes of an
+ * inode that has them, so it asks for those to check an open, which fails if the answer does. */
+static int check_open(struct upcall *upcall)
 {
     const struct inode *inode = &upcall->request.answer.inode;
-    if (!inode_is_protected_file(inode) || upcall->through_file)
+    if (!inode_restricts_access(inode) || upcall->through_file ||
+        caller_is_daemon(upcall->request.who.pid))
         return 0;
     struct system_call call;
     const int seen = upcall_system_call(upcall, &call);
     if (seen < 0)
         return seen == -E_WAIT ? seen : 0;
     const struct open_intent intent = open_intent_of(&call);
-    return (inode->flags & INODE_IMMUTABLE ? intent.writes : intent.rewrites) ? -EPERM : 0;
+    return S_ISDIR(inode->mode) ? check_test_of_directory(upcall, &intent)
+                                : check_open_of_file(upcall, intent);
 }
 
 /* tar --sparse takes a file with no blocks for one hole, and does not read it. */

@@ -2,9 +2,15 @@
 #include "mount/ops/ops.h"
 
 #include "fs/xattr.h"
+#include "mount/caller/word_size.h"
 #include "mount/ops/placement.h"
 
 #include <errno.h>
+#include <sys/syscall.h>
+
+enum {
+    REMOVEXATTRAT = 466 /* the system call, from Linux 6.13 */
+};
 
 static bool is_acl(const char *name)
 {
@@ -77,13 +83,38 @@ static int change_as_caller(struct upcall *upcall, const struct fs_call *uncheck
     return rc;
 }
 
+static bool is_removexattr(int64_t number)
+{
+    return number == SYS_removexattr || number == SYS_lremovexattr || number == SYS_fremovexattr ||
+           number == REMOVEXATTRAT;
+}
+
+/* The kernel also asks for this before a write, which an append-only file takes, and before a chown
+ * or a truncation, which it does not. There it is left to the call itself: see setid.h. */
+static int remove_capabilities(struct upcall *upcall, const struct fs_call *call)
+{
+    struct inode *inode = &upcall->request.answer.inode;
+    int rc = upcall_load(upcall, call);
+    if (rc < 0 || (inode->flags & INODE_PROTECTED) != INODE_APPEND_ONLY || !S_ISREG(inode->mode))
+        return rc < 0 ? rc : upcall_perform(upcall, call);
+    struct system_call system_call;
+    rc = upcall_system_call(upcall, &system_call);
+    if (rc == -E_WAIT)
+        return rc;
+    if (rc < 0 || caller_is_32_bit(upcall->request.who.pid) != CALLER_NO)
+        return fs_remove_xattr(call, inode, upcall->request.op.name);
+    return is_removexattr(system_call.number) ? -EPERM : 0;
+}
+
 static void on_setxattr(fuse_req_t req, fuse_ino_t node, const char *name, const char *value,
                         size_t size, int flags)
 {
     static const struct upcall_type type = {.body = change_as_caller};
+    static const struct upcall_type drop = {.body = remove_capabilities};
+    const bool drops = !value && strcmp(name, "security.capability") == 0;
     const struct fs_op op = {value ? FS_SET_XATTR : FS_REMOVE_XATTR, .flags = (uint32_t)flags,
                              .name = name, .data = value, .size = size};
-    upcall_serve(req, &type, &(struct upcall){.request.op = op, .node = node});
+    upcall_serve(req, drops ? &drop : &type, &(struct upcall){.request.op = op, .node = node});
 }
 
 static void on_removexattr(fuse_req_t req, fuse_ino_t node, const char *name)

@@ -42,7 +42,7 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     if (sizes && !upcall_is_refresh(upcall->req))
         sizes->looked_ns = server->fs.engine.volume.now_ns;
     /* So that an open, or a read at the end of a run's own log, comes to ops/attributes.c. */
-    if (inode_is_protected_file(inode) ||
+    if (inode_restricts_access(inode) ||
         (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino)))
         return 0;
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;

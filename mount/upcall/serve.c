@@ -102,6 +102,7 @@ static void reply(struct request *request)
     view_tree_release(tree_of(upcall->held));
     if (upcall->hold)
         hold_abandon(&upcall->hold);
+    probe_release(upcall->probe);
     if (upcall->file.writepage)
         unwritten_answered(upcall);
 }

@@ -37,6 +37,25 @@ int upcall_system_call(const struct upcall *upcall, struct system_call *call)
     return wait_until(upcall_waits(upcall), engine->volume.now_ns + LOOK_AGAIN_NS);
 }
 
+int upcall_probe(struct upcall *upcall, struct probe_question question, uint64_t *answer)
+{
+    struct server *server = upcall->server;
+    question.pid = upcall->request.who.pid;
+    question.uid = upcall->request.who.uid;
+    question.gid = upcall->request.who.gid;
+    question.device = server->cache.own_mount.device;
+    if (!upcall->probe && caller_is_in_proc(question.pid))
+        upcall->probe = probe_start(&question, &server->watchdog);
+    const int rc = upcall->probe ? probe_answer(upcall->probe, answer) : -ENODATA;
+    if (rc != -EBUSY)
+        return rc;
+    const uint64_t now_ns = engine_now_ns(&server->fs.engine);
+    const uint64_t waited_ns = excess_u64(now_ns, upcall->request.arrived_ns);
+    if (waited_ns > LOOK_AT_MOST_NS || server->stopping)
+        return -ENODATA;
+    return wait_until(upcall_waits(upcall), now_ns + max_u64(LOOK_AGAIN_NS, waited_ns / 8));
+}
+
 bool upcall_rules_mount(const struct upcall *upcall)
 {
     const struct credentials *who = &upcall->request.who;

@@ -6,6 +6,7 @@
 #ifndef MOUNT_UPCALL_UPCALL_H
 #define MOUNT_UPCALL_UPCALL_H
 
+#include "mount/caller/probe.h"
 #include "mount/upcall/server_state.h"
 
 #define CACHE_SECONDS 1e9 /* the kernel keeps what it is told until it is told otherwise */
@@ -47,6 +48,7 @@ struct upcall {
     struct view *held;    /* kept alive until the reply */
     struct view *counted; /* among whose parked calls it is */
     struct hold *hold;    /* see in_use.h */
+    struct probe *probe;  /* see upcall_probe */
     bool is_announcement; /* see stand_in.h */
     uint32_t phase;       /* these three are its type's own */
     uint64_t cursor;
@@ -113,6 +115,9 @@ void upcall_hold_view(struct upcall *upcall, struct view *view);
 void upcall_note_conflict(const struct upcall *upcall, struct view *view);
 /* As caller_system_call, but it waits some seconds for the caller to go to sleep. */
 int upcall_system_call(const struct upcall *upcall, struct system_call *call);
+/* Returns 0 once it has the answer, or -ENODATA. It fills in who asks, and the store's device. An
+ * upcall can have one question, which it repeats at each attempt. */
+int upcall_probe(struct upcall *upcall, struct probe_question question, uint64_t *answer);
 /* Whether the caller could unmount the store: it has CAP_SYS_ADMIN, or is the ordinary user who
  * mounted it. Never through a view. */
 bool upcall_rules_mount(const struct upcall *upcall);

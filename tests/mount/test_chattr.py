@@ -1,9 +1,11 @@
 """chattr's flags, which bind root, batches and commits."""
 
+import ctypes
 import errno
 import json
 import mmap
 import os
+import struct
 
 import harness
 import surviving
@@ -11,6 +13,9 @@ import transacting
 from client import APPEND, MKDIR, PUT, RENAME, TRUNCATE, UNLINK, WRITE, Op
 from harness import ALICE, run
 from transacting import opened
+
+AT_FDCWD, SYS_OPENAT2 = -100, 437
+CAPABILITY = struct.pack("<5I", 0x02000000, 1, 0, 0, 0)  # cap_chown=p
 
 
 def flags_of(path):
@@ -70,6 +75,54 @@ class Flags(surviving.Plain):
                                  (os.rename, folder / "file", self.root / "moved"))
         self.assertForbidden((os.mkdir, self.root / "i/new"))
         (self.root / "a/new").mkdir()
+
+    def test_an_immutable_directory_is_not_writable_but_what_is_in_it_is(self):
+        transacting.populate(self.root, {"dir/file": b"", "dir/dir/file": b""})
+        folder = self.root / "dir"
+        (self.root / "link").symlink_to("dir")
+        run("chattr", "+i", folder)
+        for path, cwd, status in ((folder, "/", 1), (".", folder, 1), ("link", self.root, 1),
+                                  ("..", folder / "dir", 1), (folder / "file", "/", 0),
+                                  ("dir", folder, 0), ("..", folder, 0)):
+            with self.subTest(path=path, cwd=cwd):
+                run("test", "-w", path, cwd=cwd, status=status)
+        self.assertTrue(os.access(folder, os.R_OK | os.X_OK))
+        run("chattr", "-i", folder)
+        self.assertTrue(os.access(folder, os.W_OK))
+
+    def test_openat2_is_bound_as_open_is(self):
+        def openat2(path, flags):
+            how = ctypes.create_string_buffer(struct.pack("QQQ", flags, 0, 0), 24)
+            os.close(harness.libc("syscall", SYS_OPENAT2, AT_FDCWD, path, how, ctypes.c_size_t(24)))
+        file = self.file("file")
+        run("chattr", "+a", file)
+        openat2(file, os.O_RDONLY)
+        openat2(file, os.O_WRONLY | os.O_APPEND)
+        self.assertForbidden((openat2, file, os.O_WRONLY))
+
+    def test_an_append_takes_the_privileges_of_an_append_only_file(self):
+        file = self.file("file", b"data")
+        for way in (lambda fd: os.write(fd, b"more")), (lambda fd: os.posix_fallocate(fd, 0, 9000)):
+            file.chmod(0o6777)
+            os.setxattr(file, "security.capability", CAPABILITY)
+            run("chattr", "+a", file)
+            self.assertForbidden((os.removexattr, file, "security.capability"),
+                                 (os.chown, file, 1, 1))
+            self.assertEqual(os.listxattr(file), ["security.capability"])
+            with opened(file, os.O_WRONLY | os.O_APPEND) as fd:
+                harness.as_user(ALICE, way, fd)
+            self.assertEqual((file.stat().st_mode & 0o7777, os.listxattr(file)), (0o777, []))
+            run("chattr", "-a", file)
+
+    def test_a_file_with_a_writable_mapping_cannot_become_append_only(self):
+        file = self.file("file", b"data")
+        with opened(file, os.O_RDWR) as fd, mmap.mmap(fd, 0, access=mmap.ACCESS_READ):
+            with mmap.mmap(fd, 0) as mapping:
+                mapping[:2] = b"DA"
+                self.assertIn("busy", run("chattr", "+a", file, status=1).stderr)
+                mapping[2:] = b"TA"
+            run("chattr", "+a", file)
+        self.assertEqual(file.read_bytes(), b"DATA")
 
     def test_harmless_flags_are_inherited_and_unknown_ones_refused(self):
         (self.root / "dir").mkdir()
