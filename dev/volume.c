@@ -1,5 +1,6 @@
 #include "dev/volume.h"
 
+#include <errno.h>
 #include <inttypes.h>
 #include <stdarg.h>
 #include <stdio.h>
@@ -25,6 +26,17 @@ void volume_fail(struct volume *volume, int code, const char *doing)
         return;
     volume->failure = error_system(&volume->failure_reason, code, "%s failed", doing);
     volume_report(volume, "%s; the store is now read-only: mend the cause, then mount it again",
+                  volume->failure_reason.text);
+    waits_wake_all(&volume->waits);
+}
+
+void volume_shut_down(struct volume *volume)
+{
+    if (volume->failure)
+        return;
+    volume->is_shut_down = true;
+    volume->failure = error_set(&volume->failure_reason, -ESHUTDOWN, "shut down on request");
+    volume_report(volume, "%s; the store is read-only until it is mounted again",
                   volume->failure_reason.text);
     waits_wake_all(&volume->waits);
 }

@@ -26,6 +26,7 @@ struct volume {
 
     int failure; /* once set, nothing more is written or acknowledged */
     struct error failure_reason;
+    bool is_shut_down; /* the failure was asked for */
     uint64_t blocks_repaired;
     uint64_t damage_found;
     void (*report)(void *context, const char *line);
@@ -86,6 +87,9 @@ void volume_report(const struct volume *volume, const char *format, ...)
 
 /* Turns the store read-only for good. Keeps the first cause. */
 void volume_fail(struct volume *volume, int code, const char *doing);
+
+/* The same on request. */
+void volume_shut_down(struct volume *volume);
 
 void volume_note_repair(struct volume *volume, uint64_t block);
 void volume_note_damage(struct volume *volume, const char *what, uint64_t block);

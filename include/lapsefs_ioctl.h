@@ -257,7 +257,7 @@ struct lapsefs_ioc_report {
 
 /* ---- Administration ---- */
 
-/* Returns once every change made so far is durable. */
+/* Returns once every change made so far is durable. ESHUTDOWN after the shutdown ioctl. */
 #define LAPSEFS_IOC_SYNC _IO(LAPSEFS_IOC_TYPE, 10)
 
 /* Returns once every change made so far is in a checkpoint, and freed space is free. */

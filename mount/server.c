@@ -197,6 +197,8 @@ int server_run(struct server *server, void (*ready)(void *context), void *contex
     if (rc == 0 && volume_writable(&fs->engine.volume) &&
         engine_final_seq(&fs->engine) >= engine_latest_seq(&fs->engine))
         rc = fs_wait_checkpoint(fs);
+    if (engine_is_shut_down(&fs->engine))
+        return 0;
     if (engine_failure(&fs->engine))
         return error_set(error, -EIO, "%s", engine_failure_reason(&fs->engine));
     if (rc < 0 || served < 0)

@@ -189,6 +189,11 @@ static inline int engine_failure(const struct engine *engine)
 }
 
 /* Empty unless it has failed. */
+static inline bool engine_is_shut_down(const struct engine *engine)
+{
+    return engine->volume.is_shut_down;
+}
+
 static inline const char *engine_failure_reason(const struct engine *engine)
 {
     return engine->volume.failure_reason.text;

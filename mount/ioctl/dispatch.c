@@ -3,6 +3,7 @@
 #include "fs/private_ioctl.h"
 #include "mount/ioctl/flags.h"
 #include "mount/ioctl/ioctl.h"
+#include "mount/ioctl/shutdown.h"
 #include "mount/upcall/serve.h"
 #include "mount/upcall/unwritten.h"
 
@@ -61,6 +62,8 @@ static int attempt(struct upcall *upcall)
     const uint32_t number = upcall->request.op.flags;
     if (flags_is_ioctl(number))
         return flags_ioctl(upcall, number);
+    if (number == SHUTDOWN_IOCTL)
+        return shutdown_ioctl(upcall);
     const struct command *command = command_for(number);
     const bool through_directory = upcall->target.kind == NODE_INODE && ioctl_handle(upcall);
     if (!command ||
@@ -103,13 +106,15 @@ static void on_ioctl(fuse_req_t req, fuse_ino_t node, unsigned int number, void 
                      struct fuse_file_info *file, unsigned int flags, const void *in,
                      size_t in_size, size_t out_size)
 {
-    (void)argument;
     (void)flags;
     (void)out_size;
     static const struct upcall_type type = {
         .attempt = attempt, .reply = reply, .replies_to_errors = true};
     upcall_serve(req, &type,
-                 &(struct upcall){.request.op = {.flags = number, .data = in, .size = in_size},
+                 &(struct upcall){.request.op = {.flags = number,
+                                                 .data = in,
+                                                 .size = in_size,
+                                                 .offset = (uintptr_t)argument},
                                   .node = node,
                                   .file = *file});
 }

@@ -7,7 +7,8 @@
 
 int ioctl_sync(struct upcall *upcall)
 {
-    return durability_sync(upcall, upcall->server->fs.engine.own_seq);
+    const struct engine *engine = &upcall->server->fs.engine;
+    return engine_is_shut_down(engine) ? -ESHUTDOWN : durability_sync(upcall, engine->own_seq);
 }
 
 int ioctl_wait(struct upcall *upcall)

@@ -19,7 +19,7 @@ static int attempt_fsync(struct upcall *upcall)
     /* What the caller has read of the file must last too, though another member made it. */
     const int rc =
         durability_sync(upcall, upcall->server->cluster ? engine->wal.totals.seq : engine->own_seq);
-    return lost ? -EIO : rc;
+    return lost || engine_is_shut_down(engine) ? -EIO : rc;
 }
 
 static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse_file_info *file)

@@ -108,15 +108,16 @@ static bool has_sibling(struct libmnt_table *table, struct libmnt_fs *mount)
     return found;
 }
 
-/* False if changes may have been lost. A mount that is dead has nothing left to sync, and one that
- * does not let us in is synced by its daemon on the way out. */
+/* False if changes may have been lost. A mount that is dead or shut down has nothing left to sync,
+ * and one that does not let us in is synced by its daemon on the way out. */
 static bool sync_store(const char *dir, struct lapsefs_ioc_info *info)
 {
     const int fd = open(dir, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0)
         return true;
     (void)ioctl(fd, LAPSEFS_IOC_INFO, info);
-    const bool synced = TEMP_FAILURE_RETRY(ioctl(fd, LAPSEFS_IOC_SYNC)) == 0 || errno == ENOTCONN;
+    const bool synced = TEMP_FAILURE_RETRY(ioctl(fd, LAPSEFS_IOC_SYNC)) == 0 || errno == ENOTCONN ||
+                        errno == ESHUTDOWN;
     if (!synced)
         warn("%s: the latest changes may be lost (the daemon's log says why); cannot sync", dir);
     (void)close(fd);
