@@ -95,6 +95,8 @@ static void on_init(void *context, struct fuse_conn_info *connection)
                             FUSE_CAP_CACHE_SYMLINKS | FUSE_CAP_POSIX_ACL | FUSE_CAP_DONT_MASK |
                             FUSE_CAP_EXPORT_SUPPORT;
     connection->want = connection->capable & wanted;
+    if (options_atime(&server->options) != ATIME_NEVER) /* following a link is an access */
+        connection->want &= ~(uint32_t)FUSE_CAP_CACHE_SYMLINKS;
     connection->max_background = BACKGROUND_REQUESTS_MAX;
     connection->max_write = CHANNEL_WRITE_BYTES_MAX;
     connection->time_gran = 1;
@@ -122,6 +124,8 @@ static int start_session(struct server *server, const char *fuse_options)
     ops_add_names(&ops);
     ops_add_attributes(&ops);
     ops_add_data(&ops);
+    if (options_atime(&server->options) != ATIME_NEVER)
+        ops_add_open(&ops);
     ops_add_allocate(&ops);
     ops_add_copy(&ops);
     ops_add_xattrs(&ops);

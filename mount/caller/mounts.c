@@ -175,6 +175,12 @@ static int update_own(struct mounts *mounts)
     return rc;
 }
 
+bool mounts_is_read_only(struct mounts *mounts)
+{
+    (void)update_own(mounts);
+    return mounts->is_read_only;
+}
+
 static int update_other(struct mounts *mounts, struct mount_table *table, pid_t pid,
                         uint64_t now_ns)
 {

@@ -55,6 +55,9 @@ void mounts_close(struct mounts *mounts);
 /* Has every table read again at its next use. */
 void mounts_expire(struct mounts *mounts);
 
+/* `is_read_only`, as of now. */
+bool mounts_is_read_only(struct mounts *mounts);
+
 /* The set for this caller, valid until the next call; NULL if it is empty. It may return
  * -E_WAIT. It reads the store, so it must not come within a step of a transaction. It also brings
  * `is_read_only` up to date. */

@@ -74,7 +74,7 @@ static void on_read(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
                     struct fuse_file_info *file)
 {
     static const struct upcall_type type = {
-        .body = read_pages, .reply = reply_with_bytes, .in_background = true};
+        .body = read_pages, .reply = reply_with_bytes, .is_access = true, .in_background = true};
     upcall_serve(
         req, &type,
         &(struct upcall){.request.op = {.code = FS_READ, .size = size, .offset = (uint64_t)offset},
@@ -90,7 +90,8 @@ static void reply_readlink(struct upcall *upcall)
 
 static void on_readlink(fuse_req_t req, fuse_ino_t node)
 {
-    static const struct upcall_type type = {.body = read_bytes, .reply = reply_readlink};
+    static const struct upcall_type type = {
+        .body = read_bytes, .reply = reply_readlink, .is_access = true};
     upcall_serve(
         req, &type,
         &(struct upcall){.request.op = {.code = FS_READ, .size = TREE_LINK_TARGET_BYTES_MAX},

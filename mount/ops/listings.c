@@ -3,6 +3,7 @@
 
 #include "mount/caller/word_size.h"
 #include "mount/ops/offsets.h"
+#include "mount/upcall/atime.h"
 #include "mount/upcall/times.h"
 
 #include <errno.h>
@@ -21,7 +22,8 @@ static int attempt_opendir(struct upcall *upcall)
     struct view *view = upcall_view(upcall);
     if (view && !view->open)
         return -E_TXN_OVER;
-    if (times_admit_listing(upcall) < 0)
+    bool is_atime_due;
+    if (atime_foresee(upcall, &is_atime_due) < 0 || times_admit_listing(upcall) < 0)
         return -E_WAIT;
     const bool is_root =
         view && upcall->target.kind == NODE_INODE && upcall->target.ino == view->root;
@@ -33,8 +35,10 @@ static int attempt_opendir(struct upcall *upcall)
         return -ENOMEM;
     /* Short offsets are right for any program, and only cost it the kernel's cache. */
     handle->has_short_offsets = caller_is_32_bit(upcall->request.who.pid) != CALLER_NO;
-    upcall->file = (struct fuse_file_info){
-        .fh = handle->id, .keep_cache = 1, .cache_readdir = !handle->has_short_offsets};
+    upcall->file =
+        (struct fuse_file_info){.fh = handle->id,
+                                .keep_cache = 1,
+                                .cache_readdir = !handle->has_short_offsets && !is_atime_due};
     return 0;
 }
 
@@ -46,9 +50,8 @@ static void reply_opendir(struct upcall *upcall)
 
 static void on_opendir(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
 {
-    (void)file;
     static const struct upcall_type type = {.attempt = attempt_opendir, .reply = reply_opendir};
-    upcall_serve(req, &type, &(struct upcall){.node = node});
+    upcall_serve(req, &type, &(struct upcall){.node = node, .file.flags = file->flags});
 }
 
 static void on_releasedir(fuse_req_t req, fuse_ino_t node, struct fuse_file_info *file)
@@ -135,12 +138,13 @@ static int attempt_list(struct upcall *upcall)
 static void serve_list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,
                        const struct fuse_file_info *file, bool plus)
 {
-    static const struct upcall_type type = {.attempt = attempt_list, .reply = reply_with_bytes};
+    static const struct upcall_type type = {
+        .attempt = attempt_list, .reply = reply_with_bytes, .is_access = true};
     upcall_serve(
         req, &type,
         &(struct upcall){.request.op = {.size = size, .offset = (uint64_t)offset, .flags = plus},
                          .node = node,
-                         .file.fh = file->fh});
+                         .file = {.flags = file->flags, .fh = file->fh}});
 }
 
 static void on_readdir(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,

@@ -9,6 +9,7 @@
 void ops_add_names(struct fuse_lowlevel_ops *ops);
 void ops_add_attributes(struct fuse_lowlevel_ops *ops);
 void ops_add_data(struct fuse_lowlevel_ops *ops);
+void ops_add_open(struct fuse_lowlevel_ops *ops); /* in place of the refusal that data.c gives */
 void ops_add_allocate(struct fuse_lowlevel_ops *ops);
 void ops_add_copy(struct fuse_lowlevel_ops *ops);
 void ops_add_xattrs(struct fuse_lowlevel_ops *ops);

@@ -30,6 +30,7 @@ static const char HELP[] =
     "  remount              change ro, suid, dev or exec of the store that is on DIR\n"
     "  allow_other          let other users in (root's default; noallow_other undoes it)\n"
     "  inotify              have commits raise inotify events, which slows them\n"
+    "  relatime             keep access times, as strictatime does too (default: noatime)\n"
     "  memory=SIZE          evict beyond this (default: half of the RAM or the cgroup's limit)\n"
     "  commit=MS            a plain call is durable within this time (default: 50)\n"
     "  recovery=MODE        background (the default), lazy or eager\n"

@@ -34,7 +34,10 @@ static const struct {
     {"suid", "nosuid", FIELD(suid)},
     {"dev", "nodev", FIELD(dev)},
     {"exec", "noexec", FIELD(exec)},
-    {"noatime", "atime", FIELD(noatime)},
+    {"noatime", "atime", FIELD(server.atime.noatime)},
+    {"relatime", "norelatime", FIELD(server.atime.relatime)},
+    {"strictatime", "nostrictatime", FIELD(server.atime.strictatime)},
+    {"nodiratime", "diratime", FIELD(server.atime.nodiratime)},
 };
 
 static const struct {
@@ -57,15 +60,12 @@ static const char *const RECOVERY_MODES[] = {
 
 /* Patterns for options that are meant for mount(8) or systemd, or that ask for nothing new. */
 static const char *const IGNORED[] = {
-    "",          "defaults",   "auto",        "noauto",
-    "nofail",    "user",       "user=*",      "nouser",
-    "users",     "nousers",    "owner",       "noowner",
-    "group",     "nogroup",    "comment=*",   "helper=*",
-    "uhelper=*", "X-*",        "async",       "default_permissions",
-    "relatime",  "norelatime", "strictatime", "nostrictatime",
-    "diratime",  "nodiratime", "lazytime",    "nolazytime",
-    "iversion",  "noiversion", "nomand",      "silent",
-    "loud",      NULL,
+    "",         "defaults",   "auto",     "noauto",     "nofail",
+    "user",     "user=*",     "nouser",   "users",      "nousers",
+    "owner",    "noowner",    "group",    "nogroup",    "comment=*",
+    "helper=*", "uhelper=*",  "X-*",      "async",      "default_permissions",
+    "lazytime", "nolazytime", "iversion", "noiversion", "nomand",
+    "silent",   "loud",       NULL,
 };
 static const char *const RECORDED[] = {"_netdev", "x-*", NULL};
 static const char *const SECURITY[] = {"context=*", "fscontext=*", "defcontext=*", "rootcontext=*",
@@ -95,6 +95,7 @@ static int parse_switch(struct mount_options *options, const char *option)
         const bool on = strcmp(option, SWITCHES[i].on) == 0;
         if (on || strcmp(option, SWITCHES[i].off) == 0) {
             memcpy((char *)options + SWITCHES[i].field, &on, sizeof(on));
+            options->server.atime.strictatime &= strcmp(option, "noatime") != 0;
             return 0;
         }
     }
@@ -239,14 +240,20 @@ bool options_is_security(const char *option)
 static void list_fixed(const struct mount_options *options, bool read_only,
                        char list[OPTIONS_FIXED_BYTES])
 {
+    static const char *const atimes[] = {[ATIME_NEVER] = "norelatime",
+                                         [ATIME_RELATIVE] = "relatime",
+                                         [ATIME_STRICT] = "strictatime"};
     const struct settings *settings = &options->server.settings;
+    const enum atime_mode atime = options_atime(&options->server);
+    const bool nodiratime = atime != ATIME_NEVER && options->server.atime.nodiratime;
     const int length =
         snprintf(list, OPTIONS_FIXED_BYTES,
-                 "%s,%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32
+                 "%s,%s,%s,%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32
                  ",recovery=%s,lock_timeout=%" PRIu32 ",max_transactions=%" PRIu32,
                  read_only ? "ro" : "rw", options->foreground ? "foreground" : "background",
                  options->allow_other ? "allow_other" : "noallow_other",
-                 options->server.inotify ? "inotify" : "noinotify", settings->memory_bytes,
+                 options->server.inotify ? "inotify" : "noinotify", atimes[atime],
+                 nodiratime ? "nodiratime" : "diratime", settings->memory_bytes,
                  settings->commit_ms, options_recovery_name(settings->recovery),
                  settings->lock_timeout_ms, options->server.user_txns_max);
     assert(length > 0 && length < OPTIONS_FIXED_BYTES);
@@ -286,7 +293,7 @@ char *options_for_fuse(const struct mount_options *options)
         options->suid ? "suid" : "nosuid",
         options->dev ? "dev" : "nodev",
         options->exec ? "exec" : "noexec",
-        options->noatime ? "noatime" : NULL,
+        options_atime(&options->server) == ATIME_NEVER ? "noatime" : NULL,
         options->allow_other ? "allow_other" : NULL,
         options->security,
     };

@@ -12,11 +12,26 @@ enum {
     OPTIONS_FIXED_BYTES = 256,
 };
 
+enum atime_mode {
+    ATIME_NEVER,
+    ATIME_RELATIVE,
+    ATIME_STRICT
+};
+
+/* As they were given: see options_atime. */
+struct atime_options {
+    bool noatime;
+    bool relatime;
+    bool strictatime;
+    bool nodiratime;
+};
+
 struct server_options {
     struct settings settings;
     const char *device_name; /* absolute; for messages and status */
     uint32_t user_txns_max;  /* max_transactions= */
     bool inotify;
+    struct atime_options atime;
     char fixed[OPTIONS_FIXED_BYTES]; /* see options_note_fixed */
 };
 
@@ -27,13 +42,21 @@ struct mount_options {
     bool suid;
     bool dev;
     bool exec;
-    bool noatime;
     char *security; /* SELinux's options, escaped for libfuse; may be NULL */
     char *recorded; /* those that only mount(8)'s own table keeps; may be NULL */
 };
 
 /* As it is written after recovery=. */
 const char *options_recovery_name(enum recovery_mode mode);
+
+/* The kernel's order of precedence, but with no access times unless an option speaks of them. */
+static inline enum atime_mode options_atime(const struct server_options *options)
+{
+    const struct atime_options *given = &options->atime;
+    if (given->strictatime)
+        return ATIME_STRICT;
+    return !given->noatime && (given->relatime || given->nodiratime) ? ATIME_RELATIVE : ATIME_NEVER;
+}
 
 /* Root gets what any other file system gives; an ordinary user, what fusermount3 allows. */
 void options_init(struct mount_options *options, bool root);

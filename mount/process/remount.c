@@ -97,7 +97,7 @@ static unsigned long flags_of(const struct mount_options *options, const char *l
     return MS_REMOUNT | (named & PASSED_FLAGS) |
            (options->server.settings.read_only ? MS_RDONLY : 0) | (options->suid ? 0 : MS_NOSUID) |
            (options->dev ? 0 : MS_NODEV) | (options->exec ? 0 : MS_NOEXEC) |
-           (options->noatime ? MS_NOATIME : 0);
+           (options_atime(&options->server) == ATIME_NEVER ? MS_NOATIME : 0);
 }
 
 static int only_root(const char *dir, struct error *error)

@@ -1,5 +1,6 @@
 #include "mount/upcall/serve.h"
 
+#include "mount/upcall/atime.h"
 #include "mount/upcall/interrupt.h"
 #include "mount/upcall/stand_in.h"
 #include "mount/upcall/times.h"
@@ -43,6 +44,8 @@ static int attempt(struct request *request)
         counted->parked_calls--;
     const int rc = attempt_once(upcall);
     times_note_attempt(upcall);
+    if (rc == 0 && upcall->type->is_access)
+        atime_note_read(upcall);
     if (rc == -E_OLD_FORMAT)
         tell_of_format(upcall->server);
     view_tree_release(tree_of(counted));

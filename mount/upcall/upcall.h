@@ -24,6 +24,7 @@ struct upcall_type {
     /* Answers a success. NULL: with no data. */
     void (*reply)(struct upcall *upcall);
     bool replies_to_errors;
+    bool is_access; /* it reads the answer's inode: see atime.h */
     /* Whether the caller holds the kernel's lock on all renames between directories. NULL: no. */
     enum caller_answer (*holds_renames)(const struct upcall *upcall);
     bool in_background; /* the kernel may not tell of a signal */
