@@ -9,6 +9,7 @@
 #include "mount/process/memory_limit.h"
 #include "mount/process/mountpoint.h"
 #include "mount/process/remount.h"
+#include "mount/process/second_mount.h"
 #include "mount/process/utab.h"
 #include "mount/server.h"
 
@@ -66,15 +67,16 @@ static int resolve_device(struct service *service, struct error *error)
     return error_system(error, -errno, "cannot open %s", arguments->device);
 }
 
-static int open_device(struct service *service, struct error *error)
+static int open_device(struct service *service, uint32_t flags, struct error *error)
 {
     bool *read_only = &service->arguments.options.server.settings.read_only;
     const char *device = service->device;
-    int result = dev_file_open(device, *read_only ? DEV_FILE_READ_ONLY : 0, &service->dev, error);
+    int result =
+        dev_file_open(device, flags | (*read_only ? DEV_FILE_READ_ONLY : 0), &service->dev, error);
     if (result == -EROFS && !*read_only) {
         logging_print(LOG_WARNING, "%s is write-protected; mounting it read-only", device);
         *read_only = true;
-        result = dev_file_open(device, DEV_FILE_READ_ONLY, &service->dev, error);
+        result = dev_file_open(device, flags | DEV_FILE_READ_ONLY, &service->dev, error);
     }
     if (result == -EACCES && !*read_only && access(device, R_OK) == 0)
         return error_set(error, result, "no permission to write to %s; -o ro mounts it read-only",
@@ -86,11 +88,12 @@ static int open_device(struct service *service, struct error *error)
 }
 
 /* Only root can write to utab, and nobody else needs to: see utab.h. */
-static void note_mount(struct service *service)
+static void note_mount(struct service *service, bool is_first)
 {
     if (service->arguments.no_mtab || geteuid() != 0)
         return;
-    const int result = utab_add(service->device, service->dir, service->arguments.options.recorded);
+    const int result =
+        utab_add(service->device, service->dir, service->arguments.options.recorded, is_first);
     service->noted = result == 0;
     if (result < 0 && result != -EACCES && result != -EROFS)
         logging_print(LOG_NOTICE, "cannot update utab (%s); only umount.lapsefs will wait for %s",
@@ -103,7 +106,7 @@ static int mount_and_run(struct service *service, struct server *server, struct 
     if (!fuse_options)
         return error_system(error, -ENOMEM, "cannot mount on %s", service->dir);
     /* First, so that there is never a mount which umount(8) would not wait for. */
-    note_mount(service);
+    note_mount(service, true);
     int result = server_mount(server, service->dir, fuse_options, error);
     free(fuse_options);
     if (result == 0)
@@ -142,6 +145,30 @@ static int serve(struct service *service, struct error *error)
     return 0;
 }
 
+static int mount_again(struct service *service, struct error *error)
+{
+    const struct arguments *arguments = &service->arguments;
+    if (arguments->options.foreground || mountpoint_resolve(arguments->dir, service->dir) < 0)
+        return -EBUSY;
+    const int result = second_mount(arguments, service->device, service->dir, error);
+    if (result < 0)
+        return result;
+    note_mount(service, false);
+    if (arguments->verbose)
+        logging_print(LOG_INFO, "%s is mounted on %s too", service->device, service->dir);
+    daemon_ready();
+    return 0;
+}
+
+/* It leaves no device if the store has a daemon that serves the new mount as well. */
+static int claim_device(struct service *service, struct error *error)
+{
+    int result = open_device(service, DEV_FILE_AT_ONCE, error);
+    if (result == -EBUSY)
+        result = mount_again(service, error);
+    return result == -EBUSY ? open_device(service, 0, error) : result;
+}
+
 static int run(struct service *service)
 {
     const bool foreground = service->arguments.options.foreground;
@@ -153,8 +180,8 @@ static int run(struct service *service)
     if (result == 0)
         result = resolve_device(service, &error);
     if (result == 0)
-        result = open_device(service, &error);
-    if (result == 0) {
+        result = claim_device(service, &error);
+    if (result == 0 && service->dev) {
         result = serve(service, &error);
         dev_close(service->dev);
     }
@@ -183,7 +210,7 @@ int main(int argc, char **argv)
     struct arguments *arguments = &service.arguments;
     arguments_parse(argc, argv, arguments);
     int status = EXIT_SUCCESS;
-    if (arguments->remount_list)
+    if (arguments->remount)
         status = run_remount(arguments);
     else if (!arguments->fake)
         status = run(&service);

@@ -7,6 +7,7 @@
 #include "mount/loop.h"
 #include "mount/ops/ops.h"
 #include "mount/process/limits.h"
+#include "mount/process/mountpoint.h"
 #include "mount/upcall/durability.h"
 #include "mount/upcall/protocol.h"
 #include "mount/upcall/times.h"
@@ -173,12 +174,27 @@ static int attempt_restore(void *context)
     return ckpt_is_restoring(&server->fs.engine.ckpt) ? -E_WAIT : 0;
 }
 
+/* libfuse detaches whatever is on the mount point, unless its descriptor polls as disconnected, as
+ * a pipe without a reader does. */
+static void disconnect(struct fuse_session *session)
+{
+    int ends[2];
+    if (pipe2(ends, O_CLOEXEC) < 0)
+        return;
+    (void)dup3(ends[1], fuse_session_fd(session), O_CLOEXEC);
+    (void)close(ends[0]);
+    (void)close(ends[1]);
+}
+
 /* The clones of the connection go first, or unmounting could wait for an answer from them. */
 static void unmount(struct server *server)
 {
     notifier_close(server->cache.notifier);
     server->cache.notifier = NULL;
     watchdog_stop(&server->watchdog);
+    if (server->mounted &&
+        mountpoint_is_taken(server->cache.own_mount.dir, server->options.device_name))
+        disconnect(server->session);
     if (server->mounted)
         fuse_session_unmount(server->session);
     server->mounted = false;

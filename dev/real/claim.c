@@ -99,13 +99,13 @@ static bool should_retry(int result, uint64_t start_ns)
 }
 
 /* A restart waits here for the killed daemon to exit. */
-static int claim_with_retries(const char *path, bool shared, struct claim *claim)
+static int claim_with_retries(const char *path, uint32_t flags, struct claim *claim)
 {
     const uint64_t start_ns = monotonic_ns();
     int result;
     do {
-        result = try_claim(path, shared, claim);
-    } while (should_retry(result, start_ns));
+        result = try_claim(path, flags & DEV_FILE_SHARED, claim);
+    } while (!(flags & DEV_FILE_AT_ONCE) && should_retry(result, start_ns));
     return result;
 }
 
@@ -125,7 +125,7 @@ int claim_take(const char *path, uint32_t flags, struct claim *claim, struct err
         return error_set(error, -ENOTBLK, "%s is %s an image file or a block device", path,
                          S_ISDIR(status.st_mode) ? "a directory, not" : "not");
 
-    const int result = claim_with_retries(path, flags & DEV_FILE_SHARED, claim);
+    const int result = claim_with_retries(path, flags, claim);
     if (result == -EBUSY)
         return error_set(error, result,
                          "%s is busy: it is mounted or in use by another program; unmount it, or "

@@ -15,7 +15,8 @@
 #include <stdint.h>
 
 #define DEV_FILE_READ_ONLY 0x1U
-#define DEV_FILE_SHARED 0x2U /* read-only and unlocked: the content may change under the reader */
+#define DEV_FILE_SHARED 0x2U  /* read-only and unlocked: the content may change under the reader */
+#define DEV_FILE_AT_ONCE 0x4U /* no waiting for an owner to leave */
 
 struct claim {
     int fd;

@@ -106,13 +106,13 @@ void arguments_parse(int argc, char **argv, struct arguments *arguments)
 
     struct error error;
     options_init(&arguments->options, geteuid() == 0);
-    int result = 0;
-    if (options_include(list, "remount")) {
-        arguments->remount_list = list;
-    } else {
-        result = options_parse(&arguments->options, list, arguments->sloppy, &error);
-        free(list);
-    }
+    if (list)
+        append(&arguments->list, list);
+    arguments->remount = options_include(list, "remount");
+    const int result = arguments->remount
+                           ? 0
+                           : options_parse(&arguments->options, list, arguments->sloppy, &error);
+    free(list);
     if (result < 0)
         usage_exit_mistake("%s", error.text);
     if (argc - optind < 2)
@@ -126,5 +126,5 @@ void arguments_parse(int argc, char **argv, struct arguments *arguments)
 void arguments_free(struct arguments *arguments)
 {
     options_free(&arguments->options);
-    free(arguments->remount_list);
+    free(arguments->list);
 }

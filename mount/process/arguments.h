@@ -10,7 +10,8 @@ struct arguments {
     const char *device;
     const char *dir;
     struct mount_options options;
-    char *remount_list; /* for a remount, its options, which are not yet applied; else NULL */
+    char *list;   /* the options as they were given; may be NULL */
+    bool remount; /* `options` does not have them, then */
     bool sloppy;
     bool fake;
     bool no_mtab;

@@ -7,7 +7,6 @@
 #include <fcntl.h>
 #include <linux/magic.h>
 #include <mntent.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -108,6 +107,12 @@ static void detach(const char *path)
 {
     if (umount2(path, MNT_DETACH | UMOUNT_NOFOLLOW) < 0 && errno == EPERM)
         (void)subprocess_run((const char *const[]){"fusermount3", "-uzq", "--", path, NULL});
+}
+
+bool mountpoint_is_taken(const char *path, const char *claimed)
+{
+    const enum occupant occupant = find_occupant(path, claimed);
+    return occupant == OCCUPANT_FOREIGN || occupant == OCCUPANT_OTHER_STORE;
 }
 
 int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX],

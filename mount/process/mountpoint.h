@@ -5,6 +5,7 @@
 #include "base/error.h"
 
 #include <limits.h>
+#include <stdbool.h>
 
 /* Fails with advice if this process cannot use /dev/fuse. */
 int mountpoint_check_fuse(struct error *error);
@@ -16,5 +17,8 @@ int mountpoint_resolve(const char *dir, char absolute[PATH_MAX]);
  * `claimed` is the device that the caller holds, so that no daemon can be serving it, or NULL. */
 int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX],
                        struct error *error);
+
+/* Whether something other than the claimed device is mounted topmost there. It walks no path. */
+bool mountpoint_is_taken(const char *path, const char *claimed);
 
 #endif

@@ -277,7 +277,7 @@ int options_check_fixed(const struct mount_options *running, const struct mount_
         const char *after = options_next(&asked);
         if (strcmp(before, after) != 0)
             return error_set(error, -EINVAL,
-                             "option '%s' cannot change in a remount, and the store has '%s'; "
+                             "option '%s' cannot change while the store is mounted with '%s'; "
                              "unmount it and mount it again",
                              after, before);
     }

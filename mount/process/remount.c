@@ -1,7 +1,5 @@
 #include "mount/process/remount.h"
 
-#include "mount/process/served.h"
-
 #include <errno.h>
 #include <libmount.h>
 #include <stdio.h>
@@ -56,7 +54,7 @@ static int apply(struct mount_options *wanted, const char *option, const char *k
 static int apply_all(struct mount_options *wanted, const struct arguments *arguments,
                      const char *kernel_options, struct error *error)
 {
-    char *copy = strdup(arguments->remount_list);
+    char *copy = strdup(arguments->list ? arguments->list : "");
     if (!copy)
         return error_system(error, -ENOMEM, "cannot read the options");
     int result = 0;
@@ -67,9 +65,8 @@ static int apply_all(struct mount_options *wanted, const struct arguments *argum
     return result;
 }
 
-/* As on any file system, a flag that is not named goes back to its default. */
-static int decide(const struct arguments *arguments, const struct served *served,
-                  struct mount_options *wanted, bool *began_read_only, struct error *error)
+int remount_decide(const struct arguments *arguments, const struct served *served,
+                   struct mount_options *wanted, bool *began_read_only, struct error *error)
 {
     struct private_ioc_options daemon = {{0}};
     int result = served_ask(served, PRIVATE_IOC_OPTIONS, &daemon, error);
@@ -140,7 +137,7 @@ static int make_writable(const struct served *served, struct error *error)
 static int change(const struct arguments *arguments, const struct served *served,
                   const struct mount_options *wanted, struct error *error)
 {
-    const char *list = arguments->remount_list;
+    const char *list = arguments->list;
     const int result = set_flags(served->dir, flags_of(wanted, list), error);
     if (result < 0)
         return result;
@@ -161,7 +158,7 @@ int remount(const struct arguments *arguments, struct error *error)
     struct mount_options wanted;
     options_init(&wanted, served.uid == 0);
     bool began_read_only = false;
-    result = decide(arguments, &served, &wanted, &began_read_only, error);
+    result = remount_decide(arguments, &served, &wanted, &began_read_only, error);
     if (result == 0 && !arguments->fake && began_read_only && !wanted.server.settings.read_only)
         result = make_writable(&served, error);
     if (result == 0 && !arguments->fake)

@@ -7,8 +7,14 @@
 #define MOUNT_PROCESS_REMOUNT_H
 
 #include "mount/process/arguments.h"
+#include "mount/process/served.h"
 
 /* -EINVAL if an option is at fault. */
 int remount(const struct arguments *arguments, struct error *error);
+
+/* Applies the daemon's options to `wanted`, and then those of the command line, which must agree.
+ * As on any file system, a flag of the kernel's that is not named goes back to its default. */
+int remount_decide(const struct arguments *arguments, const struct served *served,
+                   struct mount_options *wanted, bool *began_read_only, struct error *error);
 
 #endif

@@ -9,7 +9,6 @@
 #include <fcntl.h>
 #include <libgen.h>
 #include <limits.h>
-#include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
@@ -37,7 +36,7 @@ static const char *escape(const char *text, char escaped[ESCAPED_MAX])
     return escaped;
 }
 
-/* Copies the table without the entries whose source is `field`, and with `entry` if there is one.
+/* Copies the table without our entries that have `field`, and with `entry` if there is one.
  * False if the copy says what the table already does, as it will after a crash. */
 static bool copy_edited(const char *path, const char *field, const char *entry, FILE *copy)
 {
@@ -94,14 +93,18 @@ static int take_lock(const char *path)
     return result;
 }
 
-static int update(const char *device, const char *entry)
+static int update(const char *device, const char *only_dir, const char *entry)
 {
     const char *path = secure_getenv("LIBMOUNT_UTAB");
     if (!path)
         path = "/run/mount/utab";
-    char escaped[ESCAPED_MAX];
-    char field[ESCAPED_MAX + sizeof("SRC= ")];
-    (void)snprintf(field, sizeof(field), "SRC=%s ", escape(device, escaped));
+    char escaped[2][ESCAPED_MAX];
+    char field[sizeof(escaped) + sizeof("SRC= TARGET= ")];
+    if (only_dir)
+        (void)snprintf(field, sizeof(field), "SRC=%s TARGET=%s ", escape(device, escaped[0]),
+                       escape(only_dir, escaped[1]));
+    else
+        (void)snprintf(field, sizeof(field), "SRC=%s ", escape(device, escaped[0]));
 
     const int lock = take_lock(path);
     if (lock < 0)
@@ -121,7 +124,7 @@ static int update(const char *device, const char *entry)
     return result;
 }
 
-int utab_add(const char *device, const char *dir, const char *options)
+int utab_add(const char *device, const char *dir, const char *options, bool is_first)
 {
     assert(dir[0] == '/');
     char escaped[3][ESCAPED_MAX];
@@ -130,12 +133,12 @@ int utab_add(const char *device, const char *dir, const char *options)
                  escape(device, escaped[0]), escape(dir, escaped[1]), options ? "," : "",
                  escape(options ? options : "", escaped[2])) < 0)
         return -ENOMEM;
-    const int result = update(device, entry);
+    const int result = update(device, is_first ? NULL : dir, entry);
     free(entry);
     return result;
 }
 
 int utab_remove(const char *device)
 {
-    return update(device, NULL);
+    return update(device, NULL, NULL);
 }

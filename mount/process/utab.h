@@ -5,13 +5,15 @@
  * does not keep. The line is written here because loading libmount and the libraries behind it
  * would slow every restart.
  *
- * The caller holds the device, so any other entry about that device is stale and goes.
+ * A store's first mount holds the device, so any other entry about that device is stale and goes.
  */
 #ifndef MOUNT_PROCESS_UTAB_H
 #define MOUNT_PROCESS_UTAB_H
 
+#include <stdbool.h>
+
 /* `options` may be NULL. */
-int utab_add(const char *device, const char *dir, const char *options);
+int utab_add(const char *device, const char *dir, const char *options, bool is_first);
 int utab_remove(const char *device);
 
 #endif

@@ -1,4 +1,4 @@
-"""mount -o remount, through mount(8) and through mount.lapsefs itself."""
+"""mount -o remount, through mount(8) and through mount.lapsefs itself, and second mounts."""
 
 import contextlib
 import ctypes
@@ -10,7 +10,7 @@ import signal
 import harness
 from client import PUT, READ, READ_ONLY, Client, Op
 from harness import run
-from tools import FAILURE, MOUNT, USAGE, ToolTestCase, is_free
+from tools import FAILURE, MOUNT, UMOUNT, USAGE, ToolTestCase, is_free
 
 MS_RDONLY, MS_REMOUNT = 1, 1 << 5
 
@@ -203,6 +203,40 @@ class BegunReadOnly(RemountTestCase):
         self.mount("-r")
         self.assertIn("cluster", self.remount("rw", status=FAILURE).stderr)
         self.assertReadOnly()
+
+
+class SecondMount(RemountTestCase):
+    def setUp(self):
+        super().setUp()
+        self.mount("-o", "nosuid,commit=20")
+        self.second = self.tmp / "second"
+        self.second.mkdir()
+
+    def test_it_shows_the_same_files_and_outlasts_the_first(self):
+        run(MOUNT, self.image, self.second, "-o", "noexec,commit=20")
+        (options,) = (mount.options for mount in harness.mounts() if mount.path == self.second)
+        self.assertEqual({"nosuid", "noexec"} & set(options), {"noexec"})
+        (self.dir / "file").write_text("one")
+        self.assertEqual((self.second / "file").read_text(), "one")
+        self.assertEqual(self.utab.read_text().count("helper=lapsefs"), 2)
+        self.umount()
+        run("lapsefs", "run", "--", "sh", "-c", "echo two >> file", cwd=self.second)
+        self.assertEqual((self.second / "file").read_text(), "onetwo\n")
+        run(UMOUNT, self.second)
+        self.assertTrue(is_free(self.image))
+
+    def test_it_must_agree_with_the_daemon(self):
+        self.assertRefused([MOUNT, self.image, self.second, "-o", "commit=21"], FAILURE,
+                           "'commit=21'", self.dir)
+
+    def test_a_daemon_that_stops_leaves_what_has_taken_its_mount_point(self):
+        run(MOUNT, self.image, self.second)
+        pid = self.status()["pid"]
+        self.umount()
+        self.cover(self.dir)
+        os.kill(pid, signal.SIGTERM)
+        harness.wait_until(lambda: is_free(self.image), "the daemon's end")
+        self.assertEqual([mount.type for mount in self.mounts_here()], ["tmpfs"])
 
 
 class Options(RemountTestCase):
