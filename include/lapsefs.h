@@ -165,7 +165,7 @@ int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t 
 
 /* ---- Administration ---- */
 
-/* Returns once every change made so far is durable. syncfs(2) does not reach a FUSE daemon. */
+/* Returns once every change made so far is durable. Few kernels pass syncfs(2) on. */
 int lapsefs_sync(struct lapsefs *store);
 
 /* Returns once every change made so far is in a checkpoint, and freed space is free. */

@@ -22,6 +22,10 @@
 /* The largest multiple of 8 that an ioctl carries: 16376, or 8184 on PowerPC, MIPS and SPARC. */
 #define LAPSEFS_IOC_SIZE_MAX ((1 << _IOC_SIZEBITS) - 8)
 
+/* syscall(SYS_syncfs, fd, LAPSEFS_SYNCFS_PAGES_ONLY) writes mapped pages back, and makes nothing
+ * durable even where the kernel passes syncfs on. The kernel ignores the second argument. */
+#define LAPSEFS_SYNCFS_PAGES_ONLY 0x70616765UL
+
 /* Resolves in every directory, is listed in none, and cannot be created. */
 #define LAPSEFS_HIDDEN_NAME ".lapsefs"
 #define LAPSEFS_WRITER_NAME "writer"

@@ -10,6 +10,7 @@
 #include <stdbool.h>
 #include <stdio.h>
 #include <sys/ioctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #define HANDLE_FLAGS (LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC)
@@ -49,10 +50,10 @@ static inline int handle_call(int fd, unsigned long request, void *argument)
 }
 
 /* The daemon sees a write through a mapping only when the kernel writes the page back. This forces
- * the write-back, and sends no request if no page is dirty. An error is for the page's owner. */
+ * the write-back, and waits for no device. An error is for the page's owner. */
 static inline void handle_write_back(int fd)
 {
-    (void)syncfs(fd);
+    (void)syscall(SYS_syncfs, fd, LAPSEFS_SYNCFS_PAGES_ONLY);
 }
 
 /* A new descriptor that proves write access. */

@@ -97,6 +97,20 @@ static ssize_t draft_reply(struct fuse_session *session, const struct fuse_buf *
     return count;
 }
 
+static void ask_for_syncfs(const struct fuse_init_in *in, struct fuse_init_out *out)
+{
+    uint32_t offered = 0;
+    uint32_t wanted = 0;
+    if (in->flags & PROTOCOL_INIT_EXT)
+        memcpy(&offered, (const uint8_t *)in + PROTOCOL_INIT_IN_FLAGS2_AT, sizeof(offered));
+    if (!(offered & PROTOCOL_HAS_SYNCFS))
+        return;
+    memcpy(&wanted, (uint8_t *)out + PROTOCOL_INIT_OUT_FLAGS2_AT, sizeof(wanted));
+    wanted |= PROTOCOL_HAS_SYNCFS;
+    memcpy((uint8_t *)out + PROTOCOL_INIT_OUT_FLAGS2_AT, &wanted, sizeof(wanted));
+    out->flags |= PROTOCOL_INIT_EXT;
+}
+
 /* Makes the promise of setid.h. libfuse before 3.17 has no way to ask for the flag, so it is added
  * to the reply. */
 static int shake_hands(struct server *server, const struct fuse_buf *request)
@@ -114,6 +128,8 @@ static int shake_hands(struct server *server, const struct fuse_buf *request)
     server->clears_setid = reply.header.error == 0 && (offered & FUSE_HANDLE_KILLPRIV_V2);
     if (server->clears_setid)
         reply.init.flags |= FUSE_HANDLE_KILLPRIV_V2;
+    if (server->options.syncfs)
+        ask_for_syncfs((const struct fuse_init_in *)(header + 1), &reply.init);
     /* ENOENT: an unmount has overtaken it, which the next read tells. */
     return write(fuse_session_fd(server->session), &reply, (size_t)size) < 0 && errno != ENOENT
                ? -errno
@@ -126,6 +142,8 @@ static void disguise(struct fuse_in_header *header)
         header->opcode = FUSE_CREATE;
     else if (header->opcode == PROTOCOL_STATX)
         header->opcode = FUSE_GETATTR;
+    else if (header->opcode == PROTOCOL_SYNCFS)
+        header->opcode = FUSE_STATFS;
 }
 
 int channel_serve_next(struct server *server, void *buffer)

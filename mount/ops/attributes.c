@@ -203,7 +203,8 @@ static void reply_statfs(struct upcall *upcall)
 static void on_statfs(fuse_req_t req, fuse_ino_t node)
 {
     static const struct upcall_type type = {.attempt = attempt_statfs, .reply = reply_statfs};
-    upcall_serve(req, &type, &(struct upcall){.node = node});
+    upcall_serve(req, upcall_opcode(req) == PROTOCOL_SYNCFS ? &OPS_SYNCFS : &type,
+                 &(struct upcall){.node = node});
 }
 
 void ops_add_attributes(struct fuse_lowlevel_ops *ops)

@@ -16,4 +16,7 @@ void ops_add_xattrs(struct fuse_lowlevel_ops *ops);
 void ops_add_sync(struct fuse_lowlevel_ops *ops);
 void ops_add_listings(struct fuse_lowlevel_ops *ops);
 
+/* It arrives as STATFS: see upcall/protocol.h. */
+extern const struct upcall_type OPS_SYNCFS;
+
 #endif

@@ -1,9 +1,11 @@
-/* fsync, of a file or a directory. */
+/* fsync, of a file or a directory, and syncfs. */
 #include "mount/ops/ops.h"
 
+#include "lapsefs_ioctl.h"
 #include "mount/upcall/durability.h"
 
 #include <errno.h>
+#include <sys/syscall.h>
 
 /* In a view there is nothing to do: durability comes with the commit. */
 static int attempt_fsync(struct upcall *upcall)
@@ -29,6 +31,23 @@ static void on_fsync(fuse_req_t req, fuse_ino_t node, int data_only, struct fuse
     static const struct upcall_type type = {.attempt = attempt_fsync};
     upcall_serve(req, &type, &(struct upcall){.node = node});
 }
+
+/* The library calls syncfs before each batch, only to have mapped pages written back. */
+static int attempt_syncfs(struct upcall *upcall)
+{
+    const struct engine *engine = &upcall->server->fs.engine;
+    if (!upcall->server->cluster && engine->own_seq <= engine_durable_seq(engine))
+        return 0;
+    struct system_call call;
+    const int seen = upcall_system_call(upcall, &call);
+    if (seen == -E_WAIT)
+        return seen;
+    if (seen == 0 && call.number == SYS_syncfs && call.arguments[1] == LAPSEFS_SYNCFS_PAGES_ONLY)
+        return 0;
+    return durability_sync(upcall, engine->own_seq);
+}
+
+const struct upcall_type OPS_SYNCFS = {.attempt = attempt_syncfs};
 
 void ops_add_sync(struct fuse_lowlevel_ops *ops)
 {

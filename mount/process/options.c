@@ -31,6 +31,7 @@ static const struct {
     {"ro", "rw", FIELD(server.settings.read_only)},
     {"allow_other", "noallow_other", FIELD(allow_other)},
     {"inotify", "noinotify", FIELD(server.inotify)},
+    {"syncfs", "nosyncfs", FIELD(server.syncfs)},
     {"suid", "nosuid", FIELD(suid)},
     {"dev", "nodev", FIELD(dev)},
     {"exec", "noexec", FIELD(exec)},
@@ -204,6 +205,7 @@ void options_init(struct mount_options *options, bool root)
     *options = (struct mount_options){
         .server.settings = settings_default(),
         .server.user_txns_max = USER_TXNS_DEFAULT,
+        .server.syncfs = true,
         .allow_other = root,
         .suid = root,
         .dev = root,
@@ -248,11 +250,12 @@ static void list_fixed(const struct mount_options *options, bool read_only,
     const bool nodiratime = atime != ATIME_NEVER && options->server.atime.nodiratime;
     const int length =
         snprintf(list, OPTIONS_FIXED_BYTES,
-                 "%s,%s,%s,%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32
+                 "%s,%s,%s,%s,%s,%s,%s,memory=%" PRIu64 ",commit=%" PRIu32
                  ",recovery=%s,lock_timeout=%" PRIu32 ",max_transactions=%" PRIu32,
                  read_only ? "ro" : "rw", options->foreground ? "foreground" : "background",
                  options->allow_other ? "allow_other" : "noallow_other",
-                 options->server.inotify ? "inotify" : "noinotify", atimes[atime],
+                 options->server.inotify ? "inotify" : "noinotify",
+                 options->server.syncfs ? "syncfs" : "nosyncfs", atimes[atime],
                  nodiratime ? "nodiratime" : "diratime", settings->memory_bytes,
                  settings->commit_ms, options_recovery_name(settings->recovery),
                  settings->lock_timeout_ms, options->server.user_txns_max);

@@ -31,6 +31,7 @@ struct server_options {
     const char *device_name; /* absolute; for messages and status */
     uint32_t user_txns_max;  /* max_transactions= */
     bool inotify;
+    bool syncfs;
     struct atime_options atime;
     char fixed[OPTIONS_FIXED_BYTES]; /* see options_note_fixed */
 };

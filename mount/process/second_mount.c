@@ -11,7 +11,7 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
-#ifndef MOUNT_ATTR_SIZE_VER0 /* glibc has these from 2.36 on */
+#ifndef MOUNT_ATTR_RDONLY /* before glibc 2.36 */
 #include <linux/mount.h>
 #endif
 

@@ -9,6 +9,7 @@
 #include <stdint.h>
 
 enum {
+    PROTOCOL_SYNCFS = 50,  /* as STATFS */
     PROTOCOL_TMPFILE = 51, /* as CREATE */
     PROTOCOL_STATX = 52,   /* as GETATTR */
 };
@@ -17,6 +18,14 @@ enum {
  */
 enum {
     PROTOCOL_MINOR_CHECKS_CHATTR = 34
+};
+
+/* The handshake's second word of flags, which it has if the first has PROTOCOL_INIT_EXT. */
+enum {
+    PROTOCOL_INIT_EXT = 1 << 30,
+    PROTOCOL_INIT_IN_FLAGS2_AT = 16,
+    PROTOCOL_INIT_OUT_FLAGS2_AT = 32,
+    PROTOCOL_HAS_SYNCFS = 1 << (44 - 32), /* offered to root, from 7.47 on */
 };
 
 struct protocol_time {

@@ -7,6 +7,7 @@
 #include <assert.h>
 #include <errno.h>
 #include <sys/ioctl.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 bool locks_just_granted(const struct locked_file *file)
@@ -26,7 +27,7 @@ static int catch_up(struct locks *locks, struct locked_file *file, pid_t thread)
 {
     struct lapsefs_ioc_catch_up request = {.ino = file->granted_ns == 0 ? file->ino : 0,
                                            .pid = (uint32_t)thread};
-    (void)syncfs(file->real.fd); /* writes back the last holder's mapped pages */
+    (void)syscall(SYS_syncfs, file->real.fd, LAPSEFS_SYNCFS_PAGES_ONLY); /* the last holder's */
     const int rc = locks_ask_to_catch_up(locks, &request);
     const bool contended = file->refusals > 0;
     file->refusals = 0;
