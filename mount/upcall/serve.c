@@ -49,7 +49,7 @@ static int attempt(struct request *request)
     if (rc == -E_OLD_FORMAT)
         tell_of_format(upcall->server);
     view_tree_release(tree_of(counted));
-    return rc;
+    return rc == -EROFS && engine_is_shut_down(&upcall->server->fs.engine) ? -EIO : rc;
 }
 
 static int commit(struct request *request, struct txn *txn)

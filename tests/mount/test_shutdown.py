@@ -31,9 +31,9 @@ class Shutdown(harness.TestCase):
 
     def test_what_was_not_durable_is_lost_and_nothing_more_is_taken(self):
         shut_down(self.store.dir, FLUSH_NOTHING)
-        with self.assertErrno(errno.EROFS, errno.EIO):
+        with self.assertErrno(errno.EIO):
             (self.store / "late").touch()
-        with self.assertErrno(errno.EROFS, errno.EIO), Client(self.store.dir) as lapsefs:
+        with self.assertErrno(errno.EIO), Client(self.store.dir) as lapsefs:
             lapsefs.apply(Op(PUT, "late"))
         with self.assertErrno(errno.EIO), opened(self.store / "synced") as fd:
             os.fsync(fd)
