@@ -80,7 +80,7 @@ static uint64_t step(struct server *server)
 {
     struct engine *engine = &server->fs.engine;
     heap_follow(&server->heap, engine_now_ns(engine));
-    engine_count_driver_memory(engine, heap_set_aside(engine->settings.memory_bytes) +
+    engine_count_driver_memory(engine, heap_set_aside(&server->heap) +
                                            nodes_memory(&server->cache.nodes) +
                                            server->views.buffer_bytes);
     uint64_t deadline = server->cluster ? server->cluster->step(server->cluster) : UINT64_MAX;
@@ -95,7 +95,10 @@ static uint64_t step(struct server *server)
 static void sleep_until(struct loop *loop, uint64_t deadline_ns)
 {
     struct server *server = loop->server;
-    const uint32_t readable = sleeper_wait(&loop->sleeper, deadline_ns);
+    const struct engine *engine = &server->fs.engine;
+    const uint64_t trim_ns = heap_trim(&server->heap, ckpt_memory(&engine->ckpt), loop->served_ns,
+                                       engine_now_ns(engine));
+    const uint32_t readable = sleeper_wait(&loop->sleeper, min_u64(deadline_ns, trim_ns));
     eventfd_t count;
     if (readable >> SOURCE_NOTIFIER & 1)
         (void)eventfd_read(notifier_event_fd(server->cache.notifier), &count);
