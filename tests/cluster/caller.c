@@ -10,11 +10,11 @@ static struct model *model_here(const struct node *node)
 }
 
 /* The last transaction is kept until the next, to be asked about. */
-static struct txn *begin(struct caller *caller, uint32_t flags)
+static void begin(struct caller *caller, uint32_t flags)
 {
     txn_end(caller->txn);
     caller->txn = txn_begin(&caller->node->fs.engine, flags);
-    return caller->txn;
+    REQUIRE(caller->txn, "%s cannot begin a transaction", caller->node->address);
 }
 
 /* Whether the error is the member's right, whatever the model says. */
@@ -58,6 +58,8 @@ static int attempt_await(struct caller *caller)
     const int rc = engine_await(&caller->node->fs.engine, caller->awaited_seq);
     if (rc == -E_WAIT)
         return rc;
+    REQUIRE(rc == 0 || (rc == -EIO && caller->node->fs.engine.role.is_stalled),
+            "a wait for a commit on %s gave %d", caller->node->address, rc);
     if (rc == 0 && caller->confirms)
         watch_confirmation(caller);
     else if (rc == 0)
@@ -72,7 +74,7 @@ static int attempt_await_read(struct caller *caller)
     struct node *node = caller->node;
     struct engine *engine = &node->fs.engine;
     const int rc = engine_await_read(engine, caller->awaited_seq);
-    REQUIRE(rc != -EIO, "a reader on %s is told that its outcome is unknown", node->address);
+    REQUIRE(rc == 0 || rc == -E_WAIT, "a reader's wait on %s gave %d", node->address, rc);
     REQUIRE(rc == 0 || !engine->role.is_leaderless || caller->awaited_seq > engine->wal.durable_seq,
             "a reader on %s waits for an election", node->address);
     if (rc == -E_WAIT)
@@ -122,7 +124,8 @@ static int attempt_instant(struct caller *caller)
 {
     struct node *node = caller->node;
     struct model *before = model_here(node);
-    struct txn *txn = begin(caller, TXN_INSTANT | caller->flags);
+    begin(caller, TXN_INSTANT | caller->flags);
+    struct txn *txn = caller->txn;
     struct outcome got = perform_request(txn, NULL, NULL, &caller->retry, &caller->script);
     const bool is_answer = got.rc != -E_WAIT && !is_excused(node, txn, got.rc);
     /* As with a batch, a failure is committed too. */
@@ -215,7 +218,7 @@ void caller_act(struct caller *caller)
     } else if (caller->in_txn) {
         choose_request(caller, writes && !(caller->txn->flags & TXN_READ_ONLY), attempt_step);
     } else if (trial_chance(trial, 5)) {
-        (void)begin(caller, writes ? nosync : TXN_READ_ONLY);
+        begin(caller, writes ? nosync : TXN_READ_ONLY);
         caller->in_txn = true;
         caller->view = model_share(model_here(node));
         caller->step_count = 0;

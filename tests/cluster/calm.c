@@ -105,10 +105,11 @@ void calm_scrub(struct node *node)
     struct retry_state retry = {0};
     engine_unpark(engine, &node->scrub.parking);
     struct txn *txn = txn_begin(engine, TXN_INSTANT | TXN_PLAIN);
+    REQUIRE(txn, "%s cannot begin a transaction", node->address);
     int rc = txn_step_begin(txn, &retry, 0);
     while (rc == 0 && node->scrub.running)
         rc = scrub_item(txn, &node->scrub);
-    txn_step_end(txn, rc);
+    rc = txn_step_end(txn, rc);
     txn_end(txn);
     REQUIRE(rc == 0 || rc == -E_WAIT || (rc == -EIO && node->damaged), "%s cannot read an item: %d",
             node->address, rc);

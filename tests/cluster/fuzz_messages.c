@@ -3,23 +3,27 @@
  *
  * Only a holder of the key can send a message, and Raft trusts what its peers say. So Raft's own
  * are decoded and no more; the rest are acted on. */
-#include "fs/replica.h"
 #include "repl/catchup/fetch.h"
 #include "repl/consensus/wire.h"
+#include "repl/log/config.h"
 #include "repl/member.h"
-#include "tests/sim/rig.h"
+#include "tests/cluster/solo.h"
+
+#include <errno.h>
 
 enum {
-    TURNS = 40,
     JOINER = 0x80
 };
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size);
 
+/* libraft may refuse what is well formed: two members with one id, say. */
 static void open_config(const struct config *config)
 {
     struct raft_configuration members;
-    (void)config_open(config, &members);
+    const int rc = config_open(config, &members);
+    if (rc != 0 && (rc != -EBADMSG || members.n != 0))
+        abort();
     raft_configuration_close(&members);
 }
 
@@ -35,6 +39,23 @@ static void read_meta(const uint8_t *data, size_t size)
     const uint32_t length = meta_encode(&meta, &applied, bytes[0]);
     if (!meta_decode(bytes[0], length, &meta, &applied) ||
         meta_encode(&meta, &applied, bytes[1]) != length || memcmp(bytes[0], bytes[1], length) != 0)
+        abort();
+}
+
+/* The same for an envelope. */
+static void read_envelope(const uint8_t *data, size_t size)
+{
+    struct decoder in = decoder_make(data, size);
+    struct envelope envelope = {.cluster = 0};
+    if (!envelope_decode(&in, &envelope))
+        return;
+    uint8_t bytes[ENVELOPE_BYTES_MAX];
+    struct encoder out = encoder_make(bytes, sizeof(bytes));
+    envelope_encode(&out, &envelope);
+    struct envelope again = {.cluster = 0};
+    in = decoder_make(bytes, (size_t)(out.at - bytes));
+    if (!envelope_decode(&in, &again) || !decoder_done(&in) || again.type != envelope.type ||
+        again.from != envelope.from || strcmp(again.address, envelope.address) != 0)
         abort();
 }
 
@@ -54,47 +75,12 @@ static void read_for_raft(const struct envelope *envelope, struct decoder in)
     free(message.append_entries.entries);
 }
 
-static void send_message(struct net *net, const char *address, const uint8_t *bytes, size_t size)
-{
-    (void)net;
-    struct decoder in = decoder_make(bytes, size);
-    if (!*address || !envelope_decode(&in, &(struct envelope){.cluster = 0}))
-        abort();
-}
-
-static void flush(struct net *net)
-{
-    (void)net;
-}
-
-static size_t backlog(struct net *net, const char *address)
-{
-    (void)net;
-    (void)address;
-    return 0;
-}
-
 static struct sim *make_member(bool joins)
 {
     static struct sim *made[2];
-    struct error error;
-    if (!made[joins]) {
-        made[joins] = rig_format(RIG_BLOCKS, RIG_LOG_BLOCKS, 1);
-        const struct enrolment enrolment = {.address = "a:1", .peer = joins ? "b:1" : NULL};
-        rig_require(replica_enrol(sim_dev(made[joins]), &enrolment, &error), &error);
-    }
+    if (!made[joins])
+        made[joins] = solo_enrol(joins ? "b:1" : NULL);
     return sim_clone(made[joins], SIM_PROCESS_KILL, 1);
-}
-
-static void run(struct replica *replica)
-{
-    struct volume *volume = &replica->fs->engine.volume;
-    for (uint32_t i = 0; i < TURNS; i++) {
-        volume->now_ns += NS_PER_MS;
-        dev_poll(volume->dev, true);
-        replica_step(replica);
-        fs_step(replica->fs);
-    }
 }
 
 static void deliver(struct repl *repl, struct envelope *envelope, struct decoder body)
@@ -107,46 +93,46 @@ static void deliver(struct repl *repl, struct envelope *envelope, struct decoder
     if (envelope->type == MESSAGE_FETCHED)
         encode_varint(&out, fetch_serial(repl));
     struct buffer message = {0};
-    if (buffer_append(&message, front, (size_t)(out.at - front)) == 0 &&
-        buffer_append(&message, body.at, decoder_left(&body)) == 0)
-        repl_receive(repl, message.bytes, message.size);
+    if (buffer_append(&message, front, (size_t)(out.at - front)) < 0 ||
+        buffer_append(&message, body.at, decoder_left(&body)) < 0)
+        abort();
+    repl_receive(repl, message.bytes, message.size);
     buffer_free(&message);
+}
+
+/* Only then does a joiner know its cluster, and take a part of the store. */
+static void fast_forward(struct solo *solo)
+{
+    /* In term 1, to commit 1, with no configuration and the seed 0. */
+    static const uint8_t body[] = {1, FETCH_FAST_FORWARD, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0};
+    deliver(solo->replica.repl, &(struct envelope){MESSAGE_FETCHED, .from = 2, .address = "b:1"},
+            decoder_make(body, sizeof(body)));
 }
 
 static void act_on(bool joins, struct envelope *envelope, struct decoder body)
 {
-    struct sim *sim = make_member(joins);
-    struct net net = {send_message, flush, backlog};
-    struct fs fs;
-    struct hard_state hard_state;
-    struct replica replica;
-    struct error error;
-    rig_require(rig_open(&fs, sim, &error), &error);
-    rig_require(hard_state_read(&fs.engine.volume, &hard_state, &error), &error);
-    rig_require(replica_open(&replica, &fs, &hard_state, &net,
-                             &(struct replica_watcher){.context = NULL}, 1, &error),
-                &error);
-    if (joins) { /* term 1, and a fast-forward to commit 1, with no configuration and the seed 0 */
-        static const uint8_t fast_forward[] = {
-            1, FETCH_FAST_FORWARD, 1, 1, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0};
-        deliver(replica.repl, &(struct envelope){MESSAGE_FETCHED, .from = 2, .address = "b:1"},
-                decoder_make(fast_forward, sizeof(fast_forward)));
-    }
-    run(&replica);
-    deliver(replica.repl, envelope, body);
-    run(&replica);
-    replica_close(&replica);
-    fs_close(&fs);
-    dev_close(sim_dev(sim));
+    struct solo solo;
+    solo_open(&solo, make_member(joins));
+    if (joins)
+        fast_forward(&solo);
+    solo_run(&solo);
+    /* A member that has not come this far would drop the input unread. */
+    const struct repl_status status = repl_status(solo.replica.repl);
+    if (engine_failure(&solo.fs.engine) ||
+        (joins ? status.index != 1 : status.role != REPL_PRIMARY))
+        abort();
+    deliver(solo.replica.repl, envelope, body);
+    solo_run(&solo);
+    repl_check(solo.replica.repl);
+    solo_close(&solo);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     read_meta(data, size);
-    struct decoder in = decoder_make(data, size);
-    envelope_decode(&in, &(struct envelope){.cluster = 0});
+    read_envelope(data, size);
 
-    in = decoder_make(data, size);
+    struct decoder in = decoder_make(data, size);
     const uint8_t choice = decode_u8(&in);
     struct envelope envelope = {(enum message_type)(1 + choice % MESSAGE_FORMAT), .from = 2,
                                 .address = "b:1"};

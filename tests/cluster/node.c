@@ -183,6 +183,14 @@ uint64_t node_due(const struct node *node)
     return node->up ? max_u64(min_u64(node->due_ns, packet_ns), node->paused_ns) : node->due_ns;
 }
 
+/* What membership.h and formats.h allow a member that has not failed to answer. */
+static bool is_answer_to_order(const struct node *node, int rc)
+{
+    if (rc == 0 || rc == -ETIMEDOUT)
+        return true;
+    return node->upgrades ? rc == -EBUSY : rc == -ENOENT || rc == -EINVAL;
+}
+
 static void retry_order(struct node *node)
 {
     engine_unpark(&node->fs.engine, &node->order_parking);
@@ -196,6 +204,7 @@ static void retry_order(struct node *node)
         return;
     }
     LOG(node, "order %d for %s: %d", node->order, node->order_address, rc);
+    REQUIRE(is_answer_to_order(node, rc), "an order to %s gave %d", node->address, rc);
     node->trial->seen->orders += rc == 0 && !node->upgrades;
     node->trial->seen->upgrades += rc == 0 && node->upgrades;
     node->trial->seen->upgrades_refused += rc == -ETIMEDOUT && node->upgrades;

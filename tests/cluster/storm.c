@@ -184,6 +184,11 @@ static void upgrade(struct trial *trial)
     node->order_deadline_ns = 0;
 }
 
+static void add_block(struct numbers *blocks, uint64_t block)
+{
+    REQUIRE(numbers_append(blocks, block) == 0, "no memory for the blocks to damage");
+}
+
 /* Adds the blocks of a checkpointed image, or of one of its values. */
 static void choose_damage(struct node *node, const struct segment *segment, struct numbers *blocks)
 {
@@ -193,17 +198,18 @@ static void choose_damage(struct node *node, const struct segment *segment, stru
     const struct item *item =
         item_of(keymap_first_in(&engine->store.items.map, segment_range(segment)));
     if (item_is_external(item) && item->form != ITEM_RESERVED) {
-        (void)numbers_append(blocks, item_extent(item).block);
+        add_block(blocks, item_extent(item).block);
         return;
     }
     for (uint32_t i = 0; i < stripe_blocks(&segment->image); i++)
-        (void)numbers_append(blocks, segment->image.blocks[i]);
+        add_block(blocks, segment->image.blocks[i]);
 }
 
 static uint32_t committed_voters(const struct node *node)
 {
     struct raft_configuration members;
-    (void)config_open(&node->replica.repl->log->committed.config, &members);
+    const int rc = config_open(&node->replica.repl->log->committed.config, &members);
+    REQUIRE(rc == 0, "%s has committed a configuration that cannot be read: %d", node->address, rc);
     const uint32_t count = config_voters(&members);
     raft_configuration_close(&members);
     return count;

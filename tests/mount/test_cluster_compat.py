@@ -1,6 +1,7 @@
 """The cluster that each release left in tests/compat still runs, and one of its programs can be
 upgraded a member at a time."""
 
+import errno
 import itertools
 import json
 import lzma
@@ -13,7 +14,7 @@ import tree
 from client import ABSENT, NOSYNC, PUT, Client, Op
 from harness import BIN, SOURCE
 from store import FORMAT_1
-from transacting import shared_integers
+from transacting import has_ended, shared_integers
 
 sys.path.append(str(SOURCE / "tests" / "compat"))
 
@@ -58,6 +59,12 @@ class Stores:
 
 
 TARGET, ACKNOWLEDGED, STOP = range(3)
+NOT_SERVING = {
+    errno.EROFS,  # it is not the primary
+    errno.EIO,  # it lost that role during the commit
+    errno.ECONNABORTED, errno.ENOTCONN,  # its daemon was killed, during the call or before
+    errno.ENOTTY,  # it has been unmounted
+}
 
 
 def write_until_stopped(members, shared):
@@ -69,7 +76,9 @@ def write_until_stopped(members, shared):
         try:
             with Client(members[shared[TARGET]].dir) as lapsefs:
                 lapsefs.apply(Op(PUT, f"file{number}", b"%d" % number))
-        except OSError:  # the target is down, or is not the primary
+        except OSError as error:
+            if error.errno not in NOT_SERVING:
+                raise
             time.sleep(0.01)
             continue
         acknowledged.append(number)
@@ -88,7 +97,10 @@ class Upgrade:
         """Returns when the writer has left the last primary, and committed on this one."""
         self.shared[TARGET] = self.members.index(primary)
         goal = self.shared[ACKNOWLEDGED] + 10
-        self.await_(lambda: self.shared[ACKNOWLEDGED] >= goal, f"commits on {primary}")
+        self.await_(lambda: self.shared[ACKNOWLEDGED] >= goal or has_ended(self.writer.pid),
+                    f"commits on {primary}")
+        if has_ended(self.writer.pid):
+            self.fail(f"the writer has stopped, after {self.writer.result()}")
 
     def promote(self, member):
         self.await_primary(*self.members)
@@ -103,7 +115,7 @@ class Upgrade:
     def test_members_are_upgraded_one_at_a_time_under_writes_and_lose_no_commit(self):
         last, first, second = self.form(kind=self.old_member)
         self.shared = shared_integers(3)
-        writer = self.child(write_until_stopped, self.members, self.shared)
+        self.writer = self.child(write_until_stopped, self.members, self.shared)
         self.write_on(last)
         self.upgrade(first, first.umount)
         self.write_on(last)
@@ -123,7 +135,7 @@ class Upgrade:
         primary = self.await_primary(*self.members)
         self.write_on(primary)
         self.shared[STOP] = 1
-        acknowledged = writer.result()
+        acknowledged = self.writer.result()
         self.assertCopies(primary, *(member for member in self.members if member is not primary))
         self.assertEqual([int((primary / f"file{number}").read_bytes()) for number in acknowledged],
                          acknowledged)

@@ -3,11 +3,11 @@
 import errno
 import os
 import subprocess
-import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import cluster
 from client import ABSENT, COMPARE, EXISTS, NOSYNC, PUT, READ, READ_ONLY, UNLINK, Client, Op
-from transacting import opened, process_status, shared_integers
+from transacting import has_ended, opened, process_status, shared_integers
 
 
 def errno_of(function, *arguments, **options):
@@ -122,19 +122,18 @@ class Dropped(cluster.TestCase):
     def test_fsync_of_another_file_fails_and_its_writer_is_told_whoever_syncs_first(self):
         step = shared_integers(1)
 
-        def write_and_linger():
-            self.append_to_a()
-            step[0] = 1
-            self.await_(lambda: step[0] == 2, "the end of the test")
-
         def write_in_one_thread_and_sync_in_another():
-            threading.Thread(target=write_and_linger).start()
-            self.await_(lambda: step[0] == 2, "the others to sync")
-            return self.sync_b(), self.sync_b()
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(self.append_to_a).result()  # whose thread lingers until the pool ends
+                step[0] = 1
+                self.await_(lambda: step[0] == 2, "the others to sync")
+                return self.sync_b(), self.sync_b()
 
         def change():
             self.writer = self.child(write_in_one_thread_and_sync_in_another)
-            self.await_(lambda: step[0] == 1, "the write")
+            self.await_(lambda: step[0] == 1 or has_ended(self.writer.pid), "the write")
+            if step[0] == 0:
+                self.writer.result()
 
         self.drop(change)
         self.assertEqual([self.sync_b(), self.sync_b()], ["EIO", "EIO"], "as a replica")
@@ -173,6 +172,7 @@ class Leaderless(cluster.TestCase):
         self.await_(lambda: not replica.status()["primary"], "the primary to be missed")
         self.assertServesOnlyReaders(replica)
         replica.kill()
-        self.assertNotEqual(syncer.result(), "success", "fsync of a file that may be rolled back")
+        self.assertIn(syncer.result(), ("EIO", "ECONNABORTED", "ENOTCONN"),
+                      "fsync of a file that may be rolled back")
         self.assertServesOnlyReaders(replica.mount())
         self.assertLess(replica.status()["settled_commit"], commit)

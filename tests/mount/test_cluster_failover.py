@@ -111,7 +111,7 @@ class CutOff(cluster.TestCase):
         checkpoint = self.spawn("lapsefs", "checkpoint", primary.dir, stderr=subprocess.DEVNULL)
         with self.assertErrno(errno.EIO):
             primary.put("in-flight", b"unreplicated")
-        checkpoint.wait(timeout=20)  # in vain, or without those changes
+        self.assertIn(checkpoint.wait(timeout=20), (0, 1))  # without those changes, or in vain
         self.assertEqual(os.pread(reader, 99, 0), b"1")
         self.assertEqual(contents(primary.dir), {"kept": b"1"})
         self.assertNotEqual(primary.status()["role"], "primary")

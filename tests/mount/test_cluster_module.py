@@ -26,4 +26,4 @@ class Module(cluster.TestCase):
         self.assertIn(member.address, member.membership())
         run(BIN / "umount.lapsefs", member.dir)
         shutil.rmtree(prefix / "lib/lapsefs")
-        self.assertIn("replication cannot be loaded", run(*mount, status=None).stderr)
+        self.assertIn("replication cannot be loaded", run(*mount, status=32).stderr)
