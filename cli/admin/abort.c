@@ -1,3 +1,4 @@
+/* lapsefs abort: ending an open transaction, by its id. */
 #include "cli/command.h"
 
 #include <errno.h>

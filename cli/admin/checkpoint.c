@@ -1,3 +1,4 @@
+/* lapsefs checkpoint: checkpointing every change so far. */
 #include "cli/command.h"
 
 static int checkpoint_main(const struct command *command, int argc, char **argv)

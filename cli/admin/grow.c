@@ -1,3 +1,4 @@
+/* lapsefs grow: making a mounted store larger. */
 #include "base/units.h"
 #include "cli/command.h"
 #include "cli/inspect/status.h"

@@ -1,3 +1,4 @@
+/* lapsefs scrub: checking and repairing a mounted store's device. */
 #include "base/progress.h"
 #include "base/units.h"
 #include "cli/command.h"

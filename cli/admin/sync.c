@@ -1,3 +1,4 @@
+/* lapsefs sync: waiting until every change so far is durable. */
 #include "cli/command.h"
 
 static int sync_main(const struct command *command, int argc, char **argv)

@@ -1,3 +1,4 @@
+/* lapsefs upgrade: turning on the newest format's features. */
 #include "cli/command.h"
 
 #include <errno.h>

@@ -1,3 +1,4 @@
+/* lapsefs wait: waiting until a commit is durable and can be read here. */
 #include "cli/command.h"
 
 #include <errno.h>

@@ -1,3 +1,4 @@
+/* struct cluster for a member: joins fs/replica.h to TLS, the kernel's caches and the status. */
 #include "mount/cluster/cluster.h"
 
 #include "fs/replica.h"

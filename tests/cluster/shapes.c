@@ -1,3 +1,4 @@
+/* The kinds of trial: how many members, what load, and which faults. */
 #include "tests/cluster/trial.h"
 
 #include "base/util.h"

@@ -1,3 +1,4 @@
+/* Using a store that a fuzzer has edited, through the engine and fsck. */
 #include "tests/fuzz/specimen.h"
 
 #include "fs/file.h"

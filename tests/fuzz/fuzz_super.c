@@ -1,3 +1,4 @@
+/* An input is a list of edits to the superblock, whose checksum is then made right. */
 #include "tests/fuzz/specimen.h"
 
 #include "base/checksum.h"

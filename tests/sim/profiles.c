@@ -1,3 +1,4 @@
+/* The kinds of simulation: how large a store, what load, and which faults. */
 #include "tests/sim/workload.h"
 
 #include "base/util.h"

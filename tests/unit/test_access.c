@@ -1,3 +1,4 @@
+/* Permission checks, and the clearing of set-id bits. */
 #include "fs/access.h"
 
 #include "tests/unit/testing.h"

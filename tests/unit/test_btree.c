@@ -1,3 +1,4 @@
+/* The copy-on-write B+tree, against a model and with bad blocks. */
 #include "dev/btree_check.h"
 
 #include "base/random.h"

@@ -1,3 +1,4 @@
+/* Reading file locks as /proc lists them. */
 #include "base/filelock.h"
 #include "base/util.h"
 #include "tests/unit/testing.h"

@@ -1,3 +1,4 @@
+/* The old versions that snapshots keep, and the conflicts that they show. */
 #include "store/history.h"
 
 #include "base/random.h"

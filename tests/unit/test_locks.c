@@ -1,3 +1,4 @@
+/* Transactions' locks: sharing, queueing, deadlocks and timeouts. */
 #include "tests/unit/stage.h"
 
 static struct key key_of(uint64_t n)

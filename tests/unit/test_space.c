@@ -1,3 +1,4 @@
+/* Handing out, freeing and claiming blocks. */
 #include "dev/space_check.h"
 
 #include "tests/unit/bare.h"

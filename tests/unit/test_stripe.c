@@ -1,3 +1,4 @@
+/* Stripes: repair from parity, and their pointers. */
 #include "dev/stripe.h"
 
 #include "base/random.h"

@@ -1,3 +1,4 @@
+/* Sizes, as people type and read them. */
 #include "base/random.h"
 #include "base/units.h"
 #include "base/util.h"

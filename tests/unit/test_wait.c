@@ -1,3 +1,4 @@
+/* Which waiters an event or a deadline wakes, and in what order. */
 #include "base/util.h"
 #include "base/wait.h"
 #include "tests/unit/testing.h"

@@ -1,3 +1,4 @@
+/* The redo log: which commits share a write, and what a scan finds. */
 #include "wal/scan.h"
 
 #include "tests/unit/bare.h"
