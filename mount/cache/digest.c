@@ -14,7 +14,6 @@ struct inode_news {
     bool is_gone;
     bool is_touched; /* it has a new ctime */
     bool is_relinked;
-    bool has_many_names;
     bool move_is_told;
 };
 
@@ -55,7 +54,8 @@ static struct inode_news *ensure(struct digest *digest, uint64_t ino)
  * content. A directory's mtime moves with its names, which have events of their own. */
 static uint32_t changes_between(const struct inode *before, const struct inode *after)
 {
-    const bool has_atime = !inode_same_time(before->atime, after->atime);
+    const bool has_atime = !inode_same_time(before->atime, after->atime) &&
+                           !inode_same_time(before->ctime, after->ctime); /* not by a read */
     const bool has_mtime = !inode_same_time(before->mtime, after->mtime);
     uint32_t changes = 0;
     if (has_atime || before->mode != after->mode || before->uid != after->uid ||
@@ -86,7 +86,6 @@ void digest_inode(struct digest *digest, const struct inode *before, const struc
         return;
     news->is_touched = !inode_same_time(before->ctime, after->ctime);
     news->is_relinked = !S_ISDIR(after->mode) && before->links != after->links;
-    news->has_many_names = !S_ISDIR(after->mode) && after->links > 1;
     news->changes = changes_between(before, after);
 }
 
@@ -260,15 +259,14 @@ static bool may_have_known_parent(const struct digest *digest, uint64_t ino, uin
     return !is_sure && places_want(&cache->places, &cache->nodes, ino);
 }
 
-/* Of a file with several names, only the directory through which it was changed may be told. A
- * replicated commit does not say which that was. */
+/* Of a file with several names, the directory through which it was changed is told. A replicated
+ * commit does not say which that was, so it is one that the kernel knows. */
 static void tell_changes(const struct digest *digest, const struct inode_news *news)
 {
     const uint64_t node = nodes_knows(&digest->cache->nodes, news->ino) ? news->ino : 0;
     uint64_t dir = 0;
     uint32_t own = news->changes;
-    if (own != 0 && (digest->trail || !news->has_many_names) &&
-        (may_have_known_parent(digest, news->ino, &dir) || S_ISDIR(news->mode))) {
+    if (own != 0 && (may_have_known_parent(digest, news->ino, &dir) || S_ISDIR(news->mode))) {
         tell(digest, news, (struct event){.kind = EVENT_CHANGE, .changes = own}, NULL,
              (uint64_t[]){node, dir});
         own = 0;

@@ -54,7 +54,7 @@ static int begin_search(struct places *places, const struct nodes *nodes, const 
     const bool may_be_found = places_want(places, nodes, inode->ino);
     if (S_ISDIR(inode->mode))
         return numbers_append(&places->dirs, inode->place);
-    if (!may_be_found || inode->links > 1)
+    if (!may_be_found)
         return -ENODATA;
     const int rc = nodes_list_directories(nodes, &places->dirs);
     for (struct idmap_slot *slot = NULL; rc == 0 && (slot = idmap_next(&places->wanted, slot));)

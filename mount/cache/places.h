@@ -31,8 +31,8 @@ uint64_t places_guess(const struct places *places, uint64_t ino);
 bool places_want(struct places *places, const struct nodes *nodes, uint64_t ino);
 
 /* The name is valid until `places` next changes. -ENOENT: it has none. -ENODATA: it has none in a
- * known directory, or has several and no hint. `searching` starts false, and lasts from one attempt
- * to the next. Only one request may be under way. */
+ * known directory. Of several, any one is found. `searching` starts false, and lasts from one
+ * attempt to the next. Only one request may be under way. */
 int places_find(struct places *places, const struct nodes *nodes, const struct fs_call *call,
                 uint64_t ino, bool *searching, struct place *place);
 

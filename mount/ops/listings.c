@@ -132,7 +132,9 @@ static int list(struct upcall *upcall, const struct fs_call *call)
 
 static int attempt_list(struct upcall *upcall)
 {
-    return upcall->target.kind == NODE_INODE ? upcall_run(upcall, list) : 0;
+    const int rc = upcall->target.kind == NODE_INODE ? upcall_run(upcall, list) : 0;
+    /* A replica frees a removed directory while it is open. readdir takes ENOENT for the end. */
+    return rc == -E_NO_INODE && upcall->server->cluster ? -ENOENT : rc;
 }
 
 static void serve_list(fuse_req_t req, fuse_ino_t node, size_t size, off_t offset,

@@ -1,5 +1,6 @@
 """The mount option inotify. A commit returns once its events are raised, so few of these wait."""
 
+import ctypes
 import errno
 import os
 import select
@@ -280,10 +281,38 @@ class Replicas(cluster.TestCase):
         with Watcher(replica.dir, *WATCHED) as watcher:
             hears("echo x >> b/unseen", "b MODIFY unseen", "b CLOSE_WRITE unseen")
             hears("echo x >> unwatched/u")
-            hears("echo x >> b/twin", "a/g MODIFY", "a/g CLOSE_WRITE")
+            hears("mv b/twin unwatched", "b MOVED_FROM twin", "a/g MOVE_SELF")
+            hears("echo x >> unwatched/twin", "a/g MODIFY", "a/g CLOSE_WRITE", "a MODIFY g",
+                  "a CLOSE_WRITE g")
             hears("mv a/f b/f; mkdir c", "a MOVED_FROM f", "b MOVED_TO f", "a/f MOVE_SELF",
                   ". CREATE c/")
             hears("rm -r b/f a/sub", "b DELETE f", "a/f ATTRIB", "a/f DELETE_SELF",
                   "a/sub DELETE inner", "a DELETE sub/", "a/sub DELETE_SELF")
         self.assertEqual(replica.status()["events_dropped"], 0)
         self.assertCopies(primary, replica)
+
+    def test_a_read_on_the_primary_is_no_change(self):
+        primary, replica, _ = self.form()
+        for member, options in (primary, "strictatime"), (replica, "inotify"):
+            member.remount(options)
+        self.await_primary(*self.members).lapsefs("cluster", "promote", primary.dir, primary.address)
+        wait_until(lambda: primary.status()["role"] == "primary", "the promotion")
+        replica.wait_for(primary.put("file", b"data"))
+        before = (replica / "file").stat().st_atime_ns
+        with Watcher(replica.dir, ".", "file") as watcher:
+            (primary / "file").read_bytes()
+            wait_until(lambda: (replica / "file").stat().st_atime_ns > before, "the access time")
+            replica.wait_for(primary.put("last", b""))
+            self.assertEqual(watcher.read(), [". CREATE last", ". CLOSE_WRITE last"])
+
+    def test_a_directory_that_the_primary_has_removed_lists_as_empty(self):
+        primary, replica, _ = self.form()
+        (primary / "dir").mkdir()
+        replica.wait_for(primary.put("first", b""))
+        fd = self.open(replica / "dir")
+        primary.run("rmdir", "dir")
+        primary.checkpoint()
+        replica.wait_for(primary.put("last", b""))
+        entries = ctypes.create_string_buffer(4096)
+        with self.assertErrno(errno.ENOENT):
+            harness.libc("getdents64", fd, entries, ctypes.c_size_t(len(entries)))
