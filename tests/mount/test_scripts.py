@@ -73,13 +73,14 @@ class CheckLayers(harness.TestCase):
         self.write("repl/log/log.c", "log->epoch++;\n")
         run(SCRIPTS / "check-layers", self.tmp)
         self.write("repl/log/x.c", "repl->log->epoch++;\n")
-        self.assertIn("only repl/log/log.c", run(SCRIPTS / "check-layers", self.tmp, status=1).stderr)
+        self.assertIn("only repl/log/log.c",
+                      run(SCRIPTS / "check-layers", self.tmp, status=1).stderr)
 
     def test_layers_above_the_engine_do_not_read_through_it(self):
         self.write("txn/x.c", "return engine->wal.totals.seq;\n")
         self.write("fs/x.c", "wal_want(&engine->wal, engine->settings.commit_ms);\n")
         run(SCRIPTS / "check-layers", self.tmp)
-        for line in "f(engine->wal.head);", "f(fs->engine.volume.dev);", "txn_engine(t)->ckpt.super":
+        for line in "f(engine->wal.head);", "f(fs->engine.volume.dev);", "engine(t)->ckpt.super":
             with self.subTest(line):
                 self.write("fs/x.c", line)
                 self.assertRegex(run(SCRIPTS / "check-layers", self.tmp, status=1).stderr,
