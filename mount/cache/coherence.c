@@ -149,8 +149,10 @@ static bool take_outcome(const struct cache *cache, const struct job *job,
 {
     struct sizes *sizes = nodes_sizes(&cache->nodes, notice->node);
     const bool again = notice->unknown || notice->replay_error != 0;
-    if (sizes && notice->unrefreshed && notice->size == 0)
-        sizes->in_doubt = true;
+    if (sizes && notice->unrefreshed) {
+        sizes->still_races = true;
+        sizes->in_doubt |= notice->size == 0;
+    }
     if (notice->replay_error != 0)
         give_up_replay(sizes, notice);
     return again && !cache->stopping && job->attempts < ATTEMPTS_MAX &&

@@ -45,7 +45,6 @@ struct job {
     uint64_t apart;       /* its ticket, if it runs apart from its queue's other jobs */
     uint32_t attempts;    /* after the first, the thread pauses before it starts */
     _Atomic pid_t thread; /* that has taken it */
-    bool yields;          /* once it is done, to the requests that are waiting to be read */
     void *owner;
     struct idmap moved; /* the inodes that had those names; for the engine's thread */
 };

@@ -30,10 +30,9 @@ enum node_flag {
     NODE_LOST_CHANGES = 1 << 3, /* they were rolled back, which fsync reports */
     NODE_WAS_READ = 1 << 4,     /* into pages, at any time; those may be mapped and dirty */
     NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
-    NODE_WRITE_BEGUN = 1 << 6,  /* perhaps: see placement_note_start */
-    NODE_IS_UNNAMED = 1 << 7,   /* made by O_TMPFILE, so it can get a name though it has none */
-    NODE_IS_DIRECTORY = 1 << 8,
-    NODE_IS_UNSOUGHT = 1 << 9, /* the next lookup clears this */
+    NODE_IS_UNNAMED = 1 << 6,   /* made by O_TMPFILE, so it can get a name though it has none */
+    NODE_IS_DIRECTORY = 1 << 7,
+    NODE_IS_UNSOUGHT = 1 << 8, /* the next lookup clears this */
 };
 
 /* What a node stands for. */

@@ -5,7 +5,6 @@
 #include "mount/cache/relink.h"
 
 #include <errno.h>
-#include <poll.h>
 #include <pthread.h>
 #include <signal.h>
 #include <stdatomic.h>
@@ -91,6 +90,22 @@ static void send_inode(struct fuse_session *session, struct own_calls *calls, co
         notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
 }
 
+/* A write that took its offset from a size before it was raised holds the file's lock. A refresh
+ * takes that lock, as a replay does, so the write arrives while that size is still racing. */
+static void wait_for_writers(struct own_calls *calls, struct job *job)
+{
+    struct idmap done = {0};
+    for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++) {
+        struct inode_notice *notice = &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i];
+        if (notice->size == 0 || notice->replays || notice->refresh || notice->unknown ||
+            idmap_find(&done, notice->node))
+            continue;
+        notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
+        (void)idmap_ensure(&done, notice->node);
+    }
+    idmap_free(&done);
+}
+
 static void run(const struct notifier *notifier, struct job *job)
 {
     struct fuse_session *session = notifier->session;
@@ -107,6 +122,8 @@ static void run(const struct notifier *notifier, struct job *job)
     relink_all(session, &calls, &job->relinks);
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
         send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);
+    if (job->apart == 0) /* or a writer may be waiting for it */
+        wait_for_writers(&calls, job);
     own_calls_end(&calls);
 }
 
@@ -202,27 +219,12 @@ void notifier_send(struct notifier *notifier, struct job *job)
     pthread_cond_signal(&notifier->work);
 }
 
-/* Returns whether the job is put off until the next call. That happens to it only once. */
-static bool yield_to_requests(const struct notifier *notifier, struct job *job)
-{
-    struct pollfd requests = {.fd = fuse_session_fd(notifier->session), .events = POLLIN};
-    if (!job->yields || poll(&requests, 1, 0) <= 0)
-        return false;
-    job->yields = false;
-    (void)eventfd_write(notifier->event_fd, 1);
-    return true;
-}
-
 struct job *notifier_collect(struct notifier *notifier)
 {
     if (atomic_load(&notifier->done_count) == 0)
         return NULL;
     pthread_mutex_lock(&notifier->mutex);
     struct job *job = TAILQ_FIRST(&notifier->done);
-    pthread_mutex_unlock(&notifier->mutex);
-    if (yield_to_requests(notifier, job))
-        return NULL;
-    pthread_mutex_lock(&notifier->mutex);
     TAILQ_REMOVE(&notifier->done, job, link);
     atomic_fetch_sub(&notifier->done_count, 1);
     pthread_mutex_unlock(&notifier->mutex);

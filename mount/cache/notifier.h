@@ -20,7 +20,7 @@ int notifier_open(struct fuse_session *session, const struct watchdog *watchdog,
 void notifier_close(struct notifier *notifier);
 
 void notifier_send(struct notifier *notifier, struct job *job);
-/* A job that is done, or NULL. After NULL, call it again only once new requests have been read. */
+/* A job that is done, or NULL. */
 struct job *notifier_collect(struct notifier *notifier);
 /* Readable when a job is done. The caller empties it. */
 int notifier_event_fd(const struct notifier *notifier);

@@ -41,7 +41,9 @@ enum size_age sizes_age(struct sizes *sizes, const struct inval_queue *invals, u
     retire_sent(sizes, invals);
     if (holds(sizes->racing[0].range, size) || holds(sizes->racing[1].range, size))
         return SIZE_RACING;
-    return holds(sizes->past, size) ? SIZE_PAST : SIZE_UNUSED;
+    if (!holds(sizes->past, size))
+        return SIZE_UNUSED;
+    return sizes->still_races ? SIZE_RACING : SIZE_PAST;
 }
 
 bool sizes_are_racing(struct sizes *sizes, const struct inval_queue *invals)
@@ -50,8 +52,14 @@ bool sizes_are_racing(struct sizes *sizes, const struct inval_queue *invals)
     return sizes->racing[0].range.end != 0 || sizes->racing[1].range.end != 0;
 }
 
+void sizes_note_refusal(struct sizes *sizes)
+{
+    sizes->still_races = false;
+}
+
 void sizes_confirm(struct sizes *sizes)
 {
+    sizes->still_races = false;
     if (!sizes->in_doubt)
         sizes->past = (struct size_range){0};
 }

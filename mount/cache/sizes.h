@@ -2,8 +2,9 @@
  *
  * 1. An append's offset is the kernel's size when the call began. So a write at a size that a
  *    commit has replaced may be an append. Such a size is "racing" until the queue has sent the
- *    notice for it, and "past" from then until a write has landed where the kernel put it: the
- *    kernel runs a file's writes one at a time, so none that began earlier can follow.
+ *    notice for it, which ends by waiting for any write that is under way. It is "past" from then
+ *    until a write has landed where the kernel put it: the kernel runs a file's writes one at a
+ *    time, so none that began earlier can follow.
  * 2. Any answer with a larger size would expose the zeros that pad a cached last page. So until an
  *    append has been replayed (refresh.h), the size that the kernel has is held: answers repeat it.
  *
@@ -14,7 +15,6 @@
 
 #include <stdbool.h>
 #include <stdint.h>
-#include <sys/types.h>
 
 struct inval_queue;
 
@@ -30,8 +30,8 @@ struct sizes {
         uint64_t ticket;
     } racing[2]; /* for the queue's running job and its next, by their tickets' parity */
     struct size_range past;
-    pid_t racer;   /* may have begun a write while a size was racing; 0: nobody */
-    bool in_doubt; /* a smaller size could not be put in place, so `past` never ends */
+    bool still_races; /* writers could not be waited for, so `past` is racing for one more write */
+    bool in_doubt;    /* a smaller size could not be put in place, so `past` never ends */
 
     uint64_t held;
     uint64_t held_for; /* the true size; any other ends the hold */
@@ -39,7 +39,6 @@ struct sizes {
 
     uint64_t tail_ticket; /* until that is sent, the kernel may have a padded page */
     uint64_t looked_ns;   /* when someone last asked for the size or the last page */
-    uint64_t extended_ns; /* when a write without O_APPEND last began at the end */
 };
 
 enum size_age {
@@ -53,6 +52,8 @@ void sizes_note_lost(struct sizes *sizes, const struct inval_queue *invals,
                      struct size_range range);
 enum size_age sizes_age(struct sizes *sizes, const struct inval_queue *invals, uint64_t size);
 bool sizes_are_racing(struct sizes *sizes, const struct inval_queue *invals);
+/* A write has been refused because it raced. */
+void sizes_note_refusal(struct sizes *sizes);
 /* A write has landed where the kernel put it. */
 void sizes_confirm(struct sizes *sizes);
 

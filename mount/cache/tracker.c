@@ -28,17 +28,6 @@ static bool has_flag(const struct tracker *tracker, uint32_t flag)
     return nodes_flags(&tracker->cache->nodes, tracker->notice.node) & flag;
 }
 
-/* A refresh takes the file's lock, as a replay does. So a write that began with the old size
- * arrives while that size is still racing. Files that nobody is writing are spared the cost. */
-static void wait_for_writers(struct tracker *tracker)
-{
-    if (has_flag(tracker, NODE_WRITE_BEGUN) || is_recent(tracker, tracker->sizes->extended_ns))
-        tracker->notice.refresh = true;
-    else /* a write that has been sent is still seen in time */
-        tracker->invals->next->yields = true;
-    nodes_mark(&tracker->cache->nodes, tracker->notice.node, 0, NODE_WRITE_BEGUN);
-}
-
 static void note_resize(struct tracker *tracker)
 {
     const struct inode_notice *notice = &tracker->notice;
@@ -64,8 +53,6 @@ static void finish_inode(struct tracker *tracker)
         notice->length =
             small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
     }
-    if (tracker->sizes && notice->size > 0 && !notice->replays)
-        wait_for_writers(tracker);
     if (notice->node != 0 && (notice->offset >= 0 || tracker->sizes || notice->refresh ||
                               has_flag(tracker, NODE_HAS_ATTRS)))
         inval_queue_inode(tracker->cache, tracker->invals, notice);

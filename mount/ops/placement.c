@@ -23,26 +23,14 @@ static enum write_intent intent_of(struct upcall *upcall)
     return upcall->write.intent;
 }
 
-void placement_note_start(const struct upcall *upcall)
-{
-    struct nodes *nodes = &upcall->server->cache.nodes;
-    struct sizes *sizes = nodes_sizes(nodes, upcall->node);
-    nodes_mark(nodes, upcall->node, NODE_WRITE_BEGUN, 0);
-    if (sizes && sizes_are_racing(sizes, upcall_invals(upcall)))
-        sizes->racer = upcall->request.who.pid;
-}
-
 /* No telling whether it appends, and no O_APPEND. Unless it overlapped the commit, the kernel had
  * the new size when it began, and so it does not. */
-static int refuse_if_racing(const struct upcall *upcall, struct sizes *sizes, enum size_age age)
+static int refuse_if_racing(struct sizes *sizes, enum size_age age)
 {
     assert(sizes && age != SIZE_UNUSED);
-    const bool racing =
-        age == SIZE_RACING || (sizes->racer != 0 && sizes->racer == upcall->request.who.pid);
-    if (!racing)
+    if (age != SIZE_RACING)
         return 0;
-    sizes->racer = 0;
-    sizes->extended_ns = upcall->server->fs.engine.volume.now_ns;
+    sizes_note_refusal(sizes);
     return -EINTR;
 }
 
@@ -62,7 +50,7 @@ static int choose_offset(struct upcall *upcall)
     if (intent == INTENT_NOT_YET)
         return -E_WAIT;
     if (intent == INTENT_UNKNOWN && !descriptor_appends)
-        return refuse_if_racing(upcall, sizes, age);
+        return refuse_if_racing(sizes, age);
     /* Refusing here too would fail ordinary appends wherever the daemon may not look, and taking
      * RWF_NOAPPEND for an append overwrites nothing. */
     if (intent == INTENT_AT_END || (intent == INTENT_UNKNOWN && age != SIZE_UNUSED))
@@ -122,11 +110,6 @@ void placement_finish(struct upcall *upcall)
     const uint64_t old_size = upcall->write.old_size;
     struct server *server = upcall->server;
     struct sizes *sizes = nodes_sizes(&server->cache.nodes, upcall->node);
-    nodes_mark(&server->cache.nodes, upcall->node, 0, NODE_WRITE_BEGUN);
-    if (sizes)
-        sizes->racer = 0;
-    if (sizes && !(upcall->file.flags & O_APPEND) && offset == old_size)
-        sizes->extended_ns = server->fs.engine.volume.now_ns;
     if (offset != upcall->request.op.offset && upcall->request.op.size > 0) {
         repair_misplaced(upcall, sizes);
     } else if (sizes) {

@@ -8,10 +8,6 @@
 
 #include "mount/upcall/upcall.h"
 
-/* The kernel has asked for the file's capabilities. It does that between choosing a write's offset
- * and sending it, and a whole commit can pass while the writer waits for the answer. */
-void placement_note_start(const struct upcall *upcall);
-
 /* Makes the write to upcall->request.answer.inode, and fills in upcall->write. -EINTR if it races
  * with a commit and there is no telling whether it appends: the same call succeeds once that commit
  * is over. */

@@ -3,7 +3,6 @@
 
 #include "fs/xattr.h"
 #include "mount/caller/word_size.h"
-#include "mount/ops/placement.h"
 
 #include <errno.h>
 #include <sys/syscall.h>
@@ -38,8 +37,6 @@ static int read_acl(struct upcall *upcall, const struct fs_call *call)
 static int attempt_read(struct upcall *upcall)
 {
     const char *name = upcall->request.op.name;
-    if (name && strcmp(name, "security.capability") == 0)
-        placement_note_start(upcall);
     if (upcall->target.kind != NODE_INODE)
         return name ? -ENODATA : 0;
     if (!is_acl(name))

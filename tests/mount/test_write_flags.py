@@ -1,6 +1,7 @@
 """A write lands where its own flags say, which the kernel does not pass on."""
 
 import collections
+import contextlib
 import errno
 import os
 
@@ -92,6 +93,21 @@ class Flags(transacting.TestCase):
                 return 0
         with aio.Context() as context:
             self.race(write, 8)
+
+    def test_asynchronous_append_that_outlasts_a_whole_commit_overwrites_nothing(self):
+        def write(buffer):
+            with aio.Context() as context, contextlib.suppress(InterruptedError):
+                context.write(fd, buffer, 0, os.RWF_APPEND)
+                return
+            os.pwritev(fd, [buffer], 0, os.RWF_APPEND)
+        fd = self.open(self.root / "log", os.O_WRONLY)
+        os.pwrite(fd, b"0", 0)  # after which the kernel asks nothing before a write
+        with self.stalled(write, b"ww") as writer:
+            committer = self.child(lambda: len(self.apply(Op(APPEND, "log", b"cccc"))))
+            self.settle(committer)
+        writer.result()
+        committer.result()
+        self.assertIn((self.root / "log").read_bytes()[10:], (b"ccccww", b"wwcccc"))
 
     def test_asynchronous_write_to_an_appending_descriptor_is_neither_refused_nor_misplaced(self):
         with aio.Context() as context:

@@ -5,6 +5,7 @@ import errno
 import mmap
 import os
 import re
+import signal
 import time
 from pathlib import Path
 
@@ -151,6 +152,28 @@ class TestCase(harness.MountedTestCase):
         child = self.child(call)
         self.assertWaiting(child)
         return child
+
+    @contextlib.contextmanager
+    def stalled(self, write, data):
+        """A child in write(buffer), whose offset the kernel has chosen but not yet told the daemon.
+        The buffer lies in another store, which is stopped until the block ends."""
+        def call():
+            with opened(other / "buffer") as fd:
+                buffer = mmap.mmap(fd, 0, access=mmap.ACCESS_COPY)
+            os.kill(other.pid, signal.SIGSTOP)
+            harness.wait_until(lambda: process_status(other.pid, "State") == "T", "the stop")
+            ready[0] = True
+            return write(buffer)
+        other, ready = self.new_store().mount(), shared_integers(1)
+        (other / "buffer").write_bytes(data)
+        other.remount()
+        writer = self.child(call)
+        try:
+            harness.wait_until(lambda: ready[0], "the write")
+            self.assertWaiting(writer)
+            yield writer
+        finally:
+            os.kill(other.pid, signal.SIGCONT)
 
     def assertHolds(self, files):
         """The store holds just these files: now, and when read back from the device."""
