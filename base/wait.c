@@ -65,6 +65,18 @@ void waits_wake(struct waits *waits, enum wait_event event, uint64_t subject)
     wake_range(waits, event, subject, subject);
 }
 
+bool waits_wake_first(struct waits *waits, enum wait_event event, uint64_t subject)
+{
+    struct waiter *waiter;
+    TAILQ_FOREACH(waiter, &waits->parked[event], link) {
+        if (waiter->wait.subject == subject) {
+            waits_wake_one(waits, waiter);
+            return true;
+        }
+    }
+    return false;
+}
+
 void waits_wake_up_to(struct waits *waits, enum wait_event event, uint64_t last_subject)
 {
     wake_range(waits, event, 0, last_subject);

@@ -107,6 +107,8 @@ void waits_unpark(struct waits *waits, struct waiter *waiter);
  */
 
 void waits_wake(struct waits *waits, enum wait_event event, uint64_t subject);
+/* For waiters that take turns, between attempts. Returns whether there was one. */
+bool waits_wake_first(struct waits *waits, enum wait_event event, uint64_t subject);
 void waits_wake_up_to(struct waits *waits, enum wait_event event, uint64_t last_subject);
 /* For what is rare and can end any wait, such as a failure. */
 void waits_wake_all(struct waits *waits);

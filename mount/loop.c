@@ -1,6 +1,7 @@
 #include "mount/loop.h"
 
 #include "base/monotonic.h"
+#include "mount/cache/gate.h"
 #include "mount/channel.h"
 #include "mount/process/limits.h"
 #include "mount/process/sleeper.h"
@@ -115,6 +116,7 @@ static uint64_t turn(struct loop *loop)
     const uint64_t now_ns = monotonic_ns();
     volume_set_time(&engine->volume, now_ns);
     coherence_collect(&server->cache);
+    gate_collect(&server->cache);
     holds_collect(&server->holds);
     if (server->cluster)
         server->cluster->poll(server->cluster);
@@ -126,6 +128,7 @@ static uint64_t turn(struct loop *loop)
         loop->in_a_row = now_ns < loop->served_ns + 2 * SPIN_NS;
         loop->served_ns = monotonic_ns();
     }
+    gate_collect(&server->cache); /* the one whose turn it was may not have taken it */
     const uint64_t deadline = step(server);
     if (loop->can_spin && loop->in_a_row && TAILQ_EMPTY(&server->requests.waiting) &&
         now_ns < loop->served_ns + SPIN_NS) {

@@ -70,6 +70,13 @@ bool inval_has_old_name(const struct inval_queue *invals, uint64_t ino)
            (invals->running && idmap_find(&invals->running->moved, ino));
 }
 
+bool inval_may_have_tail(const struct cache *cache, const struct inval_queue *invals, uint64_t node)
+{
+    const struct sizes *sizes = nodes_sizes(&cache->nodes, node);
+    return (nodes_flags(&cache->nodes, node) & NODE_HAS_TAIL) ||
+           (sizes && !inval_has_sent(invals, sizes->tail_ticket));
+}
+
 static void start(struct cache *cache, struct inval_queue *invals, struct job *job)
 {
     job->committer = invals->tree ? invals->tree->owner : invals->committer;
@@ -92,12 +99,13 @@ uint64_t inval_flush(struct cache *cache, struct inval_queue *invals)
     return ++invals->started;
 }
 
-int inval_send_apart(struct cache *cache, struct inval_queue *invals,
-                     const struct inode_notice *notice, uint64_t *ticket)
+static int start_apart(struct cache *cache, struct inval_queue *invals,
+                       const struct inode_notice *notice, const uint8_t *bytes, size_t count,
+                       uint64_t *ticket)
 {
-    assert(!notice->replays && !notice->shrinks && !notice->refresh);
     struct job *job = job_new(invals);
-    const bool made = job && buffer_append(&job->inodes, notice, sizeof(*notice)) == 0;
+    const bool made = job && buffer_append(&job->inodes, notice, sizeof(*notice)) == 0 &&
+                      (count == 0 || buffer_append(&job->tails, bytes, count) == 0);
     struct idmap_slot *slot = made ? idmap_ensure(&invals->apart, invals->started_apart + 1) : NULL;
     if (!slot) {
         job_free(job);
@@ -107,6 +115,20 @@ int inval_send_apart(struct cache *cache, struct inval_queue *invals,
     *ticket = job->apart = ++invals->started_apart;
     start(cache, invals, job);
     return 0;
+}
+
+int inval_send_apart(struct cache *cache, struct inval_queue *invals,
+                     const struct inode_notice *notice, uint64_t *ticket)
+{
+    assert(!notice->replays && !notice->shrinks && !notice->refresh);
+    return start_apart(cache, invals, notice, NULL, 0, ticket);
+}
+
+int inval_append_apart(struct cache *cache, uint64_t node, const uint8_t *bytes, size_t count,
+                       uint64_t *ticket)
+{
+    const struct inode_notice notice = {.node = node, .appends = true};
+    return start_apart(cache, &cache->invals, &notice, bytes, count, ticket);
 }
 
 void inval_destroy(struct inval_queue *invals)
@@ -153,6 +175,8 @@ static bool take_outcome(const struct cache *cache, const struct job *job,
         sizes->still_races = true;
         sizes->in_doubt |= notice->size == 0;
     }
+    if (sizes && notice->unevicted)
+        sizes->pinned_ns = cache_now_ns(cache);
     if (notice->replay_error != 0)
         give_up_replay(sizes, notice);
     return again && !cache->stopping && job->attempts < ATTEMPTS_MAX &&

@@ -7,8 +7,9 @@
  *    since its last change costs the next commit nothing.
  * 3. The kernel acts on a mode, an owner, a link count and a size even when it knows them to be
  *    old. So a change of those is always put in place, and not just announced.
- * 4. A file that grows while the kernel has its last page keeps its old size in every answer, until
- *    the growth has been replayed: see sizes.h.
+ * 4. A file that grows while the kernel has its last page does so inside a write: see gate.h.
+ * Failing that, it keeps its old size in every answer until the growth has been replayed: see
+ * sizes.h.
  * 5. With the mount option `inotify`, a job of the real tree ends by raising events: see events.h.
  */
 #ifndef MOUNT_CACHE_COHERENCE_H
@@ -35,6 +36,10 @@ int inval_follow_rename(struct inval_queue *invals, struct place from, struct pl
 /* Whether the kernel may still have the inode under a name that it has lost. */
 bool inval_has_old_name(const struct inval_queue *invals, uint64_t ino);
 
+/* Whether the kernel may have a readable last page of the file. */
+bool inval_may_have_tail(const struct cache *cache, const struct inval_queue *invals,
+                         uint64_t node);
+
 /* Starts what is queued. Returns the ticket that covers it. */
 uint64_t inval_flush(struct cache *cache, struct inval_queue *invals);
 
@@ -42,6 +47,9 @@ uint64_t inval_flush(struct cache *cache, struct inval_queue *invals);
  * request whose caller holds one. It leaves the node's flags as they are. */
 int inval_send_apart(struct cache *cache, struct inval_queue *invals,
                      const struct inode_notice *notice, uint64_t *ticket);
+/* The same for the write of gate.h, to a file of the real tree. */
+int inval_append_apart(struct cache *cache, uint64_t node, const uint8_t *bytes, size_t count,
+                       uint64_t *ticket);
 
 void inval_destroy(struct inval_queue *invals);
 

@@ -15,15 +15,18 @@ struct inode_notice {
     int64_t offset;    /* of the pages to drop; negative for the attributes alone */
     int64_t length;    /* 0: to the end */
     uint64_t size;     /* if not 0, the kernel's idea of the size is raised to this */
-    uint64_t old_size; /* with `replays`: what it is raised from */
+    uint64_t old_size; /* with `replays` or `evicts`: what the file had */
     size_t tail_at;    /* with `replays`: where the job's `tails` has the bytes that follow that */
     uint8_t last_byte; /* of a file of the new size */
     bool replays;      /* the size is raised by writes: see refresh.h */
-    bool shrinks;      /* the new attributes are put in place before the pages are dropped */
-    bool refresh;      /* the new attributes are put in place last */
-    bool unknown;      /* out: the kernel did not have the node */
-    bool unrefreshed;  /* out: the attributes could not be put in place */
-    int replay_error;  /* out: if not 0, the last page was dropped and the size left alone */
+    bool appends;      /* it is only a write of the job's `tails`: see gate.h */
+    bool evicts;      /* the pages from the old end on are evicted, if they can be: see refresh.h */
+    bool shrinks;     /* the new attributes are put in place before the pages are dropped */
+    bool refresh;     /* the new attributes are put in place last */
+    bool unknown;     /* out: the kernel did not have the node */
+    bool unrefreshed; /* out: the attributes could not be put in place */
+    bool unevicted;   /* out: someone kept hold of a page, which was dropped all the same */
+    int replay_error; /* out: if not 0, the last page was dropped and the size left alone */
 };
 
 enum name_notice {

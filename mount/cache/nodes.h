@@ -76,7 +76,7 @@ void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear);
 void nodes_note_directory(struct nodes *nodes, uint64_t id);
 int nodes_list_directories(const struct nodes *nodes, struct numbers *ids);
 
-/* NULL if no commit has changed the node's size. */
+/* NULL if the node has no such record. */
 struct sizes *nodes_sizes(const struct nodes *nodes, uint64_t id);
 /* Of a node that the kernel knows. NULL if memory ran out. */
 struct sizes *nodes_ensure_sizes(struct nodes *nodes, uint64_t id);

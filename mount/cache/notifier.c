@@ -74,18 +74,37 @@ static void replay(struct fuse_session *session, struct own_calls *calls, const 
         (void)fuse_lowlevel_notify_inval_inode(session, notice->node, (off_t)notice->old_size, 0);
 }
 
+/* Returns whether the kernel has the node. */
+static bool drop_pages(struct fuse_session *session, struct own_calls *calls,
+                       struct inode_notice *notice)
+{
+    int64_t offset = notice->offset;
+    int64_t length = notice->length;
+    const uint64_t tail = notice->old_size - notice->old_size % (uint64_t)sysconf(_SC_PAGESIZE);
+    const int evicted = notice->evicts ? refresh_evict(calls, notice->node, tail) : -ENOSYS;
+    notice->unevicted = evicted == -EBUSY;
+    if (evicted == 0) {
+        length = (int64_t)tail - offset;
+        offset = length > 0 ? offset : -1;
+    }
+    return fuse_lowlevel_notify_inval_inode(session, notice->node, offset, length) != -ENOENT;
+}
+
 /* A page that is read anew beyond a smaller size is zeros, so that size is put in place first. */
 static void send_inode(struct fuse_session *session, struct own_calls *calls, const struct job *job,
                        struct inode_notice *notice)
 {
+    if (notice->appends) {
+        (void)refresh_append(calls, notice->node, &job->tails);
+        return;
+    }
     if (notice->shrinks)
         notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
     if (notice->replays)
         replay(session, calls, job, notice);
     else if (notice->size > 0)
         raise_size(session, notice);
-    notice->unknown = fuse_lowlevel_notify_inval_inode(session, notice->node, notice->offset,
-                                                       notice->length) == -ENOENT;
+    notice->unknown = !drop_pages(session, calls, notice);
     if (notice->refresh && !notice->unknown)
         notice->unrefreshed = refresh_attributes(calls, notice->node) < 0;
 }

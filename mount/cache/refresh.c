@@ -1,19 +1,44 @@
 #include "mount/cache/refresh.h"
 
+#include "base/monotonic.h"
 #include "base/result.h"
 #include "base/util.h"
 
 #include <assert.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <string.h>
 #include <sys/stat.h>
+#include <sys/syscall.h>
 #include <unistd.h>
+
+#ifndef SYS_cachestat
+#define SYS_cachestat 451 /* Linux 6.5 */
+#endif
+
+enum {
+    EVICT_PAUSE_US = 20,
+    CACHESTAT_COUNTS = 5, /* the first is of the cached pages */
+};
+
+#define EVICT_AT_MOST_NS (100 * NS_PER_MS)
 
 size_t refresh_tail_bytes(uint64_t from, uint64_t to)
 {
     assert(from < to);
     const uint64_t page_bytes = (uint64_t)sysconf(_SC_PAGESIZE);
     return (size_t)min_u64(to - from, page_bytes - from % page_bytes);
+}
+
+void refresh_copy_overlap(const struct item *item, uint64_t item_offset, uint8_t *bytes,
+                          uint64_t offset, size_t count)
+{
+    if (!item || !item_value(item))
+        return;
+    const uint64_t from = max_u64(offset, item_offset);
+    const uint64_t to = min_u64(offset + count, item_offset + item->size);
+    if (from < to)
+        memcpy(bytes + (from - offset), item_value(item) + (from - item_offset), to - from);
 }
 
 static int set_nothing(int fd, const void *context)
@@ -62,4 +87,35 @@ int refresh_growth(struct own_calls *calls, uint64_t node, const struct growth *
 {
     /* Without O_NONBLOCK, opening would wait for the holder of a lease. */
     return own_calls_run(calls, node, O_WRONLY | O_NONBLOCK, write_ends, growth);
+}
+
+static int append(int fd, const void *context)
+{
+    const struct buffer *bytes = context;
+    return write_whole(fd, bytes->bytes, bytes->size, 0);
+}
+
+int refresh_append(struct own_calls *calls, uint64_t node, const struct buffer *bytes)
+{
+    return own_calls_run(calls, node, O_WRONLY | O_APPEND | O_NONBLOCK, append, bytes);
+}
+
+static int evict(int fd, const void *context)
+{
+    const uint64_t range[] = {*(const uint64_t *)context, 0};
+    const uint64_t deadline_ns = monotonic_ns() + EVICT_AT_MOST_NS;
+    uint64_t counts[CACHESTAT_COUNTS];
+    for (;;) {
+        (void)posix_fadvise(fd, (off_t)range[0], 0, POSIX_FADV_DONTNEED);
+        if (syscall(SYS_cachestat, fd, range, counts, 0) < 0)
+            return -errno;
+        if (counts[0] == 0 || monotonic_ns() >= deadline_ns)
+            return counts[0] == 0 ? 0 : -EBUSY;
+        (void)usleep(EVICT_PAUSE_US);
+    }
+}
+
+int refresh_evict(struct own_calls *calls, uint64_t node, uint64_t offset)
+{
+    return own_calls_run(calls, node, O_RDONLY | O_NONBLOCK, evict, &offset);
 }

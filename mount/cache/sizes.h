@@ -8,7 +8,7 @@
  * 2. Any answer with a larger size would expose the zeros that pad a cached last page. So until an
  *    append has been replayed (refresh.h), the size that the kernel has is held: answers repeat it.
  *
- * A node has this record from its first such commit until it is forgotten.
+ * A node has this record from its first such commit, or its first append, until it is forgotten.
  */
 #ifndef MOUNT_CACHE_SIZES_H
 #define MOUNT_CACHE_SIZES_H
@@ -38,6 +38,7 @@ struct sizes {
     uint64_t hold_ticket;
 
     uint64_t tail_ticket; /* until that is sent, the kernel may have a padded page */
+    uint64_t pinned_ns;   /* when that page last could not be evicted */
     uint64_t looked_ns;   /* when someone last asked for the size or the last page */
 };
 

@@ -1,15 +1,20 @@
 #include "mount/cache/tracker.h"
 
+#include "mount/cache/gate.h"
 #include "mount/cache/refresh.h"
 #include "mount/cache/relink.h"
 
 #include <errno.h>
+#include <unistd.h>
 
 enum {
     SMALL_FILE_BYTES = 65536, /* loses all its pages, after which it needs no more notices */
 };
 
 #define RECENT_NS NS_PER_S
+#define PINNED_NS                                                                  \
+    (10 * NS_PER_S) /* for which a page that could not be evicted counts as mapped \
+                     */
 
 static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
 {
@@ -18,9 +23,9 @@ static void widen(struct tracker *tracker, uint64_t from, uint64_t to)
     tracker->to = max_u64(tracker->to, to);
 }
 
-static bool is_recent(const struct tracker *tracker, uint64_t time_ns)
+static bool is_recent(const struct tracker *tracker, uint64_t time_ns, uint64_t span_ns)
 {
-    return time_ns != 0 && cache_now_ns(tracker->cache) < time_ns + RECENT_NS;
+    return time_ns != 0 && cache_now_ns(tracker->cache) < time_ns + span_ns;
 }
 
 static bool has_flag(const struct tracker *tracker, uint32_t flag)
@@ -32,7 +37,8 @@ static void note_resize(struct tracker *tracker)
 {
     const struct inode_notice *notice = &tracker->notice;
     struct sizes *sizes = tracker->sizes;
-    sizes_note_lost(sizes, tracker->invals, size_range_of(notice->old_size));
+    if (!tracker->is_gated)
+        sizes_note_lost(sizes, tracker->invals, size_range_of(notice->old_size));
     if (notice->replays)
         sizes_hold(sizes, tracker->invals, notice->old_size, notice->size);
     else
@@ -44,15 +50,35 @@ static void note_resize(struct tracker *tracker)
         nodes_mark(&tracker->cache->nodes, notice->node, 0, NODE_HAS_TAIL);
 }
 
+/* Whether a reader may hold a padded last page, of a file that has been seen to change its size. */
+static bool must_spare_tail(const struct tracker *tracker)
+{
+    const struct inode_notice *notice = &tracker->notice;
+    const struct sizes *sizes = nodes_sizes(&tracker->cache->nodes, notice->node);
+    if (!sizes || !tracker->keeps_content || is_recent(tracker, sizes->pinned_ns, PINNED_NS))
+        return false;
+    if (tracker->sizes)
+        return notice->replays || tracker->is_gated;
+    return notice->old_size % (uint64_t)sysconf(_SC_PAGESIZE) != 0 &&
+           inval_may_have_tail(tracker->cache, tracker->invals, notice->node);
+}
+
+static void choose_pages(struct tracker *tracker)
+{
+    struct inode_notice *notice = &tracker->notice;
+    const uint64_t tail = notice->old_size - notice->old_size % (uint64_t)sysconf(_SC_PAGESIZE);
+    const bool spares_tail = must_spare_tail(tracker);
+    notice->evicts = spares_tail && tracker->to > tail;
+    const bool all = tracker->size <= SMALL_FILE_BYTES && (!spares_tail || notice->evicts);
+    notice->offset = all ? 0 : (int64_t)tracker->from;
+    notice->length = all || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
+}
+
 static void finish_inode(struct tracker *tracker)
 {
     struct inode_notice *notice = &tracker->notice;
-    if (tracker->from < tracker->to && (has_flag(tracker, NODE_HAS_PAGES) || tracker->sizes)) {
-        const bool small = tracker->size <= SMALL_FILE_BYTES;
-        notice->offset = small ? 0 : (int64_t)tracker->from;
-        notice->length =
-            small || tracker->to == UINT64_MAX ? 0 : (int64_t)(tracker->to - tracker->from);
-    }
+    if (tracker->from < tracker->to && (has_flag(tracker, NODE_HAS_PAGES) || tracker->sizes))
+        choose_pages(tracker);
     if (notice->node != 0 && (notice->offset >= 0 || tracker->sizes || notice->refresh ||
                               has_flag(tracker, NODE_HAS_ATTRS)))
         inval_queue_inode(tracker->cache, tracker->invals, notice);
@@ -75,6 +101,7 @@ static int turn_to(struct tracker *tracker, uint64_t ino)
     tracker->notice = (struct inode_notice){.node = node, .offset = -1};
     tracker->size = tracker->from = UINT64_MAX;
     tracker->to = 0;
+    tracker->keeps_content = tracker->is_gated = false;
     return 0;
 }
 
@@ -105,15 +132,19 @@ static int plan_replay(struct tracker *tracker)
  * gone, the page is dropped. */
 static int plan_growth(struct tracker *tracker)
 {
-    const struct sizes *sizes = tracker->sizes;
-    const bool has_tail = has_flag(tracker, NODE_HAS_TAIL);
-    if (!has_tail || !is_recent(tracker, sizes->looked_ns))
-        widen(tracker, tracker->notice.old_size, UINT64_MAX);
-    return has_tail || !inval_has_sent(tracker->invals, sizes->tail_ticket) ? plan_replay(tracker)
-                                                                            : 0;
+    struct inode_notice *notice = &tracker->notice;
+    if (!has_flag(tracker, NODE_HAS_TAIL) ||
+        !is_recent(tracker, tracker->sizes->looked_ns, RECENT_NS))
+        widen(tracker, notice->old_size, UINT64_MAX);
+    tracker->is_gated = gate_covers(&tracker->cache->gate, notice->node);
+    if (tracker->is_gated)
+        return 0;
+    notice->size = tracker->size;
+    return inval_may_have_tail(tracker->cache, tracker->invals, notice->node) ? plan_replay(tracker)
+                                                                              : 0;
 }
 
-/* A file whose end is rewritten is not being appended to. Holding its size would only show its
+/* A file that is written anew is not being appended to. Holding its size would only show its
  * readers the new content cut short. */
 static void cancel_replay(struct tracker *tracker)
 {
@@ -129,11 +160,8 @@ static int plan_resize(struct tracker *tracker, uint64_t before, uint64_t after)
     tracker->sizes = nodes_ensure_sizes(&tracker->cache->nodes, notice->node);
     if (!tracker->sizes)
         return -ENOMEM;
-    notice->old_size = before;
-    if (after > before) {
-        notice->size = after;
+    if (after > before)
         return plan_growth(tracker);
-    }
     notice->shrinks = true;
     notice->refresh = false;
     widen(tracker, after, UINT64_MAX);
@@ -156,26 +184,16 @@ static int track_inode(struct tracker *tracker, const struct inode *before,
     if (!S_ISREG(after->mode))
         return 0;
     tracker->size = max_u64(before->size, after->size);
+    tracker->notice.old_size = before->size;
+    tracker->keeps_content = after->generation == before->generation;
     rc = after->size == before->size ? 0 : plan_resize(tracker, before->size, after->size);
-    if (rc < 0 || after->generation == before->generation)
+    if (rc < 0 || tracker->keeps_content)
         return rc;
     cancel_replay(tracker);
     widen(tracker, 0, UINT64_MAX);
     if (!may_have_dirty_pages(tracker))
         return 0;
     return mapped_protect_all(&tracker->cache->mapped, after->ino, tracker->invals->started + 1);
-}
-
-/* Copies what the item at `item_offset` of the file has of the `count` bytes at `offset`. */
-static void copy_overlap(const struct item *item, uint64_t item_offset, uint8_t *bytes,
-                         uint64_t offset, size_t count)
-{
-    if (!item || !item_value(item))
-        return;
-    const uint64_t from = max_u64(offset, item_offset);
-    const uint64_t to = min_u64(offset + count, item_offset + item->size);
-    if (from < to)
-        memcpy(bytes + (from - offset), item_value(item) + (from - item_offset), to - from);
 }
 
 /* Whether a block's first `count` bytes are known to be as they were. */
@@ -187,25 +205,24 @@ static bool keeps_head(const struct txn_change *change, size_t count)
     if ((change->before && !item_value(change->before)) ||
         (change->after && !item_value(change->after)))
         return false;
-    copy_overlap(change->before, 0, before, 0, count);
-    copy_overlap(change->after, 0, after, 0, count);
+    refresh_copy_overlap(change->before, 0, before, 0, count);
+    refresh_copy_overlap(change->after, 0, after, 0, count);
     return memcmp(before, after, count) == 0;
 }
 
-/* Takes the block's part of a replay. Returns whether that is all that has changed in it. */
-static bool add_to_replay(struct tracker *tracker, uint64_t offset, const struct txn_change *change)
+/* Takes the block's part of a growth. Returns whether the write that makes it is all that the
+ * kernel's page needs. */
+static bool add_to_growth(struct tracker *tracker, uint64_t offset, const struct txn_change *change)
 {
     const struct inode_notice *notice = &tracker->notice;
     const uint64_t old_bytes = excess_u64(notice->old_size, offset);
-    if (old_bytes > BLOCK_BYTES)
+    if (old_bytes > BLOCK_BYTES || (!notice->replays && !tracker->is_gated))
         return false;
-    if (old_bytes > 0 && !keeps_head(change, old_bytes)) {
-        cancel_replay(tracker);
-        return false;
-    }
-    copy_overlap(change->after, offset, tracker->invals->next->tails.bytes + notice->tail_at,
-                 notice->old_size, refresh_tail_bytes(notice->old_size, notice->size));
-    return true;
+    if (notice->replays)
+        refresh_copy_overlap(change->after, offset,
+                             tracker->invals->next->tails.bytes + notice->tail_at, notice->old_size,
+                             refresh_tail_bytes(notice->old_size, notice->size));
+    return old_bytes == 0 || keeps_head(change, old_bytes);
 }
 
 static int track_block(struct tracker *tracker, uint64_t ino, uint64_t block,
@@ -217,8 +234,8 @@ static int track_block(struct tracker *tracker, uint64_t ino, uint64_t block,
     if (rc < 0 || notice->node == 0)
         return rc;
     if (notice->size > 0)
-        copy_overlap(change->after, offset, &notice->last_byte, notice->size - 1, 1);
-    if (!notice->replays || !add_to_replay(tracker, offset, change))
+        refresh_copy_overlap(change->after, offset, &notice->last_byte, notice->size - 1, 1);
+    if (!add_to_growth(tracker, offset, change))
         widen(tracker, offset, offset + BLOCK_BYTES);
     if (!may_have_dirty_pages(tracker))
         return 0;

@@ -17,6 +17,8 @@ struct tracker {
     uint64_t size;              /* the larger of the old and the new */
     uint64_t from;              /* the bytes that changed */
     uint64_t to;
+    bool keeps_content; /* it is a file, and has not been emptied */
+    bool is_gated;      /* it grows inside a write: see gate.h */
     struct digest digest;
     bool has_failed; /* and so has the commit */
 };

@@ -209,19 +209,26 @@ static int check_replay(struct upcall *upcall, const struct fs_call *call)
     return same ? 0 : -E_BYTES_CHANGED;
 }
 
-/* The daemon's own write, of bytes that a commit has added: see refresh.h. */
+/* The daemon's own write, of bytes that a commit adds: see gate.h and refresh.h. */
 static int attempt_replay(struct upcall *upcall)
 {
     struct server *server = upcall->server;
     const uint64_t end = upcall->request.op.offset + upcall->request.op.size;
-    const int rc = upcall_peek(upcall, check_replay);
+    struct gated_file *gated = gate_file_of(&server->cache, upcall->request.who.pid);
+    int rc = gated ? gate_hold_write(&server->cache, gated, upcall->request.op.offset,
+                                     upcall->request.arrived_ns)
+                   : 0;
+    if (rc == 0)
+        rc = upcall_peek(upcall, check_replay);
     if (rc < 0)
         return rc;
+    if (gated)
+        gate_note_answered(gated, upcall->request.op.size);
     nodes_mark(&server->cache.nodes, upcall->node, NODE_HAS_PAGES, 0);
     struct sizes *sizes = nodes_sizes(&server->cache.nodes, upcall->node);
     if (sizes)
         sizes_raise(sizes, end);
-    if (sizes && end < upcall->request.answer.inode.size)
+    if (sizes && !gated && end < upcall->request.answer.inode.size)
         sizes_note_lost(sizes, upcall_invals(upcall), size_range_of(end));
     return upcall_view(upcall) ? 0
                                : mapped_renew(&server->cache.mapped, upcall->target.ino,

@@ -23,14 +23,28 @@ static enum write_intent intent_of(struct upcall *upcall)
     return upcall->write.intent;
 }
 
+/* A reader can come at any moment, so a file that is being appended to counts as having one. Its
+ * commits then pass the gate, and leave the next append no stale size: see cache/gate.h. */
+static void expect_appends(const struct upcall *upcall)
+{
+    struct cache *cache = &upcall->server->cache;
+    if (upcall_view(upcall) || !nodes_knows(&cache->nodes, upcall->node))
+        return;
+    struct sizes *sizes = nodes_ensure_sizes(&cache->nodes, upcall->node);
+    nodes_mark(&cache->nodes, upcall->node, NODE_HAS_TAIL, 0);
+    if (sizes)
+        sizes->looked_ns = cache_now_ns(cache);
+}
+
 /* No telling whether it appends, and no O_APPEND. Unless it overlapped the commit, the kernel had
  * the new size when it began, and so it does not. */
-static int refuse_if_racing(struct sizes *sizes, enum size_age age)
+static int refuse_if_racing(const struct upcall *upcall, struct sizes *sizes, enum size_age age)
 {
     assert(sizes && age != SIZE_UNUSED);
     if (age != SIZE_RACING)
         return 0;
     sizes_note_refusal(sizes);
+    expect_appends(upcall);
     return -EINTR;
 }
 
@@ -50,7 +64,7 @@ static int choose_offset(struct upcall *upcall)
     if (intent == INTENT_NOT_YET)
         return -E_WAIT;
     if (intent == INTENT_UNKNOWN && !descriptor_appends)
-        return refuse_if_racing(sizes, age);
+        return refuse_if_racing(upcall, sizes, age);
     /* Refusing here too would fail ordinary appends wherever the daemon may not look, and taking
      * RWF_NOAPPEND for an append overwrites nothing. */
     if (intent == INTENT_AT_END || (intent == INTENT_UNKNOWN && age != SIZE_UNUSED))
@@ -70,18 +84,15 @@ int placement_write(struct upcall *upcall, const struct fs_call *call)
 /* The reply raises the kernel's size over whatever its last page holds from `from` on. So if anyone
  * may be reading that page, it goes first, and `notice` with it. The write's own last page is left
  * out if the write only begins it: the writer keeps that one locked, and nobody can read it. */
-static void hide_wrong_bytes(struct upcall *upcall, const struct sizes *sizes, uint64_t from,
-                             struct inode_notice notice)
+static void hide_wrong_bytes(struct upcall *upcall, uint64_t from, struct inode_notice notice)
 {
     struct inval_queue *invals = upcall_invals(upcall);
     const uint64_t end = upcall->request.op.offset + upcall->request.op.size;
     const uint64_t whole_pages_end = end - end % (uint64_t)sysconf(_SC_PAGESIZE);
-    const bool has_tail =
-        (nodes_flags(&upcall->server->cache.nodes, upcall->node) & NODE_HAS_TAIL) ||
-        !inval_has_sent(invals, sizes->tail_ticket);
     notice.offset = (int64_t)from;
     notice.length = (int64_t)max_u64(1, excess_u64(whole_pages_end, from));
-    if (has_tail && !unwritten_is_direct(upcall))
+    if (inval_may_have_tail(&upcall->server->cache, invals, upcall->node) &&
+        !unwritten_is_direct(upcall))
         (void)inval_send_apart(&upcall->server->cache, invals, &notice, &upcall->apart_ticket);
 }
 
@@ -96,7 +107,7 @@ static void repair_misplaced(struct upcall *upcall, struct sizes *sizes)
         .node = upcall->node, .size = upcall->request.answer.inode.size, .last_byte = last_byte};
     (void)inval_drop_inode(&upcall->server->cache, invals, notice);
     if (sizes) {
-        hide_wrong_bytes(upcall, sizes, upcall->request.op.offset, notice);
+        hide_wrong_bytes(upcall, upcall->request.op.offset, notice);
         sizes_note_lost(sizes, invals,
                         size_range_of(upcall->request.op.offset + upcall->request.op.size));
         sizes_note_lost(sizes, invals, size_range_of(upcall->write.old_size));
@@ -116,12 +127,15 @@ void placement_finish(struct upcall *upcall)
         const uint64_t end = offset + upcall->request.op.size;
         const uint64_t shown = sizes_shown(sizes, upcall_invals(upcall), old_size);
         if (shown < min_u64(offset, old_size))
-            hide_wrong_bytes(upcall, sizes, shown, (struct inode_notice){.node = upcall->node});
+            hide_wrong_bytes(upcall, shown, (struct inode_notice){.node = upcall->node});
         if (shown < end && end < old_size) /* the kernel takes this for the new size */
             sizes_note_lost(sizes, upcall_invals(upcall), size_range_of(end));
         sizes_raise(sizes, end);
         sizes_confirm(sizes);
     }
+    if (offset == old_size && ((upcall->file.flags & O_APPEND) ||
+                               (nodes_flags(&server->cache.nodes, upcall->node) & NODE_HAS_TAIL)))
+        expect_appends(upcall);
 }
 
 void placement_undo(struct upcall *upcall)

@@ -43,6 +43,7 @@ static int attempt(struct request *request)
     if (counted)
         counted->parked_calls--;
     const int rc = attempt_once(upcall);
+    gate_leave(&upcall->server->cache, request->id, &upcall->gate);
     times_note_attempt(upcall);
     if (rc == 0 && upcall->type->is_access)
         atime_note_read(upcall);
@@ -66,6 +67,9 @@ static int await(struct request *request, int durable)
         request->answer.result = -EIO; /* which nobody lives to see, so no loss counts as told */
         durable = 0;
     }
+    if (upcall->is_commit &&
+        gate_await(&upcall->server->cache, request->id, &upcall->tree_ticket) < 0)
+        return -E_WAIT;
     if (!inval_has_sent(real, upcall->tree_ticket))
         return upcall_await_invals(upcall, real);
     if (upcall->hold && !hold_release(&upcall->hold))

@@ -115,16 +115,19 @@ static int commit_unseen(struct upcall *upcall, struct txn *txn)
 {
     struct cache *cache = &upcall->server->cache;
     int rc = in_use_check_commit(upcall, txn);
+    cache->invals.committer = upcall->request.who.pid;
+    if (rc == 0)
+        rc = gate_enter(cache, txn, upcall->request.id, &upcall->gate);
     if (rc < 0)
         return rc;
     struct tracker tracker;
     tracker_init(&tracker, cache, &cache->invals);
     tracker.digest.trail = txn_is(txn, TXN_INSTANT) ? &cache->places.hints : &upcall->held->trail;
-    cache->invals.committer = upcall->request.who.pid;
     rc = times_commit(upcall, txn, &tracker.observer);
     tracker_finish(&tracker);
     const uint64_t ticket = inval_flush(cache, &cache->invals);
     if (rc == 0) {
+        gate_note_installed(cache);
         upcall->is_commit = txn_outcome(txn).changes > 0;
         upcall->tree_ticket = ticket;
     }

@@ -6,6 +6,7 @@
 #ifndef MOUNT_UPCALL_UPCALL_H
 #define MOUNT_UPCALL_UPCALL_H
 
+#include "mount/cache/gate.h"
 #include "mount/caller/probe.h"
 #include "mount/upcall/server_state.h"
 
@@ -50,6 +51,7 @@ struct upcall {
     struct view *counted; /* among whose parked calls it is */
     struct hold *hold;    /* see in_use.h */
     struct probe *probe;  /* see upcall_probe */
+    struct gate_user gate;
     bool is_announcement; /* see stand_in.h */
     uint32_t phase;       /* these three are its type's own */
     uint64_t cursor;

@@ -6,7 +6,7 @@ import os
 
 import harness
 import transacting
-from client import APPEND, NOSYNC, TRUNCATE, Op
+from client import APPEND, LOCKING, NOSYNC, TRUNCATE, WRITE, Op
 from transacting import BLOCK, opened
 
 COMMITS = int(os.environ.get("LAPSEFS_TEST_ROUNDS", 1500))
@@ -47,21 +47,91 @@ class Followers(transacting.TestCase):
                 self.apply(Op(APPEND, "log", b"x" * (50 if number % 50 else 5000)), flags=NOSYNC)
         self.assertEqual(self.beside_readers(zeros_at_the_end, append), [[], [], []])
 
-    def test_followers_hardly_ever_get_a_plain_append_in_the_place_of_a_racing_commits(self):
+    def assertFollowed(self, length, commits, names=("log",)):
+        """Followers get the true bytes while batches and plain calls append this many at a time."""
         def append():
             committer = self.child(lambda: [
-                len(self.apply(Op(APPEND, "log", b"c" * 16), flags=NOSYNC))
-                for _ in range(COMMITS)])
+                len(self.apply(*(Op(APPEND, name, b"c" * length) for name in names), flags=NOSYNC))
+                for _ in range(commits)])
             with opened(self.root / "log", os.O_WRONLY | os.O_APPEND) as fd:
                 while not transacting.has_ended(committer.pid):
-                    os.write(fd, b"p" * 16)
+                    if os.fstat(fd).st_size < 16 * harness.MIB:
+                        os.write(fd, b"p" * min(length, 1501))
             committer.result()
-        os.truncate(self.root / "log", 0)
         followed = self.beside_readers(lambda fd: os.read(fd, BLOCK), append)
         log = (self.root / "log").read_bytes()
-        wrong = sum(got != true for parts in followed
-                    for got, true in zip(b"".join(parts)[::16], log[::16]))
-        self.assertLess(wrong, COMMITS / 150)  # docs/guarantees.md has the race that remains
+        self.assertEqual(log.count(b"c"), commits * length)
+        for reads in followed:
+            self.assertTrue(log.startswith(b"".join(reads)), "a follower got other bytes")
+
+    def test_followers_never_get_a_plain_append_in_the_place_of_a_racing_commits(self):
+        self.assertFollowed(16, COMMITS)
+
+    def test_followers_get_true_bytes_when_racing_appends_cross_pages(self):
+        self.assertFollowed(1501, COMMITS // 3)
+
+    def test_followers_get_true_bytes_when_large_commits_race_with_plain_appends(self):
+        self.assertFollowed(33 * BLOCK + 1, 30)
+
+    def test_followers_get_true_bytes_when_each_commit_appends_to_many_files(self):
+        names = [f"log{number}" for number in range(40)]
+        for name in names:
+            (self.root / name).write_bytes(b"x")
+            (self.root / name).read_bytes()
+        self.assertFollowed(16, 50, ["log", *names])
+        self.assertEqual({(self.root / name).read_bytes() for name in names}, {b"x" + b"c" * 800})
+
+    def test_commit_comes_after_an_append_that_has_chosen_its_place_in_a_followed_file(self):
+        fd = self.open(self.root / "log", os.O_RDWR | os.O_APPEND)
+        os.pread(fd, BLOCK, 0)
+        with self.stalled(lambda buffer: os.write(fd, buffer), b"pp") as writer:
+            committer = self.waiting(self.apply, Op(APPEND, "log", b"cccc"))
+        writer.result()
+        committer.result()
+        self.assertEqual(os.pread(fd, BLOCK, 10), b"ppcccc")
+
+    def test_append_waits_only_briefly_for_a_commit_that_another_file_holds_up(self):
+        (self.root / "other").write_bytes(b"x")
+        log, other = (self.open(self.root / name, os.O_RDWR | os.O_APPEND)
+                      for name in ("log", "other"))
+        os.pread(log, BLOCK, 0)
+        os.pread(other, BLOCK, 0)
+        with self.stalled(lambda buffer: os.write(other, buffer), b"pp") as writer:
+            committer = self.waiting(self.apply, Op(APPEND, "log", b"cc"),
+                                     Op(APPEND, "other", b"cc"))
+            os.write(log, b"p")
+        writer.result()
+        committer.result()
+        self.assertEqual([sorted(os.pread(log, BLOCK, 10)), sorted(os.pread(other, BLOCK, 1))],
+                         [sorted(b"ccp"), sorted(b"ccpp")])
+
+    def test_commit_that_waits_for_a_lock_holds_up_no_append_and_shows_no_bytes(self):
+        fd = self.open(self.root / "log", os.O_RDWR | os.O_APPEND)
+        os.pread(fd, BLOCK, 0)
+        with self.begin(LOCKING) as transaction:
+            transaction.lock("log")
+            committer = self.waiting(self.apply, Op(APPEND, "log", b"c" * 3 * BLOCK))
+            os.write(fd, b"p")
+            os.posix_fallocate(fd, 0, 2 * BLOCK)
+            self.assertEqual(os.pread(fd, 9 * BLOCK, 10), b"p".ljust(2 * BLOCK - 10, b"\0"))
+        committer.result()
+        self.assertEqual(os.pread(fd, 9 * BLOCK, 2 * BLOCK), b"c" * 3 * BLOCK)
+
+    def test_followers_get_no_zeros_from_commits_that_write_over_the_end(self):
+        def write():
+            for number in range(COMMITS):
+                self.apply(Op(WRITE, "log", bytes([1 + number % 2]) * 24, offset=2 + 16 * number),
+                           flags=NOSYNC)
+        harness.require(tuple(map(int, os.uname().release.split(".")[:2])) >= (6, 5),
+                        "cachestat, of Linux 6.5")
+        self.assertEqual(self.beside_readers(lambda fd: os.read(fd, BLOCK).count(0), write),
+                         [[], [], []])
+
+    def test_commit_to_the_mapped_last_page_of_a_growing_file_is_seen_in_the_mapping(self):
+        mapping = self.map(self.root / "log", os.O_RDONLY)
+        for number in range(1, 200):
+            self.apply(Op(WRITE, "log", bytes([number])), Op(APPEND, "log", b"c"), flags=NOSYNC)
+            self.assertEqual(mapping[0], number)
 
     def test_lone_reader_gets_no_zeros_for_what_commits_cut_off(self):
         def cut():
