@@ -55,13 +55,21 @@ static bool is_whole_block(const struct item *item)
     return item && item->size == BLOCK_BYTES;
 }
 
-static void drop_item(struct changeset *set, struct item *item)
+struct item *changeset_take(struct changeset *set, struct item **value)
 {
+    struct item *item = *value;
     if (!item)
-        return;
+        return NULL;
     account(set, -(int64_t)item_memory(item));
     set->whole_blocks -= is_whole_block(item);
-    free(item);
+    *value = NULL;
+    return item;
+}
+
+static void drop_item(struct changeset *set, struct item **value)
+{
+    if (*value)
+        free(changeset_take(set, value));
 }
 
 static struct write *add_write(struct changeset *set, struct key key, struct write_base base)
@@ -69,7 +77,7 @@ static struct write *add_write(struct changeset *set, struct key key, struct wri
     struct write *write = malloc(sizeof(*write));
     if (!write)
         return NULL;
-    *write = (struct write){.node.key = key, .base_seq = base.seq, .new_in_step = true};
+    *write = (struct write){.node.key = key, .base_seq = base.seq, .first_step = set->step};
     if (base.item && !(write->base = item_copy(base.item))) {
         free(write);
         return NULL;
@@ -82,9 +90,9 @@ static struct write *add_write(struct changeset *set, struct key key, struct wri
 static void set_item(struct changeset *set, struct write *write, struct item *item)
 {
     if (write->step == set->step) {
-        drop_item(set, write->item);
+        drop_item(set, &write->item);
     } else {
-        write->new_in_step = write->step == 0;
+        write->conflicts_in_step = false;
         write->step = set->step;
         write->was = write->item;
         write->did_conflict = write->rules.conflicts;
@@ -110,6 +118,7 @@ int changeset_write(struct changeset *set, struct key key, struct item *item,
     }
     set_item(set, write, item);
     write->rules.conflicts |= rules.conflicts;
+    write->conflicts_in_step |= rules.conflicts;
     if (rules.merge == MERGE_THREE_WAY)
         write->rules.merge = rules.merge;
     return 0;
@@ -120,27 +129,35 @@ static bool is_inline(const struct item *item)
     return item && !item_is_external(item);
 }
 
+static bool has_changed_since_base(const struct write *write, const struct item *latest)
+{
+    const struct item *base = write->base;
+    return base && is_inline(latest) && latest->size == base->size &&
+           memcmp(base->bytes, latest->bytes, base->size) != 0;
+}
+
+void write_merge_into(const struct write *write, const struct item *latest, merge_fn *merge,
+                      struct item *earlier)
+{
+    if (is_inline(earlier) && has_changed_since_base(write, latest))
+        merge(write->base, latest, earlier);
+}
+
 /* What undoing the step would bring back shares the base, and so is merged too. */
 void write_merge(struct write *write, const struct item *latest, merge_fn *merge)
 {
-    struct item *base = write->base;
-    if (!base || !is_inline(latest) || latest->size != base->size ||
-        memcmp(base->bytes, latest->bytes, base->size) == 0)
+    if (!has_changed_since_base(write, latest))
         return;
-    assert(write->rules.merge == MERGE_THREE_WAY && !item_is_external(base));
-    if (is_inline(write->item))
-        merge(base, latest, write->item);
-    if (is_inline(write->was))
-        merge(base, latest, write->was);
-    memcpy(base->bytes, latest->bytes, base->size);
+    assert(write->rules.merge == MERGE_THREE_WAY && !item_is_external(write->base));
+    write_merge_into(write, latest, merge, write->item);
+    write_merge_into(write, latest, merge, write->was);
+    memcpy(write->base->bytes, latest->bytes, write->base->size);
 }
 
 void changeset_keep_step(struct changeset *set)
 {
-    for (struct write *write = set->step_writes; write; write = write->next_in_step) {
-        drop_item(set, write->was);
-        write->was = NULL;
-    }
+    for (struct write *write = set->step_writes; write; write = write->next_in_step)
+        drop_item(set, &write->was);
     set->step_writes = NULL;
 }
 
@@ -150,11 +167,11 @@ void changeset_undo_step(struct changeset *set)
         struct write *write = set->step_writes;
         assert(write->step == set->step);
         set->step_writes = write->next_in_step;
-        drop_item(set, write->item);
+        drop_item(set, &write->item);
         write->item = write->was;
         write->was = NULL;
         write->rules.conflicts = write->did_conflict;
-        if (write->new_in_step) {
+        if (write->first_step == set->step) {
             account(set, -(int64_t)(sizeof(*write) + item_memory(write->base)));
             keytable_remove(&set->writes, &write->entry);
             free_write(&write->node);
@@ -169,7 +186,7 @@ void changeset_check(const struct changeset *set)
     size_t count = 0;
     for (struct write *write = changeset_first(set); write; write = changeset_next(write)) {
         assert(changeset_find(set, write->node.key) == write);
-        assert(!write->was && write->step > 0 && write->step <= set->step);
+        assert(!write->was && write->first_step > 0 && write->step <= set->step);
         assert(!write->item || key_equal(write->item->node.key, write->node.key));
         assert(!write->base || write->rules.merge == MERGE_THREE_WAY);
         memory += sizeof(*write) + item_memory(write->item) + item_memory(write->base);

@@ -44,10 +44,11 @@ struct write {
     struct item *item; /* NULL: deleted */
     struct item *base; /* for a three-way merge: the committed value that `item` came from */
     uint64_t base_seq; /* the snapshot that `base` is up to date with */
+    uint64_t first_step;
     struct write_rules rules;
 
-    /* To undo the step that last wrote it. */
-    bool new_in_step;
+    /* Of the step that last wrote it, and to undo that. */
+    bool conflicts_in_step;
     bool did_conflict;
     uint64_t step;
     struct item *was;
@@ -113,6 +114,12 @@ int changeset_write(struct changeset *set, struct key key, struct item *item,
 
 /* Brings the commutative changes that led to `latest` into a write. It can be merged again. */
 void write_merge(struct write *write, const struct item *latest, merge_fn *merge);
+/* The same for an earlier value of the write. It must come before write_merge. */
+void write_merge_into(const struct write *write, const struct item *latest, merge_fn *merge,
+                      struct item *earlier);
+
+/* Gives up a write's `item` or `was` to the caller, and leaves NULL. */
+struct item *changeset_take(struct changeset *set, struct item **value);
 
 /* ---- Steps ---- */
 

@@ -153,9 +153,8 @@ int changes_conflict(const struct txn *txn, const struct trail *trail, struct bu
     struct dir_entry entry = {.name = name_of("")};
     if (key_kind(key) == KEY_NAME) {
         /* The key has only the name's hash; one of the two versions has the name. */
-        const struct item *item = NULL;
-        history_find(&txn_engine(txn)->history, key, txn_snapshot_seq(txn), &item);
-        struct decoder in = dir_decoder(item ? item : store_item(&txn_engine(txn)->store, key));
+        const struct item *item = txn_glance_at_replaced(txn, key);
+        struct decoder in = dir_decoder(item ? item : txn_glance_at_latest(txn, key));
         if (!dir_next(&in, &entry))
             entry.name = name_of("");
     }
@@ -164,7 +163,7 @@ int changes_conflict(const struct txn *txn, const struct trail *trail, struct bu
 
 static bool may_list(const struct fs_call *call, uint64_t ino)
 {
-    const struct item *item = store_item(&txn_engine(call->txn)->store, inode_key(ino));
+    const struct item *item = txn_glance_at_latest(call->txn, inode_key(ino));
     struct inode dir;
     return item && inode_decode(item, &dir) && !access_needs_acl(call, &dir) &&
            access_check(call, &dir, ACCESS_READ) == 0;

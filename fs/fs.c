@@ -53,13 +53,40 @@ int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
 int fs_commit_at(struct fs *fs, struct txn *txn, struct retry_state *retry,
                  struct fs_observer *observer, struct stamps_move *move)
 {
-    assert(!txn_is(txn, TXN_INSTANT) && move->stamps);
-    int rc = stamps_validate(txn);
-    if (rc == 0)
-        rc = stamps_move(txn, move);
+    int rc = stamps_move(txn, move);
     if (rc < 0)
         return rc;
     rc = fs_commit(fs, txn, retry, observer);
+    stamps_finish(txn, move, rc == -E_WAIT);
+    return rc;
+}
+
+static int join(const struct fs_parent *parent, struct txn *txn, struct retry_state *retry,
+                const struct stamps_move *move)
+{
+    struct txn *into = txn_parent(txn);
+    const bool writes = txn_write_count(txn) > 0;
+    int rc = txn_step_begin(into, retry, 0);
+    if (rc == 0 && writes)
+        rc = stamps_inherit(into, parent->stamps, move);
+    if (rc == 0)
+        rc = txn_join(txn);
+    if (rc == 0 && writes) {
+        rc = parent->accept(parent->context);
+        assert(rc != -E_WAIT);
+    }
+    return txn_step_end(into, rc);
+}
+
+int fs_commit_into(const struct fs_parent *parent, struct txn *txn, struct retry_state *retry,
+                   struct stamps_move *move)
+{
+    int rc = stamps_move(txn, move);
+    if (rc < 0)
+        return rc;
+    rc = txn_prepare(txn, retry);
+    if (rc == 0)
+        rc = join(parent, txn, retry, move);
     stamps_finish(txn, move, rc == -E_WAIT);
     return rc;
 }

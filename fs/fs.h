@@ -25,6 +25,18 @@ int fs_commit(struct fs *fs, struct txn *txn, struct retry_state *retry,
 int fs_commit_at(struct fs *fs, struct txn *txn, struct retry_state *retry,
                  struct fs_observer *observer, struct stamps_move *move);
 
+/* What a nested transaction commits into. */
+struct fs_parent {
+    struct stamps *stamps;
+    /* Ends the parent's step, which now has the changes. Its error undoes them. It cannot wait. */
+    int (*accept)(void *context);
+    void *context;
+};
+
+/* The same for a nested transaction, as one step of its parent. */
+int fs_commit_into(const struct fs_parent *parent, struct txn *txn, struct retry_state *retry,
+                   struct stamps_move *move);
+
 /* Returns 0 once the reaper is idle and all is checkpointed. *goal starts as 0. */
 int fs_checkpoint(struct fs *fs, uint64_t *goal);
 

@@ -154,7 +154,8 @@ int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
     struct resolved resolved = {.wants_dir = false};
     if (txn_is(txn, TXN_READ_ONLY))
         return -EROFS;
-    txn_advance(txn);
+    for (struct txn *level = txn; level; level = txn_parent(level))
+        txn_advance(level);
     int rc = txn_run_untracked(txn, find_lockable, &(struct lockable){call, root, path, &resolved});
     if (rc == 0 && resolved.place.name.length > 0)
         rc = txn_lock(txn, dir_key(txn_engine(txn)->volume.name_seed, resolved.place.dir,

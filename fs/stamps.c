@@ -119,19 +119,37 @@ static int prune(struct txn *txn, struct numbers *stamps)
     return 0;
 }
 
+static int insert(struct numbers *stamps, struct timespec time)
+{
+    size_t place;
+    if (find(stamps, time, &place)) /* the end, unless the clock was set back */
+        return 0;
+    if (numbers_reserve(stamps, 1) < 0)
+        return -ENOMEM;
+    memmove(&stamps->items[place + 1], &stamps->items[place],
+            (stamps->count - place) * sizeof(*stamps->items));
+    stamps->items[place] = ns_of(time);
+    stamps->count++;
+    return 0;
+}
+
 /* A step has one time, so this comes before the step has replaced any stamp. Pruning thus spares
  * those that undoing the step would bring back. */
 static int add(struct txn *txn, struct numbers *stamps, struct timespec now)
 {
-    if (prune(txn, stamps) < 0 || numbers_reserve(stamps, 1) < 0)
-        return -ENOMEM;
-    size_t place;
-    (void)find(stamps, now, &place); /* the end, unless the clock was set back */
-    memmove(&stamps->items[place + 1], &stamps->items[place],
-            (stamps->count - place) * sizeof(*stamps->items));
-    stamps->items[place] = ns_of(now);
-    stamps->count++;
-    return 0;
+    return prune(txn, stamps) < 0 ? -ENOMEM : insert(stamps, now);
+}
+
+int stamps_inherit(struct txn *parent, struct stamps *stamps, const struct stamps_move *move)
+{
+    const struct numbers *kept = &move->stamps->times;
+    int rc = prune(parent, &stamps->times);
+    for (size_t i = 0; rc == 0 && move->keeps_mtimes && i < kept->count; i++)
+        rc = insert(&stamps->times, time_of(kept->items[i]));
+    for (uint64_t ns = move->first_ns; rc == 0 && !move->keeps_mtimes && ns <= move->last_ns;
+         ns += STAMPS_APART_NS)
+        rc = insert(&stamps->times, time_of(ns));
+    return rc;
 }
 
 int stamps_note(const struct fs_call *call, const struct inode *before, const struct inode *after)
@@ -182,14 +200,12 @@ static bool may_have_used_times(const struct txn *txn, const struct item *read,
     return before.size > 0 && !txn_has_read(txn, data);
 }
 
-int stamps_validate(struct txn *txn)
-{
-    return txn_validate_commutative(txn, may_have_used_times);
-}
-
 int stamps_move(struct txn *txn, struct stamps_move *move)
 {
-    assert(move->first_ns > 0);
+    assert(!txn_is(txn, TXN_INSTANT) && move->stamps && move->first_ns > 0);
+    const int valid = txn_validate_commutative(txn, may_have_used_times);
+    if (valid < 0)
+        return valid;
     struct pass pass = {.stamps = &move->stamps->times, .move = move};
     const int64_t used = rank(txn, &pass);
     move->before = (struct buffer){0};

@@ -45,11 +45,11 @@ bool stamps_include(const struct stamps *stamps, struct timespec time);
 /* The latest in nanoseconds, or 0. */
 uint64_t stamps_latest(const struct stamps *stamps);
 
-/* -EAGAIN if a time that it may have gone by has changed. */
-int stamps_validate(struct txn *txn);
-
-/* Gives the transaction's inodes their times. After success, stamps_finish must follow. */
+/* Gives the transaction's inodes their times. After success, stamps_finish must follow. -EAGAIN if
+ * a time that it may have gone by has changed. */
 int stamps_move(struct txn *txn, struct stamps_move *move);
+/* Makes the times that a child's move has left stamps of its parent, before they are written. */
+int stamps_inherit(struct txn *parent, struct stamps *stamps, const struct stamps_move *move);
 /* With `undo`, the transaction goes on with the times that it had. */
 void stamps_finish(struct txn *txn, struct stamps_move *move, bool undo);
 

@@ -55,6 +55,25 @@ bool trail_find(const struct trail *trail, uint64_t ino, uint64_t *dir, struct n
     return true;
 }
 
+static int note_step(struct trail *trail, uint64_t ino, const struct step *step)
+{
+    return trail_note(trail, ino, step->dir, (struct name){step->name, step->length});
+}
+
+int trail_adopt(struct trail *trail, const struct trail *child, bool renames)
+{
+    int rc = 0;
+    for (const struct idmap_slot *slot = NULL;
+         trail && rc == 0 && (slot = idmap_next(&child->steps, slot));) {
+        const struct step *last = slot->pointer;
+        if (!step_to(trail, slot->id))
+            rc = note_step(trail, slot->id, last->first ? last->first : last);
+        if (rc == 0 && renames && last->first)
+            rc = note_step(trail, slot->id, last);
+    }
+    return rc;
+}
+
 void trail_free(struct trail *trail)
 {
     for (struct idmap_slot *slot = NULL; (slot = idmap_next(&trail->steps, slot));) {

@@ -15,6 +15,9 @@ struct trail {
 int trail_note(struct trail *trail, uint64_t ino, uint64_t dir, struct name name);
 /* The last name by which it reached the inode, if it did. That is valid until the trail changes. */
 bool trail_find(const struct trail *trail, uint64_t ino, uint64_t *dir, struct name *name);
+/* Takes from a nested transaction's trail the inodes that this one has not reached. With `renames`,
+ * also the names that it has given to the others. */
+int trail_adopt(struct trail *trail, const struct trail *child, bool renames);
 void trail_free(struct trail *trail);
 
 /* Appends the inode's path, then the name unless it is empty, then NUL. The path starts at the

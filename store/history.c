@@ -24,18 +24,26 @@ static struct past *past_of(struct keymap_node *node)
     return CONTAINER_OF(node, struct past, node);
 }
 
-void history_init(struct history *history)
+void history_init(struct history *history, uint64_t *memory_total)
 {
     *history = (struct history){.memory = 0};
+    history->memory_total = memory_total;
     TAILQ_INIT(&history->by_change);
     TAILQ_INIT(&history->snapshots);
+}
+
+static void account(struct history *history, int64_t bytes)
+{
+    history->memory += (uint64_t)bytes;
+    if (history->memory_total)
+        *history->memory_total += (uint64_t)bytes;
 }
 
 static void drop_version(struct history *history, struct version **link)
 {
     struct version *version = *link;
     *link = version->older;
-    history->memory -= sizeof(*version) + item_memory(version->item);
+    account(history, -(int64_t)(sizeof(*version) + item_memory(version->item)));
     free(version->item);
     free(version);
 }
@@ -52,7 +60,7 @@ static void forget_unseen(struct history *history)
             drop_version(history, &past->newest);
         TAILQ_REMOVE(&history->by_change, past, link);
         keymap_remove(&history->pasts, &past->node);
-        history->memory -= sizeof(*past);
+        account(history, -(int64_t)sizeof(*past));
         free(past);
     }
 }
@@ -96,6 +104,16 @@ bool history_find(const struct history *history, struct key key, uint64_t seq,
         version = version->older;
     *item = version->item;
     return true;
+}
+
+void history_revise(struct history *history, struct key key,
+                    void (*revise)(void *context, struct item *version), void *context)
+{
+    const struct past *past = past_of(keymap_find(&history->pasts, key));
+    for (struct version *version = past ? past->newest : NULL; version; version = version->older) {
+        if (version->item)
+            revise(context, version->item);
+    }
 }
 
 bool history_first_in(const struct history *history, struct key_range range, struct key *key)
@@ -194,7 +212,7 @@ void history_record(struct history *history, struct key key, struct item *old, u
         room->past = NULL;
         *past = (struct past){.node.key = key};
         keymap_insert(&history->pasts, &past->node);
-        history->memory += sizeof(*past);
+        account(history, (int64_t)sizeof(*past));
     }
     TAILQ_INSERT_TAIL(&history->by_change, past, link);
     past->changed_seq = seq;
@@ -206,7 +224,7 @@ void history_record(struct history *history, struct key key, struct item *old, u
     *room->version = (struct version){past->newest, seq, old};
     past->newest = room->version;
     room->version = NULL;
-    history->memory += sizeof(struct version) + item_memory(old);
+    account(history, (int64_t)(sizeof(struct version) + item_memory(old)));
     drop_unseen_versions(history, past);
     history_unreserve(room);
 }

@@ -25,6 +25,7 @@ struct history {
     TAILQ_HEAD(past_list, past) by_change; /* least recently changed first */
     struct snapshot_list snapshots;        /* oldest first */
     uint64_t memory;
+    uint64_t *memory_total; /* may be NULL: a sum that follows `memory` */
 };
 
 /* What is remembered of a change. */
@@ -33,7 +34,7 @@ enum history_trait {
     HISTORY_PLAIN = 1 << 1,     /* it was made by a call that ignores locks */
 };
 
-void history_init(struct history *history);
+void history_init(struct history *history, uint64_t *memory_total);
 
 /* `seq` is the latest commit. Opening a snapshot that is open moves it there. */
 void history_open(struct history *history, struct snapshot *snapshot, uint64_t seq);
@@ -45,6 +46,9 @@ void history_close(struct history *history, struct snapshot *snapshot);
 /* True if the key has changed since `seq`; *item is then what it was, or NULL. */
 bool history_find(const struct history *history, struct key key, uint64_t seq,
                   const struct item **item);
+/* Lets `revise` change the bytes of each of the key's versions. */
+void history_revise(struct history *history, struct key key,
+                    void (*revise)(void *context, struct item *version), void *context);
 /* The first key in the range that has an entry. */
 bool history_first_in(const struct history *history, struct key_range range, struct key *key);
 /* True if a key in the range has had a conflicting change since `seq`; *key is then that key. */

@@ -6,6 +6,11 @@ struct engine *txn_engine(const struct txn *txn)
     return txn->engine;
 }
 
+struct txn *txn_parent(const struct txn *txn)
+{
+    return txn->parent;
+}
+
 bool txn_is(const struct txn *txn, uint32_t flags)
 {
     return txn->flags & flags;

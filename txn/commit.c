@@ -222,8 +222,8 @@ static bool confirms_leadership(const struct txn *txn)
  * have been acknowledged before that snapshot was taken, though it came here later. */
 static bool has_conflict(struct txn *txn)
 {
-    return (changeset_first(&txn->changes) || txn->snapshot.seq < txn->engine->foreign_seq) &&
-           txn_is_outdated(txn);
+    const bool may_be_late = !txn->parent && txn->snapshot.seq < txn->engine->foreign_seq;
+    return (changeset_first(&txn->changes) || may_be_late) && txn_is_outdated(txn);
 }
 
 static int prepare_writes(struct txn *txn)
@@ -232,6 +232,8 @@ static int prepare_writes(struct txn *txn)
         txn->engine->conflicts++;
         return -EAGAIN;
     }
+    if (txn->parent)
+        return respect_locks(txn);
     int rc = admit_pace(txn);
     if (rc == 0)
         rc = respect_locks(txn);
@@ -334,7 +336,7 @@ static void install_writes(struct txn *txn)
 
 void txn_install(struct txn *txn)
 {
-    assert(!txn->is_over && !txn->retry);
+    assert(!txn->is_over && !txn->retry && !txn->parent);
     const struct wal *wal = &txn->engine->wal;
     const bool wrote = changeset_first(&txn->changes) != NULL;
     const bool is_logged = txn->plan.prepared;

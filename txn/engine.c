@@ -31,7 +31,7 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
         .report_context = settings->report_context,
     };
     TAILQ_INIT(&engine->lockers);
-    history_init(&engine->history);
+    history_init(&engine->history, NULL);
 
     struct super super;
     bool lone = false;

@@ -1,6 +1,7 @@
 #include "txn/life.h"
 
 #include "txn/lock.h"
+#include "txn/nest.h"
 #include "txn/payload.h"
 #include "txn/spill.h"
 
@@ -34,7 +35,8 @@ struct txn *txn_begin(struct engine *engine, uint32_t flags)
 void txn_share_snapshot(struct txn *txn, struct txn *other)
 {
     assert((txn->flags & TXN_READ_ONLY) && txn->changes.reads.count == 0 && !txn->is_over);
-    history_open_beside(&txn->engine->history, &txn->snapshot, &other->snapshot);
+    assert(txn->parent == other->parent);
+    history_open_beside(txn_history(txn), &txn->snapshot, &other->snapshot);
 }
 
 static void undo_prepare(struct txn *txn)
@@ -46,6 +48,15 @@ static void undo_prepare(struct txn *txn)
     txn->plan.prepared = false;
 }
 
+static void end_children(struct txn *txn)
+{
+    for (struct txn *child; (child = nest_first_child(txn));)
+        txn_doom(child, txn->doom ? txn->doom : -E_TXN_OVER);
+    assert(txn->nested->memory == 0);
+    free(txn->nested);
+    txn->nested = NULL;
+}
+
 void txn_abort(struct txn *txn)
 {
     if (txn->is_over)
@@ -53,10 +64,13 @@ void txn_abort(struct txn *txn)
     txn->is_over = true;
     if (txn->plan.prepared)
         undo_prepare(txn);
+    if (txn->nested)
+        end_children(txn);
     lock_release_all(txn);
     changeset_clear(&txn->changes);
     idmap_free(&txn->excused);
-    history_close(&txn->engine->history, &txn->snapshot);
+    history_close(txn_history(txn), &txn->snapshot);
+    txn->parent = NULL;
 }
 
 void txn_end(struct txn *txn)
@@ -76,8 +90,8 @@ void txn_doom(struct txn *txn, int error)
     assert(error < 0 && error != -E_WAIT);
     if (txn->doom)
         return;
-    txn_abort(txn);
     txn->doom = error;
+    txn_abort(txn);
     txn->engine->conflicts += error == -EAGAIN;
     waits_wake_all(&txn->engine->volume.waits);
 }
@@ -109,20 +123,62 @@ int txn_step_begin(struct txn *txn, struct retry_state *retry, uint32_t flags)
     return rc;
 }
 
+static void expire_snapshots(struct engine *engine, const struct history *history,
+                             const struct txn *spared, uint64_t bytes)
+{
+    struct snapshot *snapshot;
+    struct snapshot *next;
+    TAILQ_FOREACH_SAFE(snapshot, &history->snapshots, link, next) {
+        struct txn *txn = CONTAINER_OF(snapshot, struct txn, snapshot);
+        if (bytes > 0 && history->memory <= bytes)
+            break;
+        if (txn == spared)
+            continue;
+        volume_report(&engine->volume, "a transaction was ended because its snapshot kept old "
+                                       "versions that took over a quarter of memory=");
+        txn_doom(txn, -E_SNAPSHOT_LOST);
+    }
+}
+
+/* Hands what the step has replaced to the history of the children's snapshots. */
+static int keep_versions(struct txn *txn)
+{
+    struct changeset *set = &txn->changes;
+    int rc = 0;
+    for (struct write *write = set->step_writes; write && rc == 0; write = write->next_in_step)
+        rc = history_reserve(&write->plan.room);
+    for (struct write *write = set->step_writes; write; write = write->next_in_step) {
+        if (rc == 0)
+            history_record(txn->nested, write->node.key, changeset_take(set, &write->was),
+                           set->step,
+                           (write->conflicts_in_step ? HISTORY_CONFLICTS : 0) |
+                               (txn->step_flags & TXN_STEP_JOINS ? 0 : HISTORY_PLAIN),
+                           &write->plan.room);
+        history_unreserve(&write->plan.room);
+    }
+    expire_snapshots(txn->engine, txn->nested, NULL, life_pin_limit(txn->engine));
+    return rc;
+}
+
 int txn_step_end(struct txn *txn, int result)
 {
     assert(txn->retry);
+    if (txn->nested && result >= 0 && nest_first_child(txn) && keep_versions(txn) < 0)
+        result = -ENOMEM;
     if (result < 0)
         changeset_undo_step(&txn->changes);
     else
         changeset_keep_step(&txn->changes);
-    if (txn->is_deadlocked)
-        txn_doom(txn, -EDEADLK);
-    if (result != -E_WAIT)
+    if (txn->victim) {
+        result = -EDEADLK;
+        txn_doom(txn->victim, result);
+        txn->victim = NULL;
+    }
+    if (txn->wishes.size > 0 && result != -E_WAIT)
         lock_abandon(txn, txn->retry);
     txn->retry = NULL;
     txn->step_flags = 0;
-    return txn->is_deadlocked ? -EDEADLK : result;
+    return result;
 }
 
 bool txn_look_ahead(struct txn *txn)
@@ -177,16 +233,5 @@ uint64_t life_pin_limit(const struct engine *engine)
 
 void life_expire_snapshots(struct engine *engine, const struct txn *spared, uint64_t bytes)
 {
-    struct snapshot *snapshot;
-    struct snapshot *next;
-    TAILQ_FOREACH_SAFE(snapshot, &engine->history.snapshots, link, next) {
-        struct txn *txn = CONTAINER_OF(snapshot, struct txn, snapshot);
-        if (bytes > 0 && engine->history.memory <= bytes)
-            break;
-        if (txn == spared)
-            continue;
-        volume_report(&engine->volume, "a transaction was ended because its snapshot kept old "
-                                       "versions that took over a quarter of memory=");
-        txn_doom(txn, -E_SNAPSHOT_LOST);
-    }
+    expire_snapshots(engine, &engine->history, spared, bytes);
 }

@@ -10,137 +10,15 @@ enum {
     READ_ONLY_RANGES_MAX = 1024
 };
 
-static bool range_changed(void *context, struct key_range range)
+bool read_has_changed(struct txn *txn, struct key_range range)
 {
-    struct txn *txn = context;
     const uint64_t object = key_object(range.first);
     const struct idmap_slot *excuse =
         txn->excused.count > 0 && object != 0 && object == key_object(range.last)
             ? idmap_find(&txn->excused, object)
             : NULL;
     const uint64_t seq = max_u64(txn->snapshot.seq, excuse ? excuse->number : 0);
-    return history_conflict(&txn->engine->history, range, seq, &txn->conflict);
-}
-
-void txn_excuse_next_commit(struct txn *txn, uint64_t object)
-{
-    assert(object != 0 && !(txn->flags & TXN_INSTANT));
-    const struct key_range all = {key_make(object, KEY_INODE, 0),
-                                  key_make(object, KEY_KIND_LAST, UINT64_MAX)};
-    struct idmap_slot *excuse =
-        txn->doom || range_changed(txn, all) ? NULL : idmap_ensure(&txn->excused, object);
-    if (excuse)
-        excuse->number = txn->engine->wal.totals.seq + 1;
-}
-
-void txn_unexcuse(struct txn *txn, uint64_t object)
-{
-    if (idmap_find(&txn->excused, object))
-        idmap_remove(&txn->excused, object);
-}
-
-bool txn_is_outdated(struct txn *txn)
-{
-    return txn->snapshot.seq < txn->engine->wal.totals.seq &&
-           ((txn->watched.hi != 0 && range_changed(txn, key_range_of(txn->watched))) ||
-            rangeset_any(&txn->changes.reads, range_changed, txn));
-}
-
-/* If all that it has read is unchanged, a transaction might as well have begun now. */
-void txn_advance(struct txn *txn)
-{
-    assert(!(txn->flags & TXN_INSTANT) && !txn->is_over);
-    txn->stale = txn->stale || txn_is_outdated(txn);
-    if (!txn->stale)
-        history_open(&txn->engine->history, &txn->snapshot, txn->engine->wal.totals.seq);
-}
-
-struct catch_up {
-    struct txn *txn;
-    struct key excused;
-    int (*changed)(void *context, struct key key, bool was_excused);
-    void *context;
-};
-
-static int check_change(void *context, struct key key, uint32_t traits)
-{
-    const struct catch_up *catch_up = context;
-    struct txn *txn = catch_up->txn;
-    if (!(traits & HISTORY_CONFLICTS) || !range_changed(txn, key_range_of(key)) ||
-        key_equal(key, catch_up->excused) ||
-        !(txn->stale || key_equal(key, txn->watched) || txn_has_read(txn, key_range_of(key))))
-        return 0;
-    txn->conflict = key;
-    return -EAGAIN;
-}
-
-static int report_change(void *context, struct key key, uint32_t traits)
-{
-    const struct catch_up *catch_up = context;
-    return catch_up->changed(catch_up->context, key,
-                             (traits & HISTORY_CONFLICTS) && key_equal(key, catch_up->excused));
-}
-
-/* It goes by what has changed and not by what was read, since it may be called at every lock. */
-int txn_catch_up(struct txn *txn, struct key excused,
-                 int (*changed)(void *context, struct key key, bool was_excused), void *context)
-{
-    assert(!(txn->flags & TXN_INSTANT) && !txn->plan.prepared);
-    struct history *history = &txn->engine->history;
-    struct catch_up catch_up = {txn, excused, changed, context};
-    if (txn->doom || (txn->stale && txn_is_outdated(txn)))
-        return txn->doom ? txn->doom : -EAGAIN;
-    int rc = history_each_since(history, txn->snapshot.seq, check_change, &catch_up);
-    if (rc == 0)
-        rc = history_each_since(history, txn->snapshot.seq, report_change, &catch_up);
-    if (rc == 0)
-        history_open(history, &txn->snapshot, txn->engine->wal.totals.seq);
-    return rc;
-}
-
-struct revalidation {
-    struct txn *txn;
-    txn_matters_fn *matters;
-};
-
-static int revalidate(void *context, struct key key, uint32_t traits)
-{
-    const struct revalidation *revalidation = context;
-    struct txn *txn = revalidation->txn;
-    const struct item *read;
-    if (((txn->flags & TXN_LOCKING) && !(traits & HISTORY_PLAIN)) ||
-        !txn_has_read(txn, key_range_of(key)) || idmap_find(&txn->excused, key_object(key)) ||
-        !history_find(&txn->engine->history, key, txn->snapshot.seq, &read) || !read)
-        return 0;
-    const struct write *write = changeset_find(&txn->changes, key);
-    if (!revalidation->matters(txn, read, write ? write->item : read))
-        return 0;
-    txn->conflict = key;
-    txn->engine->conflicts++;
-    return -EAGAIN;
-}
-
-int txn_validate_commutative(struct txn *txn, txn_matters_fn *matters)
-{
-    if (txn->doom || !changeset_first(&txn->changes))
-        return 0;
-    return history_each_since(&txn->engine->history, txn->snapshot.seq, revalidate,
-                              &(struct revalidation){txn, matters});
-}
-
-bool txn_has_read(const struct txn *txn, struct key_range range)
-{
-    return rangeset_overlaps(&txn->changes.reads, range);
-}
-
-bool txn_has_read_all(const struct txn *txn, struct key_range range)
-{
-    return rangeset_covers(&txn->changes.reads, range);
-}
-
-bool txn_read_has_changed(struct txn *txn, struct key key)
-{
-    return range_changed(txn, key_range_of(key)) && txn_has_read(txn, key_range_of(key));
+    return history_conflict(txn_history(txn), range, seq, &txn->conflict);
 }
 
 static bool tracks_reads(const struct txn *txn)
@@ -159,28 +37,37 @@ static void track_in_read_only(struct txn *txn, struct key_range range)
         changeset_forget_reads(&txn->changes);
 }
 
-static int track_read(struct txn *txn, struct key_range range)
+/* Its ancestors come first, since it sees the store through them. Sets *moved if a snapshot has. */
+static int add_read(struct txn *txn, struct key_range range, bool locked, bool *moved)
 {
-    if (!tracks_reads(txn) || rangeset_covers(&txn->changes.reads, range))
-        return 0;
+    int rc = txn->parent ? add_read(txn->parent, range, locked, moved) : 0;
+    if (rc < 0 || rangeset_covers(&txn->changes.reads, range))
+        return rc;
     if (txn->flags & TXN_READ_ONLY) {
         track_in_read_only(txn, range);
         return 0;
     }
-    const bool locking = txn->flags & TXN_LOCKING;
-    int rc = locking ? lock_wait(txn, range, false, true) : 0;
-    if (rc < 0)
-        return rc;
     const uint64_t seq = txn->snapshot.seq;
-    if (locking && range_changed(txn, range))
+    if ((locked || (txn->flags & TXN_LOCKING)) && read_has_changed(txn, range))
         txn_advance(txn);
+    *moved |= txn->snapshot.seq != seq;
+    if (txn->flags & TXN_LOCKING)
+        lock_note_taken(txn);
     rc = changeset_add_read(&txn->changes, range);
+    return rc < 0 ? rc : life_check_size(txn);
+}
+
+static int track_read(struct txn *txn, struct key_range range)
+{
+    if (!tracks_reads(txn) || rangeset_covers(&txn->changes.reads, range))
+        return 0;
+    const bool locking = txn->flags & TXN_LOCKING;
+    bool moved = false;
+    int rc = locking ? lock_wait(txn, range, false, true) : 0;
     if (rc == 0)
-        rc = life_check_size(txn);
-    if (rc < 0 || txn->snapshot.seq == seq)
-        return rc;
+        rc = add_read(txn, range, locking, &moved);
     /* The step holds values that may since have had commutative changes, so it starts again. */
-    return wait_yield(&txn->engine->volume.waits);
+    return rc == 0 && moved ? wait_yield(&txn->engine->volume.waits) : rc;
 }
 
 static void depend_on(struct txn *txn, uint64_t seq)
@@ -188,9 +75,58 @@ static void depend_on(struct txn *txn, uint64_t seq)
     txn->needs_seq = max_u64(txn->needs_seq, min_u64(seq, txn->snapshot.seq));
 }
 
+struct remerge {
+    const struct write *write;
+    const struct item *committed;
+    merge_fn *merge;
+};
+
+static void merge_version(void *context, struct item *version)
+{
+    const struct remerge *remerge = context;
+    write_merge_into(remerge->write, remerge->committed, remerge->merge, version);
+}
+
+/* Once a snapshot has moved on, the counts in an own write must agree with what it now sees. So
+ * must those in the earlier versions that its children see. */
+static int catch_up(struct txn *txn, struct write *write)
+{
+    if (!write->base || (write->base_seq == txn->snapshot.seq && !txn->parent))
+        return 0;
+    struct remerge remerge = {write, .merge = txn->engine->merge};
+    const int rc = read_committed(txn, write->node.key, true, &remerge.committed);
+    if (rc < 0)
+        return rc;
+    if (txn->nested)
+        history_revise(txn->nested, write->node.key, merge_version, &remerge);
+    write_merge(write, remerge.committed, remerge.merge);
+    write->base_seq = txn->snapshot.seq;
+    return 0;
+}
+
+/* The write of its parent that the snapshot shows, in some version, or NULL. */
+static struct write *inherited_write(const struct txn *txn, struct key key)
+{
+    struct write *write = changeset_find(&txn->parent->changes, key);
+    return write && write->first_step <= txn->snapshot.seq ? write : NULL;
+}
+
+static int read_in_parent(struct txn *txn, struct key key, bool with_value,
+                          const struct item **item)
+{
+    struct write *write = inherited_write(txn, key);
+    if (!write)
+        return read_committed(txn->parent, key, with_value, item);
+    if (!history_find(txn_history(txn), key, txn->snapshot.seq, item))
+        *item = write->item;
+    return catch_up(txn->parent, write);
+}
+
 int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item)
 {
     assert(!txn->is_over);
+    if (txn->parent)
+        return read_in_parent(txn, key, with_value, item);
     assert(txn->snapshot.open || txn->snapshot.seq == txn->engine->wal.totals.seq);
     struct engine *engine = txn->engine;
     if (txn->snapshot.open && history_find(&engine->history, key, txn->snapshot.seq, item)) {
@@ -207,18 +143,30 @@ int read_committed(struct txn *txn, struct key key, bool with_value, const struc
     return latest && with_value ? store_load(&engine->store, latest) : 0;
 }
 
-/* Once the snapshot has moved on, the counts in an own write must agree with what it now sees. */
-static int catch_up(struct txn *txn, struct write *write)
+int read_untracked(struct txn *txn, struct key key, const struct item **item)
 {
-    if (!write->base || write->base_seq == txn->snapshot.seq)
-        return 0;
-    const struct item *committed;
-    const int rc = read_committed(txn, write->node.key, true, &committed);
-    if (rc < 0)
-        return rc;
-    write_merge(write, committed, txn->engine->merge);
-    write->base_seq = txn->snapshot.seq;
-    return 0;
+    struct write *write = changeset_find(&txn->changes, key);
+    *item = write ? write->item : NULL;
+    return write ? catch_up(txn, write) : read_committed(txn, key, false, item);
+}
+
+const struct item *txn_glance_at_latest(const struct txn *txn, struct key key)
+{
+    for (const struct txn *above = txn->parent; above; above = above->parent) {
+        const struct write *write = changeset_find(&above->changes, key);
+        if (write)
+            return write->item;
+    }
+    return store_item(&txn->engine->store, key);
+}
+
+const struct item *txn_glance_at_replaced(const struct txn *txn, struct key key)
+{
+    const struct item *item = NULL;
+    if (txn->parent && !inherited_write(txn, key))
+        return store_item(&txn->engine->store, key);
+    (void)history_find(txn_history(txn), key, txn->snapshot.seq, &item);
+    return item;
 }
 
 static int read_key(struct txn *txn, struct key key, bool with_value, const struct item **item)
@@ -251,12 +199,14 @@ int txn_peek(struct txn *txn, struct key key, const struct item **item)
     return read_key(txn, key, false, item);
 }
 
-/* Narrows the range to end at the first key that any of the three sources has. */
+/* Narrows the range to end at the first key that any of the sources has. */
 static int first_candidate(struct txn *txn, struct key_range *range)
 {
     const struct keymap_node *own = keymap_first_in(&txn->changes.writes.map, *range);
     if (own)
         range->last = own->key;
+    if (txn->parent)
+        return first_candidate(txn->parent, range);
     if (txn->snapshot.open)
         history_first_in(&txn->engine->history, *range, &range->last);
     struct item *latest;

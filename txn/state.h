@@ -6,7 +6,7 @@
 #include "txn/txn.h"
 
 struct lock_wish {
-    uint64_t call; /* its retry state's lock_call; 0: it is not waiting */
+    uint64_t call; /* its retry state's lock_call */
     struct key_range range;
     bool exclusive;
     uint64_t ticket; /* its place in the queue; 0 for a commit, which takes no lock */
@@ -29,7 +29,9 @@ struct txn {
     uint32_t flags;
     bool is_over; /* it has committed or aborted, and holds nothing */
     int doom;
-    struct snapshot snapshot;
+    struct snapshot snapshot; /* in txn_history */
+    struct txn *parent;       /* NULL unless it is nested and open */
+    struct history *nested;   /* its children's snapshots; NULL until it has had one */
     struct changeset changes;
     struct key watched;    /* zero: none */
     struct idmap excused;  /* object: the commit up to which its changes are no conflict */
@@ -46,9 +48,9 @@ struct txn {
     bool is_locker;
     TAILQ_ENTRY(txn) as_locker;
     struct rangeset exclusive; /* a locking transaction's shared locks are its reads */
-    struct lock_wish wish;
-    bool visited; /* by the search for a deadlock */
-    bool is_deadlocked;
+    struct buffer wishes;      /* struct lock_wish, one for each call that waits */
+    uint64_t last_search;      /* for a deadlock, that has reached it */
+    struct txn *victim;        /* of the deadlock that the present step has found */
 
     const uint8_t *raft_meta;
     uint32_t raft_meta_length;
@@ -63,6 +65,17 @@ struct txn {
 static inline bool txn_is_untracked(const struct txn *txn)
 {
     return txn->step_flags & TXN_STEP_UNTRACKED;
+}
+
+/* The old versions that its snapshot keeps, and the number of the latest state. */
+static inline struct history *txn_history(const struct txn *txn)
+{
+    return txn->parent ? txn->parent->nested : &txn->engine->history;
+}
+
+static inline uint64_t txn_latest_seq(const struct txn *txn)
+{
+    return txn->parent ? txn->parent->changes.step : txn->engine->wal.totals.seq;
 }
 
 static inline bool txn_may_commit(const struct txn *txn)

@@ -29,6 +29,10 @@ enum txn_flag {
     TXN_NOSYNC = 1 << 7,  /* its caller is told its number before it is durable */
 };
 
+enum {
+    TXN_DEPTH_MAX = 16 /* of nested transactions, with the outermost */
+};
+
 /* What one call remembers from one try to the next. It starts zeroed. */
 struct retry_state {
     uint64_t lock_deadline_ns; /* 0 until it has had to wait for a lock */
@@ -41,6 +45,9 @@ struct txn;
 
 /* NULL if memory ran out. */
 struct txn *txn_begin(struct engine *engine, uint32_t flags);
+/* Begins a child, as txn/nest.h describes; of the flags, only TXN_READ_ONLY and TXN_LOCKING. It
+ * locks if its parent does. -EROFS: the parent is read-only. -EALREADY: that is too deep. */
+int txn_begin_nested(struct txn *parent, uint32_t flags, struct txn **out);
 /* Moves a read-only transaction that has read nothing back to the snapshot of an open one. */
 void txn_share_snapshot(struct txn *txn, struct txn *other);
 /* Gives up all that it holds, unless it has committed. It can still be asked about. */
@@ -53,6 +60,8 @@ void txn_doom(struct txn *txn, int error);
 void txn_doom_before(struct engine *engine, uint64_t seq);
 
 struct engine *txn_engine(const struct txn *txn);
+/* NULL unless it is nested and open. */
+struct txn *txn_parent(const struct txn *txn);
 /* Whether it has any of these flags. */
 bool txn_is(const struct txn *txn, uint32_t flags);
 /* What has doomed it, or 0. */
@@ -68,6 +77,7 @@ enum txn_step_flag {
         1 << 0,               /* reads are neither tracked nor locked: nothing may depend on them */
     TXN_STEP_NOWAIT = 1 << 1, /* locks are taken at once, and the commit waits for them instead */
     TXN_STEP_BRIEF = 1 << 2,  /* a wait for a lock lasts no longer than the engine's own timeout */
+    TXN_STEP_JOINS = 1 << 3,  /* it is a child's commit; set by txn_join */
 };
 
 /* Returns txn_error. txn_step_end must follow in any case. */
@@ -95,6 +105,11 @@ int txn_get(struct txn *txn, struct key key, const struct item **item);
 int txn_peek(struct txn *txn, struct key key, const struct item **item);
 /* The item in the snapshot, whatever the transaction has written. It does not count as a read. */
 int txn_get_committed(struct txn *txn, struct key key, const struct item **item);
+/* The key's item in the latest state, if that is in memory, or NULL. It does not count as a read.
+ */
+const struct item *txn_glance_at_latest(const struct txn *txn, struct key key);
+/* The same in the snapshot, for a key that has changed since. */
+const struct item *txn_glance_at_replaced(const struct txn *txn, struct key key);
 /* Peeks at the first item in the range. */
 int txn_first_in(struct txn *txn, struct key_range range, const struct item **item);
 
@@ -123,7 +138,8 @@ void txn_revise(struct txn *txn, void (*revise)(void *context, struct item *item
 int txn_lock(struct txn *txn, struct key key);
 /* Whether something that it has read has changed. Sets its conflict if so. */
 bool txn_is_outdated(struct txn *txn);
-/* Moves the snapshot to the present, if all that the transaction has read is unchanged. */
+/* Moves the snapshot to the present, if all that the transaction has read is unchanged. For a
+ * nested one, that is its parent's present. */
 void txn_advance(struct txn *txn);
 /* The same, but a change to `excused` does not stand in the way, and failure is -EAGAIN with its
  * conflict set. `changed` first hears of each key that has changed; its error is returned. */
@@ -157,8 +173,9 @@ int txn_each_written(const struct txn *txn, struct key_range range,
 /* Whether it has read this key, and a commit has changed it since. Sets its conflict if so. */
 bool txn_read_has_changed(struct txn *txn, struct key key);
 
-/* The commit that is about to be installed is no conflict as far as this object goes, unless an
- * earlier one is. Until txn_unexcuse, the transaction may write to the object only what merges. */
+/* The commit that is about to be installed, or its parent's present step, is no conflict as far as
+ * this object goes, unless an earlier one is. Until txn_unexcuse, the transaction may write to the
+ * object only what merges. */
 void txn_excuse_next_commit(struct txn *txn, uint64_t object);
 void txn_unexcuse(struct txn *txn, uint64_t object);
 
@@ -176,6 +193,9 @@ void txn_set_object_count(struct txn *txn, uint64_t objects);
  * the two the engine must not run. Ending a prepared transaction aborts it. */
 int txn_prepare(struct txn *txn, struct retry_state *retry);
 void txn_install(struct txn *txn);
+/* What a nested transaction does in place of txn_install: it moves its writes into the step that
+ * its parent has just begun, and ends. After -E_WAIT it is as it was, and must prepare again. */
+int txn_join(struct txn *txn);
 /* After -E_WAIT from txn_prepare: keeps what it has restored until the next attempt. */
 void txn_keep_segments(struct txn *txn);
 

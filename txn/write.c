@@ -118,7 +118,7 @@ static int visit_write(struct txn *txn, const struct write *write, enum txn_span
     int rc = 0;
     if (span == TXN_PREPARED && !write->plan.segment)
         return 0;
-    if (span == TXN_IN_STEP && !write->new_in_step)
+    if (span == TXN_IN_STEP && write->first_step != write->step)
         change.before = write->was;
     else if (span == TXN_SINCE_BEGIN && write->base)
         change.before = write->base;

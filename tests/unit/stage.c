@@ -36,18 +36,39 @@ int stage_tear_down(void **state)
     return 0;
 }
 
+static struct actor *cast(struct actor *actor, struct txn *txn)
+{
+    actor->call.txn = actor->txn = txn;
+    actor->call.stamps = txn_is(txn, TXN_INSTANT | TXN_READ_ONLY) ? NULL : &actor->stamps;
+    return actor;
+}
+
 struct actor *stage_begin(uint32_t n, uint32_t flags)
 {
-    struct actor *actor = &actors[n];
-    retire(actor);
-    actor->call.txn = actor->txn = txn_begin(&stage.engine, flags);
-    actor->call.stamps = flags & (TXN_INSTANT | TXN_READ_ONLY) ? NULL : &actor->stamps;
-    return actor;
+    retire(&actors[n]);
+    return cast(&actors[n], txn_begin(&stage.engine, flags));
+}
+
+struct actor *stage_begin_in(uint32_t n, const struct actor *parent, uint32_t flags)
+{
+    struct txn *txn = NULL;
+    retire(&actors[n]);
+    assert_int_equal(txn_begin_nested(parent->txn, flags, &txn), 0);
+    return cast(&actors[n], txn);
+}
+
+int stage_commit_txn(struct txn *txn, struct retry_state *retry)
+{
+    struct txn *parent = txn_parent(txn);
+    if (!parent)
+        return fs_commit(&stage, txn, retry, NULL);
+    const int rc = txn_prepare(txn, retry);
+    return rc < 0 ? rc : txn_step_end(parent, txn_step_begin(parent, retry, 0) ?: txn_join(txn));
 }
 
 int stage_commit(struct actor *actor)
 {
-    return fs_commit(&stage, actor->txn, &actor->retry, NULL);
+    return stage_commit_txn(actor->txn, &actor->retry);
 }
 
 uint64_t stage_make(const char *path, uint32_t mode, const char *target)

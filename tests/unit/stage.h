@@ -29,6 +29,9 @@ int stage_tear_down(void **state);
 
 /* Begins a transaction for actor number `n`, in place of its last. */
 struct actor *stage_begin(uint32_t n, uint32_t flags);
+struct actor *stage_begin_in(uint32_t n, const struct actor *parent, uint32_t flags);
+/* One try, into its parent if it has one. Times stay as they are. */
+int stage_commit_txn(struct txn *txn, struct retry_state *retry);
 int stage_commit(struct actor *actor);
 
 /* One try of `work`, as a step. */

@@ -65,7 +65,7 @@ TEST(test_snapshots_stay_constant_see_conflicting_changes_and_pin_bounded_memory
     struct history history;
     struct item *latest[KEYS] = {NULL};
     struct reader readers[READERS] = {{.snapshot.open = false}};
-    history_init(&history);
+    history_init(&history, NULL);
     for (uint64_t seq = 1; seq <= COMMITS; seq++) {
         const uint64_t n = random_below(&random, KEYS);
         const bool conflicts = random_below(&random, 4) == 0;
