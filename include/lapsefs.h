@@ -70,8 +70,12 @@ struct lapsefs_txn;
  * LAPSEFS_NOSYNC     commits without waiting for the device; a crash within the mount's commit=
  *                    interval may lose it, whole, with all that followed it.
  *
- * -EALREADY: the directory is inside a transaction. -EMFILE: the user has too many open.
- * -EROFS: the store takes no changes, and LAPSEFS_READ_ONLY is not set. On a replica,
+ * In a directory of another transaction, it is nested in that one: it reads a snapshot of its
+ * parent and commits into it, with the number 0. Nothing is durable or seen outside until the
+ * outermost commits. The end of a parent aborts its children.
+ *
+ * -EALREADY: that would nest over 16 deep. -EMFILE: the user has too many open.
+ * -EROFS: the store or the parent takes no changes, and LAPSEFS_READ_ONLY is not set. On a replica,
  * lapsefs_members() names the primary. -EBUSY: it is a replica that is still fetching segments, and
  * has no snapshot to give; plain reads work meanwhile. */
 int lapsefs_begin(struct lapsefs *store, unsigned flags, struct lapsefs_txn **out);

@@ -59,11 +59,11 @@ struct lapsefs_ioc_info {
 /* ---- Interactive transactions ---- */
 
 /* Opens a private view of the handle's directory. The transaction is aborted when the last
- * descriptor of its handle is closed.
+ * descriptor of its handle is closed. If the handle is in a view, it is nested in that transaction.
  *
- * EALREADY: the handle is inside a transaction. EMFILE: the user has too many open. EROFS: the
- * store takes no changes and LAPSEFS_READ_ONLY is not set. EBUSY: it is a replica that is still
- * fetching segments. */
+ * EALREADY: that would nest over 16 deep. EMFILE: the user has too many open. EROFS: the
+ * store or the parent takes no changes and LAPSEFS_READ_ONLY is not set. EBUSY: it is a replica
+ * that is still fetching segments. */
 struct lapsefs_ioc_begin {
     uint32_t flags;
     uint32_t lock_timeout_ms; /* 0: the mount's lock_timeout= */
@@ -81,7 +81,7 @@ struct lapsefs_ioc_begin {
  * transaction, for example after `lapsefs abort`. ETXTBSY, EBUSY, ENOLCK: see <lapsefs.h>. */
 struct lapsefs_ioc_commit {
     uint64_t id;
-    uint64_t commit; /* out: its number in the commit order */
+    uint64_t commit; /* out: its number in the commit order; 0 if it is nested */
     uint32_t flags;  /* LAPSEFS_NOSYNC */
     uint32_t reserved;
     char conflict[1000]; /* out: the path that an error is about, cut short at its start */
@@ -109,17 +109,21 @@ struct lapsefs_ioc_lock {
 
 #define LAPSEFS_ORIGIN_NEW 0x1U    /* the transaction made it, so there is no real file */
 #define LAPSEFS_ORIGIN_MAPPED 0x2U /* the transaction has changed it through a shared mapping */
+#define LAPSEFS_ORIGIN_NESTED 0x4U /* the owner of a nested transaction takes this file's locks */
 
 /* Finds the real file behind an open file or directory of a view. It is sent to that descriptor.
+ * For a nested transaction, the real file is its parent's.
  *
  * ESRCH: the transaction is another user's. ESTALE: it is over. */
 struct lapsefs_ioc_origin {
-    uint64_t id;    /* of the transaction; 0: the descriptor is in none */
+    /* In: a transaction that answers for those nested in it, or 0.
+     * Out: the one that has answered; 0 if the descriptor is in none. */
+    uint64_t id;
     uint32_t flags; /* LAPSEFS_ORIGIN_* */
     uint32_t reserved;
     char path[4096]; /* before the transaction moved it, relative to the view; "" if not known */
 };
-#define LAPSEFS_IOC_ORIGIN _IOR(LAPSEFS_IOC_TYPE, 15, struct lapsefs_ioc_origin)
+#define LAPSEFS_IOC_ORIGIN _IOWR(LAPSEFS_IOC_TYPE, 15, struct lapsefs_ioc_origin)
 
 /* Moves the transaction to the latest state. It also tells the daemon that the owner takes the real
  * locks from now on, which the commit would otherwise try to do. It goes where COMMIT does.
@@ -135,7 +139,9 @@ struct lapsefs_ioc_catch_up {
     char conflict[1000]; /* out, with EAGAIN: as for COMMIT; "" in a read-only transaction */
 };
 #define LAPSEFS_CATCH_UP_TEST 1U /* gives the result, and changes nothing */
-#define LAPSEFS_CATCH_UP_STAY 2U /* only tells the daemon about the locks */
+/* Only tells the daemon about the locks; in a nested transaction, also that `ino` is about to be
+ * locked for `pid`. */
+#define LAPSEFS_CATCH_UP_STAY 2U
 #define LAPSEFS_IOC_CATCH_UP _IOWR(LAPSEFS_IOC_TYPE, 16, struct lapsefs_ioc_catch_up)
 
 /* ---- Batches ---- */

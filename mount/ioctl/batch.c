@@ -2,7 +2,6 @@
 #include "mount/ioctl/ioctl.h"
 
 #include "fs/batch.h"
-#include "mount/cache/tracker.h"
 
 #include <errno.h>
 
@@ -15,16 +14,11 @@ static int run_joined(struct upcall *upcall, struct fs_call *call, const struct 
     view_fill_call(view, call);
     upcall_hold_view(upcall, view);
 
-    struct tracker tracker;
-    tracker_init(&tracker, &upcall->server->cache, &view->tree.invals);
     int rc = txn_step_begin(view->txn, &upcall->request.retry, 0);
     if (rc == 0)
         rc = batch_run(call, upcall->target.ino, batch, reply);
-    rc = upcall_note_step(upcall, view, rc);
     if (rc == 0)
-        rc = txn_each_change(view->txn, TXN_IN_STEP, changes_observe, &tracker.observer);
-    tracker_finish(&tracker);
-    upcall->view_ticket = inval_flush(&upcall->server->cache, &view->tree.invals);
+        rc = upcall_announce_step(upcall, view, &upcall->view_ticket);
     return txn_step_end(view->txn, rc);
 }
 

@@ -62,7 +62,7 @@ int ioctl_parent(struct upcall *upcall)
     if (view && step->ino == view->root) {
         (void)snprintf(step->path, sizeof(step->path), LAPSEFS_HIDDEN_NAME "/%" PRIu32 "/%" PRIu64,
                        view->uid, view->tree.id);
-        step->view = 0;
+        step->view = view->parent ? view->parent->tree.id : 0;
         return 0;
     }
     upcall->target.tree = tree_of(view);

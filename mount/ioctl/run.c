@@ -68,7 +68,7 @@ int ioctl_review(struct upcall *upcall)
     struct views *views = &upcall->server->views;
     struct view *view = view_find(views, review->id);
     if (!view || !view->run || view->uid != upcall->request.who.uid ||
-        view->root != upcall->target.ino)
+        view->root != upcall->target.ino || view->parent != upcall_view(upcall))
         return -ESRCH;
     if (!(review->begin.flags & LAPSEFS_READ_ONLY))
         return -EINVAL;

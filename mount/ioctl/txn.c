@@ -2,6 +2,7 @@
 #include "mount/ioctl/ioctl.h"
 
 #include "fs/path.h"
+#include "mount/upcall/nested.h"
 
 #include <errno.h>
 #include <inttypes.h>
@@ -28,8 +29,8 @@ int ioctl_begin(struct upcall *upcall)
         return -EINVAL;
     if (!handle)
         return -EBADF;
-    if (upcall_view(upcall))
-        return upcall_view(upcall)->open ? -EALREADY : -E_TXN_OVER;
+    if (upcall_view(upcall) && !upcall_view(upcall)->open)
+        return -E_TXN_OVER;
     if (!(begin->flags & LAPSEFS_READ_ONLY) && !engine_is_writable(&upcall->server->fs.engine))
         return -EROFS;
     if (upcall->server->cluster && !upcall->server->cluster->complete)
@@ -38,7 +39,8 @@ int ioctl_begin(struct upcall *upcall)
     struct view *view;
     struct server *server = upcall->server;
     struct view_request wanted = {begin->flags, upcall->request.who.uid,
-                                  (uint32_t)upcall->request.who.pid, .root = upcall->target.ino};
+                                  (uint32_t)upcall->request.who.pid, .root = upcall->target.ino,
+                                  .parent = upcall_view(upcall)};
     /* A snapshot shows the store's own tree, as a backup of one file system does. */
     int rc = begin->flags & LAPSEFS_READ_ONLY
                  ? 0
@@ -84,10 +86,34 @@ int ioctl_gather(struct upcall *upcall, struct view *view)
     const int rc = upcall->phase == 0
                        ? view_drop_pages(&upcall->server->views, view, &upcall->view_ticket)
                        : 0;
-    upcall->phase = 1;
+    upcall->phase += upcall->phase == 0;
     return rc < 0 || inval_has_sent(&view->tree.invals, upcall->view_ticket)
                ? rc
                : upcall_await_invals(upcall, &view->tree.invals);
+}
+
+/* As for a batch that joins the parent, that one's mapped pages come first. */
+static int commit_nested(struct upcall *upcall, struct view *parent)
+{
+    const int rc = upcall->phase == 1
+                       ? view_drop_pages(&upcall->server->views, parent, &upcall->tree_ticket)
+                       : 0;
+    upcall->phase = 2;
+    if (rc == 0 && !inval_has_sent(&parent->tree.invals, upcall->tree_ticket))
+        return upcall_await_invals(upcall, &parent->tree.invals);
+    return rc < 0 ? rc : nested_commit(upcall);
+}
+
+static int commit_outermost(struct upcall *upcall, struct view *view,
+                            struct lapsefs_ioc_commit *commit)
+{
+    txn_set_nosync(view->txn, (commit->flags | view->flags) & LAPSEFS_NOSYNC);
+    const int rc = upcall_commit(upcall, view->txn);
+    if (rc < 0)
+        return rc;
+    request_committed(&upcall->request, view->txn);
+    commit->commit = engine_number_of(txn_engine(view->txn), txn_outcome(view->txn).seq);
+    return 0;
 }
 
 int ioctl_commit(struct upcall *upcall)
@@ -96,22 +122,19 @@ int ioctl_commit(struct upcall *upcall)
     if ((commit->flags & ~LAPSEFS_NOSYNC) || commit->reserved != 0)
         return -EINVAL;
     commit->conflict[0] = '\0';
+    commit->commit = 0;
     struct view *view = ioctl_own_view(upcall, commit->id);
     if (!view)
         return -ESRCH;
 
     int rc = ioctl_gather(upcall, view);
-    txn_set_nosync(view->txn, (commit->flags | view->flags) & LAPSEFS_NOSYNC);
     if (rc == 0)
-        rc = upcall_commit(upcall, view->txn);
-    if (rc == 0)
-        request_committed(&upcall->request, view->txn);
+        rc = view->parent ? commit_nested(upcall, view->parent)
+                          : commit_outermost(upcall, view, commit);
     if (rc == -E_WAIT)
         return rc;
     if (rc == -EAGAIN || rc == -ETXTBSY || rc == -EBUSY || rc == -ENOLCK)
         ioctl_name_conflict(upcall, view, commit->conflict);
-    commit->commit =
-        rc == 0 ? engine_number_of(txn_engine(view->txn), txn_outcome(view->txn).seq) : 0;
     end(upcall, view);
     return rc;
 }

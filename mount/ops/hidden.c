@@ -52,7 +52,8 @@ static int enter_view(struct upcall *upcall, uint64_t id)
 {
     struct view *view = view_find(&upcall->server->views, id);
     const struct target user = upcall->target;
-    if (!view || user.tree || view->uid != user.uid || view->root != user.ino ||
+    if (!view || user.tree != tree_of(view->parent) || view->uid != user.uid ||
+        view->root != user.ino ||
         (upcall->request.who.uid != view->uid && upcall->request.who.uid != 0))
         return -ENOENT;
     upcall->target = (struct target){.tree = &view->tree, .ino = view->root};

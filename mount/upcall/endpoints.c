@@ -24,6 +24,17 @@ static int load_real(struct upcall *upcall, const struct fs_call *call)
     return 0;
 }
 
+/* The outermost ancestor that has the inode, and so has made it; else the view itself. */
+static struct view_tree *tree_of_maker(struct view *view, uint64_t ino)
+{
+    struct view *maker = view;
+    for (struct view *above = view->parent; above; above = above->parent) {
+        if (txn_has_written(above->txn, key_range_of(inode_key(ino))))
+            maker = above;
+    }
+    return &maker->tree;
+}
+
 int endpoint_choose(struct upcall *upcall)
 {
     struct system_call call;
@@ -35,5 +46,8 @@ int endpoint_choose(struct upcall *upcall)
     const int rc = upcall_run(upcall, load_real);
     if (rc < 0)
         upcall->target = in_view;
+    if (rc == -E_NO_INODE)
+        upcall->target.tree =
+            tree_of_maker(view_of(in_view.tree), upcall->request.answer.inode.ino);
     return rc == -E_NO_INODE ? 0 : rc;
 }

@@ -1,7 +1,8 @@
 /* Sockets and FIFOs in a view.
  *
  * The kernel finds the other end by the node, and a view's nodes are its own. So a call that
- * connects to or opens one that the transaction did not make is given the real node. Any other call
+ * connects to or opens one that the transaction did not make is given the real node, or that of
+ * the ancestor that made it. Any other call
  * gets the view's, so that a change of mode or owner stays in the transaction. The name is never
  * cached, since each call must be told apart.
  *

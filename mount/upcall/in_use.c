@@ -6,17 +6,31 @@
 #include <errno.h>
 #include <stdlib.h>
 
-/* Whether the transaction changes the content of a committed file that the kernel may be executing.
+/* The file's nodes outside the view, which may be NULL: in its ancestors, and in the real tree. */
+static size_t nodes_outside(const struct server *server, const struct view *view, uint64_t ino,
+                            struct hold_claim claims[TXN_DEPTH_MAX])
+{
+    size_t count = 0;
+    do {
+        struct view *parent = view ? view->parent : NULL;
+        const uint64_t node =
+            nodes_find(&server->cache.nodes, &(struct target){.tree = tree_of(parent), .ino = ino});
+        if (node != 0)
+            claims[count++] = (struct hold_claim){.node = node};
+        view = parent;
+    } while (view);
+    return count;
+}
+
+/* Whether the transaction changes the content of a committed file that the kernel could execute.
  * A script is not among those: its interpreter only reads it. */
-static int changes_program(const struct server *server, struct txn *txn, uint64_t ino,
-                           bool *changes)
+static int changes_program(struct txn *txn, uint64_t ino, bool *changes)
 {
     const struct item *item = NULL;
     struct inode before;
     struct inode after;
     *changes = false;
-    int rc =
-        nodes_knows(&server->cache.nodes, ino) ? txn_get_committed(txn, inode_key(ino), &item) : 0;
+    int rc = txn_get_committed(txn, inode_key(ino), &item);
     if (rc < 0 || !item || !inode_decode(item, &before) || !S_ISREG(before.mode) ||
         !(before.mode & (S_IXUSR | S_IXGRP | S_IXOTH)) ||
         !txn_has_written(txn, key_range_of(inode_key(ino))))
@@ -36,10 +50,21 @@ static int changes_program(const struct server *server, struct txn *txn, uint64_
 struct survey {
     const struct server *server;
     struct txn *txn;
+    const struct view *view; /* NULL for a batch */
     const struct idmap *covered;
     struct buffer claims;
     bool waits;
 };
+
+static int claim_if_program(struct survey *survey, uint64_t ino)
+{
+    struct hold_claim claims[TXN_DEPTH_MAX];
+    const size_t count = nodes_outside(survey->server, survey->view, ino, claims);
+    bool changes = false;
+    const int rc = count > 0 ? changes_program(survey->txn, ino, &changes) : 0;
+    return rc < 0 || !changes ? rc
+                              : buffer_append(&survey->claims, claims, count * sizeof(*claims));
+}
 
 static int survey_key(void *context, struct key key)
 {
@@ -51,21 +76,17 @@ static int survey_key(void *context, struct key key)
         txn_blame(survey->txn, key);
         return -EBUSY;
     }
-    bool changes;
-    const int rc = changes_program(survey->server, survey->txn, ino, &changes);
+    const int rc = claim_if_program(survey, ino);
     survey->waits |= rc == -E_WAIT; /* going on starts the other restores too */
-    if (rc < 0 || !changes)
-        return rc == -E_WAIT ? 0 : rc;
-    return buffer_append(&survey->claims, &(struct hold_claim){.ino = ino},
-                         sizeof(struct hold_claim));
+    return rc == -E_WAIT ? 0 : rc;
 }
 
 static int compare_claims(const void *left, const void *right)
 {
     const struct hold_claim *a = left;
     const struct hold_claim *b = right;
-    if (a->ino != b->ino)
-        return a->ino < b->ino ? -1 : 1;
+    if (a->node != b->node)
+        return a->node < b->node ? -1 : 1;
     if (a->lock.mode != b->lock.mode)
         return a->lock.mode < b->lock.mode ? -1 : 1;
     return key_less(a->lock.range.first, b->lock.range.first)
@@ -102,12 +123,14 @@ static int hold_claims(struct upcall *upcall, struct txn *txn, struct buffer *cl
 {
     if (claims->size == 0)
         return 0;
-    uint64_t ino = 0;
+    uint64_t node = 0;
+    struct target refused;
     qsort(claims->bytes, BUFFER_COUNT(claims, struct hold_claim), sizeof(struct hold_claim),
           compare_claims);
     const int rc =
-        hold_acquire(&upcall->server->holds, upcall->request.who.pid, &upcall->hold, claims, &ino);
-    txn_blame(txn, inode_key(ino));
+        hold_acquire(&upcall->server->holds, upcall->request.who.pid, &upcall->hold, claims, &node);
+    if (rc != -E_WAIT && nodes_resolve(&upcall->server->cache.nodes, node, &refused))
+        txn_blame(txn, inode_key(refused.ino));
     return rc;
 }
 
@@ -138,7 +161,8 @@ static int check_reader(struct upcall *upcall, struct view *view)
 /* A batch has met the mount points as it ran, and can hold no file lock. */
 int in_use_check_commit(struct upcall *upcall, struct txn *txn)
 {
-    struct survey survey = {upcall->server, txn, .covered = NULL};
+    struct survey survey = {upcall->server, txn,
+                            .view = txn_is(txn, TXN_INSTANT) ? NULL : upcall->held};
     if (txn_error(txn) || txn_is(txn, TXN_READ_ONLY))
         return 0;
     if (!txn_has_written(txn, KEY_RANGE_ALL))
@@ -156,17 +180,13 @@ int in_use_check_commit(struct upcall *upcall, struct txn *txn)
 
 static int check_program(struct upcall *upcall, struct view *view, uint64_t ino)
 {
-    bool changes = false;
-    int rc =
-        ino == view->idle_program ? 0 : changes_program(upcall->server, view->txn, ino, &changes);
-    if (rc < 0 || !changes)
-        return rc;
-    struct hold_claim claim = {.ino = ino};
-    const struct buffer claims = {(uint8_t *)&claim, sizeof(claim), sizeof(claim)};
-    rc =
-        hold_acquire(&upcall->server->holds, upcall->request.who.pid, &upcall->hold, &claims, &ino);
+    struct survey survey = {upcall->server, view->txn, .view = view};
+    int rc = ino == view->idle_program ? 0 : claim_if_program(&survey, ino);
     if (rc == 0)
+        rc = hold_claims(upcall, view->txn, &survey.claims);
+    if (rc == 0 && survey.claims.size > 0)
         view->idle_program = ino;
+    buffer_free(&survey.claims);
     return rc;
 }
 

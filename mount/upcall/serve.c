@@ -62,7 +62,7 @@ static int commit(struct request *request, struct txn *txn)
 static int await(struct request *request, int durable)
 {
     struct upcall *upcall = upcall_of(request);
-    const struct inval_queue *real = &upcall->server->cache.invals;
+    const struct inval_queue *outside = view_invals_outside(&upcall->server->cache, upcall->held);
     if (durable == -E_WAIT && interrupt_is_fatal(upcall)) {
         request->answer.result = -EIO; /* which nobody lives to see, so no loss counts as told */
         durable = 0;
@@ -70,8 +70,8 @@ static int await(struct request *request, int durable)
     if (upcall->is_commit &&
         gate_await(&upcall->server->cache, request->id, &upcall->tree_ticket) < 0)
         return -E_WAIT;
-    if (!inval_has_sent(real, upcall->tree_ticket))
-        return upcall_await_invals(upcall, real);
+    if (!inval_has_sent(outside, upcall->tree_ticket))
+        return upcall_await_invals(upcall, outside);
     if (upcall->hold && !hold_release(&upcall->hold))
         return -E_WAIT;
     if (upcall->held && !inval_has_sent(&upcall->held->tree.invals, upcall->view_ticket))

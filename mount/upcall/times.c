@@ -13,8 +13,7 @@ enum {
 };
 
 struct times {
-    uint64_t lone_view; /* the id of the only one that can meet rule 2, or 0 */
-    uint64_t looked_ns; /* that view's latest stamp when it first asked for one, or 0 */
+    uint64_t lone_view; /* the id of the only outermost one that can meet rule 2, or 0 */
     uint64_t ticket;    /* of the last commit's invalidations */
     uint64_t ticket_deadline_ns;
     bool has_clock_file;
@@ -38,28 +37,77 @@ static uint64_t realtime_ns(void)
     return ns_of(now);
 }
 
-static bool is_lone(const struct server *server, const struct view *view)
+static bool is_in_lone_family(const struct server *server, struct view *view)
 {
-    return view && view->tree.id == server->times->lone_view;
+    return view && view_outermost(view)->tree.id == server->times->lone_view;
+}
+
+static uint64_t requests_elsewhere(struct view *view)
+{
+    return view_outermost(view)->times.requests - view->times.requests;
+}
+
+static bool is_lone(const struct server *server, struct view *view)
+{
+    return is_in_lone_family(server, view) && view->times.has_stamped &&
+           view->times.elsewhere == requests_elsewhere(view);
 }
 
 /* The kernel would serve these files from its caches. Without their attributes it has to ask before
  * it lets anyone open or stat one. */
-static void watch_changed_files(struct server *server, const struct numbers *inos)
+static void watch_changed_files(struct server *server, const struct view *view,
+                                const struct numbers *inos)
 {
+    struct cache *cache = &server->cache;
+    struct inval_queue *invals = view_invals_outside(cache, view);
     for (size_t i = 0; i < inos->count; i++) {
-        const struct inode_notice notice = {.node = inos->items[i], .offset = -1};
-        if ((nodes_flags(&server->cache.nodes, notice.node) & NODE_HAS_ATTRS) &&
-            inval_drop_inode(&server->cache, &server->cache.invals, notice) < 0)
+        const struct target target = {.tree = invals->tree, .ino = inos->items[i]};
+        const struct inode_notice notice = {.node = nodes_find(&cache->nodes, &target),
+                                            .offset = -1};
+        if (notice.node != 0 && (nodes_flags(&cache->nodes, notice.node) & NODE_HAS_ATTRS) &&
+            inval_drop_inode(cache, invals, notice) < 0)
             server->times->lone_view = 0;
     }
-    inval_flush(&server->cache, &server->cache.invals);
+    inval_flush(cache, invals);
 }
 
 /* The review of a run's changes comes from outside its view, but is no other program's. */
-static bool is_reviewing(const struct upcall *upcall, const struct view *view)
+static struct view *view_meant(const struct server *server, struct view *view)
 {
-    return view && view->reviewed_id == upcall->server->times->lone_view;
+    struct view *reviewed =
+        view && view->reviewed_id ? view_find(&server->views, view->reviewed_id) : NULL;
+    return reviewed ? reviewed : view;
+}
+
+static void count_request(const struct upcall *upcall, struct view *view)
+{
+    struct server *server = upcall->server;
+    const bool is_own =
+        view && is_in_lone_family(server, view) && !view->parent && LIST_EMPTY(&view->children);
+    if (is_own || upcall->target.kind == NODE_HIDDEN || upcall->target.kind == NODE_USER ||
+        caller_is_daemon(upcall->request.who.pid))
+        return;
+    if (!is_in_lone_family(server, view))
+        server->times->lone_view = 0;
+    for (; view; view = view->parent)
+        view->times.requests++;
+}
+
+/* A child's stamp counts as its ancestors' too, since they will get it. */
+static void note_stamps(struct server *server, struct view *view)
+{
+    for (struct view *level = view; level && !level->times.has_stamped; level = level->parent) {
+        level->times.has_stamped = true;
+        level->times.elsewhere = requests_elsewhere(level);
+        if (!level->parent)
+            server->times->lone_view = level->tree.id;
+    }
+    struct numbers *changed = &view->stamps.newly_changed;
+    for (struct view *level = view; level && changed->count > 0; level = level->parent) {
+        if (is_lone(server, level))
+            watch_changed_files(server, level, changed);
+    }
+    changed->count = 0;
 }
 
 void times_note_attempt(struct upcall *upcall)
@@ -69,37 +117,27 @@ void times_note_attempt(struct upcall *upcall)
     struct view *view = upcall->held ? upcall->held : upcall_view(upcall);
     if (upcall->is_commit) {
         times->ticket = upcall->tree_ticket;
-        times->ticket_deadline_ns = server->fs.engine.volume.now_ns + LISTING_DELAY_MAX_NS;
+        times->ticket_deadline_ns = engine_now_ns(&server->fs.engine) + LISTING_DELAY_MAX_NS;
     }
-    if (times->lone_view != 0 && !is_lone(server, view) && !is_reviewing(upcall, view) &&
-        upcall->target.kind != NODE_HIDDEN && upcall->target.kind != NODE_USER &&
-        !caller_is_daemon(upcall->request.who.pid))
-        times->lone_view = 0;
-    if (!view || !view->open || stamps_latest(&view->stamps) == 0)
-        return;
-    if (!view->has_stamped) {
-        view->has_stamped = true;
-        times->lone_view = view->tree.id;
-        times->looked_ns = 0;
-    }
-    if (is_lone(server, view) && view->stamps.newly_changed.count > 0)
-        watch_changed_files(server, &view->stamps.newly_changed);
-    view->stamps.newly_changed.count = 0;
+    if (times->lone_view != 0)
+        count_request(upcall, view_meant(server, view));
+    if (view && view->open && stamps_latest(&view->stamps) != 0)
+        note_stamps(server, view);
 }
 
 /* Directories do not count, since the kernel asks for theirs to walk a path. A write makes it ask
  * at the next stat; after `touch` it would answer that itself. */
 bool times_note_attributes(const struct upcall *upcall)
 {
-    struct times *times = upcall->server->times;
-    const struct view *view = upcall_view(upcall);
-    if (!is_lone(upcall->server, view) || times->looked_ns != 0 ||
-        S_ISDIR(upcall->request.answer.inode.mode) ||
-        !stamps_include(&view->stamps, upcall->request.answer.inode.mtime))
+    const struct inode *inode = &upcall->request.answer.inode;
+    struct view *view = upcall_view(upcall);
+    if (!is_in_lone_family(upcall->server, view) || S_ISDIR(inode->mode))
         return true;
-    if (upcall->request.op.code == FS_GET_ATTRIBUTES && !upcall_is_refresh(upcall->req))
-        times->looked_ns = stamps_latest(&view->stamps);
-    return !(upcall->request.op.flags & FS_SET_MTIME_NOW);
+    while (view && (view->times.looked_ns != 0 || !stamps_include(&view->stamps, inode->mtime)))
+        view = view->parent;
+    if (view && upcall->request.op.code == FS_GET_ATTRIBUTES && !upcall_is_refresh(upcall->req))
+        view->times.looked_ns = stamps_latest(&view->stamps);
+    return !view || !(upcall->request.op.flags & FS_SET_MTIME_NOW);
 }
 
 /* Other file systems stamp by a clock that lags by up to a tick, so a file made there just after
@@ -126,24 +164,44 @@ static void await_clock(const struct stamps_move *move)
         (void)nanosleep(&(struct timespec){(time_t)(ns / NS_PER_S), (long)(ns % NS_PER_S)}, NULL);
 }
 
+static bool has_recorded_a_time(const struct view *view)
+{
+    return view->times.looked_ns != 0 && view->times.looked_ns != stamps_latest(&view->stamps);
+}
+
+static struct stamps_move plan_move(const struct server *server, struct view *view)
+{
+    return (struct stamps_move){
+        .stamps = &view->stamps,
+        .first_ns = realtime_ns(),
+        .keeps_mtimes = is_lone(server, view) && has_recorded_a_time(view),
+    };
+}
+
 int times_commit(struct upcall *upcall, struct txn *txn, struct fs_observer *observer)
 {
     struct server *server = upcall->server;
-    struct times *times = server->times;
     if (txn_is(txn, TXN_INSTANT))
         return fs_commit(&server->fs, txn, &upcall->request.retry, observer);
 
-    struct stamps_move move = {
-        .stamps = &upcall->held->stamps,
-        .first_ns = realtime_ns(),
-        .keeps_mtimes = is_lone(server, upcall->held) && times->looked_ns != 0 &&
-                        times->looked_ns != stamps_latest(&upcall->held->stamps),
-    };
+    struct stamps_move move = plan_move(server, upcall->held);
     const int rc = fs_commit_at(&server->fs, txn, &upcall->request.retry, observer, &move);
     if (rc == 0 && txn_outcome(txn).changes > 0) {
         await_clock(&move);
-        advance_kernel_clock(times, move.last_ns);
+        advance_kernel_clock(server->times, move.last_ns);
     }
+    return rc;
+}
+
+int times_commit_into(struct upcall *upcall, const struct fs_parent *parent)
+{
+    struct view *view = upcall->held;
+    struct stamps_move move = plan_move(upcall->server, view);
+    const int rc = fs_commit_into(parent, view->txn, &upcall->request.retry, &move);
+    if (rc == 0)
+        await_clock(&move);
+    if (rc == 0 && move.keeps_mtimes && view->parent->times.looked_ns == 0)
+        view->parent->times.looked_ns = view->times.looked_ns;
     return rc;
 }
 

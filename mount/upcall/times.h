@@ -5,7 +5,8 @@
  * modification times stay where a transaction may have recorded one and nobody can have missed it:
  *
  * 1. It has asked for the attributes of a file that it had stamped, and has written after that.
- * 2. Since its first stamp, no request has come for anything in the store but its own view.
+ * 2. Since its first stamp, no request has come for anything in the store but its own view and
+ * those nested in it.
  */
 #ifndef MOUNT_UPCALL_TIMES_H
 #define MOUNT_UPCALL_TIMES_H
@@ -25,6 +26,8 @@ bool times_note_attributes(const struct upcall *upcall);
 
 /* As fs_commit, for a batch or for the request's view. */
 int times_commit(struct upcall *upcall, struct txn *txn, struct fs_observer *observer);
+/* As fs_commit_into, for the request's view. */
+int times_commit_into(struct upcall *upcall, const struct fs_parent *parent);
 
 /* Returns 0 once a directory of the real tree may be opened, and -E_WAIT until then. */
 int times_admit_listing(struct upcall *upcall);

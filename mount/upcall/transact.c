@@ -17,11 +17,33 @@ int upcall_load(struct upcall *upcall, const struct fs_call *call)
     return inode_load(call, upcall->target.ino, &upcall->request.answer.inode);
 }
 
-int upcall_note_step(const struct upcall *upcall, struct view *view, int result)
+static int note_step(const struct upcall *upcall, struct view *view, int result)
 {
     const struct run_step step = {upcall->request.who.pid, &upcall->request.answer.inode,
                                   upcall->file.writepage};
-    return run_note_step(view->run, &step, result);
+    int rc = run_note_step(view->run, &step, result);
+    const bool has_written = rc == 0 && txn_step_has_written(view->txn);
+    for (const struct view *above = view->parent; above && rc == 0; above = above->parent)
+        rc = run_note_nested_step(above->run, &step, has_written);
+    if (rc != 0 || !has_written || LIST_EMPTY(&view->children))
+        return rc;
+    struct run_watch watch;
+    struct fs_observer *observer =
+        runs_watch(&watch, &upcall->server->views.with_outputs, view->txn, step.pid);
+    return observer ? txn_each_change(view->txn, TXN_IN_STEP, changes_observe, observer) : 0;
+}
+
+int upcall_announce_step(struct upcall *upcall, struct view *view, uint64_t *ticket)
+{
+    struct cache *cache = &upcall->server->cache;
+    struct tracker tracker;
+    tracker_init(&tracker, cache, &view->tree.invals);
+    int rc = note_step(upcall, view, 0);
+    if (rc == 0)
+        rc = txn_each_change(view->txn, TXN_IN_STEP, changes_observe, &tracker.observer);
+    tracker_finish(&tracker);
+    *ticket = inval_flush(cache, &view->tree.invals);
+    return rc;
 }
 
 int upcall_step(struct upcall *upcall, struct view *view, const struct fs_identity *identity,
@@ -40,7 +62,7 @@ int upcall_step(struct upcall *upcall, struct view *view, const struct fs_identi
         rc = body(upcall, &call);
     if (rc == 0 && !(flags & TXN_STEP_UNTRACKED))
         rc = in_use_check_step(upcall, view);
-    return txn_step_end(view->txn, upcall_note_step(upcall, view, rc));
+    return txn_step_end(view->txn, note_step(upcall, view, rc));
 }
 
 /* Waiting for a lock with the kernel's lock on renames held would make plain renames wait for a
@@ -107,8 +129,9 @@ static int commit_plain(struct upcall *upcall, struct txn *txn)
 {
     struct server *server = upcall->server;
     struct run_watch watch;
-    return fs_commit(&server->fs, txn, &upcall->request.retry,
-                     runs_watch(&watch, &server->views.with_outputs, upcall->request.who.pid));
+    return fs_commit(
+        &server->fs, txn, &upcall->request.retry,
+        runs_watch(&watch, &server->views.with_outputs, NULL, upcall->request.who.pid));
 }
 
 static int commit_unseen(struct upcall *upcall, struct txn *txn)

@@ -11,8 +11,9 @@ int upcall_peek(struct upcall *upcall, upcall_body_fn *body);
 /* Runs it as one step of a view's transaction, with the flags of txn_step_begin. */
 int upcall_step(struct upcall *upcall, struct view *view, const struct fs_identity *identity,
                 uint32_t flags, upcall_body_fn *body);
-/* Comes before any step in a view ends. Returns the result to end it with. */
-int upcall_note_step(const struct upcall *upcall, struct view *view, int result);
+/* Ends the work of a step that has changed the view behind the kernel's back. *ticket covers the
+ * invalidations. */
+int upcall_announce_step(struct upcall *upcall, struct view *view, uint64_t *ticket);
 /* Commits, and has the reply wait for the invalidations that this calls for. */
 int upcall_commit(struct upcall *upcall, struct txn *txn);
 

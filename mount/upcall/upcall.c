@@ -22,6 +22,7 @@ void upcall_note_conflict(const struct upcall *upcall, struct view *view)
     call.identity = &caller.identity;
     call.trail = &view->trail;
     view->conflict.size = 0;
+    (void)view_gather_trails(view);
     (void)changes_conflict_for(&call, &view->conflict);
     caller_destroy(&caller);
 }

@@ -79,7 +79,7 @@ struct upcall {
     };
 
     /* What its reply waits for. */
-    uint64_t tree_ticket;
+    uint64_t tree_ticket; /* in the tree that it commits into */
     uint64_t view_ticket;
     uint64_t apart_ticket; /* see unwritten.h */
     bool is_commit;

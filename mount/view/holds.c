@@ -25,7 +25,7 @@ struct hold {
 
     /* The thread's, until it has left HOLD_OPENING. */
     int result;
-    uint64_t refused_ino;
+    uint64_t refused_node;
 
     /* The engine's. */
     enum hold_phase seen_phase;
@@ -75,7 +75,7 @@ static int take_file(struct own_calls *calls, const struct file_claims *file)
     }
     const int access = writes ? (locks ? O_RDWR : O_WRONLY) : O_RDONLY;
     const int rc =
-        own_calls_run(calls, file->claims->ino, access | O_NONBLOCK, lock_and_keep, file);
+        own_calls_run(calls, file->claims->node, access | O_NONBLOCK, lock_and_keep, file);
     if (rc == 0 || rc == -ETXTBSY || (rc == -EAGAIN && locks))
         return rc;
     return must_lock && rc != -ESTALE ? -ENOLCK : 0; /* a file that has gone is a conflict anyway */
@@ -87,9 +87,9 @@ static void take_files(struct hold *hold, struct numbers *fds)
     const size_t count = BUFFER_COUNT(&hold->claims, struct hold_claim);
     struct own_calls calls = {.mount = &hold->holds->cache->own_mount, .committer = hold->caller};
     for (size_t first = 0, end = 0; hold->result == 0 && first < count; first = end) {
-        while (end < count && claims[end].ino == claims[first].ino)
+        while (end < count && claims[end].node == claims[first].node)
             end++;
-        hold->refused_ino = claims[first].ino;
+        hold->refused_node = claims[first].node;
         hold->result = take_file(&calls, &(struct file_claims){claims + first, end - first, fds});
     }
     own_calls_end(&calls);
@@ -158,14 +158,14 @@ static bool has_claims(const struct hold *hold, const struct buffer *claims)
     const struct hold_claim *wanted = BUFFER_ITEMS(claims, struct hold_claim);
     bool same = hold->claims.size == claims->size;
     for (size_t i = 0; same && i < BUFFER_COUNT(claims, struct hold_claim); i++)
-        same = held[i].ino == wanted[i].ino && held[i].lock.mode == wanted[i].lock.mode &&
+        same = held[i].node == wanted[i].node && held[i].lock.mode == wanted[i].lock.mode &&
                key_equal(held[i].lock.range.first, wanted[i].lock.range.first) &&
                key_equal(held[i].lock.range.last, wanted[i].lock.range.last);
     return same;
 }
 
 int hold_acquire(struct holds *holds, pid_t caller, struct hold **hold, const struct buffer *claims,
-                 uint64_t *ino)
+                 uint64_t *node)
 {
     assert(claims->size > 0);
     if (*hold && ((*hold)->released || !has_claims(*hold, claims)) && !hold_release(hold))
@@ -174,7 +174,7 @@ int hold_acquire(struct holds *holds, pid_t caller, struct hold **hold, const st
         return start(holds, caller, claims, hold);
     if ((*hold)->seen_phase == HOLD_OPENING)
         return await_phase(*hold);
-    *ino = (*hold)->refused_ino;
+    *node = (*hold)->refused_node;
     return (*hold)->result;
 }
 

@@ -16,7 +16,7 @@ struct hold;
 
 /* What is needed of one real file. */
 struct hold_claim {
-    uint64_t ino;
+    uint64_t node;        /* of the real tree, or of the view that is committed into */
     struct filelock lock; /* with FILELOCK_NONE, only that it can be opened for writing */
     bool assumed;         /* it may not be needed: it is let go at once, and only -EAGAIN counts */
 };
@@ -27,11 +27,11 @@ struct holds {
     LIST_HEAD(, hold) list;
 };
 
-/* Returns 0 once *hold, which starts as NULL, has these claims: an array in the order of inodes.
- * Otherwise *ino is the file that stands in the way: -ETXTBSY, it is being executed; -EAGAIN,
+/* Returns 0 once *hold, which starts as NULL, has these claims: an array in the order of nodes.
+ * Otherwise *node is the file that stands in the way: -ETXTBSY, it is being executed; -EAGAIN,
  * another has a lock; -ENOLCK, a lock could not be asked for. */
 int hold_acquire(struct holds *holds, pid_t caller, struct hold **hold, const struct buffer *claims,
-                 uint64_t *ino);
+                 uint64_t *node);
 
 /* Returns true once the files are closed, and *hold is NULL. */
 bool hold_release(struct hold **hold);

@@ -44,6 +44,13 @@ void view_locks_hand_to_owner(struct view_locks *locks)
     forget_files(locks);
 }
 
+/* The file's node in the tree that the transaction commits into, or 0 if the kernel has none. */
+static uint64_t node_outside(const struct view_locks *locks, uint64_t ino)
+{
+    const struct target target = {.tree = locks->parent ? locks->parent->tree : NULL, .ino = ino};
+    return nodes_find(&locks->cache->nodes, &target);
+}
+
 int view_locks_note_file(struct view_locks *locks, uint64_t ino, pid_t pid)
 {
     const uint32_t at = locks->lookups++ % VIEW_LOCKS_RECENT;
@@ -52,7 +59,8 @@ int view_locks_note_file(struct view_locks *locks, uint64_t ino, pid_t pid)
     if (locks->by_owner)
         return 0;
     locks->searched_ino = 0;
-    locks->searching |= nodes_knows(&locks->cache->nodes, ino);
+    for (const struct view_locks *level = locks; level; level = level->parent)
+        locks->searching |= node_outside(level, ino) != 0;
     const int rc = numbers_append(&locks->reached, ino);
     if (!locks->searching)
         locks->unsearched = locks->reached.count;
@@ -68,6 +76,11 @@ void view_locks_note_directory(struct view_locks *locks)
 int view_locks_note_mapped(struct view_locks *locks, uint64_t ino)
 {
     return idmap_ensure(&locks->mapped, ino) ? 0 : -ENOMEM;
+}
+
+bool view_locks_knows(const struct view_locks *locks, uint64_t ino)
+{
+    return nodes_find(&locks->cache->nodes, &(struct target){.tree = locks->tree, .ino = ino}) != 0;
 }
 
 bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino)
@@ -161,6 +174,54 @@ int view_locks_note_use(struct view_locks *locks, uint64_t ino, pid_t pid)
     return search(locks, pid);
 }
 
+struct heir {
+    struct view_locks *locks;
+    uint64_t ino;
+    enum filelock_mode mode;
+};
+
+static bool fails_to_inherit(void *context, struct key_range range)
+{
+    const struct heir *heir = context;
+    return add_lock(heir->locks, heir->ino, (struct filelock){range, heir->mode}) < 0;
+}
+
+/* The parent may need to assume a lock wherever the child would have. */
+static int pass_unsearched(const struct view_locks *locks, struct view_locks *parent)
+{
+    const size_t count = locks->blind ? locks->reached.count : locks->unsearched;
+    if (numbers_reserve(&parent->reached, count) < 0)
+        return -ENOMEM;
+    for (size_t i = 0; i < count; i++) {
+        numbers_push(&parent->reached, locks->reached.items[i]);
+        parent->reached.items[parent->reached.count - 1] =
+            parent->reached.items[parent->unsearched];
+        parent->reached.items[parent->unsearched++] = locks->reached.items[i];
+    }
+    return 0;
+}
+
+int view_locks_pass_to_parent(const struct view_locks *locks)
+{
+    struct view_locks *parent = locks->parent;
+    const struct idmap_slot *slot = NULL;
+    while ((slot = idmap_next(&locks->mapped, slot))) {
+        if (view_locks_note_mapped(parent, slot->id) < 0)
+            return -ENOMEM;
+    }
+    if (parent->by_owner) /* whose calls are intercepted, and so are its descendants' */
+        return 0;
+    while ((slot = idmap_next(&locks->files, slot))) {
+        const struct file_locks *file = slot->pointer;
+        if (rangeset_any(&file->shared, fails_to_inherit,
+                         &(struct heir){parent, slot->id, FILELOCK_SHARED}) ||
+            rangeset_any(&file->exclusive, fails_to_inherit,
+                         &(struct heir){parent, slot->id, FILELOCK_EXCLUSIVE}))
+            return -ENOMEM;
+    }
+    return pass_unsearched(locks, parent);
+}
+
 struct claiming {
     struct buffer *claims;
     struct hold_claim claim;
@@ -180,10 +241,11 @@ static int claim_file(struct view_locks *locks, uint64_t ino, const struct file_
 {
     const struct item *committed;
     const int rc = txn_get_committed(locks->txn, inode_key(ino), &committed);
-    if (rc < 0 || !committed)
+    const uint64_t node = locks->parent ? node_outside(locks, ino) : ino;
+    if (rc < 0 || !committed || node == 0)
         return rc;
-    struct claiming shared = {claims, {ino, .lock.mode = FILELOCK_SHARED}};
-    struct claiming exclusive = {claims, {ino, .lock.mode = FILELOCK_EXCLUSIVE}};
+    struct claiming shared = {claims, {node, .lock.mode = FILELOCK_SHARED}};
+    struct claiming exclusive = {claims, {node, .lock.mode = FILELOCK_EXCLUSIVE}};
     const bool whole =
         view_locks_was_mapped(locks, ino) && rangeset_overlaps(&file->shared, FILELOCK_ALL_BYTES);
     return rangeset_any(&file->shared, fails_to_claim, &shared) ||
@@ -197,9 +259,10 @@ static int claim_file(struct view_locks *locks, uint64_t ino, const struct file_
 static int assume_locked(const struct view_locks *locks, uint64_t ino, struct buffer *claims)
 {
     const bool mapped = view_locks_was_mapped(locks, ino);
+    const uint64_t node = node_outside(locks, ino);
     const struct hold_claim assumed[] = {
-        {ino, {FILELOCK_ALL_BYTES, mapped ? FILELOCK_EXCLUSIVE : FILELOCK_SHARED}, true},
-        {ino, {FILELOCK_FLOCK, FILELOCK_EXCLUSIVE}, true},
+        {node, {FILELOCK_ALL_BYTES, mapped ? FILELOCK_EXCLUSIVE : FILELOCK_SHARED}, true},
+        {node, {FILELOCK_FLOCK, FILELOCK_EXCLUSIVE}, true},
     };
     return idmap_find(&locks->files, ino) ? 0 : buffer_append(claims, assumed, sizeof(assumed));
 }
@@ -240,7 +303,7 @@ int view_locks_claim_assumed(struct view_locks *locks, const struct fs_call *cal
     bool waits = false;
     int rc = 0;
     for (size_t i = 0; rc == 0 && i < unsearched; i++) {
-        if (nodes_knows(&locks->cache->nodes, locks->reached.items[i]))
+        if (node_outside(locks, locks->reached.items[i]) != 0)
             rc = assume_if_possible(locks, call, caller, locks->reached.items[i], claims);
         waits |= rc == -E_WAIT; /* going on starts the other restores too */
         rc = rc == -E_WAIT ? 0 : rc;

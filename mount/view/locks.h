@@ -11,6 +11,8 @@
  * 3. A file that was reached before that, and that the kernel has come to know by the commit, is
  *    assumed to have been locked. So is every file, if the caller's descriptors cannot be seen
  *    or are too many. Neither applies to a file that the committer could not have opened.
+ * 4. A nested transaction needs its locks on its parent's files, and then leaves them to the
+ * parent.
  */
 #ifndef MOUNT_VIEW_LOCKS_H
 #define MOUNT_VIEW_LOCKS_H
@@ -25,11 +27,12 @@ enum {
     VIEW_LOCKS_RECENT = 8
 };
 
-/* Its first three fields are its view's, and the rest start as zeros. */
+/* Its first four fields are its view's, and the rest start as zeros. */
 struct view_locks {
     const struct cache *cache;
-    const struct view_tree *tree;
+    struct view_tree *tree;
     struct txn *txn;
+    struct view_locks *parent; /* NULL unless it is nested */
 
     bool by_owner;  /* the owner takes the real locks */
     bool searching; /* rule 2 */
@@ -46,10 +49,15 @@ struct view_locks {
         pid_t pid;
     } opened[VIEW_LOCKS_RECENT]; /* the latest lookups */
     uint32_t lookups;
+    struct {
+        uint64_t ino; /* that its owner is about to lock in the parent's view, or 0 */
+        uint32_t pid;
+    } asking;
 };
 
 void view_locks_free(struct view_locks *locks);
 void view_locks_hand_to_owner(struct view_locks *locks);
+int view_locks_pass_to_parent(const struct view_locks *locks);
 
 /* A lookup in the view has found this regular file. */
 int view_locks_note_file(struct view_locks *locks, uint64_t ino, pid_t pid);
@@ -58,6 +66,8 @@ void view_locks_note_directory(struct view_locks *locks);
 int view_locks_note_use(struct view_locks *locks, uint64_t ino, pid_t pid);
 int view_locks_note_mapped(struct view_locks *locks, uint64_t ino);
 
+/* Whether the kernel has a node of the file in this view. */
+bool view_locks_knows(const struct view_locks *locks, uint64_t ino);
 bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino);
 bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint32_t pid);
 

@@ -102,11 +102,26 @@ static int on_own_block(void *run, uint64_t ino, uint64_t block, const struct tx
     return stop_excusing(run, ino);
 }
 
+static int note_group(struct run *run, const struct inode *inode)
+{
+    return inode->ino == 0 || idmap_ensure(&run->groups, (uint64_t)inode->gid + 1) ? 0 : -ENOMEM;
+}
+
+/* A job whose changes are still in a nested transaction is as unfinished as any other. */
+int run_note_nested_step(struct run *run, const struct run_step *step, bool has_written)
+{
+    const int rc = run ? note_group(run, step->inode) : 0;
+    if (rc < 0 || !run || !has_written || step->written_back)
+        return rc;
+    run->changes++;
+    return note_writer(run, step->pid);
+}
+
 int run_note_step(struct run *run, const struct run_step *step, int result)
 {
     if (!run || result < 0)
         return result;
-    if (step->inode->ino != 0 && !idmap_ensure(&run->groups, (uint64_t)step->inode->gid + 1))
+    if (note_group(run, step->inode) < 0)
         return -ENOMEM;
     if (!txn_step_has_written(run->txn))
         return result;
@@ -158,17 +173,19 @@ static int on_plain_inode(void *context, const struct inode *before, const struc
     {
         for (struct output *output = run->outputs; output < run->outputs + run->output_count;
              output++)
-            if (output->ino == after->ino && is_own_writer(output, watch->pid, now_of(run)))
+            if (output->ino == after->ino && txn_parent(run->txn) == watch->parent &&
+                is_own_writer(output, watch->pid, now_of(run)))
                 txn_excuse_next_commit(run->txn, after->ino);
     }
     return 0;
 }
 
-struct fs_observer *runs_watch(struct run_watch *watch, const struct run_list *runs, pid_t pid)
+struct fs_observer *runs_watch(struct run_watch *watch, const struct run_list *runs,
+                               const struct txn *parent, pid_t pid)
 {
     if (LIST_EMPTY(runs))
         return NULL;
-    *watch = (struct run_watch){{.inode = on_plain_inode, .context = watch}, runs, pid};
+    *watch = (struct run_watch){{.inode = on_plain_inode, .context = watch}, runs, parent, pid};
     return &watch->observer;
 }
 

@@ -36,6 +36,8 @@ struct run_step {
 /* Call it before a step in the view ends with `result`. Returns the result to end it with. Accepts
  * NULL. */
 int run_note_step(struct run *run, const struct run_step *step, int result);
+/* A step in a view that is nested in the run's has succeeded. Accepts NULL. */
+int run_note_nested_step(struct run *run, const struct run_step *step, bool has_written);
 /* Whether the run's own output goes to this file, and is excused. Accepts NULL. */
 bool run_has_output(const struct run *run, uint64_t ino);
 
@@ -45,11 +47,14 @@ bool run_is_in_review(const struct run *run);
 struct run_watch {
     struct fs_observer observer;
     const struct run_list *runs;
+    const struct txn *parent;
     pid_t pid;
 };
 
-/* The observer for the commit of a plain call by `pid`. NULL if no run needs to hear of that. */
-struct fs_observer *runs_watch(struct run_watch *watch, const struct run_list *runs, pid_t pid);
+/* The observer for a call by `pid`: the commit of a plain one, or a step in `parent`. NULL if no
+ * run needs to hear of that. */
+struct fs_observer *runs_watch(struct run_watch *watch, const struct run_list *runs,
+                               const struct txn *parent, pid_t pid);
 
 /* For the requests of fs/private_ioctl.h. */
 void run_tell_activity(const struct run *run, struct private_ioc_activity *activity);

@@ -42,7 +42,37 @@ static void free_view(struct view_tree *tree)
     assert(!view->open && view->parked_calls == 0);
     txn_end(view->txn);
     inval_destroy(&tree->invals);
+    view_tree_release(tree_of(view->parent));
     free(view);
+}
+
+static int begin_txn(const struct views *views, const struct view_request *request,
+                     struct txn **txn)
+{
+    const uint32_t locking = request->flags & LAPSEFS_LOCKING ? TXN_LOCKING : 0;
+    const uint32_t flags = request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking;
+    if (request->parent)
+        return txn_begin_nested(request->parent->txn, flags, txn);
+    *txn = txn_begin(&views->cache->fs->engine, flags);
+    return *txn ? 0 : -ENOMEM;
+}
+
+static void enter_family(struct view *view, struct view *parent)
+{
+    view->parent = parent;
+    view->locks.parent = &parent->locks;
+    view_tree_hold(&parent->tree);
+    LIST_INSERT_HEAD(&parent->children, view, by_parent);
+}
+
+/* What it has read, its parent has read: by those names, and under those locks. */
+static void leave_family(struct view *view)
+{
+    struct view *parent = view->parent;
+    (void)trail_adopt(view_trail(parent), &view->trail, false); /* which only messages need */
+    if (view_locks_pass_to_parent(&view->locks) < 0)
+        txn_doom(parent->txn, -ENOMEM);
+    LIST_REMOVE(view, by_parent);
 }
 
 int view_begin(struct views *views, struct handle *handle, const struct view_request *request,
@@ -51,17 +81,15 @@ int view_begin(struct views *views, struct handle *handle, const struct view_req
     struct idmap_slot *count = idmap_ensure(&views->per_user, (uint64_t)request->uid + 1);
     if (!count)
         return -ENOMEM;
-    const bool allowed = ++count->number <= views->user_txns_max;
-    struct view *view = allowed ? malloc(sizeof(*view)) : NULL;
-    const uint32_t locking = request->flags & LAPSEFS_LOCKING ? TXN_LOCKING : 0;
-    const uint32_t flags = request->flags & LAPSEFS_READ_ONLY ? TXN_READ_ONLY : locking;
-    struct txn *txn = view ? txn_begin(&views->cache->fs->engine, flags) : NULL;
-    struct idmap_slot *slot = txn ? idmap_ensure(&views->open, views->last_view_id + 1) : NULL;
+    struct txn *txn = NULL;
+    int rc = ++count->number > views->user_txns_max ? -EMFILE : begin_txn(views, request, &txn);
+    struct view *view = rc == 0 ? malloc(sizeof(*view)) : NULL;
+    struct idmap_slot *slot = view ? idmap_ensure(&views->open, views->last_view_id + 1) : NULL;
     if (!slot) {
         txn_end(txn);
         free(view);
         count_down(views, request->uid);
-        return allowed ? -ENOMEM : -EMFILE;
+        return rc < 0 ? rc : -ENOMEM;
     }
 
     *view = (struct view){
@@ -82,8 +110,10 @@ int view_begin(struct views *views, struct handle *handle, const struct view_req
     };
     slot->pointer = view;
     LIST_INSERT_HEAD(&handle->views, view, by_handle);
+    if (request->parent)
+        enter_family(view, request->parent);
     *out = view;
-    const int rc = copy_mount_points(view, request->mount_points);
+    rc = copy_mount_points(view, request->mount_points);
     if (rc < 0)
         view_end(views, view);
     return rc;
@@ -98,6 +128,18 @@ struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES])
 {
     (void)snprintf(text, VIEW_NAME_BYTES, "%" PRIu64, id);
     return name_of(text);
+}
+
+int view_gather_trails(struct view *view)
+{
+    int rc = 0;
+    for (struct view *child = LIST_FIRST(&view->children); child && rc == 0;
+         child = LIST_NEXT(child, by_parent)) {
+        rc = view_gather_trails(child);
+        if (rc == 0)
+            rc = trail_adopt(view_trail(view), &child->trail, false);
+    }
+    return rc;
 }
 
 int view_drop_pages(struct views *views, struct view *view, uint64_t *ticket)
@@ -116,9 +158,10 @@ int view_drop_pages(struct views *views, struct view *view, uint64_t *ticket)
 static void queue_sweep(struct views *views, const struct view *view)
 {
     char text[VIEW_NAME_BYTES];
-    const uint64_t parent =
-        nodes_find(&views->cache->nodes,
-                   &(struct target){.ino = view->root, .kind = NODE_USER, .uid = view->uid});
+    const uint64_t parent = nodes_find(
+        &views->cache->nodes,
+        &(struct target){
+            .tree = tree_of(view->parent), .ino = view->root, .kind = NODE_USER, .uid = view->uid});
     if (parent != 0 &&
         inval_drop_name(&views->sweeper, parent, view_name(view->tree.id, text)) == 0 &&
         views->unswept++ == 0)
@@ -129,7 +172,11 @@ void view_end(struct views *views, struct view *view)
 {
     assert(view->open);
     uint64_t ticket;
+    while (!LIST_EMPTY(&view->children))
+        view_end(views, LIST_FIRST(&view->children));
     txn_abort(view->txn);
+    if (view->parent)
+        leave_family(view);
     stamps_free(&view->stamps);
     trail_free(&view->trail);
     buffer_free(&view->conflict);
@@ -210,10 +257,8 @@ void handle_close(struct views *views, struct handle *handle)
 {
     if (!handle)
         return;
-    struct view *view;
-    struct view *next;
-    LIST_FOREACH_SAFE(view, &handle->views, by_handle, next)
-        view_end(views, view);
+    while (!LIST_EMPTY(&handle->views))
+        view_end(views, LIST_FIRST(&handle->views));
     handle_set_buffer(views, handle, &(struct buffer){0}, 0);
     idmap_remove(&views->handles, handle->id);
     numbers_free(&handle->exact_places);

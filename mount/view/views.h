@@ -27,16 +27,24 @@ struct view {
     struct view_tree tree;
     bool open;
     bool awaits_handover;
-    bool has_stamped; /* see times.h */
-    uint32_t flags;   /* as given to BEGIN */
+    uint32_t flags; /* as given to BEGIN */
     uint32_t uid;
     uint32_t parked_calls;
     uint64_t began_ns;
     uint64_t root;
     const struct handle *handle; /* the one that its life is tied to */
     LIST_ENTRY(view) by_handle;
+    struct view *parent;        /* that it is nested in, and keeps alive; NULL: none */
+    LIST_HEAD(, view) children; /* the open ones */
+    LIST_ENTRY(view) by_parent;
     struct txn *txn; /* aborted once it is not open */
     struct stamps stamps;
+    struct {
+        bool has_stamped;
+        uint64_t looked_ns; /* its latest stamp when it first asked for one, or 0 */
+        uint64_t requests;  /* in it and its descendants */
+        uint64_t elsewhere; /* those in the rest of its family, at its first stamp */
+    } times;                /* see upcall/times.h */
     struct trail trail;
     struct buffer conflict; /* a path, once there is one */
     struct view_locks locks;
@@ -78,6 +86,7 @@ struct view_request {
     uint32_t uid;
     uint32_t pid;
     uint64_t root;
+    struct view *parent;              /* may be NULL */
     const struct idmap *mount_points; /* may be NULL */
 };
 
@@ -88,10 +97,23 @@ struct view *view_find(const struct views *views, uint64_t id);
 /* Its name in its owner's directory under ".lapsefs". */
 struct name view_name(uint64_t id, char text[VIEW_NAME_BYTES]);
 
-/* A read-only transaction has no changes or conflicts to name. */
+static inline struct view *view_outermost(struct view *view)
+{
+    while (view->parent)
+        view = view->parent;
+    return view;
+}
+
+/* The queue of the tree that it commits into. NULL stands for a batch. */
+static inline struct inval_queue *view_invals_outside(struct cache *cache, const struct view *view)
+{
+    return view && view->parent ? &view->parent->tree.invals : &cache->invals;
+}
+
+/* A read-only transaction has no changes or conflicts to name, unless for an ancestor. */
 static inline struct trail *view_trail(struct view *view)
 {
-    return txn_is(view->txn, TXN_READ_ONLY) ? NULL : &view->trail;
+    return txn_is(view_outermost(view)->txn, TXN_READ_ONLY) ? NULL : &view->trail;
 }
 
 /* Makes the call one in its transaction. */
@@ -99,14 +121,18 @@ static inline void view_fill_call(struct view *view, struct fs_call *call)
 {
     call->txn = view->txn;
     call->trail = view_trail(view);
-    call->stamps = call->trail ? &view->stamps : NULL;
+    call->stamps = txn_is(view->txn, TXN_READ_ONLY) ? NULL : &view->stamps;
     /* A run has the same mounts on its view, so there the kernel checks. */
     call->mount_points = view->mount_points.count > 0 && !view->run ? &view->mount_points : NULL;
 }
 
+/* Brings into its trail the names by which its open descendants have read for it. */
+int view_gather_trails(struct view *view);
+
 /* Has the kernel write back and drop the view's pages. Returns its queue's ticket for that. */
 int view_drop_pages(struct views *views, struct view *view, uint64_t *ticket);
-/* Ends the transaction. Once its queue is idle, descriptors in the view get errors. */
+/* Ends the transaction and its descendants. Once its queue is idle, descriptors in the view get
+ * errors. */
 void view_end(struct views *views, struct view *view);
 
 /* Returns when to call it again, or UINT64_MAX. */

@@ -64,16 +64,6 @@ class Views(LifetimeTestCase):
                 with self.assertErrno(errno.EXDEV):
                     call(source / "file", target / "new")
 
-    def test_begin_inside_a_transaction_is_refused_and_leaves_it_usable(self):
-        transaction = self.begin()
-        for folder in (transaction.path, transaction / "dir"):
-            for flags in (0, READ_ONLY):
-                with self.assertErrno(errno.EALREADY):
-                    self.enter(client.Client(folder)).begin(flags)
-        (transaction / "new").touch()
-        transaction.commit()
-        self.assertHolds({**self.files, "new": b""})
-
     def test_info_tells_a_view_from_the_store(self):
         inside = ioctls.IN_TRANSACTION
         for fd, flags in [(self.handle(), 0), (self.begin().fd, inside),
