@@ -40,8 +40,11 @@ static const char *cause_of(int code, bool begun)
         return "the transaction was aborted";
     case -EMFILE:
         return "too many open transactions (end one with 'lapsefs abort')";
+    case -EALREADY:
+        return "transactions nest at most 16 deep, and not at all with a 1.0 daemon (run the "
+               "command directly, to make it part of the one around it)";
     case -EROFS:
-        return "the store is read-only (use --read-only)";
+        return "the store, or the transaction around this one, is read-only (use --read-only)";
     case -EBUSY:
         return begun ? "something has been mounted on it"
                      : "this replica is still fetching segments (try later, or use another member)";

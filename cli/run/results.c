@@ -139,7 +139,7 @@ static void print_report(FILE *out, const struct verdict *verdict, const struct 
 {
     const int status = verdict->wait_status;
     (void)fprintf(out, "{\"outcome\": \"%s\", \"commit\": ", outcome_of(verdict));
-    if (verdict->committed)
+    if (verdict->committed && verdict->commit != 0) /* a nested one has no number */
         (void)fprintf(out, "%" PRIu64, verdict->commit);
     else
         (void)fputs("null", out);

@@ -38,7 +38,7 @@ static int open_store(struct run *run, struct error *error)
         return result;
     run->root = strdup(base);
     const struct locks_options options = {run->store, run->root, run->flags & LAPSEFS_READ_ONLY,
-                                          run->lock_timeout_ms};
+                                          run->lock_timeout_ms, run->layout.is_nested};
     result = run->root ? locks_open(&options, &run->file_locks) : -ENOMEM;
     return result < 0 ? command_store_error(error, result, "open", base) : 0;
 }

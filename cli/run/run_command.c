@@ -97,18 +97,12 @@ static int check_store(struct error *error)
     const char *shown = cwd ? cwd : "the working directory";
 
     struct lapsefs *store;
-    struct lapsefs_ioc_info info = {0};
     int result = lapsefs_open(".", &store);
     if (result == -ENOTTY)
         (void)error_set(error, result, "%s is not in a lapsefs store; go to one, or use -C DIR",
                         shown);
     else if (result < 0)
         (void)command_store_error(error, result, "open", shown);
-    else if (lapsefs_info(store, &info) == 0 && (info.flags & LAPSEFS_INFO_IN_TRANSACTION))
-        result = error_set(error, -EALREADY,
-                           "%s is already inside a transaction, and transactions do not nest; "
-                           "run the command directly to make it part of that one",
-                           shown);
     lapsefs_close(store);
     free(cwd);
     return result;

@@ -155,10 +155,6 @@ class Outcome(RunTestCase):
         self.assertIn("use --read-only", self.sh("true", status=125).stderr)
         self.assertEqual(self.sh("cat n", "--read-only").stdout, "0\n")
 
-    def test_running_inside_a_transaction_is_refused(self):
-        self.assertIn("already inside a transaction",
-                      self.sh("lapsefs run -- touch a", status=125).stderr)
-
     def test_a_transaction_that_was_aborted_from_outside_is_not_reported_as_committed(self):
         process, _ = self.start("touch a; echo ready; read")
         self.store.lapsefs("abort", self.store.dir, self.store.status()["transactions"][0]["id"],

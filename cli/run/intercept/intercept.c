@@ -1,6 +1,8 @@
 #include "cli/run/intercept/intercept.h"
 
 #include "base/util.h"
+#include "cli/run/intercept/parcel.h"
+#include "cli/run/intercept/relay.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -18,6 +20,12 @@
 #include <sys/wait.h>
 #include <unistd.h>
 
+/* What the child sends to its parent. */
+enum {
+    LABEL_LISTENER,
+    LABEL_RELAY
+};
+
 struct interceptor {
     const struct intercept_table *tables;
     size_t count;
@@ -25,48 +33,11 @@ struct interceptor {
     int child_socket;
     int stop_fd;
     int listener; /* -1: nothing is intercepted */
+    int relay;    /* from which the calls come; -1: from the listener itself */
+    struct relays relays;
     bool running;
     pthread_t thread;
 };
-
-/* Room for one descriptor, and the one byte that must go with it. */
-struct parcel {
-    struct msghdr message;
-    struct iovec part;
-    char byte;
-    _Alignas(struct cmsghdr) char control[CMSG_SPACE(sizeof(int))];
-};
-
-static void parcel_init(struct parcel *parcel)
-{
-    *parcel = (struct parcel){.part = {&parcel->byte, 1}};
-    parcel->message = (struct msghdr){.msg_iov = &parcel->part,
-                                      .msg_iovlen = 1,
-                                      .msg_control = parcel->control,
-                                      .msg_controllen = sizeof(parcel->control)};
-}
-
-static void send_descriptor(int socket, int fd)
-{
-    struct parcel parcel;
-    parcel_init(&parcel);
-    struct cmsghdr *header = CMSG_FIRSTHDR(&parcel.message);
-    *header = (struct cmsghdr){
-        .cmsg_len = CMSG_LEN(sizeof(fd)), .cmsg_level = SOL_SOCKET, .cmsg_type = SCM_RIGHTS};
-    memcpy(CMSG_DATA(header), &fd, sizeof(fd));
-    (void)sendmsg(socket, &parcel.message, MSG_NOSIGNAL);
-}
-
-/* -1 if the socket is shut down first. */
-static int receive_descriptor(int socket)
-{
-    struct parcel parcel;
-    parcel_init(&parcel);
-    int fd = -1;
-    if (recvmsg(socket, &parcel.message, MSG_CMSG_CLOEXEC) > 0 && CMSG_FIRSTHDR(&parcel.message))
-        memcpy(&fd, CMSG_DATA(CMSG_FIRSTHDR(&parcel.message)), sizeof(fd));
-    return fd;
-}
 
 int interceptor_open(const struct intercept_table *tables, size_t count, struct interceptor **out)
 {
@@ -82,10 +53,13 @@ int interceptor_open(const struct intercept_table *tables, size_t count, struct 
                                         .parent_socket = sockets[0],
                                         .child_socket = sockets[1],
                                         .stop_fd = -1,
-                                        .listener = -1};
+                                        .listener = -1,
+                                        .relay = -1};
     *out = interceptor;
     return 0;
 }
+
+static const struct intercept_rule relay_rule = {"fcntl", 1, UINT32_MAX, RELAY_COMMAND, NULL};
 
 static int add_rule(scmp_filter_ctx filter, const struct intercept_rule *rule)
 {
@@ -112,22 +86,31 @@ static int configure(scmp_filter_ctx filter)
     return rc;
 }
 
-void interceptor_install(const struct interceptor *interceptor)
+static int make_listener(const struct interceptor *interceptor)
 {
     scmp_filter_ctx filter = seccomp_init(SCMP_ACT_ALLOW);
     int rc = filter ? configure(filter) : -ENOMEM;
+    if (rc == 0)
+        rc = add_rule(filter, &relay_rule);
     for (size_t i = 0; i < interceptor->count; i++) {
         const struct intercept_table *table = &interceptor->tables[i];
         for (size_t j = 0; rc == 0 && j < table->count; j++)
             rc = add_rule(filter, &table->rules[j]);
     }
     const int listener = rc == 0 && seccomp_load(filter) == 0 ? seccomp_notify_fd(filter) : -1;
-    if (listener >= 0) {
-        send_descriptor(interceptor->child_socket, listener);
-        (void)close(listener);
+    seccomp_release(filter);
+    return listener;
+}
+
+void interceptor_install(const struct interceptor *interceptor)
+{
+    const int relay = relay_ask();
+    const int fd = relay >= 0 ? relay : make_listener(interceptor);
+    if (fd >= 0) {
+        parcel_send(interceptor->child_socket, fd, relay >= 0 ? LABEL_RELAY : LABEL_LISTENER);
+        (void)close(fd);
     }
     (void)shutdown(interceptor->child_socket, SHUT_WR);
-    seccomp_release(filter);
 }
 
 static bool matches(const struct intercept_rule *rule, const struct seccomp_data *data)
@@ -136,32 +119,53 @@ static bool matches(const struct intercept_rule *rule, const struct seccomp_data
            seccomp_syscall_resolve_name_arch(data->arch, rule->syscall) == data->nr;
 }
 
-static int dispatch(const struct interceptor *interceptor, const struct seccomp_data *data,
-                    const struct intercepted *call)
+static const struct intercept_rule *find_rule(const struct interceptor *interceptor,
+                                              const struct seccomp_data *data,
+                                              const struct intercept_table **table)
 {
     for (size_t i = 0; i < interceptor->count; i++) {
-        const struct intercept_table *table = &interceptor->tables[i];
-        for (size_t j = 0; j < table->count; j++) {
-            if (matches(&table->rules[j], data))
-                return table->rules[j].handle(table->context, call);
+        *table = &interceptor->tables[i];
+        for (size_t j = 0; j < (*table)->count; j++) {
+            if (matches(&(*table)->rules[j], data))
+                return &(*table)->rules[j];
         }
     }
-    return INTERCEPT_PASS;
+    return NULL;
 }
 
-static void serve_one(const struct interceptor *interceptor)
+static void dispatch(struct interceptor *interceptor, const struct seccomp_notif *notification)
 {
-    struct seccomp_notif notification = {0};
-    if (ioctl(interceptor->listener, SECCOMP_IOCTL_NOTIF_RECV, &notification) < 0)
-        return; /* a signal has ended the call */
+    const struct intercept_table *table = NULL;
+    const struct intercept_rule *rule = find_rule(interceptor, &notification->data, &table);
+    const bool asks_for_relay = !rule && matches(&relay_rule, &notification->data);
+    if ((!rule || table->is_relayed) &&
+        relays_forward(&interceptor->relays, interceptor->listener, notification))
+        return;
+    if (asks_for_relay) {
+        relays_add(&interceptor->relays, interceptor->listener, notification);
+        return;
+    }
     struct intercepted call = {.listener = interceptor->listener,
-                               .id = notification.id,
-                               .thread = (pid_t)notification.pid,
-                               .arch = notification.data.arch};
-    memcpy(call.arguments, notification.data.args, sizeof(call.arguments));
-    const int answer = dispatch(interceptor, &notification.data, &call);
+                               .id = notification->id,
+                               .thread = (pid_t)notification->pid,
+                               .arch = notification->data.arch};
+    memcpy(call.arguments, notification->data.args, sizeof(call.arguments));
+    const int answer = rule ? rule->handle(table->context, &call) : INTERCEPT_PASS;
     if (answer != INTERCEPT_LATER)
         intercepted_answer(&call, answer);
+}
+
+/* Returns false once the relay has no more. */
+static bool serve_one(struct interceptor *interceptor)
+{
+    struct seccomp_notif notification = {0};
+    const bool received =
+        interceptor->relay >= 0
+            ? recv(interceptor->relay, &notification, sizeof(notification), MSG_DONTWAIT) > 0
+            : ioctl(interceptor->listener, SECCOMP_IOCTL_NOTIF_RECV, &notification) == 0;
+    if (received)
+        dispatch(interceptor, &notification);
+    return received || interceptor->relay < 0; /* where a signal has ended the call */
 }
 
 static int tick(const struct interceptor *interceptor)
@@ -176,23 +180,27 @@ static int tick(const struct interceptor *interceptor)
 }
 
 /* Returns when told to stop, or when no process has the filter any more. */
-static void serve(const struct interceptor *interceptor)
+static void serve(struct interceptor *interceptor)
 {
-    struct pollfd events[] = {{interceptor->listener, POLLIN, 0},
-                              {interceptor->stop_fd, POLLIN, 0}};
+    const int source = interceptor->relay >= 0 ? interceptor->relay : interceptor->listener;
+    struct pollfd events[] = {{source, POLLIN, 0}, {interceptor->stop_fd, POLLIN, 0}};
     for (;;) {
         if (poll(events, ARRAY_COUNT(events), tick(interceptor)) <= 0)
             continue;
-        if (events[1].revents || !(events[0].revents & POLLIN))
+        if (events[1].revents || !(events[0].revents & POLLIN) || !serve_one(interceptor))
             return;
-        serve_one(interceptor);
     }
 }
 
 static void *thread_main(void *context)
 {
     struct interceptor *interceptor = context;
-    interceptor->listener = receive_descriptor(interceptor->parent_socket);
+    char label;
+    interceptor->listener = parcel_receive(interceptor->parent_socket, &label);
+    if (interceptor->listener >= 0 && label == LABEL_RELAY) {
+        interceptor->relay = interceptor->listener;
+        interceptor->listener = parcel_receive(interceptor->relay, &label);
+    }
     if (interceptor->listener < 0)
         return NULL;
     for (size_t i = 0; i < interceptor->count; i++) {
@@ -249,8 +257,17 @@ static void pass_calls_in_background(int listener)
     const bool detached = dup2(listener, 0) == 0 && setsid() >= 0 && chdir("/") == 0;
     closefrom(1);
     if (detached && fork() == 0)
-        serve(&(struct interceptor){.listener = 0, .stop_fd = -1});
+        serve(&(struct interceptor){.listener = 0, .relay = -1, .stop_fd = -1});
     _exit(EXIT_SUCCESS);
+}
+
+/* From here on the run around this one handles them. */
+static void pass_relayed_calls(struct interceptor *interceptor)
+{
+    (void)shutdown(interceptor->relay, SHUT_RD);
+    interceptor->count = 0;
+    while (serve_one(interceptor))
+        continue;
 }
 
 void interceptor_close(struct interceptor *interceptor)
@@ -258,10 +275,13 @@ void interceptor_close(struct interceptor *interceptor)
     if (!interceptor)
         return;
     interceptor_stop(interceptor);
-    if (interceptor->listener >= 0)
+    if (interceptor->relay >= 0)
+        pass_relayed_calls(interceptor);
+    else if (interceptor->listener >= 0)
         pass_calls_in_background(interceptor->listener);
+    relays_close(&interceptor->relays);
     const int fds[] = {interceptor->parent_socket, interceptor->child_socket, interceptor->stop_fd,
-                       interceptor->listener};
+                       interceptor->listener, interceptor->relay};
     for (size_t i = 0; i < ARRAY_COUNT(fds); i++) {
         if (fds[i] >= 0)
             (void)close(fds[i]);

@@ -45,6 +45,7 @@ struct intercept_table {
     /* Called after each call and when due. Returns the milliseconds to the next time, or -1. */
     int (*tick)(void *context);
     void *context;
+    bool is_relayed; /* a nested run handles these calls of its command: see relay.h */
 };
 
 struct interceptor;
@@ -53,7 +54,7 @@ struct interceptor;
 int interceptor_open(const struct intercept_table *tables, size_t count, struct interceptor **out);
 
 /* In a forked child, while it has CAP_SYS_ADMIN in its user namespace. Nothing is intercepted where
- * the kernel has no seccomp, or an ancestor intercepts calls already. */
+ * the kernel has no seccomp, or an ancestor intercepts calls already and gives no relay. */
 void interceptor_install(const struct interceptor *interceptor);
 
 /* In the parent, after the fork. */

@@ -101,9 +101,14 @@ static int ask_daemon(struct locked_files *files, const struct descriptor *descr
     if (fd == -EACCES || fd == -EAGAIN)
         fd = borrow(descriptor->call);
     if (fd < 0)
-        return fd;
-    struct lapsefs_ioc_origin origin;
+        return fd == -ESTALE ? 0 : fd;
+    struct lapsefs_ioc_origin origin = {.id = files->txn_id};
     int rc = ioctl(fd, LAPSEFS_IOC_ORIGIN, &origin) < 0 ? -errno : 0;
+    /* Its transaction is over, or it is a nested run's, which asks for the lock in our view. */
+    if (rc == -ESTALE || (rc == 0 && (origin.flags & LAPSEFS_ORIGIN_NESTED))) {
+        (void)close(fd);
+        return 0;
+    }
     if (rc == -ESRCH || (rc == 0 && origin.id != files->txn_id))
         return add_foreign_mount(files, descriptor->status.stx_mnt_id, fd);
     if (rc == 0 && !idmap_ensure(&files->view_mounts, descriptor->status.stx_mnt_id))
@@ -287,7 +292,7 @@ bool locked_file_is_in_use(void *file, struct key_range range)
 
 bool locked_file_was_mapped(const struct locked_file *file)
 {
-    struct lapsefs_ioc_origin origin;
+    struct lapsefs_ioc_origin origin = {.id = 0};
     (void)fsync(file->view_fd); /* has the kernel write the pages back */
     return ioctl(file->view_fd, LAPSEFS_IOC_ORIGIN, &origin) == 0 &&
            (origin.flags & LAPSEFS_ORIGIN_MAPPED);

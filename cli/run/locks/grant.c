@@ -63,6 +63,11 @@ int locks_grant(struct locks *locks, struct locked_file *file, const struct lock
     assert(locks->txn && call->lock.mode != FILELOCK_NONE);
     if (file->is_foreign)
         return grant_foreign(locks, file, call, missing);
+    if (locks->options.is_nested && file->granted_ns == 0 && file->refusals == 0)
+        (void)locks_ask_to_catch_up(
+            locks, &(struct lapsefs_ioc_catch_up){.ino = file->ino,
+                                                  .pid = (uint32_t)call->call.thread,
+                                                  .flags = LAPSEFS_CATCH_UP_STAY});
     const bool held = real_file_holds(&file->real, call->lock);
     int rc = real_file_try(&file->real, call->lock, missing);
     if (rc == -EAGAIN && file->refusals++ == 0)

@@ -11,6 +11,7 @@ struct locks_options {
     const char *root; /* the store's directory, as an absolute path */
     bool read_only;
     uint32_t timeout_ms; /* 0: the mount's, and only for a wait that could be a deadlock */
+    bool is_nested;
 };
 
 #endif

@@ -189,5 +189,6 @@ struct intercept_table locks_table(struct locks *locks)
         FCNTL_RULES(F_OFD_SETLK),        FCNTL_RULES(F_OFD_SETLKW),
         FCNTL_RULES(F_SETLEASE),
     };
-    return (struct intercept_table){rules, ARRAY_COUNT(rules), on_started, on_tick, locks};
+    return (struct intercept_table){rules, ARRAY_COUNT(rules), on_started, on_tick,
+                                    locks, .is_relayed = true};
 }

@@ -1,5 +1,7 @@
 #include "cli/run/mounts/layout.h"
 
+#include "include/lapsefs_ioctl.h"
+
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
@@ -13,6 +15,7 @@
 #include <unistd.h>
 
 #define MOUNTINFO "/proc/self/mountinfo"
+#define IN_VIEW_MARK "/" LAPSEFS_HIDDEN_NAME "/"
 #define NAMELESS_MARK "//deleted" /* ends the root of a mount whose source has lost its name */
 
 /* The rest of `path` below `directory`, or NULL if it lies elsewhere. Both are absolute. */
@@ -149,6 +152,14 @@ static int choose_base(struct layout *layout, struct error *error)
                              "cover both; mount a directory that holds the two, or unmount one",
                              base->target, layer->target);
 
+    if (strstr(layout->cwd, IN_VIEW_MARK))
+        return error_set(
+            error, -EXDEV,
+            "%s is in a program's transaction, which absolute paths would leave; a run "
+            "nests only in another run",
+            layout->cwd);
+
+    layout->is_nested = strstr(base->source, IN_VIEW_MARK);
     size_t prefix = strlen(base->source);
     for (struct layer *layer = layout->layers; layer < end; layer++) {
         if (layer->source) {

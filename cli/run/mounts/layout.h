@@ -26,6 +26,7 @@ struct layout {
     struct layer *layers; /* parents first */
     size_t count;
     const struct layer *base; /* a mount of the store that holds what all the others show */
+    bool is_nested;           /* what the base shows is another run's view */
     dev_t device;
     char *cwd;
     uint64_t cwd_ino;

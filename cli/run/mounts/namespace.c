@@ -79,9 +79,11 @@ static int unshare_as_user(int view_fd)
 }
 
 /* AppArmor lets the unshare succeed, and then denies the capabilities that it should bring. */
-static const char *way_out(bool as_user, int code)
+static const char *way_out(const struct layout *layout, bool as_user, int code)
 {
     char setting[8];
+    if (layout->is_nested && code != -ENOSPC && code != -ENOMEM)
+        return "a run with --confine lets nothing in it mount, so there run the command directly";
     if (as_user && (code == -EPERM || code == -EACCES) &&
         textfile_read(setting, sizeof(setting), APPARMOR_SETTING) == 0 && strcmp(setting, "1") == 0)
         return "AppArmor restricts user namespaces here "
@@ -90,7 +92,8 @@ static const char *way_out(bool as_user, int code)
     return "run as root, or allow user namespaces";
 }
 
-static int unshare_mounts(int view_fd, bool *as_user, struct error *error)
+static int unshare_mounts(const struct layout *layout, int view_fd, bool *as_user,
+                          struct error *error)
 {
     int result = unshare(CLONE_NEWNS) < 0 ? -errno : 0;
     *as_user = result == -EPERM;
@@ -104,7 +107,7 @@ static int unshare_mounts(int view_fd, bool *as_user, struct error *error)
     return error_set(error, result,
                      "cannot make the mount namespace that keeps absolute paths inside the "
                      "transaction: %s; %s (see lapsefs(1))",
-                     strerror(-result), way_out(*as_user, result));
+                     strerror(-result), way_out(layout, *as_user, result));
 }
 
 static int set_flags(const char *target, unsigned long flags)
@@ -203,7 +206,7 @@ int namespace_enter(const struct layout *layout, int view_fd, const struct inter
     if (fchdir(view_fd) < 0)
         return error_system(error, -errno, "cannot enter the transaction");
     bool as_user;
-    result = unshare_mounts(view_fd, &as_user, error);
+    result = unshare_mounts(layout, view_fd, &as_user, error);
     if (result == 0)
         result = bind_layers(layout, error);
     if (result < 0)
