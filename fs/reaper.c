@@ -80,18 +80,28 @@ static bool is_seen(const struct engine *engine, const struct inode *inode)
     return false;
 }
 
-/* Deletes the items in the range while *budget lasts. */
-static int delete_range(struct txn *txn, struct key_range range, uint32_t *budget)
+/* What one transaction may delete. */
+struct budget {
+    uint32_t items;
+    struct key from; /* nothing before it is looked at; it follows the deletions */
+};
+
+/* Deletes the items in the range while the budget lasts. */
+static int delete_range(struct txn *txn, struct key_range range, struct budget *budget)
 {
-    assert(*budget <= ITEMS_PER_TXN);
-    for (const uint32_t before = *budget; *budget > 0; --*budget) {
+    assert(budget->items <= ITEMS_PER_TXN);
+    if (key_less(range.last, budget->from))
+        return 0;
+    if (key_less(range.first, budget->from))
+        range.first = budget->from;
+    for (const uint32_t before = budget->items; budget->items > 0; budget->items--) {
         const struct item *item;
         int rc = txn_first_in(txn, range, &item);
-        if (rc == -E_WAIT && *budget < before && txn_is(txn, TXN_UNSEEN))
+        if (rc == -E_WAIT && budget->items < before && txn_is(txn, TXN_UNSEEN))
             break; /* the next segment is on its way; meanwhile this much can go */
         if (rc < 0 || !item)
             return rc;
-        range.first = item->node.key;
+        range.first = budget->from = item->node.key;
         rc = txn_write(txn, &(struct record){.type = RECORD_DELETE, .key = range.first});
         if (rc < 0)
             return rc;
@@ -100,7 +110,7 @@ static int delete_range(struct txn *txn, struct key_range range, uint32_t *budge
 }
 
 static int delete_other_generations(const struct fs_call *call, struct inode *inode,
-                                    uint32_t *budget)
+                                    struct budget *budget)
 {
     const struct key base = stream_of_data(call, inode).base;
     const struct key beyond = {base.hi, base.lo + STREAM_BLOCKS_MAX};
@@ -112,7 +122,9 @@ static int delete_other_generations(const struct fs_call *call, struct inode *in
     return rc;
 }
 
-static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino)
+/* It goes on from *from, so as not to pass through all that it has emptied each time. Only a pass
+ * from the start can finish. */
+static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino, struct key *from)
 {
     const struct fs_call call = {.txn = txn};
     const struct record unmark = {.type = RECORD_DELETE, .key = inode_orphan_key(ino)};
@@ -127,18 +139,20 @@ static int reap(struct reaper *reaper, struct txn *txn, uint64_t ino)
 
     const bool seen = is_seen(reaper->engine, &inode);
     const bool held = inode.links == 0 && reaper->in_use && reaper->in_use(reaper->context, ino);
-    uint32_t budget = seen ? SMALL_ITEMS : ITEMS_PER_TXN;
+    const bool resumes = !seen && key_object(*from) == ino;
+    struct budget budget = {seen ? SMALL_ITEMS : ITEMS_PER_TXN, resumes ? *from : (struct key){0}};
+    const struct key_range content = {key_after(inode_key(ino)),
+                                      key_make(ino, KEY_KIND_LAST, UINT64_MAX)};
+    const bool stays = inode.links > 0 || held;
     if (!seen)
         txn_mark_unseen(txn);
-    if (inode.links > 0 || held) {
-        rc = delete_other_generations(&call, &inode, &budget);
-    } else {
-        const struct key_range content = {key_after(inode_key(ino)),
-                                          key_make(ino, KEY_KIND_LAST, UINT64_MAX)};
-        rc = delete_range(txn, content, &budget);
-        if (rc == 0)
-            rc = txn_write(txn, &(struct record){.type = RECORD_DELETE, .key = inode_key(ino)});
-    }
+    rc = stays ? delete_other_generations(&call, &inode, &budget)
+               : delete_range(txn, content, &budget);
+    *from = rc == REAP_MORE ? budget.from : (struct key){0};
+    if (rc == 0 && resumes)
+        return REAP_MORE;
+    if (rc == 0 && !stays)
+        rc = txn_write(txn, &(struct record){.type = RECORD_DELETE, .key = inode_key(ino)});
     if (rc == 0 && !held)
         rc = txn_write_by(txn, &unmark, (struct write_rules){MERGE_LAST_WINS, .conflicts = false});
     return rc == REAP_MORE && seen ? REAP_LATER : rc;
@@ -167,9 +181,10 @@ static int transact(struct reaper *reaper, uint64_t ino)
     struct txn *txn = txn_begin(reaper->engine, TXN_INSTANT | TXN_PLAIN | TXN_RECLAIM);
     if (!txn)
         return -ENOMEM;
+    struct key from = reaper->resume;
     (void)txn_step_begin(txn, &reaper->retry, 0);
     int rc = txn_step_end(txn, reaper->queue.count == 0 ? scan_marks(reaper, txn)
-                                                        : reap(reaper, txn, ino));
+                                                        : reap(reaper, txn, ino, &from));
     if (rc == 0 || rc == REAP_MORE) {
         const int prepared = txn_prepare(txn, &reaper->retry);
         if (prepared == 0)
@@ -177,6 +192,8 @@ static int transact(struct reaper *reaper, uint64_t ino)
         else
             rc = prepared;
     }
+    if (rc == 0 || rc == REAP_MORE)
+        reaper->resume = from;
     txn_end(txn);
     return rc;
 }

@@ -20,6 +20,7 @@ struct reaper {
     uint64_t retry_ns;
     bool for_snapshots; /* the last was deferred for their sake */
     uint64_t scan_from; /* the marks that were there at the start; UINT64_MAX when all are seen */
+    struct key resume;  /* the last that it deleted of a large file, or zero */
     struct parking parking;
     struct retry_state retry;
 };

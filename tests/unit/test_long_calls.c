@@ -2,6 +2,7 @@
  * of attempts is what decides whether their work is linear. */
 #include "fs/batch.h"
 #include "fs/file.h"
+#include "fs/stream.h"
 #include "lapsefs_ioctl.h"
 #include "tests/sim/rig.h"
 #include "tests/unit/fsck_fixture.h"
@@ -246,6 +247,43 @@ TEST(test_allocating_over_a_file_starts_its_restores_together)
 
 #define WITH_FILE(test) cmocka_unit_test_setup_teardown(test, set_up, tear_down)
 
+static int empty_file(const struct fs_call *plain, void *context)
+{
+    (void)context;
+    struct inode inode = file;
+    return fs_truncate(plain, &inode, 0);
+}
+
+static struct key key_of_span(uint64_t span)
+{
+    const struct key base = stream_of_data(&call, &file).base;
+    return (struct key){base.hi, base.lo + span * SPAN_BLOCKS};
+}
+
+static void reap_until(uint64_t span)
+{
+    for (;;) {
+        const struct segment *segment = store_find(&fs.engine.store, key_of_span(span));
+        if (segment && segment->state == SEGMENT_RESIDENT &&
+            !store_item(&fs.engine.store, key_of_span(span)))
+            return;
+        assert_true(reaper_is_ready(&fs.reaper));
+        (void)reaper_step(&fs.reaper);
+        volume_drain(&fs.engine.volume);
+    }
+}
+
+TEST(test_the_reaper_does_not_pass_again_through_what_it_has_emptied)
+{
+    assert_int_equal(fs_wait_call(&fs, &(struct fs_call){0}, empty_file, NULL), 0);
+    begin(TXN_INSTANT);
+    reap_until(SPANS / 4);
+    const struct segment *emptied = store_find(&fs.engine.store, key_of_span(2));
+    const uint64_t used_tick = emptied->used_tick;
+    reap_until(SPANS / 2);
+    assert_int_equal(emptied->used_tick, used_tick);
+}
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
@@ -256,6 +294,7 @@ int main(void)
         WITH_FILE(test_a_long_truncation_stops_when_its_caller_is_killed),
         WITH_FILE(test_a_search_for_a_hole_goes_on_from_where_it_waited),
         WITH_FILE(test_allocating_over_a_file_starts_its_restores_together),
+        WITH_FILE(test_the_reaper_does_not_pass_again_through_what_it_has_emptied),
     };
     return cmocka_run_group_tests(tests, NULL, NULL);
 }
