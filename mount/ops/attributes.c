@@ -178,6 +178,13 @@ static int attempt_statfs(struct upcall *upcall)
                                                 : 0;
 }
 
+/* It is only an estimate, so it does not make a 32-bit program's statfs overflow. */
+static uint64_t free_files(uint64_t used, uint64_t available_blocks)
+{
+    const uint64_t files = available_blocks * (BLOCK_BYTES / BYTES_PER_FILE);
+    return used <= INT32_MAX ? min_u64(files, UINT32_MAX - used) : files;
+}
+
 static void reply_statfs(struct upcall *upcall)
 {
     const struct engine *engine = &upcall->server->fs.engine;
@@ -185,7 +192,7 @@ static void reply_statfs(struct upcall *upcall)
     const uint64_t available = min_u64(ckpt_available_blocks(&engine->ckpt), capacity);
     const uint64_t used = ckpt_used_blocks(&engine->ckpt);
     const uint64_t blocks = max_u64(ckpt_usable_blocks(&engine->ckpt), used + available);
-    const uint64_t files = available * (BLOCK_BYTES / BYTES_PER_FILE);
+    const uint64_t files = free_files(engine_object_count(engine), available);
     const struct statvfs stat = {
         .f_bsize = BLOCK_BYTES,
         .f_frsize = BLOCK_BYTES,

@@ -78,6 +78,13 @@ class InCluster(cluster.TestCase):
             self.assertEqual(sorted(lister.names()), [".", "..", "early", "late"])
 
 
+class LargeStore(harness.TestCase):
+    def test_its_count_of_files_fits_in_32_bits(self):
+        device, _ = self.loop_device(2 << 40)
+        store = self.new_store(mkfs=("--log-size", "4M"), device=device).mount()
+        self.assertLess(os.statvfs(store.dir).f_files, 1 << 32)
+
+
 class Listings(harness.MountedTestCase):
     def setUp(self):
         super().setUp()

@@ -74,6 +74,13 @@ class ThroughMount(RemountTestCase):
         self.system_mount("-o", "remount,exec,nodev", self.dir)
         self.assertEqual(self.flags() & {"nosuid", "noexec", "nodev"}, {"nosuid", "nodev"})
 
+    def test_with_each_way_of_keeping_access_times_and_from_read_only(self):
+        for option in "relatime", "strictatime", "nodiratime", "noatime,nodiratime":
+            self.system_mount("-t", "lapsefs", "-o", f"ro,{option}", self.image, self.dir)
+            self.system_mount("-o", "remount,rw", self.dir)
+            self.there_and_back()
+            self.umount()
+
     def test_with_an_fstab_entry(self):
         options = "defaults,noatime,nodev,nofail,x-systemd.mount-timeout=9,commit=20,memory=32M"
         self.fstab.write_text(f"{self.image} {self.dir} lapsefs {options} 0 0\n")
