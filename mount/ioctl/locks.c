@@ -79,22 +79,27 @@ static bool is_only_resized(struct view *view, uint64_t ino)
 }
 
 /* Whether the thread that locks the file is the one whose open read its inode. The owner of a
- * nested view opens and locks it on behalf of its command, and has said for whom. */
+ * nested view opens and locks it on behalf of its command, and has said for whom. Any other child
+ * that has read the inode may have gone by its size. */
 static bool was_read_for_lock(const struct view *view, uint64_t ino, uint32_t pid)
 {
     bool read_below = false;
+    bool is_for_child = false;
+    if (view_locks_was_seen_below(&view->locks, ino))
+        return false;
     for (const struct view *child = LIST_FIRST(&view->children); child;
          child = LIST_NEXT(child, by_parent)) {
         if (!txn_has_read(child->txn, key_range_of(inode_key(ino))))
             continue;
         read_below = true;
-        if (child->locks.by_owner
-                ? child->locks.asking.ino == ino &&
-                      view_locks_was_opened_by(&view->locks, ino, child->locks.asking.pid)
-                : !view_locks_knows(&view->locks, ino) && was_read_for_lock(child, ino, pid))
-            return true;
+        const struct view_locks *locks = &child->locks;
+        if (locks->by_owner ? locks->asking.ino != ino : !was_read_for_lock(child, ino, pid))
+            return false;
+        is_for_child |= locks->by_owner
+                            ? view_locks_was_opened_by(&view->locks, ino, locks->asking.pid)
+                            : !view_locks_knows(&view->locks, ino);
     }
-    return !read_below && view_locks_was_opened_by(&view->locks, ino, pid);
+    return read_below ? is_for_child : view_locks_was_opened_by(&view->locks, ino, pid);
 }
 
 static int drop_in_family(struct cache *cache, struct view *view, uint64_t ino, bool was_excused)

@@ -36,6 +36,7 @@ void view_locks_free(struct view_locks *locks)
 {
     forget_files(locks);
     idmap_free(&locks->mapped);
+    idmap_free(&locks->seen_below);
 }
 
 void view_locks_hand_to_owner(struct view_locks *locks)
@@ -86,6 +87,19 @@ bool view_locks_knows(const struct view_locks *locks, uint64_t ino)
 bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino)
 {
     return idmap_find(&locks->mapped, ino) != NULL;
+}
+
+void view_locks_note_seen_below(struct view_locks *locks, const struct trail *trail)
+{
+    locks->all_seen_below |= !trail;
+    for (const struct idmap_slot *slot = NULL;
+         !locks->all_seen_below && (slot = idmap_next(&trail->steps, slot));)
+        locks->all_seen_below = !idmap_ensure(&locks->seen_below, slot->id);
+}
+
+bool view_locks_was_seen_below(const struct view_locks *locks, uint64_t ino)
+{
+    return locks->all_seen_below || (ino != 0 && idmap_find(&locks->seen_below, ino));
 }
 
 bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint32_t pid)

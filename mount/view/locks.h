@@ -49,6 +49,8 @@ struct view_locks {
         pid_t pid;
     } opened[VIEW_LOCKS_RECENT]; /* the latest lookups */
     uint32_t lookups;
+    struct idmap seen_below; /* the inodes that children which have ended had reached */
+    bool all_seen_below;     /* those are not known */
     struct {
         uint64_t ino; /* that its owner is about to lock in the parent's view, or 0 */
         uint32_t pid;
@@ -58,6 +60,8 @@ struct view_locks {
 void view_locks_free(struct view_locks *locks);
 void view_locks_hand_to_owner(struct view_locks *locks);
 int view_locks_pass_to_parent(const struct view_locks *locks);
+/* A child has ended. `trail` is NULL if it kept none. */
+void view_locks_note_seen_below(struct view_locks *locks, const struct trail *trail);
 
 /* A lookup in the view has found this regular file. */
 int view_locks_note_file(struct view_locks *locks, uint64_t ino, pid_t pid);
@@ -69,6 +73,7 @@ int view_locks_note_mapped(struct view_locks *locks, uint64_t ino);
 /* Whether the kernel has a node of the file in this view. */
 bool view_locks_knows(const struct view_locks *locks, uint64_t ino);
 bool view_locks_was_mapped(const struct view_locks *locks, uint64_t ino);
+bool view_locks_was_seen_below(const struct view_locks *locks, uint64_t ino);
 bool view_locks_was_opened_by(const struct view_locks *locks, uint64_t ino, uint32_t pid);
 
 /* Each appends a struct hold_claim for each real lock that the commit needs: by rule 1, or rule 3.

@@ -70,6 +70,7 @@ static void leave_family(struct view *view)
 {
     struct view *parent = view->parent;
     (void)trail_adopt(view_trail(parent), &view->trail, false); /* which only messages need */
+    view_locks_note_seen_below(&parent->locks, view_trail(view));
     if (view_locks_pass_to_parent(&view->locks) < 0)
         txn_doom(parent->txn, -ENOMEM);
     LIST_REMOVE(view, by_parent);

@@ -8,6 +8,7 @@ import harness
 import test_cli_run as base
 import test_cli_run_groups as groups
 import test_file_locks as locks
+import transacting
 from harness import ALICE, User
 
 INCREMENT = "sh -c 'v=$(cat n); sleep 0.05; echo $((v + 1)) > n'"
@@ -100,6 +101,29 @@ sys.exit(library.lapsefs_commit(child))"""
             (self.root / "n").write_text("5")
         self.finish(process)
         self.assertEqual((self.root / "n").read_text(), "5+")
+
+
+class SizeOfALockedFile(locks.Base):
+    """A lock excuses a new size only if nothing but its own open has read the old one."""
+
+    def assertLosesToAnAppend(self, script):
+        process = self.paused(self.start("sh", "-c", script))
+        transacting.append(self.root / "n", b"more")
+        process.stdin.write("\n")
+        self.assertIn("n: conflict", self.finish(process, 75))
+
+    def test_size_that_an_ended_inner_run_has_read_is_validated(self):
+        for look in "-- stat n", "--read-only -- stat n", "-- ls -l", f"-- {RUN} -- stat n":
+            for locker in "", f"{RUN} --":
+                with self.subTest(look=look, locker=locker):
+                    self.assertLosesToAnAppend(f"seen=$({RUN} {look}); echo paused; read go; "
+                                               f'{locker} flock n true; echo "$seen" > seen')
+
+    def test_size_that_an_open_sibling_has_read_is_validated(self):
+        self.assertLosesToAnAppend(
+            f"exec 3<&0; go={self.tmp}/go; "
+            f'{RUN} -- sh -c "stat n > seen; echo; until test -e $go; do sleep 0.01; done" | '
+            f"(read began; echo paused; read line <&3; {RUN} -- flock n true; touch $go)")
 
 
 class TwoDeep:
