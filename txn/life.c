@@ -217,9 +217,11 @@ int life_check_size(struct txn *txn)
     const uint64_t limit = engine->settings.memory_bytes / 2;
     if (txn->flags & TXN_PLAIN)
         return 0;
+    uint64_t memory = 0; /* a child fails in place of the ancestors that it would add to */
+    for (const struct txn *level = txn; level; level = level->parent)
+        memory += level->changes.memory;
     /* Together they have the same limit, but a small one is not what made them exceed it. */
-    if (txn->changes.memory > limit ||
-        (engine->private_memory > limit && txn->changes.memory > limit / 64))
+    if (memory > limit || (engine->private_memory > limit && memory > limit / 64))
         txn_doom(txn, -ENOMEM);
     else if (txn->changes.whole_blocks > engine->volume.blocks)
         txn_doom(txn, -ENOSPC);

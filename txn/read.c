@@ -53,8 +53,7 @@ static int add_read(struct txn *txn, struct key_range range, bool locked, bool *
     *moved |= txn->snapshot.seq != seq;
     if (txn->flags & TXN_LOCKING)
         lock_note_taken(txn);
-    rc = changeset_add_read(&txn->changes, range);
-    return rc < 0 ? rc : life_check_size(txn);
+    return changeset_add_read(&txn->changes, range);
 }
 
 static int track_read(struct txn *txn, struct key_range range)
@@ -64,6 +63,8 @@ static int track_read(struct txn *txn, struct key_range range)
     const bool locking = txn->flags & TXN_LOCKING;
     bool moved = false;
     int rc = locking ? lock_wait(txn, range, false, true) : 0;
+    if (rc == 0 && (txn->parent || !(txn->flags & TXN_READ_ONLY)))
+        rc = life_check_size(txn);
     if (rc == 0)
         rc = add_read(txn, range, locking, &moved);
     /* The step holds values that may since have had commutative changes, so it starts again. */

@@ -150,6 +150,16 @@ class Limits(Base):
         parent.commit()
         self.assertHolds({**self.files, "n": b"kept"})
 
+    def test_small_child_of_a_large_parent_fails_alone(self):
+        parent = self.begin()
+        (parent / "large").write_bytes(b"x" * (15 << 20))
+        child = self.nest(parent)
+        with self.assertErrno(errno.ENOMEM):
+            for number in range(10000):
+                (child / str(number)).touch()
+        parent.commit()
+        self.assertHolds({**self.files, "large": b"x" * (15 << 20)})
+
 
 class Locks(Base):
     def test_sibling_waits_for_a_lock_and_then_reads_the_latest_state(self):
