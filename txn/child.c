@@ -73,6 +73,8 @@ static int move_write(struct txn *txn, struct write *write)
     if (rc < 0)
         return rc;
     write_merge(write, latest, txn->engine->merge);
+    if (write_changes_nothing(write, latest))
+        return 0;
     const struct write_base base = {write->rules.merge == MERGE_THREE_WAY ? latest : NULL,
                                     parent->snapshot.seq};
     return changeset_write(&parent->changes, write->node.key,

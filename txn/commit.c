@@ -22,14 +22,6 @@ struct survey {
     struct demand demand;
 };
 
-static bool is_same(const struct item *a, const struct item *b)
-{
-    if (!a || !b)
-        return a == b;
-    return a->form == ITEM_INLINE && b->form == ITEM_INLINE && a->size == b->size &&
-           memcmp(a->bytes, b->bytes, a->size) == 0;
-}
-
 static int respect_locks(struct txn *txn)
 {
     if ((txn->flags & TXN_PLAIN) || !lock_others_exist(txn))
@@ -59,7 +51,7 @@ static int locate(struct txn *txn)
             continue;
         write->plan.old = store_item(store, write->node.key);
         write_merge(write, write->plan.old, txn->engine->merge);
-        if (is_same(write->plan.old, write->item))
+        if (write_changes_nothing(write, write->plan.old))
             write->plan.segment = NULL;
         else
             write->plan.difference = item_differing_span(write->plan.old, write->item);

@@ -90,6 +90,15 @@ static inline const struct engine_hooks *txn_hooks(const struct txn *txn)
     return txn->flags & TXN_REPLICA ? NULL : txn->engine->hooks;
 }
 
+static inline bool write_changes_nothing(const struct write *write, const struct item *old)
+{
+    const struct item *item = write->item;
+    if (!old || !item)
+        return old == item;
+    return old->form == ITEM_INLINE && item->form == ITEM_INLINE && old->size == item->size &&
+           memcmp(old->bytes, item->bytes, old->size) == 0;
+}
+
 /* The record that logs a prepared write. */
 static inline struct record write_record(const struct write *write)
 {

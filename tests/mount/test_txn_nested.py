@@ -90,6 +90,19 @@ class Isolation(Base):
         parent.commit()
         self.assertHolds({**self.files, "n": b"01", "made/0": None, "made/1": None})
 
+    def test_siblings_do_not_conflict_over_what_they_leave_as_it_was(self):
+        parent = self.begin()
+        children = {name: self.nest(parent) for name in ("n", "other")}
+        for name, child in children.items():
+            (child / "scratch").write_bytes((child / "dir/f").read_bytes())
+            (child / "scratch").unlink()
+            transacting.append(child / name, b"+")
+        transacting.write_at(children["n"] / "dir/f", 0, b"f")
+        for child in children.values():
+            child.commit()
+        parent.commit()
+        self.assertHolds({**self.files, "n": b"0+", "other": b"+"})
+
     def test_child_conflicts_with_a_name_that_its_parent_makes(self):
         parent = self.begin()
         child = self.nest(parent, folder="dir")

@@ -126,7 +126,7 @@ static void commit(struct family *family, struct level *level)
     assert_int_equal(stage_commit_txn(level->txn, &(struct retry_state){0}),
                      conflicts ? -EAGAIN : 0);
     for (uint64_t n = 0; n < KEYS && !conflicts; n++) {
-        if (!level->written[n] || (!parent->parent && parent->values[n] == level->values[n]))
+        if (!level->written[n] || parent->values[n] == level->values[n])
             continue;
         parent->values[n] = level->values[n];
         parent->changes[n]++;
