@@ -173,7 +173,8 @@ static int enqueue(struct txn *txn, struct lock_wish *before, const struct lock_
 
 int lock_wait(struct txn *txn, struct key_range range, bool exclusive, bool in_turn)
 {
-    assert(txn->retry && !(txn->flags & (TXN_PLAIN | TXN_READ_ONLY)));
+    assert(txn->retry && !(txn->flags & TXN_PLAIN));
+    assert(!(txn->flags & TXN_READ_ONLY) || (txn->parent && !exclusive));
     struct engine *engine = txn->engine;
     struct retry_state *retry = txn->retry;
     struct lock_wish *before = wish_of(txn, retry);

@@ -4,7 +4,7 @@
  *    steps hand what they replace to a history of the parent's own.
  * 2. A key that the parent had not written by then is read from the parent's snapshot.
  * 3. What a child reads, its ancestors have read, even if it aborts: they may act on its outcome.
- * So their snapshots can move only where the child cannot tell.
+ *    So their snapshots can move only where the child cannot tell.
  * 4. A child's commit is one step of its parent. The parent's other steps are as plain calls to it.
  * 5. The end of a parent dooms its children.
  */
@@ -19,6 +19,14 @@ static inline bool nest_is_within(const struct txn *txn, const struct txn *ances
     while (txn && txn != ancestor)
         txn = txn->parent;
     return txn != NULL;
+}
+
+/* Whether its reads are shared locks. Those of a read-only child are its ancestor's. */
+static inline bool nest_locks_reads(const struct txn *txn)
+{
+    while (txn->parent && (txn->flags & TXN_READ_ONLY))
+        txn = txn->parent;
+    return txn->flags & TXN_LOCKING;
 }
 
 /* The open children, by the age of their snapshots. */

@@ -2,6 +2,7 @@
 
 #include "txn/life.h"
 #include "txn/lock.h"
+#include "txn/nest.h"
 
 #include <errno.h>
 
@@ -60,7 +61,7 @@ static int track_read(struct txn *txn, struct key_range range)
 {
     if (!tracks_reads(txn) || rangeset_covers(&txn->changes.reads, range))
         return 0;
-    const bool locking = txn->flags & TXN_LOCKING;
+    const bool locking = nest_locks_reads(txn);
     bool moved = false;
     int rc = locking ? lock_wait(txn, range, false, true) : 0;
     if (rc == 0 && (txn->parent || !(txn->flags & TXN_READ_ONLY)))

@@ -213,6 +213,16 @@ class Locks(Base):
         parent.commit()
         self.assertHolds({**self.files, "n": b"12", "other": b"parent child"})
 
+    def test_read_only_child_of_a_locking_transaction_waits_its_turn(self):
+        parent, other = self.begin(LOCKING), self.begin(LOCKING)
+        (other / "n").write_text("1")
+        waiter = self.waiting((self.nest(parent, READ_ONLY) / "n").read_text)
+        other.commit()
+        self.assertEqual(waiter.result(), "1")
+        transacting.append(parent / "n", b"2")
+        parent.commit()
+        self.assertHolds({**self.files, "n": b"12"})
+
     def test_deadlock_through_a_parents_lock_ends_the_parent(self):
         parent, other = self.begin(), self.begin()
         parent.lock("n")
