@@ -1,331 +1,112 @@
-/* Batches. The encoding is the header, the operations, then each one's data, path and target.
- *
- * It is written, and its results are read, through one window on the stack. A batch that fits in
- * the window is one ioctl; a larger one streams through a handle's buffer. Neither allocates.
- */
-#include "lib/handle.h"
+/* Applying a batch. One that fits in an ioctl is sent as one; a larger one streams through a
+ * handle's buffer. */
+#include "lib/encoding.h"
 
-#include <stdbool.h>
-#include <string.h>
-#include <sys/vfs.h>
-
-#define MOUNT_NOSYMFOLLOW 0x2000 /* in statfs's f_flags; not every libc has a name for it */
-
-struct window {
-    int buffer_fd;   /* -1: the whole batch is in `whole` */
-    int error;       /* the first failure to move bytes; nothing moves after it */
-    uint64_t size;   /* of the batch */
-    uint64_t commit; /* from its header, once it has come back */
-    uint64_t start;  /* the offset in the batch of the window's first byte */
-    size_t used;
-    size_t capacity;
-    unsigned char *bytes;
-    union {
-        unsigned char whole[LAPSEFS_IOC_SIZE_MAX];
-        struct handle_chunk chunk;
-    };
+struct application {
+    struct lapsefs *store;
+    struct lapsefs_op *ops;
+    size_t count;
+    unsigned flags;
+    uint64_t size;
+    uint64_t commit;
 };
 
-static bool op_changes(const struct lapsefs_op *op)
+static int apply_whole(int fd, struct application *batch, unsigned flags)
 {
-    return op->code != LAPSEFS_OP_READ && op->code != LAPSEFS_OP_COMPARE &&
-           op->code != LAPSEFS_OP_EXISTS && op->code != LAPSEFS_OP_ABSENT;
-}
-
-static size_t data_size(const struct lapsefs_op *op)
-{
-    return op->code == LAPSEFS_OP_ADD ? sizeof(int64_t) : op->length;
-}
-
-static size_t string_size(const char *string)
-{
-    return string ? strlen(string) + 1 : 0;
-}
-
-static uint64_t payload_size(const struct lapsefs_op *op)
-{
-    return (uint64_t)data_size(op) + string_size(op->path) + string_size(op->target);
-}
-
-static uint64_t op_offset(size_t index)
-{
-    return sizeof(struct lapsefs_ioc_batch) + (uint64_t)index * sizeof(struct lapsefs_ioc_op);
-}
-
-static bool length_is_valid(const struct lapsefs_op *op)
-{
-    switch (op->code) {
-    case LAPSEFS_OP_READ:
-    case LAPSEFS_OP_COMPARE:
-    case LAPSEFS_OP_WRITE:
-    case LAPSEFS_OP_PUT:
-    case LAPSEFS_OP_APPEND:
-        return op->length <= SIZE_MAX / 2;
-    case LAPSEFS_OP_ADD:
-        return op->length == 0 || op->length == sizeof(int64_t);
-    case LAPSEFS_OP_EXISTS:
-    case LAPSEFS_OP_ABSENT:
-    case LAPSEFS_OP_TRUNCATE: /* a size put in `length` by mistake must not empty the file */
-    case LAPSEFS_OP_MKDIR:
-    case LAPSEFS_OP_UNLINK:
-    case LAPSEFS_OP_RMDIR:
-    case LAPSEFS_OP_RENAME:
-        return op->length == 0;
-    }
-    return false;
-}
-
-/* A PUT that was meant to write at an offset must not replace the whole file. */
-static bool offset_is_valid(const struct lapsefs_op *op)
-{
-    return op->offset == 0 || op->code == LAPSEFS_OP_READ || op->code == LAPSEFS_OP_COMPARE ||
-           op->code == LAPSEFS_OP_WRITE || op->code == LAPSEFS_OP_ADD ||
-           op->code == LAPSEFS_OP_TRUNCATE;
-}
-
-static int check_op(const struct lapsefs_op *op, unsigned flags)
-{
-    if (!length_is_valid(op) || !offset_is_valid(op) || !op->path ||
-        (data_size(op) > 0 && !op->data))
-        return -EINVAL;
-    if ((op->code == LAPSEFS_OP_RENAME) != (op->target != NULL))
-        return -EINVAL;
-    if ((op->flags & LAPSEFS_OPF_FETCH) && op->code != LAPSEFS_OP_ADD)
-        return -EINVAL;
-    if (op->reserved[0] | op->reserved[1] | op->reserved[2])
-        return -EINVAL;
-    return (flags & LAPSEFS_READ_ONLY) && op_changes(op) ? -EROFS : 0;
-}
-
-static void cancel_all(struct lapsefs_op *ops, size_t count)
-{
-    for (size_t i = 0; i < count; i++)
-        ops[i].result = -ECANCELED;
-}
-
-/* Checks and measures the batch. Returns the descriptor that it must go through. */
-static int prepare(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
-                   uint64_t *size)
-{
-    cancel_all(ops, count);
-    if ((flags & ~HANDLE_FLAGS) || (uint32_t)count != count)
-        return -EINVAL;
-
-    int fd = store->fd;
-    *size = op_offset(count);
-    for (size_t i = 0; i < count; i++) {
-        int result = check_op(&ops[i], flags);
-        if (result == 0 && __builtin_add_overflow(*size, payload_size(&ops[i]), size))
-            result = -ENOMEM;
-        if (result == 0 && op_changes(&ops[i]))
-            result = fd = handle_writer(store);
-        if (result < 0) {
-            ops[i].result = result;
-            return result;
-        }
-    }
-    return fd;
-}
-
-static void window_flush(struct window *window)
-{
-    struct handle_chunk *chunk = &window->chunk;
-    chunk->header = (struct lapsefs_ioc_buffer){.offset = window->start, .length = window->used};
-    window->error = handle_call(
-        window->buffer_fd, LAPSEFS_IOC_BUFFER_PUT(sizeof(chunk->header) + window->used), chunk);
-    window->start += window->used;
-    window->used = 0;
-}
-
-/* Appends `length` bytes, which are zeros if `source` is NULL. */
-static void window_put(struct window *window, const void *source, size_t length)
-{
-    for (size_t done = 0; done < length && window->error == 0;) {
-        size_t room = window->capacity - window->used;
-        size_t count = length - done < room ? length - done : room;
-        if (source)
-            memcpy(window->bytes + window->used, (const char *)source + done, count);
-        else
-            memset(window->bytes + window->used, 0, count);
-        window->used += count;
-        done += count;
-        if (done < length)
-            window_flush(window);
-    }
-}
-
-/* Copies out bytes of the batch. What is fetched for them reaches no further than `limit`. */
-static void window_get(struct window *window, uint64_t offset, void *destination, size_t length,
-                       uint64_t limit)
-{
-    for (size_t done = 0; done < length && window->error == 0;) {
-        uint64_t at = offset + done;
-        if (at < window->start || at >= window->start + window->used) {
-            window->error = handle_get(window->buffer_fd, &window->chunk, at, limit - at);
-            window->start = at;
-            window->used = (size_t)window->chunk.header.length;
-            continue;
-        }
-        size_t skip = (size_t)(at - window->start);
-        size_t count = length - done < window->used - skip ? length - done : window->used - skip;
-        memcpy((char *)destination + done, window->bytes + skip, count);
-        done += count;
-    }
-}
-
-static void encode(struct window *window, const struct lapsefs_op *ops, size_t count,
-                   unsigned flags)
-{
-    struct lapsefs_ioc_batch header = {.flags = flags, .count = (uint32_t)count};
-    window_put(window, &header, sizeof(header));
-
-    uint64_t at = op_offset(count);
-    for (size_t i = 0; i < count; i++) {
-        const struct lapsefs_op *op = &ops[i];
-        uint64_t path_at = at + data_size(op);
-        struct lapsefs_ioc_op encoded = {
-            .code = op->code,
-            .flags = op->flags & ~LAPSEFS_OPF_FETCH,
-            .mode = op->mode,
-            .path_at = path_at,
-            .target_at = op->target ? path_at + string_size(op->path) : 0,
-            .offset = op->offset,
-            .data_at = data_size(op) > 0 ? at : 0,
-            .length = data_size(op),
-            .result = op->result,
-        };
-        window_put(window, &encoded, sizeof(encoded));
-        at += payload_size(op);
-    }
-    for (size_t i = 0; i < count; i++) {
-        const struct lapsefs_op *op = &ops[i];
-        window_put(window, op->code == LAPSEFS_OP_READ ? NULL : op->data, data_size(op));
-        window_put(window, op->path, string_size(op->path));
-        window_put(window, op->target, string_size(op->target));
-    }
-}
-
-/* A sum comes back only on success, so that a failed batch can be sent again as it is. */
-static size_t returned_size(const struct lapsefs_op *op, bool succeeded)
-{
-    if (op->code == LAPSEFS_OP_READ && op->result > 0)
-        return (uint64_t)op->result < op->length ? (size_t)op->result : op->length;
-    return (op->flags & LAPSEFS_OPF_FETCH) && succeeded ? sizeof(int64_t) : 0;
-}
-
-static void decode(struct window *window, struct lapsefs_op *ops, size_t count, bool succeeded)
-{
-    uint64_t at = op_offset(count);
-    window_get(window, offsetof(struct lapsefs_ioc_batch, commit), &window->commit,
-               sizeof(window->commit), at);
-    for (size_t i = 0; i < count; i++)
-        window_get(window, op_offset(i) + offsetof(struct lapsefs_ioc_op, result), &ops[i].result,
-                   sizeof(ops[i].result), at);
-
-    for (size_t i = 0; i < count; i++) {
-        window_get(window, at, ops[i].data, returned_size(&ops[i], succeeded), window->size);
-        at += payload_size(&ops[i]);
-    }
-}
-
-static int apply_whole(int fd, struct window *window, struct lapsefs_op *ops, size_t count,
-                       unsigned flags)
-{
-    window->bytes = window->whole;
-    window->capacity = sizeof(window->whole);
-    encode(window, ops, count, flags);
-    int result = handle_call(fd, LAPSEFS_IOC_APPLY(window->used), window->whole);
-    decode(window, ops, count, result == 0);
+    unsigned char bytes[LAPSEFS_IOC_SIZE_MAX];
+    struct window window = {bytes, sizeof(bytes), .size = batch->size};
+    encoding_put(&window, batch->ops, batch->count, flags);
+    int result = handle_call(fd, LAPSEFS_IOC_APPLY(window.used), bytes);
+    encoding_get(&window, batch->ops, batch->count, result == 0);
+    batch->commit = window.commit;
     return result;
 }
 
-static int apply_buffered(int fd, struct window *window, struct lapsefs_op *ops, size_t count,
-                          unsigned flags)
+static int apply_buffered(int fd, int buffer_fd, struct application *batch, unsigned flags)
 {
-    window->bytes = window->chunk.bytes;
-    window->capacity = sizeof(window->chunk.bytes);
-    encode(window, ops, count, flags);
-    if (window->error == 0)
-        window_flush(window);
-    if (window->error < 0)
-        return window->error;
+    struct handle_chunk chunk;
+    struct window window = {chunk.bytes, sizeof(chunk.bytes), .size = batch->size, .chunk = &chunk,
+                            .buffer_fd = buffer_fd};
+    encoding_put(&window, batch->ops, batch->count, flags);
+    if (window.error == 0)
+        encoding_flush(&window);
+    if (window.error < 0)
+        return window.error;
 
-    int result = handle_call(fd, LAPSEFS_IOC_APPLY_BUFFER, &window->chunk.header.id);
-    decode(window, ops, count, result == 0);
+    int result = handle_call(fd, LAPSEFS_IOC_APPLY_BUFFER, &chunk.header.id);
+    encoding_get(&window, batch->ops, batch->count, result == 0);
+    batch->commit = window.commit;
     /* It committed but its results are lost: any other error would say that nothing changed. */
-    return result == 0 && window->error < 0 ? -EIO : result;
+    return result == 0 && window.error < 0 ? -EIO : result;
 }
 
-static int apply_through(struct lapsefs *store, int fd, struct lapsefs_op *ops, size_t count,
-                         unsigned flags, struct window *window)
+static int apply_through(int fd, struct application *batch, unsigned flags)
 {
-    window->buffer_fd = -1;
-    window->error = 0;
-    window->commit = 0;
-    window->start = 0;
-    window->used = 0;
-    if (window->size <= sizeof(window->whole))
-        return apply_whole(fd, window, ops, count, flags);
+    if (batch->size <= LAPSEFS_IOC_SIZE_MAX)
+        return apply_whole(fd, batch, flags);
 
     /* A handle has one buffer, and other threads and processes may share the store's. */
-    window->buffer_fd = handle_open(store->fd, ".");
-    if (window->buffer_fd < 0)
-        return window->buffer_fd;
-    int result = apply_buffered(fd, window, ops, count, flags);
-    (void)close(window->buffer_fd);
+    int buffer_fd = handle_open(batch->store->fd, ".");
+    if (buffer_fd < 0)
+        return buffer_fd;
+    int result = apply_buffered(fd, buffer_fd, batch, flags);
+    (void)close(buffer_fd);
     return result;
 }
 
 /* Asking about the mount costs a request, so it waits until a batch has met a symbolic link. The
  * first release's daemon does not know the flag, and says EINVAL. */
-static int apply_as_mounted(struct lapsefs *store, int fd, struct lapsefs_op *ops, size_t count,
-                            unsigned flags, struct window *window)
+static int apply_as_mounted(int fd, struct application *batch)
 {
+    struct lapsefs *store = batch->store;
     if (!atomic_load(&store->follows)) {
-        int result = apply_through(store, fd, ops, count, flags | LAPSEFS_NOFOLLOW, window);
-        struct statfs mount;
-        if ((result != -ELOOP && result != -EINVAL) || fstatfs(store->fd, &mount) < 0 ||
-            (mount.f_flags & MOUNT_NOSYMFOLLOW))
+        int result = apply_through(fd, batch, batch->flags | LAPSEFS_NOFOLLOW);
+        if ((result != -ELOOP && result != -EINVAL) || !handle_follows_links(store->fd))
             return result;
         atomic_store(&store->follows, true);
-        cancel_all(ops, count);
+        encoding_cancel_all(batch->ops, batch->count);
     }
-    return apply_through(store, fd, ops, count, flags, window);
+    return apply_through(fd, batch, batch->flags);
 }
 
-static int apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags,
-                 struct window *window)
+static int apply(struct application *batch)
 {
-    int fd = prepare(store, ops, count, flags, &window->size);
+    struct measure measure;
+    int result = encoding_measure(batch->ops, batch->count, batch->flags, &measure);
+    if (result < 0)
+        return result;
+    int fd = measure.first_change ? handle_writer(batch->store) : batch->store->fd;
+    if (fd < 0 && measure.first_change)
+        measure.first_change->result = fd;
     if (fd < 0)
         return fd;
+    batch->size = measure.size;
     handle_write_back(fd);
-    int result = apply_as_mounted(store, fd, ops, count, flags, window);
+    result = apply_as_mounted(fd, batch);
     if (result != -ENODATA)
         return result;
 
     /* The daemon cannot see this process's umask. Opening a writer has the kernel tell it. */
-    cancel_all(ops, count);
-    fd = handle_open_writer(store, 0);
+    encoding_cancel_all(batch->ops, batch->count);
+    fd = handle_open_writer(batch->store, 0);
     if (fd < 0)
         return fd;
-    result = apply_as_mounted(store, fd, ops, count, flags, window);
+    result = apply_as_mounted(fd, batch);
     (void)close(fd);
     return result;
 }
 
 int lapsefs_apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, unsigned flags)
 {
-    struct window window; /* no initializer, which would clear 16 KiB for each batch */
-    return apply(store, ops, count, flags, &window);
+    return apply(&(struct application){store, ops, count, .flags = flags});
 }
 
 int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t count,
                           unsigned flags, struct lapsefs_outcome *out)
 {
-    struct window window;
-    int result = apply(store, ops, count, flags, &window);
-    out->commit = result == 0 ? window.commit : 0;
+    struct application batch = {store, ops, count, .flags = flags};
+    int result = apply(&batch);
+    out->commit = result == 0 ? batch.commit : 0;
     out->conflict[0] = '\0';
     return result;
 }

@@ -11,8 +11,10 @@
 #include <stdio.h>
 #include <sys/ioctl.h>
 #include <sys/syscall.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
+#define HANDLE_NOSYMFOLLOW 0x2000 /* in statfs's f_flags; not every libc has a name for it */
 #define HANDLE_FLAGS (LAPSEFS_READ_ONLY | LAPSEFS_LOCKING | LAPSEFS_NOSYNC)
 
 struct lapsefs {
@@ -54,6 +56,13 @@ static inline int handle_call(int fd, unsigned long request, void *argument)
 static inline void handle_write_back(int fd)
 {
     (void)syscall(SYS_syncfs, fd, LAPSEFS_SYNCFS_PAGES_ONLY);
+}
+
+/* Whether the mount is known to allow symbolic links. It costs a request. */
+static inline bool handle_follows_links(int fd)
+{
+    struct statfs mount;
+    return fstatfs(fd, &mount) == 0 && !(mount.f_flags & HANDLE_NOSYMFOLLOW);
 }
 
 /* A new descriptor that proves write access. */
