@@ -167,6 +167,56 @@ int lapsefs_apply(struct lapsefs *store, struct lapsefs_op *ops, size_t count, u
 int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t count,
                           unsigned flags, struct lapsefs_outcome *out);
 
+/* ---- Queues: many batches in flight from one thread ---- */
+
+/* Batches go through memory that is shared with the daemon, so there is no system call while both
+ * sides are busy. They run in the order of their submission, each as a transaction of its own with
+ * the rules of lapsefs_apply, and are reaped in that order. One that fails does not stop the next.
+ *
+ * One thread at a time may use a queue. A forked child may only close it. */
+struct lapsefs_queue;
+
+struct lapsefs_done {
+    void *tag;
+    int result;      /* as from lapsefs_apply: 0 means durable, unless LAPSEFS_NOSYNC was set */
+    uint64_t commit; /* as from lapsefs_apply_outcome */
+};
+
+/* Opens a queue for `depth` batches, from 1 to LAPSEFS_QUEUE_DEPTH_MAX. It acts with the caller's
+ * credentials, umask and RLIMIT_FSIZE of this moment, as a descriptor does, and outlives `store`.
+ *
+ * -EMFILE: the user has 64 queues, or the store 256. -ENOMEM: the queues, of a little over 1 MiB
+ * each, would take a quarter of the mount's memory=. -EHOSTUNREACH: the daemon is in another
+ * network namespace, and is not root or cannot see the caller. -ENOTTY: the daemon is of
+ * release 1.0. */
+int lapsefs_queue_open(struct lapsefs *store, unsigned depth, struct lapsefs_queue **out);
+
+/* Never waits. Leave `ops` and their data in place until `tag` is reaped, which fills in the
+ * results. After an error, nothing was submitted.
+ *
+ * A batch that reads content calls syncfs(2) first, to see what was stored through mappings, unless
+ * no file of the store has been read or written by a system call.
+ *
+ * -EAGAIN: reap first. That is when `depth` are in flight, or sooner if some are over 2 KiB.
+ * -EMSGSIZE: it is over 1 MiB, with its paths and 64 bytes an operation; use lapsefs_apply. */
+int lapsefs_queue_submit(struct lapsefs_queue *queue, struct lapsefs_op *ops, size_t count,
+                         unsigned flags, void *tag);
+
+/* Returns how many of `done` it has filled in, at most `most`. If none is ready and some are in
+ * flight, it waits for up to `timeout_ms`; -1 is for ever.
+ *
+ * -EINTR: a signal handler has run. If the daemon dies, each batch in flight is reaped with
+ * -ENOTCONN, and later calls give that too. */
+int lapsefs_queue_reap(struct lapsefs_queue *queue, struct lapsefs_done *done, size_t most,
+                       int timeout_ms);
+
+/* For poll(2): it is readable while a batch can be reaped, and now and then for nothing. Do not
+ * read or close it. With EPOLLET, reap until that gives 0. */
+int lapsefs_queue_fd(const struct lapsefs_queue *queue);
+
+/* Waits for the batches in flight, and discards their results. NULL is allowed. */
+void lapsefs_queue_close(struct lapsefs_queue *queue);
+
 /* ---- Administration ---- */
 
 /* Returns once every change made so far is durable. Few kernels pass syncfs(2) on. */

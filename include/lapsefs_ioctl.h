@@ -221,6 +221,56 @@ struct lapsefs_ioc_buffer {
 /* APPLY of the batch in the caller's buffer with this id. The results are left in the buffer. */
 #define LAPSEFS_IOC_APPLY_BUFFER _IOW(LAPSEFS_IOC_TYPE, 8, uint64_t)
 
+/* ---- Queues: many batches in flight, through shared memory. New in version 2. ---- */
+
+#define LAPSEFS_QUEUE_DEPTH_MAX 1024U
+#define LAPSEFS_QUEUE_BATCH_BYTES_MAX (1U << 20)
+#define LAPSEFS_QUEUE_BYTES_MAX (16U << 20)
+#define LAPSEFS_QUEUE_SOCKET_PREFIX "lapsefs-queue-"
+
+/* Opens a queue for batches that would go to this descriptor, with the credentials, umask and
+ * RLIMIT_FSIZE that the caller has now. Keep the descriptor open while the queue is.
+ *
+ * An ioctl cannot return descriptors. So the caller first listens on an abstract Unix stream
+ * socket, whose name is a NUL, the prefix and `name` in lower-case hexadecimal. The daemon connects
+ * to it, and sends `cookie` with two descriptors: the memory to map, and an eventfd. Closing the
+ * connection closes the queue, and so does a `submitted` that is over `depth` ahead of `completed`.
+ *
+ * EHOSTUNREACH: the daemon cannot reach the socket, as from another network namespace without root.
+ * EMFILE: too many queues. ENOMEM: together they would take over a quarter of memory=. */
+struct lapsefs_ioc_queue {
+    uint32_t depth;   /* a power of two */
+    uint32_t bytes;   /* of the memory: a lapsefs_queue_ring, `depth` entries, and the batches */
+    uint8_t name[16]; /* random */
+    uint64_t cookie;  /* out */
+};
+#define LAPSEFS_IOC_QUEUE _IOWR(LAPSEFS_IOC_TYPE, 17, struct lapsefs_ioc_queue)
+
+/* Batch number n, counted from 0, has entry n % depth. Batches run and complete in that order. */
+struct lapsefs_queue_entry {
+    uint32_t at; /* where the batch lies in the memory. It comes back there, as from APPLY. */
+    uint32_t size;
+    int32_t result; /* out: what APPLY would give, as 0 or a negative errno */
+    uint32_t reserved;
+};
+
+/* Both sides use these with sequentially consistent atomics. The counts wrap. */
+struct lapsefs_queue_ring {
+    uint32_t submitted;
+    uint32_t reaped;
+    /* Set it to be woken. Once `completed` is not `reaped`, the daemon clears it and sends a byte.
+     */
+    uint32_t client_sleeps;
+    uint32_t reserved1[13];
+
+    uint32_t completed;
+    /* If this is set after you have changed one of the first three, clear it and write to the
+     * eventfd. */
+    uint32_t daemon_sleeps;
+    uint32_t has_pages; /* the kernel has cached some file's content, which may be mapped */
+    uint32_t reserved2[13];
+};
+
 /* ---- Reports ---- */
 
 enum lapsefs_report {

@@ -17,7 +17,7 @@ tsan_PROGRAMS := thread-programs mount-programs
 
 # The mount tests that run by default: those that work the daemon's own code hardest, and for TSan
 # its threads. TESTS=test_ chooses them all.
-asan_TESTS := test_txn_nested test_cli_run_nested.Nested. \
+asan_TESTS := test_queue test_txn_nested test_cli_run_nested.Nested. \
 	test_txn_coherence test_txn_lifetime test_txn_malformed test_txn_locking.Who \
 	test_history.OnAMount test_cluster_replicas test_inotify
 tsan_TESTS := test_txn_coherence test_txn_kill test_txn_refresh test_streams test_inotify.Beside

@@ -1,6 +1,7 @@
 #include "mount/channel.h"
 
 #include "mount/process/limits.h"
+#include "mount/queue/queues.h"
 #include "mount/upcall/protocol.h"
 #include "mount/upcall/server_state.h"
 
@@ -164,6 +165,8 @@ int channel_serve_next(struct server *server, void *buffer)
     const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
     server->opcode = header->opcode;
     disguise(header);
+    if (header->opcode == FUSE_READ || header->opcode == FUSE_WRITE)
+        queues_note_pages(server->queues);
     server->unique = header->unique;
     server->fsetid = server->clears_setid ? fsetid_of(header) : FSETID_UNSAID;
     int rc = 0;

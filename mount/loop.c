@@ -5,6 +5,7 @@
 #include "mount/channel.h"
 #include "mount/process/limits.h"
 #include "mount/process/sleeper.h"
+#include "mount/queue/queues.h"
 #include "mount/upcall/server_state.h"
 
 #include <errno.h>
@@ -30,6 +31,7 @@ enum source {
     SOURCE_NOTIFIER,
     SOURCE_SIGNALS,
     SOURCE_NETWORK,
+    SOURCE_QUEUES,
     SOURCES
 };
 
@@ -99,7 +101,11 @@ static void sleep_until(struct loop *loop, uint64_t deadline_ns)
     const struct engine *engine = &server->fs.engine;
     const uint64_t trim_ns = heap_trim(&server->heap, ckpt_memory(&engine->ckpt), loop->served_ns,
                                        engine_now_ns(engine));
-    const uint32_t readable = sleeper_wait(&loop->sleeper, min_u64(deadline_ns, trim_ns));
+    const bool sleeps = deadline_ns > engine_now_ns(engine) && queues_doze(server->queues);
+    const uint32_t readable =
+        sleeper_wait(&loop->sleeper, sleeps ? min_u64(deadline_ns, trim_ns) : 0);
+    if (readable >> SOURCE_QUEUES & 1)
+        queues_collect(server->queues);
     eventfd_t count;
     if (readable >> SOURCE_NOTIFIER & 1)
         (void)eventfd_read(notifier_event_fd(server->cache.notifier), &count);
@@ -123,7 +129,8 @@ static uint64_t turn(struct loop *loop)
     if (dev_poll(engine_dev(engine), false) > 0)
         step(server); /* the next group is written while the last one's callers are answered */
     requests_resume(&server->requests);
-    const uint32_t served = serve_new(loop);
+    const struct queues_turn queued = queues_serve(server->queues);
+    const uint32_t served = serve_new(loop) + queued.served;
     if (served > 0) {
         loop->in_a_row = now_ns < loop->served_ns + 2 * SPIN_NS;
         loop->served_ns = monotonic_ns();
@@ -136,7 +143,9 @@ static uint64_t turn(struct loop *loop)
             (void)sched_yield();
         return 0;
     }
-    return served == REQUESTS_PER_TURN || server->requests.woken_count > 0 ? 0 : deadline;
+    return served >= REQUESTS_PER_TURN || queued.has_more || server->requests.woken_count > 0
+               ? 0
+               : deadline;
 }
 
 static bool has_several_processors(void)
@@ -152,6 +161,7 @@ int server_loop(struct server *server, void (*ready)(void *context), void *conte
         [SOURCE_DEVICE] = engine_dev(&server->fs.engine)->event_fd,
         [SOURCE_NOTIFIER] = notifier_event_fd(server->cache.notifier),
         [SOURCE_SIGNALS] = server->signal_fd,
+        [SOURCE_QUEUES] = queues_event_fd(server->queues),
         [SOURCE_NETWORK] = server->cluster ? server->cluster->event_fd : -1,
     };
     struct loop loop = {.server = server, .can_spin = has_several_processors()};

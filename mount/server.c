@@ -8,6 +8,7 @@
 #include "mount/ops/ops.h"
 #include "mount/process/limits.h"
 #include "mount/process/mountpoint.h"
+#include "mount/queue/queues.h"
 #include "mount/upcall/durability.h"
 #include "mount/upcall/protocol.h"
 #include "mount/upcall/times.h"
@@ -41,11 +42,12 @@ static int make_parts(struct server *server)
     mapped_init(&cache->mapped);
     server->views = (struct views){.cache = cache, .user_txns_max = server->options.user_txns_max};
     server->holds = (struct holds){.cache = cache, .watchdog = &server->watchdog};
+    server->queues = queues_new(server);
     server->twins = twins_new();
     server->times = times_new();
     server->durability = durability_new();
     const int rc = nodes_init(&cache->nodes, &server->fs);
-    return server->twins && server->times && server->durability ? rc : -ENOMEM;
+    return server->queues && server->twins && server->times && server->durability ? rc : -ENOMEM;
 }
 
 int server_open(struct dev *dev, const struct server_options *options, struct server **out,
@@ -237,6 +239,7 @@ void server_close(struct server *server)
         fuse_session_destroy(server->session);
     if (server->signal_fd >= 0)
         (void)close(server->signal_fd);
+    queues_free(server->queues);
     mounts_close(&server->mounts);
     views_destroy(&server->views);
     nodes_clear(&server->cache.nodes);

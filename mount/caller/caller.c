@@ -1,5 +1,6 @@
 #include "mount/caller/caller.h"
 
+#include "base/process.h"
 #include "base/textfile.h"
 #include "mount/process/logging.h"
 
@@ -276,6 +277,14 @@ void caller_init(struct caller *caller, pid_t pid, uint32_t uid)
         .uid = uid,
         .stated_umask = -1,
     };
+}
+
+pid_t caller_capture(struct caller *caller)
+{
+    struct process process;
+    (void)has_power(caller, FS_ADMINISTER);
+    (void)size_limit_of(caller);
+    return caller->known && process_read(caller->pid, &process) == 0 ? process.pid : 0;
 }
 
 void caller_destroy(struct caller *caller)

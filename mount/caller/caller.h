@@ -34,6 +34,8 @@ enum caller_answer {
 
 /* `caller` must stay where it is until caller_destroy. */
 void caller_init(struct caller *caller, pid_t pid, uint32_t uid);
+/* Reads all of it now, for use after the request. Returns the id of the thread's process, or 0. */
+pid_t caller_capture(struct caller *caller);
 void caller_destroy(struct caller *caller);
 
 /* Whether /proc/PID is this caller's, if it is there at all. For the engine's thread. */

@@ -168,7 +168,10 @@ static int resolve_paths(struct mount_table *table, struct fs *fs)
 static int update_own(struct mounts *mounts)
 {
     struct pollfd changes = {mounts->changes_fd, POLLPRI, 0};
-    if (poll(&changes, 1, 0) <= 0 && mounts->own.expires_ns != 0)
+    const bool has_changed = mounts->series != SERIES_HAS_LOOKED && poll(&changes, 1, 0) > 0;
+    if (mounts->series == SERIES_BEGUN)
+        mounts->series = SERIES_HAS_LOOKED;
+    if (!has_changed && mounts->own.expires_ns != 0)
         return 0;
     const int rc = read_table(mounts, &mounts->own, "self");
     mounts->own.expires_ns = rc == 0 ? UINT64_MAX : 0;

@@ -43,6 +43,11 @@ struct mounts {
     dev_t device;
     bool is_read_only; /* in all of its mounts, as of the last table that was read */
     int changes_fd;    /* the daemon's own mountinfo */
+    enum {
+        SERIES_NONE,
+        SERIES_BEGUN,
+        SERIES_HAS_LOOKED
+    } series;
     struct mount_table own;
     struct mount_table others[MOUNTS_NAMESPACES];
     struct mount_caller callers[MOUNTS_CALLERS];
@@ -57,6 +62,17 @@ void mounts_expire(struct mounts *mounts);
 
 /* `is_read_only`, as of now. */
 bool mounts_is_read_only(struct mounts *mounts);
+
+/* For requests that were all made before it begins: only the first looks for changes. */
+static inline void mounts_begin_series(struct mounts *mounts)
+{
+    mounts->series = SERIES_BEGUN;
+}
+
+static inline void mounts_end_series(struct mounts *mounts)
+{
+    mounts->series = SERIES_NONE;
+}
 
 /* The set for this caller, valid until the next call; NULL if it is empty. It may return
  * -E_WAIT. It reads the store, so it must not come within a step of a transaction. It also brings

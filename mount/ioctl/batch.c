@@ -1,7 +1,9 @@
-/* Batches, and the buffers that carry those too large for one ioctl. */
+/* Batches, and the queues and buffers that carry them when one ioctl does not. */
 #include "mount/ioctl/ioctl.h"
 
 #include "fs/batch.h"
+#include "mount/queue/queues.h"
+#include "mount/upcall/unwritten.h"
 
 #include <errno.h>
 
@@ -30,6 +32,12 @@ static int gather(struct upcall *upcall, const struct batch *batch)
     return view && view->open && batch->count > 0 ? ioctl_gather(upcall, view) : 0;
 }
 
+static int stated_umask(const struct upcall *upcall)
+{
+    const bool has_one = ioctl_may_write(upcall) && (upcall->file.fh & HIDDEN_WRITER_HAS_UMASK);
+    return has_one ? (int)(upcall->file.fh & ACCESSPERMS) : -1;
+}
+
 /* `reply` has room for a copy of the batch. */
 static int apply(struct upcall *upcall, const uint8_t *bytes, size_t size, uint8_t *reply)
 {
@@ -45,14 +53,18 @@ static int apply(struct upcall *upcall, const uint8_t *bytes, size_t size, uint8
     if (rc == 0 && !upcall_view(upcall))
         rc = mounts_covered(&server->mounts, &server->fs, upcall->request.who.pid,
                             &call.mount_points);
+    /* An open writer keeps the mount from becoming read-only, but a queue's may have been closed.
+     */
+    if (rc == 0 && !upcall->req && batch.changes && server->mounts.is_read_only)
+        rc = -EROFS;
     if (rc < 0)
         return rc;
 
     struct caller caller;
     caller_init(&caller, upcall->request.who.pid, upcall->request.who.uid);
-    if (ioctl_may_write(upcall) && (upcall->file.fh & HIDDEN_WRITER_HAS_UMASK))
-        caller.stated_umask = (int)(upcall->file.fh & ACCESSPERMS);
-    call.identity = &caller.identity;
+    caller.stated_umask = stated_umask(upcall);
+    if (!call.identity) /* a queue has its own */
+        call.identity = &caller.identity;
     call.trail = batch.changes ? cache_hints(&server->cache) : NULL;
     rc = upcall_view(upcall) ? run_joined(upcall, &call, &batch, reply)
                              : request_apply(&upcall->request, &call, &batch, reply);
@@ -64,6 +76,21 @@ int ioctl_apply(struct upcall *upcall)
 {
     return apply(upcall, upcall->request.op.data, upcall->request.op.size,
                  upcall->request.answer.bytes.bytes);
+}
+
+static int apply_queued(struct upcall *upcall)
+{
+    const int rc = unwritten_await_earlier(upcall);
+    return rc < 0 ? rc
+                  : apply(upcall, upcall->request.op.data, upcall->request.op.size,
+                          upcall->queued_reply);
+}
+
+int ioctl_queue(struct upcall *upcall)
+{
+    const struct queue_source source = {upcall, stated_umask(upcall), apply_queued};
+    return queues_open(upcall->server->queues, &source,
+                       IOCTL_ARGUMENT(upcall, struct lapsefs_ioc_queue));
 }
 
 int ioctl_apply_buffer(struct upcall *upcall)

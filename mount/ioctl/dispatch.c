@@ -24,6 +24,7 @@ static const struct command {
     {LAPSEFS_IOC_BUFFER_PUT(sizeof(struct lapsefs_ioc_buffer)), true, ioctl_buffer_put},
     {LAPSEFS_IOC_BUFFER_GET(sizeof(struct lapsefs_ioc_buffer)), true, ioctl_buffer_get},
     {LAPSEFS_IOC_APPLY_BUFFER, false, ioctl_apply_buffer},
+    {LAPSEFS_IOC_QUEUE, false, ioctl_queue},
     {LAPSEFS_IOC_REPORT, false, ioctl_report},
     {LAPSEFS_IOC_SYNC, false, ioctl_sync},
     {LAPSEFS_IOC_CHECKPOINT, false, ioctl_checkpoint},
@@ -84,9 +85,8 @@ static int attempt(struct upcall *upcall)
                             upcall->request.op.size);
         upcall->request.answer.bytes.size = size;
     }
-    return unwritten_comes_first(upcall) ? wait_for(upcall_waits(upcall), WAIT_KERNEL,
-                                                    wait_subject(&upcall->server->cache.mapped))
-                                         : command->run(upcall);
+    const int rc = unwritten_await_earlier(upcall);
+    return rc < 0 ? rc : command->run(upcall);
 }
 
 static void reply(struct upcall *upcall)

@@ -48,6 +48,7 @@ int ioctl_wait(struct upcall *upcall);
 
 /* batch.c */
 int ioctl_apply(struct upcall *upcall);
+int ioctl_queue(struct upcall *upcall);
 int ioctl_apply_buffer(struct upcall *upcall);
 int ioctl_buffer_put(struct upcall *upcall);
 int ioctl_buffer_get(struct upcall *upcall);

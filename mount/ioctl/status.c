@@ -3,6 +3,7 @@
 
 #include "dev/real/file.h"
 #include "mount/process/options.h"
+#include "mount/queue/queues.h"
 #include "mount/upcall/server_state.h"
 
 #include <inttypes.h>
@@ -128,6 +129,7 @@ int status_report(const struct server *server, struct buffer *out)
         {'g', "commit_latency_p50_us", histogram_percentile(&server->commit_ns, 50) / NS_PER_US},
         {'g', "commit_latency_p99_us", histogram_percentile(&server->commit_ns, 99) / NS_PER_US},
         {'g', "transactions_open", server->views.open.count},
+        {'g', "queues_open", queues_count(server->queues)},
         {'g', "lock_timeout_ms", engine->settings.lock_timeout_ms},
     };
     int rc = add_strings(server, out);

@@ -83,7 +83,8 @@ static int await(struct request *request, int durable)
 static void park(struct request *request)
 {
     struct upcall *upcall = upcall_of(request);
-    interrupt_allow(upcall);
+    if (upcall->req)
+        interrupt_allow(upcall);
     if (!request->is_done)
         upcall->counted = upcall->held ? upcall->held : upcall_view(upcall);
     if (upcall->counted) {
@@ -136,4 +137,12 @@ void upcall_serve(fuse_req_t req, const struct upcall_type *type, struct upcall 
         request->is_done = true;
     }
     requests_submit(&server->requests, request);
+}
+
+void upcall_serve_in_place(struct upcall *upcall)
+{
+    static const struct request_maker in_place = {0, attempt, commit, await, park, reply};
+    assert(!upcall->req && upcall->type->reply && upcall->type->replies_to_errors);
+    upcall->request.maker = &in_place;
+    requests_submit(&upcall->server->requests, &upcall->request);
 }

@@ -28,6 +28,7 @@ struct server {
     struct views views;
     struct holds holds;
     struct mounts mounts;
+    struct queues *queues;
     struct twins *twins;
     struct times *times;
     struct durability *durability;

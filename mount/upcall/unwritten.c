@@ -23,22 +23,22 @@ bool unwritten_is_fetching(const struct upcall *upcall)
     return inval_apart_job(upcall_invals(upcall), upcall->apart_ticket) != NULL;
 }
 
-bool unwritten_comes_first(const struct upcall *upcall)
+int unwritten_await_earlier(const struct upcall *upcall)
 {
     struct server *server = upcall->server;
     if (!server->cache.mapped.may_be_parked)
-        return false;
+        return 0;
     struct request *request;
     TAILQ_FOREACH(request, &server->requests.waiting, by_arrival) {
         const struct upcall *other =
-            request->maker == upcall->request.maker ? upcall_of(request) : NULL;
+            request->maker->attempt == upcall->request.maker->attempt ? upcall_of(request) : NULL;
         if (other == upcall)
-            return false;
+            return 0;
         if (other && other->file.writepage && !other->target.tree && !request->is_done)
-            return true;
+            return wait_for(upcall_waits(upcall), WAIT_KERNEL, wait_subject(&server->cache.mapped));
     }
     server->cache.mapped.may_be_parked = false;
-    return false;
+    return 0;
 }
 
 void unwritten_answered(const struct upcall *upcall)

@@ -23,8 +23,8 @@ bool unwritten_may_fill(const struct server *server, uint64_t node, const struct
 int unwritten_fetch(struct upcall *upcall, uint64_t from, uint64_t to);
 bool unwritten_is_fetching(const struct upcall *upcall);
 
-/* Whether a write-back to the real tree came before this request, and is still waiting. */
-bool unwritten_comes_first(const struct upcall *upcall);
+/* -E_WAIT while a write-back to the real tree that came before this request is still waiting. */
+int unwritten_await_earlier(const struct upcall *upcall);
 /* A write-back has been answered. */
 void unwritten_answered(const struct upcall *upcall);
 

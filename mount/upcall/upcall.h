@@ -1,4 +1,4 @@
-/* An upcall: a request that the kernel has made through FUSE.
+/* An upcall: a request that the kernel has made through FUSE, or a batch from a queue.
  *
  * It is a request of fs/request.h, with what only FUSE needs: the nodes that it names, and the
  * invalidations that its reply must wait for. A handler fills one in on its stack, and serves it.
@@ -35,7 +35,7 @@ struct upcall_type {
 struct upcall {
     struct request request; /* its operation's inodes are found from the nodes, at each attempt */
     struct server *server;
-    fuse_req_t req;
+    fuse_req_t req; /* NULL for a batch from a queue */
     const struct upcall_type *type;
 
     /* Arguments, as each type needs them. */
@@ -76,6 +76,7 @@ struct upcall {
             uint64_t start;
             uint64_t end;
         } hole; /* that a seek has found */
+        uint8_t *queued_reply;
     };
 
     /* What its reply waits for. */

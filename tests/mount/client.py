@@ -32,6 +32,10 @@ class _Outcome(ctypes.Structure):
     _fields_ = [("commit", c_uint64), ("conflict", ctypes.c_char * 1000)]
 
 
+class _Done(ctypes.Structure):
+    _fields_ = [("tag", c_void_p), ("result", c_int), ("commit", c_uint64)]
+
+
 class _Change(ctypes.Structure):
     _fields_ = [("path", c_char_p), ("kind", ctypes.c_char)]
 
@@ -147,6 +151,49 @@ class Transaction:
         library().lapsefs_abort(handle)
 
 
+class Queue:
+    def __init__(self, store, depth):
+        self._handle, self._batches, self._tag = c_void_p(), {}, 0
+        _call("queue_open", store, depth, byref(self._handle))
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.close()
+
+    def close(self):
+        handle, self._handle = self._handle, None
+        library().lapsefs_queue_close(handle)
+
+    def fileno(self):
+        return _call("queue_fd", self._handle)
+
+    def submit(self, *ops, flags=0):
+        """Returns the batch's tag. Its operations get their results when it is reaped."""
+        array = (_Op * len(ops))(*(op._encode() for op in ops))
+        _call("queue_submit", self._handle, array, c_size_t(len(ops)), flags, c_void_p(self._tag + 1))
+        self._tag += 1
+        self._batches[self._tag] = ops, array
+        return self._tag
+
+    def reap(self, most=1024, timeout_ms=-1):
+        """Triples of a tag, a (positive) errno or 0, and a commit number."""
+        done = (_Done * most)()
+        count = _call("queue_reap", self._handle, done, c_size_t(most), timeout_ms)
+        for item in done[:count]:
+            for op, raw in zip(*self._batches.pop(item.tag)):
+                op._decode(raw)
+        return [(item.tag, -item.result, item.commit) for item in done[:count]]
+
+    def drain(self):
+        """The errno or 0 of each batch in flight."""
+        results = []
+        while self._batches:
+            results += [result for _, result, _ in self.reap()]
+        return results
+
+
 class Client:
     """An open directory of a store. Closing it aborts the transactions that it began."""
 
@@ -182,6 +229,9 @@ class Client:
             op._decode(raw)
         _check(result, "apply")
         return ops
+
+    def queue(self, depth=64):
+        return Queue(self._handle, depth)
 
     def sync(self):
         _call("sync", self._handle)

@@ -12,6 +12,7 @@ IN_TRANSACTION, INFO_READ_ONLY = 0x1, 0x2
 REPORT_STATUS, REPORT_TRANSACTIONS, REPORT_CHANGES = 1, 2, 3
 (INFO, BEGIN, COMMIT, ABORT, LOCK, APPLY, BUFFER_PUT, BUFFER_GET, APPLY_BUFFER, REPORT, SYNC,
  CHECKPOINT, GROW) = range(13)
+QUEUE = 17
 NONE, IN, OUT, BOTH = range(4)
 DIRECTIONS = {INFO: OUT, ABORT: IN, LOCK: IN, APPLY_BUFFER: IN, SYNC: NONE, CHECKPOINT: NONE}
 UNREACHED = 12345  # the result that an operation is sent with
@@ -42,6 +43,7 @@ LAYOUTS = {
     APPLY_BUFFER: Layout(id="Q"),
     REPORT: Layout(kind="I", reserved="I", id="Q", size="Q"),
     GROW: Layout(size="Q"),
+    QUEUE: Layout(depth="I", bytes="I", name="16s", cookie="Q"),
 }
 HEADER = Layout(flags="I", count="I", commit="Q", reserved="Q")
 OP = Layout(code="I", flags="I", mode="I", reserved="I", path_at="Q", target_at="Q", offset="Q",
