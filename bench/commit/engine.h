@@ -9,6 +9,11 @@
 
 #include "bench/commit/workload.h"
 
+struct acknowledgement {
+    uint32_t client;
+    int result;
+};
+
 struct engine {
     const char *name;
 
@@ -20,6 +25,11 @@ struct engine {
     /* Replaces existing records; durable on return. The result is 0 or a negative errno. */
     int (*commit)(void *session, const struct record_set *set);
 
+    /* If these are set, one thread has a commit in flight for each client, in one session. `reap`
+     * waits for some, and gives their clients and results. */
+    void (*submit)(void *session, uint32_t client, const struct record_set *set);
+    size_t (*reap)(void *session, struct acknowledgement *done);
+
     /* Adds records in rising order of key, durable by `close`. NULL: `commit` does that too. */
     int (*create)(void *session, const struct record_set *set);
 
@@ -28,7 +38,7 @@ struct engine {
 };
 
 extern const struct engine engine_batch, engine_shared_counter, engine_own_counter;
-extern const struct engine engine_interactive;
+extern const struct engine engine_interactive, engine_queue;
 extern const struct engine engine_rename, engine_device;
 extern const struct engine engine_rocksdb, engine_rocksdb_recycling;
 extern const struct engine engine_sqlite, engine_lmdb, engine_redis, engine_etcd;

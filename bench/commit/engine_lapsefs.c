@@ -18,6 +18,10 @@ struct session {
     struct lapsefs *store;
     bool unsynced;
 
+    /* Of a queue: each client's operations lie apart. */
+    struct lapsefs_queue *queue;
+    struct lapsefs_done *done;
+
     /* The batch being built. */
     size_t count;
     struct lapsefs_op *ops;
@@ -34,7 +38,9 @@ static void *session_open(const struct workload *workload, uint32_t client)
 {
     struct session *session = program_allocate(1, sizeof(*session));
     /* Each record may bring one more operation: its directory, or a counter. */
-    const size_t capacity = 2 * (size_t)max_u64(workload->writes, WORKLOAD_BULK_RECORDS);
+    const size_t capacity =
+        2 * (size_t)max_u64(workload->writes * (client == 0 ? workload->clients : 1),
+                            WORKLOAD_BULK_RECORDS);
 
     session->workload = workload;
     session->client = client;
@@ -52,6 +58,8 @@ static void session_close(void *opaque)
 
     if (session->unsynced)
         require(lapsefs_sync(session->store), "sync", session->workload);
+    lapsefs_queue_close(session->queue);
+    free(session->done);
     lapsefs_close(session->store);
     free(session->ops);
     free(session->paths);
@@ -140,6 +148,44 @@ static int own_counter_commit(void *opaque, const struct record_set *set)
     return commit_with_counter(session, set, session->client);
 }
 
+static void *queue_open(const struct workload *workload, uint32_t client)
+{
+    struct session *session = session_open(workload, client);
+
+    session->done = program_allocate((size_t)workload->clients, sizeof(*session->done));
+    require(lapsefs_queue_open(session->store, (unsigned)workload->clients, &session->queue),
+            "open a queue on", workload);
+    return session;
+}
+
+static void queue_submit(void *opaque, uint32_t client, const struct record_set *set)
+{
+    struct session *session = opaque;
+    struct lapsefs_op *ops = &session->ops[client * set->count];
+
+    session->count = client * set->count;
+    add_records(session, LAPSEFS_OP_WRITE, set, set->size);
+    session->count = 0;
+    require(lapsefs_queue_submit(session->queue, ops, set->count, 0, ops), "submit a batch to",
+            session->workload);
+}
+
+static size_t queue_reap(void *opaque, struct acknowledgement *done)
+{
+    struct session *session = opaque;
+    const struct workload *workload = session->workload;
+    const int count =
+        lapsefs_queue_reap(session->queue, session->done, (size_t)workload->clients, -1);
+
+    require(count, "reap a batch from", workload);
+    for (int i = 0; i < count; i++) {
+        const size_t first = (size_t)((struct lapsefs_op *)session->done[i].tag - session->ops);
+        done[i] =
+            (struct acknowledgement){(uint32_t)(first / workload->writes), session->done[i].result};
+    }
+    return (size_t)count;
+}
+
 static int write_file(int directory, const char *path, const void *data, size_t size)
 {
     const int fd = openat(directory, path, O_WRONLY);
@@ -190,3 +236,14 @@ const struct engine engine_batch = LAPSEFS_ENGINE("batch", batch_commit);
 const struct engine engine_shared_counter = LAPSEFS_ENGINE("shared-counter", shared_counter_commit);
 const struct engine engine_own_counter = LAPSEFS_ENGINE("own-counter", own_counter_commit);
 const struct engine engine_interactive = LAPSEFS_ENGINE("interactive", interactive_commit);
+const struct engine engine_queue = {
+    .name = "queue",
+    .shared = true,
+    .open = queue_open,
+    .close = session_close,
+    .commit = batch_commit,
+    .submit = queue_submit,
+    .reap = queue_reap,
+    .create = batch_create,
+    .read = batch_read,
+};

@@ -20,6 +20,7 @@ static const char usage[] =
     "\n"
     "Engines, and their PATH:\n"
     "  batch, interactive, shared-counter, own-counter   a directory on lapsefs\n"
+    "  queue (one thread serves all the clients)         the same\n"
     "  rocksdb, rocksdb-recycling, sqlite, lmdb          any directory\n"
     "  rename, device                                    any directory\n"
     "  redis                                             a server's Unix socket\n"
@@ -30,6 +31,7 @@ static const struct engine *const engines[] = {
     &engine_own_counter, &engine_rocksdb,     &engine_rocksdb_recycling,
     &engine_sqlite,      &engine_lmdb,        &engine_rename,
     &engine_device,      &engine_redis,       &engine_etcd,
+    &engine_queue,
 };
 
 static const struct command {

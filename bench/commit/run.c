@@ -26,6 +26,7 @@ struct client {
     pthread_t thread;
     struct timing commits; /* those that were acknowledged */
     int failure;
+    uint64_t submitted_ns; /* of its commit in flight, if one thread serves all */
 };
 
 /* Lets the harness start a server after this program has loaded, and count from before it did. */
@@ -61,6 +62,48 @@ static void *client_main(void *opaque)
     return NULL;
 }
 
+static void submit_next(struct client *client, struct record_set *set)
+{
+    const struct race *race = client->race;
+
+    workload_commit(race->workload, client->number, (uint32_t)client->commits.count, set);
+    client->submitted_ns = program_now_ns();
+    race->engine->submit(client->session, client->number, set);
+}
+
+/* Each client still has one commit outstanding, and submits its next once that is acknowledged. */
+static void serve_all(const struct race *race, struct client *clients)
+{
+    const size_t count = (size_t)race->workload->clients;
+    struct record_set *sets = program_allocate(count, sizeof(*sets));
+    struct acknowledgement *done = program_allocate(count, sizeof(*done));
+
+    for (size_t i = 0; i < count; i++) {
+        sets[i] = record_set_create(race->workload, (size_t)race->workload->writes);
+        submit_next(&clients[i], &sets[i]);
+    }
+    for (size_t in_flight = count; in_flight > 0;) {
+        const size_t reaped = race->engine->reap(clients->session, done);
+        const uint64_t end_ns = program_now_ns();
+
+        for (size_t i = 0; i < reaped; i++) {
+            struct client *client = &clients[done[i].client];
+
+            client->failure = done[i].result;
+            if (client->failure == 0)
+                timing_add(&client->commits, client->submitted_ns, end_ns);
+            if (client->failure == 0 && end_ns < race->deadline_ns)
+                submit_next(client, &sets[client->number]);
+            else
+                in_flight--;
+        }
+    }
+    for (size_t i = 0; i < count; i++)
+        record_set_release(&sets[i]);
+    free(sets);
+    free(done);
+}
+
 static bool owns_session(const struct client *client)
 {
     return client->number == 0 || !client->race->engine->shared;
@@ -76,7 +119,8 @@ static void start_clients(struct race *race, struct client *clients)
         client->session =
             owns_session(client) ? race->engine->open(race->workload, i) : clients[0].session;
 
-        const int error = pthread_create(&client->thread, NULL, client_main, client);
+        const int error =
+            race->engine->submit ? 0 : pthread_create(&client->thread, NULL, client_main, client);
         if (error)
             errx(EXIT_FAILURE, "cannot start client %u: %s", i, strerror(error));
     }
@@ -125,8 +169,11 @@ void command_run(const struct engine *engine, const struct workload *workload)
 
     const uint64_t start_ns = program_now_ns();
     race.deadline_ns = start_ns + workload->ms * NS_PER_MS;
-    pthread_barrier_wait(&race.start);
-    for (size_t i = 0; i < workload->clients; i++)
+    if (engine->submit)
+        serve_all(&race, clients);
+    else
+        pthread_barrier_wait(&race.start);
+    for (size_t i = 0; i < workload->clients && !engine->submit; i++)
         pthread_join(clients[i].thread, NULL);
 
     const uint64_t elapsed_ns = program_now_ns() - start_ns;

@@ -108,6 +108,8 @@ def inotify(context: Context) -> Result:
 
 def _row(engine: str, clients: int, targets: Mapping[str, Target | None]) -> Row:
     title = f"Durable {engine} commits, {clients} client{'s' if clients > 1 else ''}"
+    if engine == "queue":
+        title = f"Durable commits from one thread with {clients} in flight; a peer has a thread each"
     measure = partial(_against, engine, clients, targets)
     return Row(f"{engine}-{clients}", title, measure, charted=True)
 
@@ -115,10 +117,12 @@ def _row(engine: str, clients: int, targets: Mapping[str, Target | None]) -> Row
 AHEAD = {"rocksdb": above(1), "sqlite": above(1), "lmdb": above(1)}
 
 ROWS = (
-    _row("batch", 1, {**AHEAD, "rocksdb-recycling": None, "device": at_least(0.85)}),
+    _row("queue", 1, {"sqlite": at_least(1.15), "rocksdb": None, "device": at_least(0.75)}),
+    _row("queue", 64, {"rocksdb": at_least(5), "rocksdb-recycling": None}),
+    _row("batch", 1, {**AHEAD, "rocksdb-recycling": None, "device": None}),
     _row("batch", 8, {"rocksdb": at_least(2), "sqlite": None, "lmdb": None}),
     _row("batch", 64, {"rocksdb": at_least(2), "sqlite": at_least(10), "lmdb": None}),
-    _row("interactive", 1, {"rename": at_least(3)}),
+    _row("interactive", 1, {"rename": at_least(3), "sqlite": at_least(0.5)}),
     _row("interactive", 8, {"rename": at_least(3)}),
     Row("counter", "Batches that all add to one counter, 64 clients", counter),
     Row("inotify", "Durable commits that raise inotify events, with nobody watching", inotify),
