@@ -46,10 +46,8 @@ void buffer_free(struct buffer *buffer)
     *buffer = (struct buffer){0};
 }
 
-int numbers_reserve(struct numbers *numbers, size_t more)
+int numbers_grow(struct numbers *numbers, size_t more)
 {
-    if (more <= numbers->capacity - numbers->count)
-        return 0;
     uint64_t *items =
         grow(numbers->items, &numbers->capacity, numbers->count, more, sizeof(*items));
     if (!items)

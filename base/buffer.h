@@ -29,7 +29,14 @@ struct numbers {
     size_t capacity;
 };
 
-int numbers_reserve(struct numbers *numbers, size_t more);
+/* The rare half of numbers_reserve. */
+int numbers_grow(struct numbers *numbers, size_t more);
+
+static inline int numbers_reserve(struct numbers *numbers, size_t more)
+{
+    return more <= numbers->capacity - numbers->count ? 0 : numbers_grow(numbers, more);
+}
+
 int numbers_append(struct numbers *numbers, uint64_t value);
 /* Appends into room that was reserved. */
 void numbers_push(struct numbers *numbers, uint64_t value);

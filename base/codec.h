@@ -75,9 +75,11 @@ static inline void encode_u64(struct encoder *out, uint64_t value)
     encode_fixed(out, value, 8);
 }
 
+/* Up to 64 bits, 9/64 is near enough to a seventh, and takes no division. */
 static inline uint32_t varint_bytes(uint64_t value)
 {
-    return (uint32_t)(70 - __builtin_clzll(value | 1)) / 7;
+    const uint32_t top_bit = 63 ^ (uint32_t)__builtin_clzll(value | 1);
+    return (top_bit * 9 + 73) / 64;
 }
 
 static inline void encode_varint(struct encoder *out, uint64_t value)

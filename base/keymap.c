@@ -32,11 +32,6 @@ struct keymap_node *keymap_first_in(const struct keymap *map, struct key_range r
     return node && !key_less(range.last, node->key) ? node : NULL;
 }
 
-struct keymap_node *keymap_find(const struct keymap *map, struct key key)
-{
-    return keymap_first_in(map, key_range_of(key));
-}
-
 struct keymap_node *keymap_first(const struct keymap *map)
 {
     return keymap_seek(map, KEY_MIN);

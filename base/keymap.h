@@ -15,7 +15,14 @@ struct keymap_node {
 
 RB_HEAD(keymap, keymap_node);
 
-struct keymap_node *keymap_find(const struct keymap *map, struct key key);
+static inline struct keymap_node *keymap_find(const struct keymap *map, struct key key)
+{
+    struct keymap_node *node = RB_ROOT(map);
+    while (node && !key_equal(node->key, key))
+        node = key_less(node->key, key) ? RB_RIGHT(node, link) : RB_LEFT(node, link);
+    return node;
+}
+
 /* The first node at or after `key`. */
 struct keymap_node *keymap_seek(const struct keymap *map, struct key key);
 /* The first node within `range`. */

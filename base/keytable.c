@@ -30,14 +30,14 @@ static struct keytable_node **bucket_at(const struct keytable *table, size_t num
     return &page->buckets[number % PAGE_BUCKETS];
 }
 
-static struct keytable_node **bucket_of(const struct keytable *table, struct key key)
+static inline struct keytable_node **bucket_of(const struct keytable *table, struct key key)
 {
     const size_t number = hash_of(key) & table->mask;
     return bucket_at(table, number < table->buckets ? number : number & table->mask >> 1);
 }
 
 /* The pointer to the key's node, or the one that ends its chain. */
-static struct keytable_node **link_to(const struct keytable *table, struct key key)
+static inline struct keytable_node **link_to(const struct keytable *table, struct key key)
 {
     struct keytable_node **link = bucket_of(table, key);
     while (*link && !key_equal((*link)->node.key, key))
@@ -132,10 +132,8 @@ static void drop_bucket(struct keytable *table)
         drop_page(table);
 }
 
-struct keymap_node *keytable_find(const struct keytable *table, struct key key)
+struct keymap_node *keytable_find_hashed(const struct keytable *table, struct key key)
 {
-    if (table->buckets == 0)
-        return keymap_find(&table->map, key);
     struct keytable_node *entry = *link_to(table, key);
     return entry ? &entry->node : NULL;
 }
@@ -177,6 +175,11 @@ void keytable_replace(struct keytable *table, struct keytable_node *old,
 void keytable_clear(struct keytable *table, void (*release)(struct keymap_node *node))
 {
     keymap_clear(&table->map, release);
+    keytable_forget(table);
+}
+
+void keytable_forget(struct keytable *table)
+{
     while (table->pages.size > 0)
         drop_page(table);
     buffer_free(&table->pages);

@@ -35,7 +35,13 @@ struct keytable {
     struct buffer pages; /* pointers to arrays of buckets */
 };
 
-struct keymap_node *keytable_find(const struct keytable *table, struct key key);
+/* The half of keytable_find for a table that has buckets. */
+struct keymap_node *keytable_find_hashed(const struct keytable *table, struct key key);
+
+static inline struct keymap_node *keytable_find(const struct keytable *table, struct key key)
+{
+    return table->buckets > 0 ? keytable_find_hashed(table, key) : keymap_find(&table->map, key);
+}
 
 /* As for a keymap. */
 void keytable_insert(struct keytable *table, struct keytable_node *entry);
@@ -43,5 +49,7 @@ void keytable_remove(struct keytable *table, struct keytable_node *entry);
 void keytable_replace(struct keytable *table, struct keytable_node *old,
                       struct keytable_node *entry);
 void keytable_clear(struct keytable *table, void (*release)(struct keymap_node *node));
+/* Empties it without visiting the nodes, which may be gone. */
+void keytable_forget(struct keytable *table);
 
 #endif

@@ -2,33 +2,6 @@
 
 #include <errno.h>
 
-uint32_t record_bytes(const struct record *record)
-{
-    const uint32_t head = 1 + key_bytes(record->key);
-    const uint32_t body = varint_bytes(record->length) + record->length;
-    switch (record->type) {
-    case RECORD_PUT:
-        return head + body;
-    case RECORD_PATCH:
-        return head + varint_bytes(record->size) + varint_bytes(record->offset) + body;
-    case RECORD_DELETE:
-        return head;
-    case RECORD_EXTENT:
-        return head + varint_bytes(record->block) + 8;
-    case RECORD_RESERVE:
-        return head + varint_bytes(record->block);
-    case RECORD_SPILL:
-        return head + key_bytes(record->last) + body;
-    case RECORD_CLAIM:
-        return 1 + varint_bytes(record->block) + varint_bytes(record->size);
-    case RECORD_RAFT:
-        return 1 + body;
-    case RECORD_COMMIT:
-        break;
-    }
-    return 1;
-}
-
 static bool has_block(enum record_type type)
 {
     return type == RECORD_EXTENT || type == RECORD_RESERVE || type == RECORD_CLAIM;
@@ -40,28 +13,31 @@ static bool has_bytes(enum record_type type)
            type == RECORD_RAFT;
 }
 
-void record_encode(struct encoder *out, const struct record *record)
+void record_encode(struct encoder *to, const struct record *record)
 {
+    /* A copy stays in registers: any byte that is stored could alias *to. */
+    struct encoder out = *to;
     const enum record_type type = record->type;
-    encode_u8(out, (uint8_t)type);
+    encode_u8(&out, (uint8_t)type);
     if (record_has_key(record))
-        encode_key(out, record->key);
+        encode_key(&out, record->key);
     if (type == RECORD_SPILL)
-        encode_key(out, record->last);
+        encode_key(&out, record->last);
     if (type == RECORD_PATCH) {
-        encode_varint(out, record->size);
-        encode_varint(out, record->offset);
+        encode_varint(&out, record->size);
+        encode_varint(&out, record->offset);
     }
     if (has_block(type))
-        encode_varint(out, record->block);
+        encode_varint(&out, record->block);
     if (type == RECORD_EXTENT)
-        encode_u64(out, record->checksum);
+        encode_u64(&out, record->checksum);
     if (type == RECORD_CLAIM)
-        encode_varint(out, record->size);
+        encode_varint(&out, record->size);
     if (has_bytes(type)) {
-        encode_varint(out, record->length);
-        encode_bytes(out, record->bytes, record->length);
+        encode_varint(&out, record->length);
+        encode_bytes(&out, record->bytes, record->length);
     }
+    to->at = out.at;
 }
 
 int record_append(struct buffer *buffer, const struct record *record)

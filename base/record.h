@@ -56,8 +56,35 @@ struct record {
     uint64_t checksum;
 };
 
-uint32_t record_bytes(const struct record *record);
-void record_encode(struct encoder *out, const struct record *record);
+/* Inline, because most callers know the type. */
+static inline uint32_t record_bytes(const struct record *record)
+{
+    const uint32_t head = 1 + key_bytes(record->key);
+    const uint32_t body = varint_bytes(record->length) + record->length;
+    switch (record->type) {
+    case RECORD_PUT:
+        return head + body;
+    case RECORD_PATCH:
+        return head + varint_bytes(record->size) + varint_bytes(record->offset) + body;
+    case RECORD_DELETE:
+        return head;
+    case RECORD_EXTENT:
+        return head + varint_bytes(record->block) + 8;
+    case RECORD_RESERVE:
+        return head + varint_bytes(record->block);
+    case RECORD_SPILL:
+        return head + key_bytes(record->last) + body;
+    case RECORD_CLAIM:
+        return 1 + varint_bytes(record->block) + varint_bytes(record->size);
+    case RECORD_RAFT:
+        return 1 + body;
+    case RECORD_COMMIT:
+        break;
+    }
+    return 1;
+}
+
+void record_encode(struct encoder *to, const struct record *record);
 int record_append(struct buffer *buffer, const struct record *record);
 /* False at the end of the input, or at a malformed record, which also sets in->failed. */
 bool record_decode(struct decoder *in, struct record *record);

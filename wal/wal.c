@@ -203,6 +203,13 @@ static uint32_t room_in_block(const struct wal_group *group)
     return group->count > 0 ? WAL_BODY_BYTES - (uint32_t)group->fills[group->count - 1].used : 0;
 }
 
+/* Most records fit with room to spare, and need not be measured. */
+static bool fits_in_block(const struct wal_group *group, const struct record *record)
+{
+    const uint32_t room = room_in_block(group);
+    return RECORD_HEAD_BYTES_MAX + record->length <= room || record_bytes(record) <= room;
+}
+
 static void begin_block(struct wal *wal, struct wal_group *group)
 {
     assert(group->count < group->capacity);
@@ -229,7 +236,7 @@ struct wal_span wal_append(struct wal *wal, const struct record *record)
     struct wal_span span = {.count = 0};
     struct record rest = *record;
     /* No record spans blocks, so that each block can be read by itself. */
-    while (record_bytes(&rest) > room_in_block(group)) {
+    while (!fits_in_block(group, &rest)) {
         const uint32_t room = room_in_block(group);
         assert(rest.type <= RECORD_PATCH || record_bytes(&rest) <= WAL_BODY_BYTES);
         if (rest.type <= RECORD_PATCH && room > 2 * RECORD_HEAD_BYTES_MAX) {
