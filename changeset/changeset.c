@@ -16,19 +16,26 @@ void changeset_charge(struct changeset *set, uint64_t bytes)
     account(set, (int64_t)bytes);
 }
 
-static void free_write(struct keymap_node *node)
+static void free_write(struct write *write)
 {
-    struct write *write = CONTAINER_OF(node, struct write, node);
     assert(!write->plan.room.version);
     free(write->item);
-    free(write->base);
-    free(write->was);
-    free(write);
+    if (write->base)
+        free(write->base);
+    if (write->was)
+        free(write->was);
+    if (!write->is_lent)
+        free(write);
 }
 
 void changeset_clear(struct changeset *set)
 {
-    keytable_clear(&set->writes, free_write);
+    while (set->first) {
+        struct write *write = set->first;
+        set->first = write->next;
+        free_write(write);
+    }
+    keytable_forget(&set->writes);
     rangeset_clear(&set->reads);
     account(set, -(int64_t)set->memory);
     set->step_writes = NULL;
@@ -72,19 +79,39 @@ static void drop_item(struct changeset *set, struct item **value)
         free(changeset_take(set, value));
 }
 
+/* The pointer that leads to a write of the tree, or should. */
+static struct write **link_to(struct changeset *set, struct write *write)
+{
+    struct write *before = CONTAINER_OF(keymap_previous(&write->node), struct write, node);
+    return before ? &before->next : &set->first;
+}
+
 static struct write *add_write(struct changeset *set, struct key key, struct write_base base)
 {
-    struct write *write = malloc(sizeof(*write));
+    const bool is_lent = set->lent != set->lent_end;
+    struct write *write = is_lent ? set->lent++ : malloc(sizeof(*write));
     if (!write)
         return NULL;
-    *write = (struct write){.node.key = key, .base_seq = base.seq, .first_step = set->step};
+    *write = (struct write){
+        .node.key = key, .base_seq = base.seq, .first_step = set->step, .is_lent = is_lent};
     if (base.item && !(write->base = item_copy(base.item))) {
-        free(write);
+        free_write(write);
         return NULL;
     }
     keytable_insert(&set->writes, &write->entry);
+    struct write **link = link_to(set, write);
+    write->next = *link;
+    *link = write;
     account(set, (int64_t)(sizeof(*write) + item_memory(write->base)));
     return write;
+}
+
+static void remove_write(struct changeset *set, struct write *write)
+{
+    account(set, -(int64_t)(sizeof(*write) + item_memory(write->base)));
+    *link_to(set, write) = write->next;
+    keytable_remove(&set->writes, &write->entry);
+    free_write(write);
 }
 
 static void set_item(struct changeset *set, struct write *write, struct item *item)
@@ -104,14 +131,13 @@ static void set_item(struct changeset *set, struct write *write, struct item *it
     set->whole_blocks += is_whole_block(item);
 }
 
-int changeset_write(struct changeset *set, struct key key, struct item *item,
-                    struct write_rules rules, struct write_base base)
+int changeset_write_at(struct changeset *set, struct write **at, struct key key, struct item *item,
+                       struct write_rules rules, struct write_base base)
 {
     assert(set->step > 0 && rules.merge < MERGE_RULES);
     assert(!item || key_equal(item->node.key, key));
-    struct write *write = changeset_find(set, key);
-    if (!write)
-        write = add_write(set, key, base);
+    assert(!*at || key_equal((*at)->node.key, key));
+    struct write *write = *at = *at ? *at : add_write(set, key, base);
     if (!write) {
         free(item);
         return -ENOMEM;
@@ -122,6 +148,13 @@ int changeset_write(struct changeset *set, struct key key, struct item *item,
     if (rules.merge == MERGE_THREE_WAY)
         write->rules.merge = rules.merge;
     return 0;
+}
+
+int changeset_write(struct changeset *set, struct key key, struct item *item,
+                    struct write_rules rules, struct write_base base)
+{
+    struct write *write = changeset_find(set, key);
+    return changeset_write_at(set, &write, key, item, rules, base);
 }
 
 static bool is_inline(const struct item *item)
@@ -171,11 +204,8 @@ void changeset_undo_step(struct changeset *set)
         write->item = write->was;
         write->was = NULL;
         write->rules.conflicts = write->did_conflict;
-        if (write->first_step == set->step) {
-            account(set, -(int64_t)(sizeof(*write) + item_memory(write->base)));
-            keytable_remove(&set->writes, &write->entry);
-            free_write(&write->node);
-        }
+        if (write->first_step == set->step)
+            remove_write(set, write);
     }
 }
 
@@ -186,6 +216,7 @@ void changeset_check(const struct changeset *set)
     size_t count = 0;
     for (struct write *write = changeset_first(set); write; write = changeset_next(write)) {
         assert(changeset_find(set, write->node.key) == write);
+        assert(!write->next || key_less(write->node.key, write->next->node.key));
         assert(!write->was && write->first_step > 0 && write->step <= set->step);
         assert(!write->item || key_equal(write->item->node.key, write->node.key));
         assert(!write->base || write->rules.merge == MERGE_THREE_WAY);

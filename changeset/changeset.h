@@ -29,10 +29,13 @@ struct write_rules {
     bool conflicts; /* with whoever has read the key; else it is commutative */
 };
 
+#define WRITE_RULES_USUAL ((struct write_rules){MERGE_LAST_WINS, .conflicts = true})
+
 /* What a commit finds out about a write, between its two halves. */
 struct write_plan {
     struct segment *segment; /* NULL if the write changes nothing */
     struct item *old;
+    bool is_located; /* the read before the write has found these two */
     bool external;
     struct item_span difference;
     struct history_room room;
@@ -41,11 +44,13 @@ struct write_plan {
 /* One key that has been written. */
 struct write {
     KEYTABLE_MEMBER;
-    struct item *item; /* NULL: deleted */
-    struct item *base; /* for a three-way merge: the committed value that `item` came from */
-    uint64_t base_seq; /* the snapshot that `base` is up to date with */
+    struct write *next; /* by key: a commit makes several passes, and a list is the quickest */
+    struct item *item;  /* NULL: deleted */
+    struct item *base;  /* for a three-way merge: the committed value that `item` came from */
+    uint64_t base_seq;  /* the snapshot that `base` is up to date with */
     uint64_t first_step;
     struct write_rules rules;
+    bool is_lent; /* it lies in the owner's room */
 
     /* Of the step that last wrote it, and to undo that. */
     bool conflicts_in_step;
@@ -60,18 +65,28 @@ struct write {
 /* Zeroed memory is an empty one. Only changeset/ writes its fields. */
 struct changeset {
     struct keytable writes;
+    struct write *first;
     struct rangeset reads;
     uint64_t whole_blocks; /* of its values, written or reserved */
     uint64_t memory;
     uint64_t *memory_total; /* may be NULL: a sum that follows `memory` */
     uint64_t step;
     struct write *step_writes; /* the latest first */
+    struct write *lent;        /* the rest of its owner's room for writes */
+    struct write *lent_end;
 };
 
 static inline void changeset_init(struct changeset *set, uint64_t *memory_total)
 {
     *set = (struct changeset){.memory = 0};
     set->memory_total = memory_total;
+}
+
+/* Its first writes go there, and so need no allocation. The room must outlive them. */
+static inline void changeset_lend(struct changeset *set, struct write *room, size_t count)
+{
+    set->lent = room;
+    set->lent_end = room + count;
 }
 
 /* Leaves it empty. */
@@ -88,17 +103,25 @@ void changeset_forget_reads(struct changeset *set);
 
 static inline struct write *changeset_first(const struct changeset *set)
 {
-    return CONTAINER_OF(keymap_first(&set->writes.map), struct write, node);
+    return set->first;
 }
 
 static inline struct write *changeset_next(struct write *write)
 {
-    return CONTAINER_OF(keymap_next(&write->node), struct write, node);
+    return write->next;
 }
 
 static inline struct write *changeset_find(const struct changeset *set, struct key key)
 {
     return CONTAINER_OF(keytable_find(&set->writes, key), struct write, node);
+}
+
+/* The first write at or after `key`. */
+static inline struct write *changeset_seek(const struct changeset *set, struct key key)
+{
+    if (!set->first || !key_less(set->first->node.key, key))
+        return set->first;
+    return CONTAINER_OF(keymap_seek(&set->writes.map, key), struct write, node);
 }
 
 /* The committed value that a key's first write starts from. */
@@ -111,6 +134,10 @@ struct write_base {
  * that has had a conflicting write, or a three-way merge, keeps that. */
 int changeset_write(struct changeset *set, struct key key, struct item *item,
                     struct write_rules rules, struct write_base base);
+/* The same for a caller that has looked the key up: *at is what changeset_find gave, and becomes
+ * the key's write. */
+int changeset_write_at(struct changeset *set, struct write **at, struct key key, struct item *item,
+                       struct write_rules rules, struct write_base base);
 
 /* Brings the commutative changes that led to `latest` into a write. It can be merged again. */
 void write_merge(struct write *write, const struct item *latest, merge_fn *merge);

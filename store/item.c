@@ -33,13 +33,7 @@ static struct item *item_new(struct key key, enum item_form form, uint32_t size)
     return item;
 }
 
-const uint8_t *item_value(const struct item *item)
-{
-    static const uint8_t zeros[BLOCK_BYTES];
-    if (item->form == ITEM_RESERVED)
-        return zeros;
-    return item->form == ITEM_INLINE || item->form == ITEM_LOADED ? item->bytes : NULL;
-}
+const uint8_t item_zeros[BLOCK_BYTES];
 
 struct item_extent item_extent(const struct item *item)
 {
@@ -57,7 +51,8 @@ void item_set_extent(struct item *item, struct item_extent extent)
     memcpy(item->bytes + value_bytes(item->form, item->size), &extent, sizeof(extent));
 }
 
-static struct item *patched(const struct item *old, const struct record *record, uint32_t size)
+static inline struct item *patched(const struct item *old, const struct record *record,
+                                   uint32_t size)
 {
     struct item *item = item_new(record->key, ITEM_INLINE, size);
     if (!item)
@@ -127,23 +122,18 @@ struct record item_portable_record(const struct item *item)
         .type = RECORD_PUT, .key = item->node.key, .bytes = item_value(item), .length = item->size};
 }
 
-/* Never a patch to an external value: replaying the log must not need file data. */
-static bool can_patch(const struct item *old, const struct item *next)
-{
-    return old && next && !item_is_external(old) && !item_is_external(next);
-}
-
 struct item_span item_differing_span(const struct item *old, const struct item *next)
 {
     enum {
         STEP = 8
     };
-    if (!can_patch(old, next))
+    if (!item_can_patch(old, next))
         return (struct item_span){0, next ? next->size : 0};
-    const uint32_t common = (uint32_t)min_u64(old->size, next->size);
-    uint32_t from = 0;
-    uint32_t to = next->size;
-    while (from + STEP <= common && memcmp(old->bytes + from, next->bytes + from, STEP) == 0)
+    const size_t common = (size_t)min_u64(old->size, next->size);
+    size_t from = 0;
+    size_t to = next->size;
+    while (from < common - common % STEP &&
+           memcmp(old->bytes + from, next->bytes + from, STEP) == 0)
         from += STEP;
     while (to <= common && to >= from + STEP &&
            memcmp(old->bytes + to - STEP, next->bytes + to - STEP, STEP) == 0)
@@ -151,25 +141,15 @@ struct item_span item_differing_span(const struct item *old, const struct item *
     return (struct item_span){(uint16_t)from, (uint16_t)to};
 }
 
-struct record item_change(const struct item *old, const struct item *next, struct item_span span)
-{
-    assert(old || next);
-    if (!next)
-        return (struct record){.type = RECORD_DELETE, .key = old->node.key};
-    if (!can_patch(old, next))
-        return item_record(next);
-    assert(span.from <= span.to && span.to <= next->size);
-    return (struct record){.type = RECORD_PATCH,
-                           .key = next->node.key,
-                           .size = next->size,
-                           .offset = span.from,
-                           .length = (uint32_t)(span.to - span.from),
-                           .bytes = next->bytes + span.from};
-}
-
 struct record item_difference(const struct item *old, const struct item *next)
 {
     return item_change(old, next, item_differing_span(old, next));
+}
+
+void item_overwrite(struct item *old, const struct item *next, struct item_span span)
+{
+    assert(item_fits(old, next) && span.from <= span.to && span.to <= old->size);
+    memcpy(old->bytes + span.from, next->bytes + span.from, (size_t)(span.to - span.from));
 }
 
 struct item *item_copy(const struct item *item)
@@ -195,5 +175,6 @@ uint32_t item_memory(const struct item *item)
     if (!item)
         return 0;
     const size_t bytes = allocation_bytes(item->form, item->size) + MALLOC_OVERHEAD;
-    return (uint32_t)(div_round_up(bytes, MALLOC_UNIT) * MALLOC_UNIT + KEYTABLE_BYTES_PER_NODE);
+    return (uint32_t)((bytes + MALLOC_UNIT - 1) / MALLOC_UNIT * MALLOC_UNIT +
+                      KEYTABLE_BYTES_PER_NODE);
 }

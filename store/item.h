@@ -1,4 +1,4 @@
-/* An item: one key and its value. Items are never changed; a change makes a new one.
+/* An item: one key and its value. A transaction changes it by making a new one.
  *
  * An inline value lives in its segment's image. An external one is a whole block of the device,
  * written once at commit, and is brought into memory apart from its segment.
@@ -41,8 +41,15 @@ static inline bool item_is_external(const struct item *item)
     return item && item->form != ITEM_INLINE;
 }
 
+extern const uint8_t item_zeros[BLOCK_BYTES];
+
 /* `size` bytes, or NULL if the value is not in memory. */
-const uint8_t *item_value(const struct item *item);
+static inline const uint8_t *item_value(const struct item *item)
+{
+    if (item->form == ITEM_INLINE || item->form == ITEM_LOADED)
+        return item->bytes;
+    return item->form == ITEM_RESERVED ? item_zeros : NULL;
+}
 
 struct item_extent item_extent(const struct item *item);
 /* Gives a reserved item, or an inline one that is a whole block, its place on the device. */
@@ -66,7 +73,38 @@ struct item_span {
 };
 
 struct item_span item_differing_span(const struct item *old, const struct item *next);
-struct record item_change(const struct item *old, const struct item *next, struct item_span span);
+
+/* Never a patch to an external value: replaying the log must not need file data. */
+static inline bool item_can_patch(const struct item *old, const struct item *next)
+{
+    return old && next && !item_is_external(old) && !item_is_external(next);
+}
+
+static inline struct record item_change(const struct item *old, const struct item *next,
+                                        struct item_span span)
+{
+    assert(old || next);
+    if (!next)
+        return (struct record){.type = RECORD_DELETE, .key = old->node.key};
+    if (!item_can_patch(old, next))
+        return item_record(next);
+    assert(span.from <= span.to && span.to <= next->size);
+    return (struct record){.type = RECORD_PATCH,
+                           .key = next->node.key,
+                           .size = next->size,
+                           .offset = span.from,
+                           .length = (uint32_t)(span.to - span.from),
+                           .bytes = next->bytes + span.from};
+}
+
+/* Whether `next` can take the place of `old` by copying bytes, and changes no cost. */
+static inline bool item_fits(const struct item *old, const struct item *next)
+{
+    return item_can_patch(old, next) && old->size == next->size;
+}
+
+/* Gives `old` the value of `next`, which fits it and differs only in the span. */
+void item_overwrite(struct item *old, const struct item *next, struct item_span span);
 
 /* These return NULL if memory ran out. */
 struct item *item_copy(const struct item *item);

@@ -95,7 +95,7 @@ static int meet_damage(const struct store *store, const struct segment *segment)
     return rc;
 }
 
-int store_use(struct store *store, struct key key, struct segment **segment)
+int store_use_anew(struct store *store, struct key key, struct segment **segment)
 {
     const int rc = await_range(store, key_range_of(key));
     if (rc < 0)
@@ -113,11 +113,6 @@ int store_use(struct store *store, struct key key, struct segment **segment)
     }
     *segment = found;
     return 0;
-}
-
-struct item *store_item(const struct store *store, struct key key)
-{
-    return item_of(keytable_find(&store->items, key));
 }
 
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq)

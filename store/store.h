@@ -153,10 +153,27 @@ static inline void store_set_suspended(struct store *store, bool is_suspended)
 
 /* ---- Reading. These park, with -E_WAIT, for what is not in memory. ---- */
 
-/* The resident segment that holds `key`. Counts as a use. */
-int store_use(struct store *store, struct key key, struct segment **segment);
+/* The half of store_use that searches, checks and counts. */
+int store_use_anew(struct store *store, struct key key, struct segment **segment);
+
+/* The resident segment that holds `key`. Counts as a use. A call's next key is mostly in the
+ * segment of its last. */
+static inline int store_use(struct store *store, struct key key, struct segment **segment)
+{
+    struct segment *last = store->last_found;
+    if (!last || !key_range_holds(segment_range(last), key) || last->used_tick != store->tick ||
+        last->state != SEGMENT_RESIDENT || last->damaged || store->supplier || store->is_suspended)
+        return store_use_anew(store, key, segment);
+    *segment = last;
+    return 0;
+}
+
 /* The item of a key in a resident segment, or NULL. */
-struct item *store_item(const struct store *store, struct key key);
+static inline struct item *store_item(const struct store *store, struct key key)
+{
+    return item_of(keytable_find(&store->items, key));
+}
+
 /* The first item in the range, or NULL. Raises *seq to the last commit of each segment passed. */
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq);
 /* Returns 0 once every segment of the range is resident. Restores many at a time. */

@@ -35,6 +35,18 @@ static int respect_locks(struct txn *txn)
     return 0;
 }
 
+static int find_old(struct store *store, struct write *write)
+{
+    const bool is_located = write->plan.is_located;
+    write->plan.is_located = false;
+    if (is_located)
+        return 0;
+    const int rc = store_use(store, write->node.key, &write->plan.segment);
+    if (rc == 0)
+        write->plan.old = store_item(store, write->node.key);
+    return rc;
+}
+
 /* Finds each write's segment and old item. Starts every restore that is needed, not just one. */
 static int locate(struct txn *txn)
 {
@@ -42,15 +54,15 @@ static int locate(struct txn *txn)
     int outcome = 0;
     for (struct write *write = changeset_first(&txn->changes); write;
          write = changeset_next(write)) {
-        const int rc = store_use(store, write->node.key, &write->plan.segment);
+        const int rc = find_old(store, write);
         if (rc < 0 && rc != -E_WAIT)
             return rc;
         if (rc < 0)
             outcome = rc;
         if (outcome < 0)
             continue;
-        write->plan.old = store_item(store, write->node.key);
-        write_merge(write, write->plan.old, txn->engine->merge);
+        if (write->base)
+            write_merge(write, write->plan.old, txn->engine->merge);
         if (write_changes_nothing(write, write->plan.old))
             write->plan.segment = NULL;
         else
@@ -129,9 +141,14 @@ static uint64_t logged_bytes(const struct write *write)
 }
 
 /* The same whether the value is inline or external, so that overwriting it is never growth. */
-static int64_t live_bytes(const struct item *item)
+static int64_t growth_bytes(const struct write *write)
 {
-    return item ? 1 + (int64_t)key_bytes(item->node.key) + item->size : 0;
+    const struct item *old = write->plan.old;
+    const struct item *next = write->item;
+    if (old && next)
+        return next->size - old->size;
+    const int64_t head = 1 + (int64_t)key_bytes(write->node.key);
+    return next ? head + next->size : -(head + old->size);
 }
 
 /* Surveys the writes to one segment, from *at on, and makes room in its lists. */
@@ -141,15 +158,12 @@ static int survey_segment(struct txn *txn, struct write **at, struct survey *sur
     struct item_cost cost = segment->cost;
     uint64_t log_bytes = 0;
     size_t dead = 0;
-    for (; *at && (!(*at)->plan.segment || (*at)->plan.segment == segment);
-         *at = changeset_next(*at)) {
+    for (; *at && (*at)->plan.segment == segment; *at = write_next_change(*at)) {
         const struct write *write = *at;
-        if (!write->plan.segment)
-            continue;
         item_cost_replace(&cost, write->plan.old, write->item, write->plan.external);
         log_bytes += logged_bytes(write);
         dead += item_is_external(write->plan.old);
-        survey->demand.growth_bytes += live_bytes(write->item) - live_bytes(write->plan.old);
+        survey->demand.growth_bytes += growth_bytes(write);
         survey->external_count += write->plan.external;
         txn->plan.changes++;
         if (key_kind(write->node.key) == KEY_INODE)
@@ -166,10 +180,8 @@ static int survey_segment(struct txn *txn, struct write **at, struct survey *sur
 
 static int survey_writes(struct txn *txn, struct survey *survey)
 {
-    for (struct write *write = changeset_first(&txn->changes); write;) {
-        if (!write->plan.segment)
-            write = changeset_next(write);
-        else if (survey_segment(txn, &write, survey) < 0)
+    for (struct write *write = txn_first_change(txn); write;) {
+        if (survey_segment(txn, &write, survey) < 0)
             return -ENOMEM;
     }
     struct demand *demand = &survey->demand;
@@ -261,32 +273,51 @@ int txn_prepare(struct txn *txn, struct retry_state *retry)
     return txn_step_end(txn, rc);
 }
 
+static void log_write(struct engine *engine, const struct write *write)
+{
+    const struct record record = write_record(write);
+    const struct wal_span span = wal_append(&engine->wal, &record);
+    for (uint32_t i = 0; i < span.count; i++)
+        store_chain(&engine->store, write->plan.segment, span.positions[i]);
+}
+
 static void install_write(struct txn *txn, struct write *write)
 {
-    assert(write->plan.segment->state == SEGMENT_RESIDENT);
-    assert(key_range_holds(segment_range(write->plan.segment), write->node.key));
-    assert(write->plan.old || write->item);
+    struct engine *engine = txn->engine;
+    struct write_plan *plan = &write->plan;
+    assert(key_range_holds(segment_range(plan->segment), write->node.key));
+    assert(plan->old || write->item);
+    if (!txn->plan.spills)
+        log_write(engine, write);
+    /* Swapping would touch the item's neighbours in the tree and the table, which are cold. */
+    if (!plan->room.version && item_fits(plan->old, write->item)) {
+        item_overwrite(plan->old, write->item, plan->difference);
+        return;
+    }
+    store_install(&engine->store, plan->segment, plan->old, write->item);
+    write->item = NULL;
+    if (plan->room.version)
+        history_record(&engine->history, write->node.key, plan->old, txn->seq,
+                       (write->rules.conflicts ? HISTORY_CONFLICTS : 0) |
+                           (txn->flags & TXN_PLAIN ? HISTORY_PLAIN : 0),
+                       &plan->room);
+    else
+        free(plan->old);
+}
+
+/* Installs the writes to one segment, from `write` on. Returns the first of another. */
+static struct write *install_segment(struct txn *txn, struct write *write)
+{
     struct engine *engine = txn->engine;
     struct segment *segment = write->plan.segment;
-    if (!txn->plan.spills) {
-        const struct record record = write_record(write);
-        const struct wal_span span = wal_append(&engine->wal, &record);
-        for (uint32_t i = 0; i < span.count; i++)
-            store_chain(&engine->store, segment, span.positions[i]);
-    }
-    store_install(&engine->store, segment, write->plan.old, write->item);
-    write->item = NULL;
+    assert(segment->state == SEGMENT_RESIDENT);
+    for (; write && write->plan.segment == segment; write = write_next_change(write))
+        install_write(txn, write);
     segment->seq = txn->seq;
     store_rebalance(&engine->store, segment);
     if (segment->cost.weight > CKPT_HEAVY_WEIGHT)
         ckpt_want_one(&engine->ckpt);
-    if (write->plan.room.version)
-        history_record(&engine->history, write->node.key, write->plan.old, txn->seq,
-                       (write->rules.conflicts ? HISTORY_CONFLICTS : 0) |
-                           (txn->flags & TXN_PLAIN ? HISTORY_PLAIN : 0),
-                       &write->plan.room);
-    else
-        free(write->plan.old);
+    return write;
 }
 
 static void install_writes(struct txn *txn)
@@ -310,11 +341,8 @@ static void install_writes(struct txn *txn)
     if (txn->plan.spills)
         spill_append(txn);
     payload_start(txn);
-    for (struct write *write = changeset_first(&txn->changes); write;
-         write = changeset_next(write)) {
-        if (write->plan.segment)
-            install_write(txn, write);
-    }
+    for (struct write *write = txn_first_change(txn); write;)
+        write = install_segment(txn, write);
     if (txn->raft_meta)
         wal_append(&engine->wal, &(struct record){.type = RECORD_RAFT,
                                                   .bytes = txn->raft_meta,

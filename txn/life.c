@@ -8,11 +8,17 @@
 #include <errno.h>
 #include <stdlib.h>
 
+enum {
+    FIRST_WRITES = 16
+};
+
 struct txn *txn_begin(struct engine *engine, uint32_t flags)
 {
     assert(!(flags & TXN_LOCKING) || !(flags & (TXN_INSTANT | TXN_PLAIN | TXN_READ_ONLY)));
     assert((flags & TXN_INSTANT) || !(flags & (TXN_PLAIN | TXN_RECLAIM | TXN_REPLICA)));
-    struct txn *txn = engine->spare_txn ? engine->spare_txn : malloc(sizeof(*txn));
+    struct txn *txn = engine->spare_txn
+                          ? engine->spare_txn
+                          : malloc(sizeof(*txn) + FIRST_WRITES * sizeof(struct write));
     if (!txn)
         return NULL;
     engine->spare_txn = NULL;
@@ -27,6 +33,7 @@ struct txn *txn_begin(struct engine *engine, uint32_t flags)
         changeset_init(&txn->changes, &engine->private_memory);
         history_open(&engine->history, &txn->snapshot, engine->wal.totals.seq);
     }
+    changeset_lend(&txn->changes, txn->first_writes, FIRST_WRITES);
     if (flags & TXN_LOCKING)
         lock_enlist(txn);
     return txn;

@@ -124,25 +124,34 @@ static int read_in_parent(struct txn *txn, struct key key, bool with_value,
     return catch_up(txn->parent, write);
 }
 
+static inline int read_latest(struct txn *txn, struct key key, bool with_value,
+                              struct txn_slot *slot)
+{
+    struct store *store = &txn->engine->store;
+    assert(!txn->is_over);
+    assert(txn->snapshot.open || txn->snapshot.seq == txn->engine->wal.totals.seq);
+    const int rc = store_use(store, key, &slot->segment);
+    if (rc < 0)
+        return rc;
+    depend_on(txn, slot->segment->seq);
+    struct item *latest = store_item(store, key);
+    slot->item = latest;
+    return latest && with_value && !item_value(latest) ? store_load(store, latest) : 0;
+}
+
 int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item)
 {
     assert(!txn->is_over);
     if (txn->parent)
         return read_in_parent(txn, key, with_value, item);
-    assert(txn->snapshot.open || txn->snapshot.seq == txn->engine->wal.totals.seq);
-    struct engine *engine = txn->engine;
-    if (txn->snapshot.open && history_find(&engine->history, key, txn->snapshot.seq, item)) {
+    if (txn->snapshot.open && history_find(&txn->engine->history, key, txn->snapshot.seq, item)) {
         depend_on(txn, UINT64_MAX);
         return *item && with_value && !item_value(*item) ? -EIO : 0;
     }
-    struct segment *segment;
-    const int rc = store_use(&engine->store, key, &segment);
-    if (rc < 0)
-        return rc;
-    depend_on(txn, segment->seq);
-    struct item *latest = store_item(&engine->store, key);
-    *item = latest;
-    return latest && with_value ? store_load(&engine->store, latest) : 0;
+    struct txn_slot slot = {.item = NULL};
+    const int rc = read_latest(txn, key, with_value, &slot);
+    *item = slot.item;
+    return rc;
 }
 
 int read_untracked(struct txn *txn, struct key key, const struct item **item)
@@ -171,14 +180,10 @@ const struct item *txn_glance_at_replaced(const struct txn *txn, struct key key)
     return item;
 }
 
-static int read_key(struct txn *txn, struct key key, bool with_value, const struct item **item)
+static int read_tracked(struct txn *txn, struct key key, bool with_value, const struct item **item)
 {
-    struct write *write = changeset_find(&txn->changes, key);
-    *item = write ? write->item : NULL;
-    if (write)
-        return catch_up(txn, write);
-    int rc = txn->doom;
-    if (rc == 0 && txn->for_update && (txn->flags & TXN_LOCKING) && !txn_is_untracked(txn) &&
+    int rc = 0;
+    if (txn->for_update && (txn->flags & TXN_LOCKING) && !txn_is_untracked(txn) &&
         key_kind(key) == KEY_DATA)
         rc = txn_lock(txn, key);
     if (rc == 0)
@@ -186,19 +191,21 @@ static int read_key(struct txn *txn, struct key key, bool with_value, const stru
     return rc < 0 ? rc : read_committed(txn, key, with_value, item);
 }
 
-int txn_get(struct txn *txn, struct key key, const struct item **item)
+int txn_find(struct txn *txn, struct key key, bool with_value, struct txn_slot *slot)
 {
-    return read_key(txn, key, true, item);
+    struct write *write = changeset_find(&txn->changes, key);
+    *slot = (struct txn_slot){.item = write ? write->item : NULL, .write = write};
+    if (write)
+        return catch_up(txn, write);
+    if (txn->doom)
+        return txn->doom;
+    return txn->flags & TXN_INSTANT ? read_latest(txn, key, with_value, slot)
+                                    : read_tracked(txn, key, with_value, &slot->item);
 }
 
 int txn_get_committed(struct txn *txn, struct key key, const struct item **item)
 {
     return txn->doom ? txn->doom : read_committed(txn, key, true, item);
-}
-
-int txn_peek(struct txn *txn, struct key key, const struct item **item)
-{
-    return read_key(txn, key, false, item);
 }
 
 /* Narrows the range to end at the first key that any of the sources has. */

@@ -28,13 +28,6 @@ struct demand spill_demand(uint64_t log_bytes, uint64_t segments, uint64_t exter
     };
 }
 
-static struct write *skip_unchanged(struct write *write)
-{
-    while (write && !write->plan.segment)
-        write = changeset_next(write);
-    return write;
-}
-
 static int mention(struct txn_plan *plan, const struct write *write, size_t stripe)
 {
     const size_t count = BUFFER_COUNT(&plan->mentions, struct mention);
@@ -55,7 +48,7 @@ static int fill_stripe(struct txn *txn, struct write **at)
     const size_t number = BUFFER_COUNT(&plan->stripes, struct spilled);
     struct spilled spilled = {.transfer = NULL};
     struct write *end = *at;
-    for (; end; end = skip_unchanged(changeset_next(end))) {
+    for (; end; end = write_next_change(end)) {
         const struct record record = write_record(end);
         if (spilled.stripe.bytes + record_bytes(&record) > STRIPE_BYTES_MAX)
             break;
@@ -70,7 +63,7 @@ static int fill_stripe(struct txn *txn, struct write **at)
     spilled.transfer = stripe_transfer(&txn->engine->volume, &spilled.stripe);
     if (spilled.transfer) {
         struct encoder out = encoder_make(spilled.transfer->data, spilled.stripe.bytes);
-        for (; *at != end; *at = skip_unchanged(changeset_next(*at))) {
+        for (; *at != end; *at = write_next_change(*at)) {
             const struct record record = write_record(*at);
             record_encode(&out, &record);
         }
@@ -83,7 +76,7 @@ static int fill_stripe(struct txn *txn, struct write **at)
 
 int spill_prepare(struct txn *txn)
 {
-    for (struct write *write = skip_unchanged(changeset_first(&txn->changes)); write;) {
+    for (struct write *write = txn_first_change(txn); write;) {
         const int rc = fill_stripe(txn, &write);
         if (rc < 0)
             return rc;

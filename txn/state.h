@@ -60,6 +60,8 @@ struct txn {
     struct key conflict;
     uint64_t seq;
     uint64_t needs_seq;
+
+    struct write first_writes[]; /* lent to `changes` */
 };
 
 static inline bool txn_is_untracked(const struct txn *txn)
@@ -97,6 +99,24 @@ static inline bool write_changes_nothing(const struct write *write, const struct
         return old == item;
     return old->form == ITEM_INLINE && item->form == ITEM_INLINE && old->size == item->size &&
            memcmp(old->bytes, item->bytes, old->size) == 0;
+}
+
+/* Once they are located: the writes that change something, in the order of their keys. */
+static inline struct write *write_skip_unchanged(struct write *write)
+{
+    while (write && !write->plan.segment)
+        write = changeset_next(write);
+    return write;
+}
+
+static inline struct write *txn_first_change(const struct txn *txn)
+{
+    return write_skip_unchanged(changeset_first(&txn->changes));
+}
+
+static inline struct write *write_next_change(struct write *write)
+{
+    return write_skip_unchanged(changeset_next(write));
 }
 
 /* The record that logs a prepared write. */

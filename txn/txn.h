@@ -100,9 +100,34 @@ void txn_abandon(struct txn *txn, const struct retry_state *retry);
 
 /* ---- Reading and writing ---- */
 
-/* The key's item, or NULL. txn_peek may give one whose value is not in memory. */
-int txn_get(struct txn *txn, struct key key, const struct item **item);
-int txn_peek(struct txn *txn, struct key key, const struct item **item);
+/* A key that has been looked up, so that writing it needs no second search. It is valid for as long
+ * as its item, and only txn/ reads the other fields. */
+struct txn_slot {
+    const struct item *item; /* or NULL */
+    struct write *write;     /* the transaction's own, or NULL */
+    struct segment *segment; /* NULL unless `item` is the store's, and will be until the commit */
+};
+
+/* Without `with_value` it may give an item whose value is not in memory. */
+int txn_find(struct txn *txn, struct key key, bool with_value, struct txn_slot *slot);
+
+/* The same for a key that is only read: with its value, and without. */
+static inline int txn_get(struct txn *txn, struct key key, const struct item **item)
+{
+    struct txn_slot slot;
+    const int rc = txn_find(txn, key, true, &slot);
+    *item = slot.item;
+    return rc;
+}
+
+static inline int txn_peek(struct txn *txn, struct key key, const struct item **item)
+{
+    struct txn_slot slot;
+    const int rc = txn_find(txn, key, false, &slot);
+    *item = slot.item;
+    return rc;
+}
+
 /* The item in the snapshot, whatever the transaction has written. It does not count as a read. */
 int txn_get_committed(struct txn *txn, struct key key, const struct item **item);
 /* The key's item in the latest state, if that is in memory, or NULL. It does not count as a read.
@@ -117,6 +142,9 @@ int txn_first_in(struct txn *txn, struct key_range range, const struct item **it
 int txn_write(struct txn *txn, const struct record *record);
 /* The same with other rules. A three-way merge is by the engine's merge function. */
 int txn_write_by(struct txn *txn, const struct record *record, struct write_rules rules);
+/* The same for the key that txn_find has just put in `slot`. With NULL, it looks the key up. */
+int txn_write_at(struct txn *txn, const struct txn_slot *slot, const struct record *record,
+                 struct write_rules rules);
 /* It will free this many bytes, though only after its commit, and so may take them on a full store.
  */
 void txn_credit_space(struct txn *txn, uint64_t bytes);

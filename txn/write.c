@@ -6,35 +6,58 @@
 #include <errno.h>
 #include <stdlib.h>
 
-int txn_write_by(struct txn *txn, const struct record *record, struct write_rules rules)
+static int put(struct txn *txn, const struct txn_slot *slot, const struct record *record,
+               struct write_rules rules)
 {
-    assert(txn->retry);
-    if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
-        return -EROFS;
-    const struct item *old = NULL;
-    const bool locks = rules.conflicts && (txn->flags & TXN_LOCKING) && !txn_is_untracked(txn);
-    int rc = locks ? txn_lock(txn, record->key) : 0;
-    if (rc == 0)
-        rc = (record->type == RECORD_PATCH ? txn_get : txn_peek)(txn, record->key, &old);
-    if (rc < 0 || (!old && record->type == RECORD_DELETE))
-        return rc;
-
+    struct write *write = slot->write;
     struct item *item;
     const bool merges = rules.merge == MERGE_THREE_WAY && !(txn->flags & TXN_INSTANT);
-    rc = item_redo(old, record, &item);
+    int rc = item_redo(slot->item, record, &item);
     if (rc == 0)
-        rc = changeset_write(&txn->changes, record->key, item, rules,
-                             (struct write_base){merges ? old : NULL, txn->snapshot.seq});
+        rc = changeset_write_at(&txn->changes, &write, record->key, item, rules,
+                                (struct write_base){merges ? slot->item : NULL, txn->snapshot.seq});
     if (rc < 0)
         return rc;
+    if (slot->segment) {
+        write->plan.segment = slot->segment;
+        write->plan.old = (struct item *)slot->item;
+        write->plan.is_located = true;
+    }
     if (txn_is_untracked(txn)) /* it only looks ahead, and may never get this far in earnest */
         return txn->changes.memory > txn->engine->settings.memory_bytes / 2 ? -ENOMEM : 0;
     return life_check_size(txn);
 }
 
+int txn_write_at(struct txn *txn, const struct txn_slot *slot, const struct record *record,
+                 struct write_rules rules)
+{
+    assert(txn->retry);
+    assert(!slot || !slot->item || key_equal(slot->item->node.key, record->key));
+    if ((txn->flags & TXN_READ_ONLY) || !txn_may_commit(txn))
+        return -EROFS;
+    /* Taking a lock can move the snapshot, and with it the item. */
+    const bool locks = rules.conflicts && (txn->flags & TXN_LOCKING) && !txn_is_untracked(txn);
+    const bool patches = record->type == RECORD_PATCH;
+    struct txn_slot found;
+    if (!slot || locks || (patches && slot->item && !item_value(slot->item))) {
+        int rc = locks ? txn_lock(txn, record->key) : 0;
+        if (rc == 0)
+            rc = txn_find(txn, record->key, patches, &found);
+        if (rc < 0)
+            return rc;
+        slot = &found;
+    }
+    return slot->item || record->type != RECORD_DELETE ? put(txn, slot, record, rules) : 0;
+}
+
+int txn_write_by(struct txn *txn, const struct record *record, struct write_rules rules)
+{
+    return txn_write_at(txn, NULL, record, rules);
+}
+
 int txn_write(struct txn *txn, const struct record *record)
 {
-    return txn_write_by(txn, record, (struct write_rules){MERGE_LAST_WINS, .conflicts = true});
+    return txn_write_at(txn, NULL, record, WRITE_RULES_USUAL);
 }
 
 int txn_export(const struct txn *txn, struct buffer *out, size_t limit)
@@ -94,9 +117,9 @@ int txn_each_written(const struct txn *txn, struct key_range range,
                      int (*visit)(void *context, struct key key), void *context)
 {
     int rc = 0;
-    for (struct keymap_node *node = keymap_seek(&txn->changes.writes.map, range.first);
-         rc == 0 && node && !key_less(range.last, node->key); node = keymap_next(node))
-        rc = visit(context, node->key);
+    for (struct write *write = changeset_seek(&txn->changes, range.first);
+         rc == 0 && write && !key_less(range.last, write->node.key); write = changeset_next(write))
+        rc = visit(context, write->node.key);
     return rc;
 }
 
