@@ -252,7 +252,7 @@ static int run_one(struct operation *o, const struct batch *batch, uint8_t *repl
     const char *path = (const char *)batch->bytes + op->path_at;
     const int rc = fs_resolve_next(o->call, o->root, &o->shortcut, path, follows, &o->at);
     if (op->code == LAPSEFS_OP_RENAME || op->code == LAPSEFS_OP_RMDIR)
-        o->shortcut.length = 0;
+        o->shortcut.prefix = NULL;
     if (kind->run == run_exists && (rc == -ENOENT || rc == -ENOTDIR))
         o->at.inode.ino = 0;
     else if (rc < 0)
@@ -268,7 +268,7 @@ int batch_run(const struct fs_call *call, uint64_t root, const struct batch *bat
     struct operation o;
     o.call = &own;
     o.root = root;
-    o.shortcut.length = 0;
+    o.shortcut.prefix = NULL;
     int outcome = 0;
     for (uint32_t i = 0; i < batch->count; i++) {
         memcpy(&o.op, batch->bytes + op_offset(i), sizeof(o.op));

@@ -32,7 +32,8 @@ struct decoder dir_decoder(const struct item *item)
     return in;
 }
 
-bool dir_next(struct decoder *in, struct dir_entry *entry)
+/* Inlined into a lookup, it keeps the decoder in registers. */
+static inline bool next_entry(struct decoder *in, struct dir_entry *entry)
 {
     if (decoder_left(in) == 0)
         return false;
@@ -45,11 +46,16 @@ bool dir_next(struct decoder *in, struct dir_entry *entry)
     return !in->failed;
 }
 
+bool dir_next(struct decoder *in, struct dir_entry *entry)
+{
+    return next_entry(in, entry);
+}
+
 struct dir_entry dir_entry_in(const struct item *item, struct name name)
 {
     struct decoder in = dir_decoder(item);
     struct dir_entry entry;
-    while (dir_next(&in, &entry)) {
+    while (next_entry(&in, &entry)) {
         if (name_equal(entry.name, name))
             return (struct dir_entry){name, entry.ino, entry.type};
     }
@@ -88,13 +94,13 @@ int dir_set(const struct fs_call *call, uint64_t dir, const struct dir_entry *en
     assert(!memchr(entry->name.bytes, '/', entry->name.length));
     uint8_t value[BLOCK_BYTES + ENTRY_BYTES_MAX];
     struct record record = {.key = key_in(call, dir, entry->name), .bytes = value};
-    const struct item *item;
-    int rc = txn_get(call->txn, record.key, &item);
+    struct txn_slot slot;
+    int rc = txn_find(call->txn, record.key, true, &slot);
     if (rc < 0)
         return rc;
 
     struct encoder out = encoder_make(value, sizeof(value));
-    struct decoder in = dir_decoder(item);
+    struct decoder in = dir_decoder(slot.item);
     for (struct dir_entry other; dir_next(&in, &other);) {
         if (!name_equal(other.name, entry->name))
             dir_encode_entry(&out, &other);
@@ -105,7 +111,7 @@ int dir_set(const struct fs_call *call, uint64_t dir, const struct dir_entry *en
     record.type = record.length > 0 ? RECORD_PUT : RECORD_DELETE;
     if (in.failed || record.length >= BLOCK_BYTES)
         return in.failed ? -EIO : -ENOSPC;
-    rc = txn_write(call->txn, &record);
+    rc = txn_write_at(call->txn, &slot, &record, WRITE_RULES_USUAL);
     return rc < 0 ? rc : trail_note(call->trail, entry->ino, dir, entry->name);
 }
 

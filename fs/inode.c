@@ -4,22 +4,29 @@
 
 #include <errno.h>
 
-int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode)
+static inline int find(const struct fs_call *call, uint64_t ino, struct txn_slot *slot,
+                       struct inode *inode)
 {
-    const struct item *item;
-    const int rc = txn_get(call->txn, inode_key(ino), &item);
+    const int rc = txn_find(call->txn, inode_key(ino), true, slot);
     if (rc < 0)
         return rc;
-    if (!item)
+    if (!slot->item)
         return -E_NO_INODE;
-    return inode_decode(item, inode) ? 0 : -EIO;
+    return inode_decode(slot->item, inode) ? 0 : -EIO;
+}
+
+int inode_load(const struct fs_call *call, uint64_t ino, struct inode *inode)
+{
+    struct txn_slot slot;
+    return find(call, ino, &slot, inode);
 }
 
 int inode_save(const struct fs_call *call, const struct inode *inode)
 {
     assert(inode->ino != 0);
+    struct txn_slot slot;
     struct inode old;
-    const int rc = inode_load(call, inode->ino, &old);
+    const int rc = find(call, inode->ino, &slot, &old);
     if (rc < 0 && rc != -E_NO_INODE)
         return rc;
     if (stamps_note(call, rc == 0 ? &old : NULL, inode) < 0)
@@ -28,8 +35,8 @@ int inode_save(const struct fs_call *call, const struct inode *inode)
     const uint32_t size = inode_encode(inode, bytes);
     const struct record put = {
         .type = RECORD_PUT, .key = inode_key(inode->ino), .bytes = bytes, .length = size};
-    return txn_write_by(
-        call->txn, &put,
+    return txn_write_at(
+        call->txn, &slot, &put,
         (struct write_rules){MERGE_THREE_WAY, rc < 0 || inode_change_conflicts(&old, inode)});
 }
 

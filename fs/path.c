@@ -18,11 +18,18 @@ struct walk {
     char spliced[2 * PATH_BYTES_MAX]; /* holds `rest`, at its end, once a link is followed */
 };
 
+static const char *skip_slashes(const char *path)
+{
+    while (*path == '/')
+        path++;
+    return path;
+}
+
 static struct name take_name(struct walk *walk)
 {
-    const struct name name = {walk->rest, strcspn(walk->rest, "/")};
-    walk->rest += name.length;
-    return name;
+    const char *start = walk->rest;
+    walk->rest = strchrnul(start, '/');
+    return (struct name){start, (size_t)(walk->rest - start)};
 }
 
 static int follow_link(struct walk *walk, struct inode *link)
@@ -76,8 +83,26 @@ static int step_name(struct walk *walk, struct name name, bool last, bool follow
 
 static bool leads_to(const struct shortcut *shortcut, const char *path)
 {
-    return shortcut->length > 0 && strncmp(path, shortcut->prefix, shortcut->length) == 0 &&
+    return shortcut->prefix && strncmp(path, shortcut->prefix, shortcut->length) == 0 &&
            path[shortcut->length] != '\0' && path[shortcut->length] != '/';
+}
+
+/* Drops a shortcut that does not lead its way. */
+static int start_walk(struct walk *walk, const struct fs_call *call, uint64_t root,
+                      struct shortcut *shortcut, const char *path)
+{
+    walk->call = call;
+    walk->links = 0;
+    if (leads_to(shortcut, path)) {
+        walk->rest = path + shortcut->length;
+        walk->depth = shortcut->depth;
+        walk->dir = shortcut->dir;
+        return 0;
+    }
+    shortcut->prefix = NULL;
+    walk->rest = path;
+    walk->depth = 0;
+    return inode_load(call, root, &walk->dir);
 }
 
 int fs_resolve_next(const struct fs_call *call, uint64_t root, struct shortcut *shortcut,
@@ -87,21 +112,15 @@ int fs_resolve_next(const struct fs_call *call, uint64_t root, struct shortcut *
         return *path ? -EXDEV : -ENOENT;
     if (strnlen(path, PATH_BYTES_MAX) == PATH_BYTES_MAX)
         return -ENAMETOOLONG;
-    const struct shortcut start =
-        leads_to(shortcut, path) ? *shortcut : (struct shortcut){.dir = root};
     struct walk walk;
-    walk.call = call;
-    walk.rest = path + start.length;
-    walk.depth = start.depth;
-    walk.links = 0;
-    int rc = inode_load(call, start.dir, &walk.dir);
-    while (rc == 0 && *(walk.rest += strspn(walk.rest, "/")) != '\0') {
+    int rc = start_walk(&walk, call, root, shortcut, path);
+    while (rc == 0 && *(walk.rest = skip_slashes(walk.rest)) != '\0') {
         const struct name name = take_name(&walk);
-        const bool last = walk.rest[strspn(walk.rest, "/")] == '\0';
+        const bool last = *skip_slashes(walk.rest) == '\0';
+        const size_t length = walk.links == 0 ? (size_t)(name.bytes - path) : 0;
         resolved->wants_dir = *walk.rest == '/';
-        if (last && walk.links == 0)
-            *shortcut =
-                (struct shortcut){path, (size_t)(name.bytes - path), walk.dir.ino, walk.depth};
+        if (last && walk.links == 0 && (!shortcut->prefix || length != shortcut->length))
+            *shortcut = (struct shortcut){path, length, walk.dir, walk.depth};
         if (name_equal(name, name_of(".")) || name_equal(name, name_of("..")))
             rc = step_dots(&walk, name.length == 2, resolved);
         else
@@ -113,7 +132,9 @@ int fs_resolve_next(const struct fs_call *call, uint64_t root, struct shortcut *
 int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
                struct resolved *resolved)
 {
-    return fs_resolve_next(call, root, &(struct shortcut){.length = 0}, path, follow, resolved);
+    struct shortcut none;
+    none.prefix = NULL;
+    return fs_resolve_next(call, root, &none, path, follow, resolved);
 }
 
 /* Others must not be held up by someone who could not change the thing anyway. */

@@ -22,13 +22,13 @@ struct resolved {
 int fs_resolve(const struct fs_call *call, uint64_t root, const char *path, bool follow,
                struct resolved *resolved);
 
-/* The way to the directory of the last path, which the next one often shares. It starts zeroed, and
+/* The way to the directory of the last path, which the next one often shares. It
  * holds within one step until a directory is moved, removed or has its mode or owner changed. It
  * never passes through a symbolic link. */
 struct shortcut {
-    const char *prefix; /* points into that path */
+    const char *prefix; /* points into that path; NULL: there is none */
     size_t length;
-    uint64_t dir;
+    struct inode dir; /* its counts and times may be out of date */
     uint64_t depth;
 };
 

@@ -18,10 +18,12 @@ static uint32_t part_length(uint64_t offset, uint64_t length)
     return (uint32_t)min_u64(length, BLOCK_BYTES - offset % BLOCK_BYTES);
 }
 
-static int put(struct stream stream, const struct item *old, const struct record *record)
+/* `slot` may be NULL. */
+static inline int put(struct stream stream, const struct txn_slot *slot, const struct item *old,
+                      const struct record *record)
 {
     assert(old || record->type != RECORD_DELETE);
-    const int rc = txn_write(stream.txn, record);
+    const int rc = txn_write_at(stream.txn, slot, record, WRITE_RULES_USUAL);
     if (rc == 0 && stream.blocks)
         *stream.blocks += (uint64_t)(record->type != RECORD_DELETE) - (old != NULL);
     return rc;
@@ -58,14 +60,15 @@ int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, ui
             .length = part_length(offset, length),
             .bytes = bytes,
         };
-        const struct item *old;
+        struct txn_slot slot;
         txn_read_for_update(stream.txn);
-        int rc = txn_peek(stream.txn, record.key, &old);
+        int rc = txn_find(stream.txn, record.key, false, &slot);
         if (rc < 0)
             return rc;
+        const struct item *old = slot.item;
         record.size = (uint32_t)max_u64(old ? old->size : 0, record.offset + record.length);
         record.type = record.length == record.size ? RECORD_PUT : RECORD_PATCH;
-        rc = put(stream, old, &record);
+        rc = put(stream, &slot, old, &record);
         if (rc < 0)
             return rc;
         offset += record.length;
@@ -79,7 +82,6 @@ int stream_write(struct stream stream, uint64_t offset, const uint8_t *bytes, ui
 static int clear_item(struct stream stream, const struct item *item, uint32_t from, uint32_t to)
 {
     assert(from < to && to <= BLOCK_BYTES);
-    static const uint8_t zeros[BLOCK_BYTES];
     struct record record = {.type = RECORD_PATCH, .key = item->node.key, .size = from};
     if (from == 0 && to == BLOCK_BYTES)
         record.type = RECORD_DELETE;
@@ -91,8 +93,8 @@ static int clear_item(struct stream stream, const struct item *item, uint32_t fr
                                  .size = item->size,
                                  .offset = from,
                                  .length = to - from,
-                                 .bytes = zeros};
-    return put(stream, item, &record);
+                                 .bytes = item_zeros};
+    return put(stream, NULL, item, &record);
 }
 
 /* A plain call starts again after any wait. So it puts off a long walk while commits are held back,
@@ -198,11 +200,11 @@ int stream_reserve(struct stream stream, uint64_t offset, uint64_t end, struct n
         if (should_stop(stream.txn, block - offset / BLOCK_BYTES))
             return -EINTR;
         const struct record record = {.type = RECORD_RESERVE, .key = key_of(stream, block)};
-        const struct item *old;
-        rc = txn_peek(stream.txn, record.key, &old);
-        if (rc < 0 || old)
+        struct txn_slot slot;
+        rc = txn_find(stream.txn, record.key, false, &slot);
+        if (rc < 0 || slot.item)
             continue;
-        rc = put(stream, NULL, &record);
+        rc = put(stream, &slot, NULL, &record);
         if (rc == 0 && filled)
             rc = add_to_runs(filled, block);
     }
@@ -215,10 +217,10 @@ int stream_unreserve(struct stream stream, uint64_t block, uint64_t end)
     int rc = gather(stream, block, end);
     for (; rc == 0 && block < end; block++) {
         const struct record record = {.type = RECORD_DELETE, .key = key_of(stream, block)};
-        const struct item *old;
-        rc = txn_peek(stream.txn, record.key, &old);
-        if (rc == 0 && old && old->form == ITEM_RESERVED)
-            rc = put(stream, old, &record);
+        struct txn_slot slot;
+        rc = txn_find(stream.txn, record.key, false, &slot);
+        if (rc == 0 && slot.item && slot.item->form == ITEM_RESERVED)
+            rc = put(stream, &slot, slot.item, &record);
     }
     return rc;
 }

@@ -61,7 +61,7 @@ TEST(test_bad_paths_get_the_errors_of_posix)
 static int64_t resolve_after(const char *earlier, const char *path)
 {
     struct actor *actor = stage_begin(0, STAGE_PLAIN);
-    struct shortcut shortcut = {.length = 0};
+    struct shortcut shortcut = {.prefix = NULL};
     struct resolved at = {.inode.ino = 0};
     (void)STEP(actor, fs_resolve_next(&actor->call, top, &shortcut, earlier, true, &at));
     return STEP(actor, fs_resolve_next(&actor->call, top, &shortcut, path, true, &at))
