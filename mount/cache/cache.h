@@ -3,7 +3,6 @@
 #define MOUNT_CACHE_CACHE_H
 
 #include "fs/fs.h"
-#include "mount/cache/gate_state.h"
 #include "mount/cache/mapped.h"
 #include "mount/cache/nodes.h"
 #include "mount/cache/notifier.h"
@@ -14,7 +13,7 @@ struct cache {
     struct nodes nodes;
     struct inval_queue invals;  /* the real tree's */
     struct inval_queue reclaim; /* for coherence_free_pages */
-    struct gate gate;
+    LIST_HEAD(, gate) busy_gates;
     struct mapped mapped;
     struct own_mount own_mount;
     struct notifier *notifier;

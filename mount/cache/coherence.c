@@ -3,6 +3,7 @@
 #include "mount/cache/relink.h"
 
 #include <errno.h>
+#include <stdlib.h>
 
 enum {
     ATTEMPTS_MAX = 500,
@@ -124,11 +125,11 @@ int inval_send_apart(struct cache *cache, struct inval_queue *invals,
     return start_apart(cache, invals, notice, NULL, 0, ticket);
 }
 
-int inval_append_apart(struct cache *cache, uint64_t node, const uint8_t *bytes, size_t count,
-                       uint64_t *ticket)
+int inval_append_apart(struct cache *cache, struct inval_queue *invals, uint64_t node,
+                       const uint8_t *bytes, size_t count, uint64_t *ticket)
 {
     const struct inode_notice notice = {.node = node, .appends = true};
-    return start_apart(cache, &cache->invals, &notice, bytes, count, ticket);
+    return start_apart(cache, invals, &notice, bytes, count, ticket);
 }
 
 void inval_destroy(struct inval_queue *invals)
@@ -136,6 +137,7 @@ void inval_destroy(struct inval_queue *invals)
     assert(!invals->running && invals->apart.count == 0);
     idmap_free(&invals->apart);
     job_free(invals->next);
+    free(invals->gate);
 }
 
 void coherence_free_pages(struct cache *cache, uint64_t node, uint64_t offset, uint64_t length)

@@ -47,9 +47,9 @@ uint64_t inval_flush(struct cache *cache, struct inval_queue *invals);
  * request whose caller holds one. It leaves the node's flags as they are. */
 int inval_send_apart(struct cache *cache, struct inval_queue *invals,
                      const struct inode_notice *notice, uint64_t *ticket);
-/* The same for the write of gate.h, to a file of the real tree. */
-int inval_append_apart(struct cache *cache, uint64_t node, const uint8_t *bytes, size_t count,
-                       uint64_t *ticket);
+/* The same for the write of gate.h. */
+int inval_append_apart(struct cache *cache, struct inval_queue *invals, uint64_t node,
+                       const uint8_t *bytes, size_t count, uint64_t *ticket);
 
 void inval_destroy(struct inval_queue *invals);
 

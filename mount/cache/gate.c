@@ -6,9 +6,12 @@
 
 #include <errno.h>
 #include <stdatomic.h>
+#include <stdlib.h>
 #include <unistd.h>
 
 enum {
+    GATE_FILES_MAX = 32, /* each takes a thread */
+    VIEW_FILES_MAX = 4,  /* views are many, and must leave the real tree its threads */
     MISSES_MAX = 4
 };
 
@@ -17,9 +20,42 @@ enum {
                  */
 #define HOLD_AT_MOST_NS (250 * NS_PER_MS)
 
+struct gated_file {
+    uint64_t node;
+    uint64_t from;
+    uint64_t to;
+    uint8_t last_byte;
+    uint64_t ticket;       /* of the job that writes */
+    uint64_t raise_ticket; /* of the job that raises the size beyond that write */
+    uint64_t write_bytes;
+    uint64_t answered_bytes;
+    bool is_held;
+};
+
+struct gate {
+    struct cache *cache;
+    struct inval_queue *invals; /* of its tree, which owns it */
+    LIST_ENTRY(gate) link;      /* in the cache's busy gates, and it then holds the tree */
+    bool is_listed;
+    enum {
+        GATE_FREE,
+        GATE_CLOSING, /* the writes are arriving */
+        GATE_PASSING, /* the attempt under way makes just those appends */
+        GATE_PASSED,
+        GATE_ABANDONED,
+    } state;
+    uint64_t owner; /* the id of the commit's request */
+    uint64_t repair_ticket;
+    bool is_awaited; /* by the owner's latest attempt */
+    bool has_queue;
+    uint32_t count;
+    struct gated_file files[GATE_FILES_MAX];
+};
+
 /* The appends of one attempt. */
 struct survey {
     struct cache *cache;
+    struct inval_queue *invals;
     struct txn *txn;
     uint32_t count;
     struct gated_file files[GATE_FILES_MAX];
@@ -43,10 +79,10 @@ static int read_new_bytes(struct txn *txn, struct inode *inode, uint64_t offset,
     return 0;
 }
 
-static int add_file(struct survey *survey, uint64_t from, struct inode *after)
+static int add_file(struct survey *survey, uint64_t node, uint64_t from, struct inode *after)
 {
     struct gated_file *file = &survey->files[survey->count++];
-    *file = (struct gated_file){.node = after->ino,
+    *file = (struct gated_file){.node = node,
                                 .from = from,
                                 .to = after->size,
                                 .write_bytes = min_u64(after->size - from, WRITE_BYTES_MAX)};
@@ -58,63 +94,79 @@ static int add_file(struct survey *survey, uint64_t from, struct inode *after)
     return rc < 0 ? rc : read_new_bytes(survey->txn, after, file->to - 1, &file->last_byte, 1);
 }
 
+/* The node of the inode under this key, if a reader may hold its last page. Otherwise 0. */
+static uint64_t followed_node(const struct survey *survey, struct key key)
+{
+    const uint32_t most = survey->invals->tree ? VIEW_FILES_MAX : GATE_FILES_MAX;
+    if (key_kind(key) != KEY_INODE || survey->count == most)
+        return 0;
+    const struct target target = {.tree = survey->invals->tree, .ino = key_object(key)};
+    const uint64_t node = target.tree ? nodes_find(&survey->cache->nodes, &target) : target.ino;
+    return node != 0 && inval_may_have_tail(survey->cache, survey->invals, node) ? node : 0;
+}
+
+static int survey_change(void *context, const struct txn_change *change)
+{
+    const uint64_t node = followed_node(context, change->key);
+    struct inode before;
+    struct inode after;
+    if (node == 0 || !change->before || !change->after || !inode_decode(change->before, &before) ||
+        !inode_decode(change->after, &after) || after.size <= before.size ||
+        after.generation != before.generation)
+        return 0;
+    return add_file(context, node, before.size, &after);
+}
+
 static int survey_key(void *context, struct key key)
 {
     struct survey *survey = context;
-    if (key_kind(key) != KEY_INODE || survey->count == GATE_FILES_MAX ||
-        !inval_may_have_tail(survey->cache, &survey->cache->invals, key_object(key)))
+    struct txn_change change = {.key = key};
+    if (followed_node(survey, key) == 0)
         return 0;
-    const struct item *item;
-    struct inode before;
-    struct inode after;
-    int rc = txn_get_committed(survey->txn, key, &item);
-    if (rc < 0 || !item || !inode_decode(item, &before))
-        return rc;
-    rc = txn_peek(survey->txn, key, &item);
-    if (rc < 0 || !item || !inode_decode(item, &after) || after.size <= before.size ||
-        after.generation != before.generation)
-        return rc;
-    return add_file(survey, before.size, &after);
+    int rc = txn_get_committed(survey->txn, key, &change.before);
+    if (rc == 0)
+        rc = txn_peek(survey->txn, key, &change.after);
+    return rc < 0 ? rc : survey_change(survey, &change);
 }
 
-static const struct job *job_of(const struct cache *cache, uint64_t ticket)
+static const struct job *job_of(const struct gate *gate, uint64_t ticket)
 {
-    return inval_apart_job(&cache->invals, ticket);
+    return inval_apart_job(gate->invals, ticket);
 }
 
-static int await_gate(const struct cache *cache)
+static int await_gate(const struct gate *gate)
 {
-    return wait_for(cache_waits(cache), WAIT_KERNEL, wait_subject(&cache->gate.state));
+    return wait_for(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(&gate->state));
 }
 
-static void wake_users(const struct cache *cache)
+static void wake_users(const struct gate *gate)
 {
-    waits_wake(cache_waits(cache), WAIT_KERNEL, wait_subject(&cache->gate.state));
+    waits_wake(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(&gate->state));
 }
 
 /* A refused write leaves its bytes in the kernel's pages. */
-static void drop_from(struct cache *cache, const struct gated_file *file, bool has_grown)
+static void drop_from(struct gate *gate, const struct gated_file *file, bool has_grown)
 {
     const struct inode_notice notice = {.node = file->node,
                                         .offset = (int64_t)file->from,
                                         .old_size = file->from,
                                         .evicts = true,
                                         .refresh = has_grown};
-    (void)inval_drop_inode(cache, &cache->invals, notice);
-    cache->gate.repair_ticket = inval_flush(cache, &cache->invals);
+    (void)inval_drop_inode(gate->cache, gate->invals, notice);
+    gate->repair_ticket = inval_flush(gate->cache, gate->invals);
 }
 
-static void abandon(struct cache *cache)
+static void abandon(struct gate *gate)
 {
-    assert(cache->gate.state == GATE_CLOSING || cache->gate.state == GATE_PASSING);
-    cache->gate.state = GATE_ABANDONED;
-    wake_users(cache);
+    assert(gate->state == GATE_CLOSING || gate->state == GATE_PASSING);
+    gate->state = GATE_ABANDONED;
+    wake_users(gate);
 }
 
-static void miss(struct cache *cache, struct gate_user *user)
+static void miss(struct gate *gate, struct gate_user *user)
 {
     user->is_spent = ++user->misses >= MISSES_MAX;
-    abandon(cache);
+    abandon(gate);
 }
 
 static bool holds_all(const struct gate *gate)
@@ -126,96 +178,127 @@ static bool holds_all(const struct gate *gate)
     return true;
 }
 
-static bool holds_survey(const struct cache *cache, const struct survey *survey)
+static bool holds_survey(const struct gate *gate, const struct survey *survey)
 {
     const uint8_t *bytes = survey->bytes.bytes;
-    for (uint32_t i = 0; i < survey->count && survey->count == cache->gate.count; i++) {
+    for (uint32_t i = 0; i < survey->count && survey->count == gate->count; i++) {
         const struct gated_file *wanted = &survey->files[i];
-        const struct gated_file *held = &cache->gate.files[i];
-        const struct job *job = job_of(cache, held->ticket);
+        const struct gated_file *held = &gate->files[i];
+        const struct job *job = job_of(gate, held->ticket);
         if (!job || wanted->node != held->node || wanted->from != held->from ||
             wanted->to != held->to || wanted->last_byte != held->last_byte ||
             memcmp(bytes, job->tails.bytes, wanted->write_bytes) != 0)
             return false;
         bytes += wanted->write_bytes;
     }
-    return survey->count == cache->gate.count;
+    return survey->count == gate->count;
 }
 
 /* The kernel appends at its own size, which is the true one once nothing races. */
-static bool has_stale_size(struct cache *cache, const struct survey *survey)
+static bool has_stale_size(struct gate *gate, const struct survey *survey)
 {
     for (uint32_t i = 0; i < survey->count; i++) {
-        struct sizes *sizes = nodes_sizes(&cache->nodes, survey->files[i].node);
-        if (sizes && sizes_are_racing(sizes, &cache->invals))
+        struct sizes *sizes = nodes_sizes(&gate->cache->nodes, survey->files[i].node);
+        if (sizes && sizes_are_racing(sizes, gate->invals))
             return true;
     }
     return false;
 }
 
-static int close_gate(struct cache *cache, const struct survey *survey, uint64_t id)
+static int close_gate(struct gate *gate, const struct survey *survey, uint64_t id)
 {
-    struct gate *gate = &cache->gate;
     const uint8_t *bytes = survey->bytes.bytes;
+    if (!gate->is_listed) {
+        LIST_INSERT_HEAD(&gate->cache->busy_gates, gate, link);
+        view_tree_hold(gate->invals->tree);
+    }
+    gate->is_listed = true;
     gate->state = GATE_CLOSING;
     gate->owner = id;
     for (gate->count = 0; gate->count < survey->count; gate->count++) {
         struct gated_file *file = &gate->files[gate->count];
         *file = survey->files[gate->count];
-        const int rc =
-            inval_append_apart(cache, file->node, bytes, (size_t)file->write_bytes, &file->ticket);
+        const int rc = inval_append_apart(gate->cache, gate->invals, file->node, bytes,
+                                          (size_t)file->write_bytes, &file->ticket);
         if (rc < 0)
             return rc;
         bytes += file->write_bytes;
     }
     gate->is_awaited = true;
-    return await_gate(cache);
+    return await_gate(gate);
 }
 
-static int enter(struct cache *cache, const struct survey *survey, uint64_t id,
+static int enter(struct gate *gate, const struct survey *survey, uint64_t id,
                  struct gate_user *user)
 {
-    struct gate *gate = &cache->gate;
     if (gate->state == GATE_CLOSING && gate->owner == id) {
         gate->is_awaited = !holds_all(gate);
         if (gate->is_awaited)
-            return await_gate(cache);
-        if (holds_survey(cache, survey))
+            return await_gate(gate);
+        if (holds_survey(gate, survey))
             gate->state = GATE_PASSING;
         else
-            miss(cache, user);
+            miss(gate, user);
     }
     if (survey->count == 0 || user->is_spent)
         return 0;
     if (gate->state != GATE_FREE) {
         gate->has_queue = true;
-        return wait_for(cache_waits(cache), WAIT_KERNEL, wait_subject(&gate->has_queue));
+        return wait_for(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(&gate->has_queue));
     }
-    if (has_stale_size(cache, survey))
-        return wait_for(cache_waits(cache), WAIT_KERNEL, wait_subject(&cache->invals));
+    if (has_stale_size(gate, survey))
+        return wait_for(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(gate->invals));
     user->is_spent = true;
-    return close_gate(cache, survey, id);
+    return close_gate(gate, survey, id);
 }
 
-int gate_enter(struct cache *cache, struct txn *txn, uint64_t id, struct gate_user *user)
+static void survey_init(struct survey *survey, struct cache *cache, struct inval_queue *invals,
+                        struct txn *txn)
 {
-    struct survey survey;
-    survey.cache = cache;
-    survey.txn = txn;
-    survey.count = 0;
-    survey.bytes = (struct buffer){0};
-    int rc = txn_error(txn) ? 0 : txn_each_written(txn, KEY_RANGE_ALL, survey_key, &survey);
-    if (survey.count > 0 && txn_is_outdated(txn))
-        survey.count = 0; /* the bytes of a commit that will fail are not to be shown */
-    if (rc == 0)
-        rc = enter(cache, &survey, id, user);
-    buffer_free(&survey.bytes);
+    survey->cache = cache;
+    survey->invals = invals;
+    survey->txn = txn;
+    survey->count = 0;
+    survey->bytes = (struct buffer){0};
+}
+
+/* A tree has no gate until a commit needs one. */
+static int enter_surveyed(struct survey *survey, int rc, uint64_t id, struct gate_user *user)
+{
+    struct inval_queue *invals = survey->invals;
+    if (survey->count > 0 && !invals->gate && (invals->gate = malloc(sizeof(struct gate))))
+        *invals->gate = (struct gate){.cache = survey->cache, .invals = invals};
+    user->gate = invals->gate;
+    if (rc == 0 && user->gate)
+        rc = enter(user->gate, survey, id, user);
+    buffer_free(&survey->bytes);
     return rc;
 }
 
-bool gate_covers(const struct gate *gate, uint64_t node)
+int gate_enter(struct cache *cache, struct inval_queue *invals, struct txn *txn, uint64_t id,
+               struct gate_user *user)
 {
-    for (uint32_t i = 0; gate->state == GATE_PASSING && i < gate->count; i++) {
+    struct survey survey;
+    survey_init(&survey, cache, invals, txn);
+    const int rc = txn_error(txn) ? 0 : txn_each_written(txn, KEY_RANGE_ALL, survey_key, &survey);
+    if (survey.count > 0 && txn_is_outdated(txn))
+        survey.count = 0; /* the bytes of a commit that will fail are not to be shown */
+    return enter_surveyed(&survey, rc, id, user);
+}
+
+int gate_enter_step(struct cache *cache, struct inval_queue *invals, struct txn *txn, uint64_t id,
+                    struct gate_user *user)
+{
+    struct survey survey;
+    survey_init(&survey, cache, invals, txn);
+    return enter_surveyed(&survey, txn_each_change(txn, TXN_IN_STEP, survey_change, &survey), id,
+                          user);
+}
+
+bool gate_covers(const struct inval_queue *invals, uint64_t node)
+{
+    const struct gate *gate = invals->gate;
+    for (uint32_t i = 0; gate && gate->state == GATE_PASSING && i < gate->count; i++) {
         if (gate->files[i].node == node)
             return true;
     }
@@ -223,77 +306,86 @@ bool gate_covers(const struct gate *gate, uint64_t node)
 }
 
 /* A stored byte that is alone in its page makes that page readable, so it is dropped again. */
-static void raise_beyond_write(struct cache *cache, struct gated_file *file)
+static void raise_beyond_write(struct gate *gate, struct gated_file *file)
 {
     const bool is_alone = file->to % (uint64_t)sysconf(_SC_PAGESIZE) == 1;
     const struct inode_notice notice = {.node = file->node,
                                         .offset = is_alone ? (int64_t)file->to - 1 : -1,
                                         .size = file->to,
                                         .last_byte = file->last_byte};
-    if (inval_send_apart(cache, &cache->invals, &notice, &file->raise_ticket) < 0)
-        drop_from(cache, file, true);
+    if (inval_send_apart(gate->cache, gate->invals, &notice, &file->raise_ticket) < 0)
+        drop_from(gate, file, true);
 }
 
-void gate_note_installed(struct cache *cache)
+void gate_note_installed(struct gate_user *user)
 {
-    struct gate *gate = &cache->gate;
-    if (gate->state != GATE_PASSING)
+    struct gate *gate = user->gate;
+    user->is_installed = true;
+    if (!gate || gate->state != GATE_PASSING)
         return;
     gate->state = GATE_PASSED;
     for (uint32_t i = 0; i < gate->count; i++) {
         if (gate->files[i].from + gate->files[i].write_bytes < gate->files[i].to)
-            raise_beyond_write(cache, &gate->files[i]);
+            raise_beyond_write(gate, &gate->files[i]);
     }
-    wake_users(cache);
+    wake_users(gate);
 }
 
-void gate_leave(struct cache *cache, uint64_t id, struct gate_user *user)
+void gate_leave(uint64_t id, struct gate_user *user)
 {
-    struct gate *gate = &cache->gate;
-    if (gate->owner != id || (gate->state != GATE_CLOSING && gate->state != GATE_PASSING))
+    struct gate *gate = user->gate;
+    if (!gate || gate->owner != id || (gate->state != GATE_CLOSING && gate->state != GATE_PASSING))
         return;
     if (!gate->is_awaited)
-        miss(cache, user);
+        miss(gate, user);
     gate->is_awaited = false;
 }
 
-int gate_await(struct cache *cache, uint64_t id, uint64_t *ticket)
+int gate_await(uint64_t id, struct gate_user *user)
 {
-    if (cache->gate.owner != id)
+    const struct gate *gate = user->gate;
+    if (!gate || !user->is_installed)
         return 0;
-    *ticket = max_u64(*ticket, cache->gate.repair_ticket);
-    return cache->gate.state == GATE_FREE ? 0 : await_gate(cache);
+    if (gate->owner == id) {
+        user->repair_ticket = gate->repair_ticket;
+        if (gate->state != GATE_FREE)
+            return await_gate(gate);
+    }
+    return inval_has_sent(gate->invals, user->repair_ticket)
+               ? 0
+               : wait_for(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(gate->invals));
 }
 
-struct gated_file *gate_file_of(struct cache *cache, pid_t thread)
+struct gated_file *gate_file_of(struct inval_queue *invals, pid_t thread)
 {
-    for (uint32_t i = 0; i < cache->gate.count; i++) {
-        const struct job *job = job_of(cache, cache->gate.files[i].ticket);
+    struct gate *gate = invals->gate;
+    for (uint32_t i = 0; gate && i < gate->count; i++) {
+        const struct job *job = job_of(gate, gate->files[i].ticket);
         if (job && atomic_load(&job->thread) == thread)
-            return &cache->gate.files[i];
+            return &gate->files[i];
     }
     return NULL;
 }
 
-int gate_hold_write(struct cache *cache, struct gated_file *file, uint64_t offset,
+int gate_hold_write(struct inval_queue *invals, struct gated_file *file, uint64_t offset,
                     uint64_t arrived_ns)
 {
-    struct gate *gate = &cache->gate;
+    struct gate *gate = invals->gate;
     if (!file->is_held) {
         file->is_held = true;
         file->to = offset + (file->to - file->from); /* a plain append may have come first */
         file->from = offset;
         if (holds_all(gate))
-            wake_users(cache);
+            wake_users(gate);
     }
-    if (gate->state == GATE_CLOSING && cache_now_ns(cache) < arrived_ns + HOLD_AT_MOST_NS) {
-        (void)wait_until(cache_waits(cache), arrived_ns + HOLD_AT_MOST_NS);
-        return await_gate(cache);
+    if (gate->state == GATE_CLOSING && cache_now_ns(gate->cache) < arrived_ns + HOLD_AT_MOST_NS) {
+        (void)wait_until(cache_waits(gate->cache), arrived_ns + HOLD_AT_MOST_NS);
+        return await_gate(gate);
     }
     if (gate->state == GATE_CLOSING)
-        abandon(cache);
-    if (job_of(cache, file->raise_ticket))
-        return wait_for(cache_waits(cache), WAIT_KERNEL, wait_subject(&cache->invals));
+        abandon(gate);
+    if (job_of(gate, file->raise_ticket))
+        return wait_for(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(gate->invals));
     return gate->state == GATE_PASSED ? 0 : -E_BYTES_CHANGED;
 }
 
@@ -302,32 +394,43 @@ void gate_note_answered(struct gated_file *file, uint64_t bytes)
     file->answered_bytes += bytes;
 }
 
-static void take_outcomes(struct cache *cache)
+static void take_outcomes(struct gate *gate)
 {
-    struct gate *gate = &cache->gate;
     uint32_t ended = 0;
     for (uint32_t i = 0; i < gate->count; i++)
-        ended += !job_of(cache, gate->files[i].ticket);
+        ended += !job_of(gate, gate->files[i].ticket);
     if (ended > 0 && gate->state == GATE_CLOSING) /* a file could not be opened */
-        abandon(cache);
+        abandon(gate);
     if (ended < gate->count)
         return;
     for (uint32_t i = 0; i < gate->count; i++) {
         const struct gated_file *file = &gate->files[i];
         if (file->is_held && file->answered_bytes < file->write_bytes)
-            drop_from(cache, file, gate->state == GATE_PASSED);
+            drop_from(gate, file, gate->state == GATE_PASSED);
     }
     gate->state = GATE_FREE;
     gate->count = 0;
-    wake_users(cache);
+    wake_users(gate);
+}
+
+static void collect(struct gate *gate)
+{
+    if (gate->state != GATE_FREE)
+        take_outcomes(gate);
+    if (gate->state == GATE_FREE && gate->has_queue)
+        gate->has_queue =
+            waits_wake_first(cache_waits(gate->cache), WAIT_KERNEL, wait_subject(&gate->has_queue));
+    if (gate->state != GATE_FREE || gate->has_queue)
+        return;
+    LIST_REMOVE(gate, link);
+    gate->is_listed = false;
+    view_tree_release(gate->invals->tree);
 }
 
 void gate_collect(struct cache *cache)
 {
-    struct gate *gate = &cache->gate;
-    if (gate->state != GATE_FREE)
-        take_outcomes(cache);
-    if (gate->state == GATE_FREE && gate->has_queue)
-        gate->has_queue =
-            waits_wake_first(cache_waits(cache), WAIT_KERNEL, wait_subject(&gate->has_queue));
+    struct gate *gate;
+    struct gate *next;
+    LIST_FOREACH_SAFE(gate, &cache->busy_gates, link, next)
+        collect(gate);
 }

@@ -136,7 +136,7 @@ static int plan_growth(struct tracker *tracker)
     if (!has_flag(tracker, NODE_HAS_TAIL) ||
         !is_recent(tracker, tracker->sizes->looked_ns, RECENT_NS))
         widen(tracker, notice->old_size, UINT64_MAX);
-    tracker->is_gated = gate_covers(&tracker->cache->gate, notice->node);
+    tracker->is_gated = gate_covers(tracker->invals, notice->node);
     if (tracker->is_gated)
         return 0;
     notice->size = tracker->size;

@@ -18,6 +18,7 @@ struct inval_queue {
     pid_t committer;    /* the latest: see own_mount.h */
     struct idmap apart; /* ticket: struct job, for those that run apart */
     uint64_t started_apart;
+    struct gate *gate; /* see gate.h; NULL until one is needed */
 };
 
 /* It lasts as long as a node, a job or anything else refers to it. */

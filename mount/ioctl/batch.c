@@ -20,8 +20,14 @@ static int run_joined(struct upcall *upcall, struct fs_call *call, const struct 
     if (rc == 0)
         rc = batch_run(call, upcall->target.ino, batch, reply);
     if (rc == 0)
+        rc = gate_enter_step(&upcall->server->cache, &view->tree.invals, view->txn,
+                             upcall->request.id, &upcall->gate);
+    if (rc == 0)
         rc = upcall_announce_step(upcall, view, &upcall->view_ticket);
-    return txn_step_end(view->txn, rc);
+    rc = txn_step_end(view->txn, rc);
+    if (rc == 0)
+        gate_note_installed(&upcall->gate);
+    return rc;
 }
 
 /* A joined batch must see what was written through mmap, and its own writes must not be overwritten

@@ -214,8 +214,8 @@ static int attempt_replay(struct upcall *upcall)
 {
     struct server *server = upcall->server;
     const uint64_t end = upcall->request.op.offset + upcall->request.op.size;
-    struct gated_file *gated = gate_file_of(&server->cache, upcall->request.who.pid);
-    int rc = gated ? gate_hold_write(&server->cache, gated, upcall->request.op.offset,
+    struct gated_file *gated = gate_file_of(upcall_invals(upcall), upcall->request.who.pid);
+    int rc = gated ? gate_hold_write(upcall_invals(upcall), gated, upcall->request.op.offset,
                                      upcall->request.arrived_ns)
                    : 0;
     if (rc == 0)

@@ -24,5 +24,12 @@ int nested_commit(struct upcall *upcall)
     if (rc == 0 && view->locks.by_owner)
         rc = view_locks_note_use(&parent->locks, 0, upcall->request.who.pid);
     const struct fs_parent into = {&parent->stamps, accept_changes, upcall};
-    return rc < 0 ? rc : times_commit_into(upcall, &into);
+    if (rc == 0)
+        rc = gate_enter(&upcall->server->cache, &parent->tree.invals, view->txn, upcall->request.id,
+                        &upcall->gate);
+    if (rc == 0)
+        rc = times_commit_into(upcall, &into);
+    if (rc == 0)
+        gate_note_installed(&upcall->gate);
+    return rc;
 }

@@ -43,7 +43,7 @@ static int attempt(struct request *request)
     if (counted)
         counted->parked_calls--;
     const int rc = attempt_once(upcall);
-    gate_leave(&upcall->server->cache, request->id, &upcall->gate);
+    gate_leave(request->id, &upcall->gate);
     times_note_attempt(upcall);
     if (rc == 0 && upcall->type->is_access)
         atime_note_read(upcall);
@@ -67,8 +67,7 @@ static int await(struct request *request, int durable)
         request->answer.result = -EIO; /* which nobody lives to see, so no loss counts as told */
         durable = 0;
     }
-    if (upcall->is_commit &&
-        gate_await(&upcall->server->cache, request->id, &upcall->tree_ticket) < 0)
+    if (gate_await(request->id, &upcall->gate) < 0)
         return -E_WAIT;
     if (!inval_has_sent(outside, upcall->tree_ticket))
         return upcall_await_invals(upcall, outside);

@@ -140,7 +140,7 @@ static int commit_unseen(struct upcall *upcall, struct txn *txn)
     int rc = in_use_check_commit(upcall, txn);
     cache->invals.committer = upcall->request.who.pid;
     if (rc == 0)
-        rc = gate_enter(cache, txn, upcall->request.id, &upcall->gate);
+        rc = gate_enter(cache, &cache->invals, txn, upcall->request.id, &upcall->gate);
     if (rc < 0)
         return rc;
     struct tracker tracker;
@@ -150,7 +150,7 @@ static int commit_unseen(struct upcall *upcall, struct txn *txn)
     tracker_finish(&tracker);
     const uint64_t ticket = inval_flush(cache, &cache->invals);
     if (rc == 0) {
-        gate_note_installed(cache);
+        gate_note_installed(&upcall->gate);
         upcall->is_commit = txn_outcome(txn).changes > 0;
         upcall->tree_ticket = ticket;
     }

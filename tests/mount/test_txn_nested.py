@@ -281,3 +281,52 @@ class BesideTheParentsPrograms(Base):
         outside, marker, n = ((self.root / name).stat().st_mtime_ns
                               for name in ("outside", "marker", "n"))
         self.assertTrue(outside < marker < n)
+
+
+class Followers(Base):
+    """In a view too, a commit that appends holds the file's lock: see test_txn_followers.py."""
+
+    def setUp(self):
+        super().setUp()
+        self.parent = self.begin()
+        self.fd = self.open(self.parent / "n", os.O_RDWR | os.O_APPEND)
+        os.pread(self.fd, 9, 0)
+
+    def beside_an_append_that_has_chosen_its_place(self, commit):
+        with self.stalled(lambda buffer: os.write(self.fd, buffer), b"pp") as writer:
+            committer = self.waiting(commit)
+        writer.result()
+        return committer.result()
+
+    def test_joined_batch_comes_after_the_append(self):
+        self.beside_an_append_that_has_chosen_its_place(
+            lambda: self.join(self.parent).apply(client.Op(client.APPEND, "n", b"cccc")))
+        self.assertEqual(os.pread(self.fd, 9, 0), b"0ppcccc")
+
+    def test_child_comes_after_the_append_and_so_conflicts(self):
+        def commit():
+            with self.assertErrno(errno.EAGAIN):
+                child.commit()
+        child = self.nest(self.parent)
+        transacting.append(child / "n", b"cccc")
+        self.beside_an_append_that_has_chosen_its_place(commit)
+        self.assertEqual(os.pread(self.fd, 9, 0), b"0pp")
+
+    def test_parent_can_end_while_its_child_waits_for_the_append(self):
+        def commit():
+            with self.assertErrno(errno.ESRCH):
+                child.commit()
+
+        def write(buffer):
+            with self.assertErrno(errno.ESTALE):
+                os.write(self.fd, buffer)
+        child = self.nest(self.parent)
+        transacting.append(child / "n", b"cccc")
+        with self.stalled(write, b"pp") as writer:
+            committer = self.waiting(commit)
+            self.apply(client.Op(client.APPEND, "n", b"+"))  # the real tree is not held up
+            aborter = self.child(self.parent.abort)
+            committer.result()
+        writer.result()
+        aborter.result()
+        self.assertHolds({**self.files, "n": b"0+"})
