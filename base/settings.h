@@ -1,5 +1,6 @@
 /* What may be chosen about a running store, with the defaults. Any layer reads a setting where it
- * uses it. mount/process/options.c says which of them are mount options. */
+ * uses it, through its volume, engine or member. mount/process/options.c says which of them are
+ * mount options. */
 #ifndef BASE_SETTINGS_H
 #define BASE_SETTINGS_H
 

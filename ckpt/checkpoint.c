@@ -104,7 +104,8 @@ static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opc
         return -ENOMEM;
     checkpoint_start(ckpt, transfer, opcode);
     ckpt->current.phase = phase;
-    waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0); /* imported commits may pass now */
+    waits_wake(&ckpt->volume->waits, WAIT_ROOM,
+               0); /* commits that the checkpoint waits for may pass now */
     return PAUSED;
 }
 

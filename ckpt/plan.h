@@ -1,10 +1,10 @@
 /* When a checkpoint is due, and which segments it writes.
  *
  * A checkpoint is due when the unindexed tail, the log, memory or free space runs short, or when
- * one is asked for. It takes the hot segments first: those that are too heavy or whose chains are
- * too long. Then come those that pin the log's oldest end, and the coldest if memory is short.
- * Apart from the hot ones a checkpoint is small, so that writers who wait for it are slowed in
- * small steps.
+ * one is asked for. It takes the overgrown segments first: those that are too heavy or whose chains
+ * are too long. Then come those that pin the log's oldest end, and the coldest if memory is short.
+ * Apart from the overgrown ones a checkpoint is small, so that writers who wait for it are slowed
+ * in small steps.
  */
 #ifndef CKPT_PLAN_H
 #define CKPT_PLAN_H

@@ -16,8 +16,8 @@ void volume_report(const struct volume *volume, const char *format, ...)
     va_start(arguments, format);
     (void)vsnprintf(line, sizeof(line), format, arguments);
     va_end(arguments);
-    if (volume->report)
-        volume->report(volume->report_context, line);
+    if (volume->settings && volume->settings->report)
+        volume->settings->report(volume->settings->report_context, line);
 }
 
 void volume_fail(struct volume *volume, int code, const char *doing)

@@ -1,9 +1,11 @@
-/* A device that holds a store, and the state that all the engine's parts share: time, health, and
- * who waits for what. Nothing in the engine blocks: see base/wait.h. */
+/* A device that holds a store, and the state that all the engine's parts share: settings, time,
+ * health, and who waits for what. Only the functions here change it. Nothing in the engine blocks:
+ * see base/wait.h. */
 #ifndef DEV_VOLUME_H
 #define DEV_VOLUME_H
 
 #include "base/error.h"
+#include "base/settings.h"
 #include "base/util.h"
 #include "base/wait.h"
 #include "dev/dev.h"
@@ -13,6 +15,7 @@
 
 struct volume {
     struct dev *dev;
+    const struct settings *settings; /* NULL in the offline tools, which open no engine */
     uint64_t seed;        /* keys every checksum, so that another store's blocks never verify */
     uint64_t name_seed;   /* keys the hashes of names; the same throughout a cluster */
     uint64_t first_block; /* of the data area */
@@ -29,9 +32,15 @@ struct volume {
     bool is_shut_down; /* the failure was asked for */
     uint64_t blocks_repaired;
     uint64_t damage_found;
-    void (*report)(void *context, const char *line);
-    void *report_context;
 };
+
+/* `settings` stays the caller's. super_read then fills in what the store says of itself. */
+static inline void volume_init(struct volume *volume, struct dev *dev,
+                               const struct settings *settings, uint64_t now_ns)
+{
+    *volume = (struct volume){
+        .dev = dev, .settings = settings, .read_only = settings->read_only, .now_ns = now_ns};
+}
 
 /* For whoever drives the engine. */
 static inline void volume_set_time(struct volume *volume, uint64_t now_ns)

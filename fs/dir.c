@@ -64,7 +64,7 @@ struct dir_entry dir_entry_in(const struct item *item, struct name name)
 
 static struct key key_in(const struct fs_call *call, uint64_t dir, struct name name)
 {
-    return dir_key(txn_engine(call->txn)->volume.name_seed, dir, name);
+    return dir_key(engine_name_seed(txn_engine(call->txn)), dir, name);
 }
 
 int dir_find(const struct fs_call *call, uint64_t dir, struct name name, struct dir_entry *entry)

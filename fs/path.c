@@ -179,7 +179,7 @@ int fs_lock(const struct fs_call *call, uint64_t root, const char *path)
         txn_advance(level);
     int rc = txn_run_untracked(txn, find_lockable, &(struct lockable){call, root, path, &resolved});
     if (rc == 0 && resolved.place.name.length > 0)
-        rc = txn_lock(txn, dir_key(txn_engine(txn)->volume.name_seed, resolved.place.dir,
+        rc = txn_lock(txn, dir_key(engine_name_seed(txn_engine(txn)), resolved.place.dir,
                                    resolved.place.name));
     if (rc == 0 && resolved.inode.ino != 0)
         rc = txn_lock(txn, inode_key(resolved.inode.ino));

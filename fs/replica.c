@@ -41,8 +41,9 @@ static void follow_role(struct replica *replica)
         reaper_rescan(&replica->fs->reaper);
 }
 
-/* The primary has admitted an imported commit. And a checkpoint that waits for a majority may be
- * waiting for this very commit, since a new primary commits old entries only through its own. */
+/* The primary has already admitted a commit that it sends. And a checkpoint that waits for a
+ * majority may be waiting for this very commit, since a new primary commits old entries only
+ * through its own. */
 static enum commit_priority priority(void *context, const struct txn *txn)
 {
     const struct replica *replica = context;

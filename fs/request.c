@@ -15,7 +15,7 @@ static void fail_wait(struct request *request)
 {
     static const int errors[] = {
         [AWAITING_CHANGE] = EIO, [AWAITING_CONFIRMATION] = EROFS, [AWAITING_READ] = E_ROLLED_BACK};
-    const bool device_failed = request_engine(request)->volume.failure;
+    const bool device_failed = engine_failure(request_engine(request));
     request->answer.result = device_failed ? -EIO : -errors[request->awaiting];
     request->needs_seq = 0;
 }
@@ -110,7 +110,7 @@ void requests_submit(struct requests *requests, struct request *request)
 {
     assert(request->state == REQUEST_NEW && request->maker && request->op.code < FS_OPCODES);
     request->requests = requests;
-    request->arrived_ns = requests->fs->engine.volume.now_ns;
+    request->arrived_ns = engine_now_ns(&requests->fs->engine);
     if (!advance(request)) {
         struct request *kept = request->maker->copied_bytes > 0 ? copy(request) : request;
         if (kept) {

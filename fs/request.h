@@ -19,6 +19,7 @@
 
 struct request;
 
+/* Those of a mapped page's write-back are all zero: the kernel does not know who stored to it. */
 struct credentials {
     uint32_t uid;
     uint32_t gid;
@@ -112,7 +113,7 @@ static inline struct engine *request_engine(const struct request *request)
 
 static inline struct waits *request_waits(const struct request *request)
 {
-    return &request_engine(request)->volume.waits;
+    return engine_waits(request_engine(request));
 }
 
 /* A call by the request's caller, now. */

@@ -104,7 +104,7 @@ static int await_admission(struct txn *txn)
     if (!txn_is(txn, TXN_INSTANT) || ckpt_admits(&txn_engine(txn)->ckpt))
         return 0;
     store_need_again(&txn_engine(txn)->store);
-    return wait_for(&txn_engine(txn)->volume.waits, WAIT_ROOM, 0);
+    return wait_for(engine_waits(txn_engine(txn)), WAIT_ROOM, 0);
 }
 
 static bool should_stop(const struct txn *txn, uint64_t items)

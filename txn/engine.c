@@ -23,13 +23,7 @@ int engine_open(struct engine *engine, struct dev *dev, const struct settings *s
                 const struct engine_start *start, merge_fn *merge, struct error *error)
 {
     *engine = (struct engine){.settings = *settings, .merge = merge};
-    engine->volume = (struct volume){
-        .dev = dev,
-        .read_only = settings->read_only,
-        .now_ns = start->now_ns,
-        .report = settings->report,
-        .report_context = settings->report_context,
-    };
+    volume_init(&engine->volume, dev, &engine->settings, start->now_ns);
     TAILQ_INIT(&engine->lockers);
     history_init(&engine->history, NULL);
 

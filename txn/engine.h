@@ -158,6 +158,13 @@ static inline void engine_skip_ids(struct engine *engine, uint64_t next_id)
     engine->next_id = max_u64(engine->next_id, next_id);
 }
 
+/* No id from `first` to before `end` will be given. It replaces the range of an earlier call. */
+static inline void engine_bar_ids(struct engine *engine, uint64_t first, uint64_t end)
+{
+    engine->barred_ids[0] = first;
+    engine->barred_ids[1] = end;
+}
+
 /* ---- What the layers above may know of its members, whose fields they do not read ---- */
 
 /* As the driver last set it. */
@@ -188,15 +195,21 @@ static inline int engine_failure(const struct engine *engine)
     return engine->volume.failure;
 }
 
-/* Empty unless it has failed. */
+/* Whether that failure was asked for. */
 static inline bool engine_is_shut_down(const struct engine *engine)
 {
     return engine->volume.is_shut_down;
 }
 
+/* Empty unless it has failed. */
 static inline const char *engine_failure_reason(const struct engine *engine)
 {
     return engine->volume.failure_reason.text;
+}
+
+static inline uint64_t engine_name_seed(const struct engine *engine)
+{
+    return engine->volume.name_seed;
 }
 
 /* Random, and new at each opening. */
@@ -231,13 +244,6 @@ static inline uint64_t engine_final_seq(const struct engine *engine)
 static inline const struct snapshot_list *engine_snapshots(const struct engine *engine)
 {
     return &engine->history.snapshots;
-}
-
-/* Nor will one from `first` to before `end`. It replaces the range of an earlier call. */
-static inline void engine_bar_ids(struct engine *engine, uint64_t first, uint64_t end)
-{
-    engine->barred_ids[0] = first;
-    engine->barred_ids[1] = end;
 }
 
 /* The newest format whose features a commit may use. */

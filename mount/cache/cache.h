@@ -28,12 +28,12 @@ struct cache {
 
 static inline uint64_t cache_now_ns(const struct cache *cache)
 {
-    return cache->fs->engine.volume.now_ns;
+    return engine_now_ns(&cache->fs->engine);
 }
 
 static inline struct waits *cache_waits(const struct cache *cache)
 {
-    return &cache->fs->engine.volume.waits;
+    return engine_waits(&cache->fs->engine);
 }
 
 /* The events that are being raised, or NULL. */

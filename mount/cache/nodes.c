@@ -208,7 +208,7 @@ struct sizes *nodes_ensure_sizes(struct nodes *nodes, uint64_t id)
         free(sizes);
         return NULL;
     }
-    *sizes = (struct sizes){.looked_ns = nodes->fs->engine.volume.now_ns};
+    *sizes = (struct sizes){.looked_ns = engine_now_ns(&nodes->fs->engine)};
     slot->pointer = sizes;
     return sizes;
 }

@@ -93,7 +93,7 @@ static int continue_search(struct places *places, const struct fs_call *call)
         if (rc == -E_WAIT)
             return rc;
         if (search.names_left == 0 || --search.names_left == 0)
-            return wait_yield(&txn_engine(call->txn)->volume.waits);
+            return wait_yield(engine_waits(txn_engine(call->txn)));
     }
     return 0;
 }

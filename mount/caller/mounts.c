@@ -225,7 +225,7 @@ static struct mount_table *table_of(struct mounts *mounts, pid_t pid, uint64_t n
 
 int mounts_covered(struct mounts *mounts, struct fs *fs, pid_t pid, const struct idmap **covered)
 {
-    const uint64_t now_ns = fs->engine.volume.now_ns;
+    const uint64_t now_ns = engine_now_ns(&fs->engine);
     struct mount_table *table = table_of(mounts, pid, now_ns);
     int rc = table == &mounts->own ? update_own(mounts) : update_other(mounts, table, pid, now_ns);
     if (rc == 0)

@@ -82,7 +82,7 @@ static int allocate(struct upcall *upcall, struct work *work)
 static int undo(struct upcall *upcall, struct work *work)
 {
     struct engine *engine = &upcall->server->fs.engine;
-    if (allocation_has_blocks(&work->allocation) && engine->volume.now_ns < work->give_up_ns) {
+    if (allocation_has_blocks(&work->allocation) && engine_now_ns(engine) < work->give_up_ns) {
         (void)wait_until(upcall_waits(upcall), work->give_up_ns);
         const int rc = upcall_run(upcall, undo_step);
         if (rc == 0)
@@ -108,7 +108,7 @@ static int attempt_in_steps(struct upcall *upcall)
     struct work *work = work_of(upcall);
     if (work->give_up_ns == UINT64_MAX && interrupt_is_fatal(upcall)) {
         work->error = -EINTR;
-        work->give_up_ns = upcall->server->fs.engine.volume.now_ns + UNDO_AFTER_KILL_NS;
+        work->give_up_ns = engine_now_ns(&upcall->server->fs.engine) + UNDO_AFTER_KILL_NS;
     }
     return work->error == 0 ? allocate(upcall, work) : undo(upcall, work);
 }

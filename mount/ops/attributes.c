@@ -199,7 +199,7 @@ static void reply_statfs(struct upcall *upcall)
         .f_blocks = blocks,
         .f_bfree = blocks - used,
         .f_bavail = available,
-        .f_files = engine->wal.totals.objects + files,
+        .f_files = engine_object_count(engine) + files,
         .f_ffree = files,
         .f_favail = files,
         .f_namemax = DIR_NAME_BYTES_MAX,

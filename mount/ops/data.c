@@ -47,7 +47,7 @@ static int note_pages(struct upcall *upcall)
     nodes_mark(&server->cache.nodes, upcall->node, NODE_WAS_READ | (is_tail ? NODE_HAS_TAIL : 0),
                0);
     if (sizes && is_tail)
-        sizes->looked_ns = server->fs.engine.volume.now_ns;
+        sizes->looked_ns = engine_now_ns(&server->fs.engine);
     return upcall_view(upcall) ? 0
                                : mapped_renew(&server->cache.mapped, upcall->target.ino,
                                               upcall->request.op.offset, upcall->request.op.size);

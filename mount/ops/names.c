@@ -30,7 +30,7 @@ static enum caller_answer is_for_rename(const struct upcall *upcall)
 static int check_futility(struct upcall *upcall, struct view *view)
 {
     struct txn *txn = view->txn;
-    const struct key key = dir_key(txn_engine(txn)->volume.name_seed, upcall->target.ino,
+    const struct key key = dir_key(engine_name_seed(txn_engine(txn)), upcall->target.ino,
                                    name_of(upcall->request.op.name));
     if (txn_is(txn, TXN_READ_ONLY) || !txn_read_has_changed(txn, key) ||
         txn_has_written(txn, key_range_of(key)) || ++view->futile_lookups < FUTILE_LOOKUPS_MAX)

@@ -45,7 +45,7 @@ int offsets_from_place(struct numbers *exact, const struct fs_call *call, const 
         *offset = next;
         return 0;
     }
-    struct probe probe = {txn_engine(call->txn)->volume.name_seed, dir->ino, END_PLACE};
+    struct probe probe = {engine_name_seed(txn_engine(call->txn)), dir->ino, END_PLACE};
     const int rc = fs_list(call, dir, next, note_first, &probe);
     if (rc < 0)
         return rc;

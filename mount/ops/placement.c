@@ -151,7 +151,7 @@ void placement_undo(struct upcall *upcall)
 /* A page that is not readable is locked by the writer, so its drop has to follow the reply. */
 bool placement_is_finishing(const struct upcall *upcall)
 {
-    const uint64_t now_ns = upcall->server->fs.engine.volume.now_ns;
+    const uint64_t now_ns = engine_now_ns(&upcall->server->fs.engine);
     const struct job *drop = inval_apart_job(upcall_invals(upcall), upcall->apart_ticket);
     if (!drop || job_is_blocked(drop) || now_ns >= upcall->request.arrived_ns + FINISH_AT_MOST_NS)
         return false;

@@ -19,8 +19,8 @@ static int attempt_fsync(struct upcall *upcall)
     if (!engine_is_replica(engine))
         nodes_mark(nodes, upcall->node, 0, NODE_LOST_CHANGES);
     /* What the caller has read of the file must last too, though another member made it. */
-    const int rc =
-        durability_sync(upcall, upcall->server->cluster ? engine->wal.totals.seq : engine->own_seq);
+    const int rc = durability_sync(upcall, upcall->server->cluster ? engine_latest_seq(engine)
+                                                                   : engine->own_seq);
     return lost || engine_is_shut_down(engine) ? -EIO : rc;
 }
 

@@ -63,7 +63,7 @@ static void record_answered(struct server *server, struct writer writer)
 {
     struct buffer *writers = &server->durability->writers;
     server->durability->answered_seq = writer.seq;
-    forget_final(writers, server->fs.engine.ckpt.final_seq);
+    forget_final(writers, engine_final_seq(&server->fs.engine));
     const size_t count = BUFFER_COUNT(writers, struct writer);
     struct writer *last = count > 0 ? &BUFFER_ITEMS(writers, struct writer)[count - 1] : NULL;
     if (last && last->thread == writer.thread)

@@ -6,9 +6,9 @@
 static bool is_time_to_check(struct upcall *upcall)
 {
     struct engine *engine = &upcall->server->fs.engine;
-    const bool due = engine->volume.now_ns >= upcall->signal.check_ns;
+    const bool due = engine_now_ns(engine) >= upcall->signal.check_ns;
     if (due)
-        upcall->signal.check_ns = engine->volume.now_ns + SIGNAL_CHECK_NS;
+        upcall->signal.check_ns = engine_now_ns(engine) + SIGNAL_CHECK_NS;
     (void)wait_until(upcall_waits(upcall), upcall->signal.check_ns);
     return due;
 }
@@ -59,5 +59,5 @@ void interrupt_allow(struct upcall *upcall)
         (void)wait_yield(upcall_waits(upcall)); /* to start the checks */
     else if (upcall->signal.signalled && !upcall->signal.killed)
         (void)wait_until(upcall_waits(upcall),
-                         upcall->server->fs.engine.volume.now_ns + SIGNAL_CHECK_NS);
+                         engine_now_ns(&upcall->server->fs.engine) + SIGNAL_CHECK_NS);
 }

@@ -40,7 +40,7 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     reply_fill_stat(inode, stat);
     stat->st_size = (off_t)size;
     if (sizes && !upcall_is_refresh(upcall->req))
-        sizes->looked_ns = server->fs.engine.volume.now_ns;
+        sizes->looked_ns = engine_now_ns(&server->fs.engine);
     /* So that an open, or a read at the end of a run's own log, comes to ops/attributes.c. */
     if (inode_restricts_access(inode) ||
         (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino)))

@@ -103,7 +103,7 @@ static void reply(struct request *request)
     else
         (void)fuse_reply_err(upcall->req, -request->answer.result);
     if (upcall->is_commit)
-        histogram_add(&server->commit_ns, server->fs.engine.volume.now_ns - request->arrived_ns);
+        histogram_add(&server->commit_ns, engine_now_ns(&server->fs.engine) - request->arrived_ns);
     if (upcall->held)
         txn_abandon(upcall->held->txn, &request->retry);
     view_tree_release(tree_of(upcall->held));

@@ -218,7 +218,7 @@ int times_admit_listing(struct upcall *upcall)
         *deadline_ns = server->times->ticket_deadline_ns;
     }
     if (upcall_view(upcall) || inval_has_sent(&server->cache.invals, *ticket) ||
-        engine->volume.now_ns >= *deadline_ns || caller_is_daemon(upcall->request.who.pid))
+        engine_now_ns(engine) >= *deadline_ns || caller_is_daemon(upcall->request.who.pid))
         return 0;
     (void)wait_until(upcall_waits(upcall), *deadline_ns);
     return upcall_await_invals(upcall, &server->cache.invals);

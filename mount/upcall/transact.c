@@ -75,9 +75,9 @@ static bool must_not_wait(struct upcall *upcall)
         const enum caller_answer holds =
             upcall->type->holds_renames ? upcall->type->holds_renames(upcall) : CALLER_NO;
         upcall->nowait_ns =
-            holds == CALLER_NO ? UINT64_MAX : engine->volume.now_ns + waits_ns[holds];
+            holds == CALLER_NO ? UINT64_MAX : engine_now_ns(engine) + waits_ns[holds];
     }
-    if (engine->volume.now_ns >= upcall->nowait_ns)
+    if (engine_now_ns(engine) >= upcall->nowait_ns)
         return true;
     (void)wait_until(upcall_waits(upcall), upcall->nowait_ns);
     return false;

@@ -35,7 +35,7 @@ static bool is_restarted(const struct upcall *upcall)
     for (uint32_t i = 0; i < TWIN_RESTARTS; i++) {
         const struct twin_restart *call = &server->twins->calls[i];
         if (call->pid == upcall->request.who.pid && call->uid == upcall->request.who.uid &&
-            server->fs.engine.volume.now_ns < call->until_ns)
+            engine_now_ns(&server->fs.engine) < call->until_ns)
             return true;
     }
     return false;
@@ -69,12 +69,12 @@ int twin_refuse(struct upcall *upcall)
     struct engine *engine = &upcall->server->fs.engine;
     const uint64_t deadline_ns = upcall->request.arrived_ns + WAIT_NS_MAX;
     if (inval_has_old_name(upcall_invals(upcall), upcall->target.ino) &&
-        engine->volume.now_ns < deadline_ns) {
+        engine_now_ns(engine) < deadline_ns) {
         (void)wait_until(upcall_waits(upcall), deadline_ns);
         return upcall_await_invals(upcall, upcall_invals(upcall));
     }
     struct twins *restarts = upcall->server->twins;
     restarts->calls[restarts->next++ % TWIN_RESTARTS] = (struct twin_restart){
-        upcall->request.who.pid, upcall->request.who.uid, engine->volume.now_ns + RESTART_NS};
+        upcall->request.who.pid, upcall->request.who.uid, engine_now_ns(engine) + RESTART_NS};
     return -E_LOOK_UP_AGAIN;
 }

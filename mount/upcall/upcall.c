@@ -33,9 +33,9 @@ int upcall_system_call(const struct upcall *upcall, struct system_call *call)
     const int rc = caller_system_call(upcall->request.who.pid, call);
     if (rc != -EBUSY)
         return rc;
-    if (engine->volume.now_ns > upcall->request.arrived_ns + LOOK_AT_MOST_NS)
+    if (engine_now_ns(engine) > upcall->request.arrived_ns + LOOK_AT_MOST_NS)
         return -ENODATA;
-    return wait_until(upcall_waits(upcall), engine->volume.now_ns + LOOK_AGAIN_NS);
+    return wait_until(upcall_waits(upcall), engine_now_ns(engine) + LOOK_AGAIN_NS);
 }
 
 int upcall_probe(struct upcall *upcall, struct probe_question question, uint64_t *answer)

@@ -105,7 +105,7 @@ static inline struct inval_queue *upcall_invals(const struct upcall *upcall)
 
 static inline struct waits *upcall_waits(const struct upcall *upcall)
 {
-    return &upcall->server->fs.engine.volume.waits;
+    return engine_waits(&upcall->server->fs.engine);
 }
 
 /* Returns -E_WAIT, for one of the queue's jobs to end. */

@@ -36,7 +36,7 @@ struct run {
 
 static uint64_t now_of(const struct run *run)
 {
-    return txn_engine(run->txn)->volume.now_ns;
+    return engine_now_ns(txn_engine(run->txn));
 }
 
 static int note_writer(struct run *run, pid_t pid)

@@ -27,11 +27,11 @@ static void report(void *context, const char *text)
 
 static void start(struct founder *founder)
 {
-    struct volume *volume = &founder->solo.fs.engine.volume;
+    struct settings *settings = &founder->solo.fs.engine.settings;
     founder->complaints = 0;
     solo_open(&founder->solo, solo_enrol(NULL));
-    volume->report = report;
-    volume->report_context = founder;
+    settings->report = report;
+    settings->report_context = founder;
     solo_run(&founder->solo);
 }
 
