@@ -10,9 +10,9 @@
 #include "mount/process/mountpoint.h"
 #include "mount/queue/queues.h"
 #include "mount/upcall/durability.h"
+#include "mount/upcall/moves.h"
 #include "mount/upcall/protocol.h"
 #include "mount/upcall/times.h"
-#include "mount/upcall/twin.h"
 
 #include <errno.h>
 #include <signal.h>
@@ -43,11 +43,11 @@ static int make_parts(struct server *server)
     server->views = (struct views){.cache = cache, .user_txns_max = server->options.user_txns_max};
     server->holds = (struct holds){.cache = cache, .watchdog = &server->watchdog};
     server->queues = queues_new(server);
-    server->twins = twins_new();
+    server->restarts = restarts_new();
     server->times = times_new();
     server->durability = durability_new();
     const int rc = nodes_init(&cache->nodes, &server->fs);
-    return server->queues && server->twins && server->times && server->durability ? rc : -ENOMEM;
+    return server->queues && server->restarts && server->times && server->durability ? rc : -ENOMEM;
 }
 
 int server_open(struct dev *dev, const struct server_options *options, struct server **out,
@@ -247,7 +247,7 @@ void server_close(struct server *server)
     inval_destroy(&server->cache.reclaim);
     places_free(&server->cache.places);
     times_free(server->times);
-    free(server->twins);
+    free(server->restarts);
     mapped_release(&server->cache.mapped, UINT64_MAX);
     if (server->cluster)
         server->cluster->close(server->cluster);

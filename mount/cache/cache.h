@@ -17,8 +17,9 @@ struct cache {
     struct mapped mapped;
     struct own_mount own_mount;
     struct notifier *notifier;
-    uint32_t busy; /* jobs, and other calls on the daemon's own mount, that are under way */
-    bool stopping; /* a notice that has failed is not sent again */
+    uint32_t busy;       /* jobs, and other calls on the daemon's own mount, that are under way */
+    uint64_t crossed_ns; /* when a rename last went from one directory to another */
+    bool stopping;       /* a notice that has failed is not sent again */
 
     bool announces; /* commits raise events: see events.h */
     struct places places;

@@ -238,7 +238,7 @@ static bool conclude(struct cache *cache, struct inval_queue *invals)
         return false;
     }
     if (invals->next)
-        relink_carry_over(&job->relinks, &invals->next->relinks);
+        relink_carry_over(job, invals->next);
     invals->running = NULL;
     invals->finished++;
     if (invals == &cache->invals)

@@ -4,7 +4,6 @@
 
 #include <errno.h>
 #include <linux/fuse.h>
-#include <stdatomic.h>
 #include <stdlib.h>
 #include <sys/uio.h>
 
@@ -29,6 +28,8 @@ void job_free(struct job *job)
     buffer_free(&job->inodes);
     buffer_free(&job->tails);
     buffer_free(&job->relinks);
+    buffer_free(&job->vacated);
+    idmap_free(&job->relinked);
     events_free(&job->events);
     idmap_free(&job->moved);
     free(job);

@@ -8,6 +8,7 @@
 #include "fs/dir.h"
 #include "mount/cache/events.h"
 
+#include <stdatomic.h>
 #include <sys/types.h>
 
 struct inode_notice {
@@ -32,6 +33,7 @@ struct inode_notice {
 enum name_notice {
     NAME_DROP,
     NAME_EXPIRE, /* it is looked up at its next use. Before Linux 6.2 it is dropped. */
+    NAME_RELINK, /* it is left to relink.h */
 };
 
 /* Names are sent first: that waits out any listing which could cache stale pages of a directory. */
@@ -41,6 +43,10 @@ struct job {
     struct buffer inodes; /* struct inode_notice */
     struct buffer tails;
     struct buffer relinks; /* struct relink */
+    struct idmap relinked; /* inode: its index among those */
+    struct buffer vacated; /* struct vacated */
+    struct relink *_Atomic relinking;
+    atomic_bool has_parked;
     struct events events;
     bool announces;       /* its notices have been sent, and it is the turn of its events */
     bool chases_name;     /* a plain rename has moved a stale name, which its follow-up drops */

@@ -182,6 +182,11 @@ void nodes_note_directory(struct nodes *nodes, uint64_t id)
     nodes->directories_met++;
 }
 
+bool nodes_knows_directory(const struct nodes *nodes, uint64_t id)
+{
+    return id != 0 && (nodes_flags(nodes, id) & NODE_IS_DIRECTORY);
+}
+
 int nodes_list_directories(const struct nodes *nodes, struct numbers *ids)
 {
     int rc = 0;

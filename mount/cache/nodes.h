@@ -74,6 +74,7 @@ void nodes_mark(struct nodes *nodes, uint64_t id, uint32_t set, uint32_t clear);
 
 /* Notes that a node of the real tree is a directory. */
 void nodes_note_directory(struct nodes *nodes, uint64_t id);
+bool nodes_knows_directory(const struct nodes *nodes, uint64_t id);
 int nodes_list_directories(const struct nodes *nodes, struct numbers *ids);
 
 /* NULL if the node has no such record. */

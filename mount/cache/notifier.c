@@ -134,11 +134,13 @@ static void run(const struct notifier *notifier, struct job *job)
     if (job->announces)
         announce_all(&job->events, &calls, fuse_session_fd(session));
     if (job->attempts == 1)
-        relink_park_all(&calls, &job->relinks);
+        relink_park_all(session, &calls, job);
     struct decoder in = decoder_make(job->names.bytes, job->names.size);
-    for (struct listed_name listed; job_next_name(&in, &listed);)
-        job_send_name(fuse_session_fd(session), &listed);
-    relink_all(session, &calls, &job->relinks);
+    for (struct listed_name listed; job_next_name(&in, &listed);) {
+        if (listed.notice != NAME_RELINK)
+            job_send_name(fuse_session_fd(session), &listed);
+    }
+    relink_all(session, &calls, job);
     for (size_t i = 0; i < BUFFER_COUNT(&job->inodes, struct inode_notice); i++)
         send_inode(session, &calls, job, &BUFFER_ITEMS(&job->inodes, struct inode_notice)[i]);
     if (job->apart == 0) /* or a writer may be waiting for it */

@@ -16,18 +16,14 @@
 enum {
     DEPTH_MAX = 65536,
     PARKING_PATH_BYTES = 64,
+    LOOKUPS_BEFORE_RENAME = 3,
     WALKS_MAX = 100,
     WALK_PAUSE_US = 200,
 };
 
 /* Lists the steps from the directory up to the root, as struct private_ioc_parent. */
-static int climb(int root_fd, const struct relink *relink, bool as_committed, struct buffer *steps)
+static int climb(int root_fd, struct private_ioc_parent step, struct buffer *steps)
 {
-    struct private_ioc_parent step = relink->step;
-    if (!as_committed)
-        step.ino = relink->ino;
-    else if (buffer_append(steps, &step, sizeof(step)) < 0)
-        return -ENOMEM;
     for (uint32_t depth = 0; step.view != 0 || step.ino != INODE_ROOT; depth++) {
         if (depth == DEPTH_MAX)
             return -ELOOP;
@@ -39,7 +35,14 @@ static int climb(int root_fd, const struct relink *relink, bool as_committed, st
     return 0;
 }
 
-int relink_descend(int root_fd, const struct buffer *steps, uint64_t ino)
+/* A call that would create a name has the kernel look it up afresh, with the parent locked. This
+ * one then fails, since a directory cannot be linked. */
+static void renew(int dir_fd, const char *path)
+{
+    (void)!linkat(dir_fd, ".", dir_fd, path, 0);
+}
+
+static int descend(int root_fd, const struct buffer *steps, uint64_t ino, bool renews)
 {
     struct open_how how = {.flags = O_PATH | O_NOFOLLOW | O_CLOEXEC,
                            .resolve = RESOLVE_NO_XDEV | RESOLVE_NO_SYMLINKS};
@@ -48,6 +51,8 @@ int relink_descend(int root_fd, const struct buffer *steps, uint64_t ino)
         return -errno;
     for (size_t i = BUFFER_COUNT(steps, struct private_ioc_parent); i-- > 0;) {
         const char *path = BUFFER_ITEMS(steps, struct private_ioc_parent)[i].path;
+        if (renews)
+            renew(fd, path);
         const int next = (int)syscall(SYS_openat2, fd, path, &how, sizeof(how));
         const int code = errno;
         (void)close(fd);
@@ -65,78 +70,235 @@ int relink_descend(int root_fd, const struct buffer *steps, uint64_t ino)
     return arrived ? fd : -E_MOVED;
 }
 
-static bool leads_elsewhere(int root_fd, const struct buffer *steps, uint64_t ino)
+int relink_descend(int root_fd, const struct buffer *steps, uint64_t ino)
 {
-    const int fd = relink_descend(root_fd, steps, ino);
+    return descend(root_fd, steps, ino, false);
+}
+
+static const char *parking_path(const struct relink *relink, char path[PARKING_PATH_BYTES])
+{
+    (void)snprintf(path, PARKING_PATH_BYTES,
+                   LAPSEFS_HIDDEN_NAME "/%" PRIu32 "/" OWN_MOUNT_NAME_PREFIX "%" PRIu64, geteuid(),
+                   relink->node);
+    return path;
+}
+
+/* Renames the directory from the step's name to its hidden one, or the other way. */
+static bool move(int root_fd, struct relink *relink, const struct private_ioc_parent *step,
+                 enum relink_stage stage)
+{
+    struct buffer steps = {0};
+    const int dir_fd = climb(root_fd, (struct private_ioc_parent){.ino = step->ino}, &steps) == 0
+                           ? descend(root_fd, &steps, step->ino, false)
+                           : -1;
+    buffer_free(&steps);
+    if (dir_fd < 0)
+        return false;
+    char hidden[PARKING_PATH_BYTES];
+    parking_path(relink, hidden);
+    atomic_store(&relink->stage, stage);
+    const int rc = stage == RELINK_LEAVING ? renameat(dir_fd, step->path, root_fd, hidden)
+                                           : renameat(root_fd, hidden, dir_fd, step->path);
+    atomic_store(&relink->stage,
+                 rc < 0 && stage == RELINK_LEAVING ? RELINK_WAITING : RELINK_PARKED);
+    (void)close(dir_fd);
+    return rc == 0;
+}
+
+/* Returns 0 if it has arrived, and -E_MOVED if another walk may. */
+static int walk(int root_fd, struct relink *relink, bool as_committed, bool renames)
+{
+    struct buffer steps = {0};
+    struct private_ioc_parent step = relink->step;
+    int rc = 0;
+    if (as_committed) /* which spares the engine a search of the parent */
+        rc = buffer_append(&steps, &step, sizeof(step));
+    else
+        step.ino = relink->ino;
+    if (rc == 0)
+        rc = climb(root_fd, step, &steps);
+    if (rc < 0) {
+        buffer_free(&steps);
+        return as_committed ? -E_MOVED : rc;
+    }
+    if (renames && steps.size > 0)
+        (void)move(root_fd, relink, BUFFER_ITEMS(&steps, struct private_ioc_parent),
+                   RELINK_ENTERING);
+    const int fd = descend(root_fd, &steps, relink->ino, relink->step.view == 0);
+    buffer_free(&steps);
     if (fd >= 0)
         (void)close(fd);
-    return fd == -E_MOVED;
+    return fd < 0 ? fd : 0;
 }
 
-/* The kernel only tries for the locks that a move needs, so any rename nearby can foil a walk. */
-static bool goes_astray(int root_fd, const struct relink *relink)
+/* Returns whether the kernel has looked up the name that the commit gave it. */
+static bool follow(int root_fd, const struct job *job, struct relink *relink)
 {
-    for (uint32_t walks = 0; walks < WALKS_MAX; walks++) {
-        struct buffer steps = {0};
-        const bool is_first = walks == 0; /* and so spares the engine a search of the parent */
-        const bool failed = climb(root_fd, relink, is_first, &steps) == 0
-                                ? leads_elsewhere(root_fd, &steps, relink->ino)
-                                : is_first;
-        buffer_free(&steps);
-        if (!failed)
-            return false;
-        (void)usleep(WALK_PAUSE_US);
+    const bool may_rename = relink->step.view == 0 && !job->announces;
+    int rc = -E_MOVED;
+    bool as_committed = false;
+    for (uint32_t walks = 0; rc == -E_MOVED && walks < WALKS_MAX; walks++) {
+        if (walks > LOOKUPS_BEFORE_RENAME)
+            (void)usleep(WALK_PAUSE_US);
+        as_committed = walks % 2 == 0;
+        rc = walk(root_fd, relink, as_committed,
+                  may_rename && (relink->renames || walks >= LOOKUPS_BEFORE_RENAME));
     }
-    return true;
+    relink->astray = rc == -E_MOVED;
+    atomic_store(&relink->is_shown, true);
+    return rc == 0 && (as_committed || walk(root_fd, relink, true, false) == 0);
 }
 
-static void park(int root_fd, uint64_t node)
+static const struct vacated *old_name_of(const struct job *job, uint64_t ino)
+{
+    for (size_t i = 0; i < BUFFER_COUNT(&job->vacated, struct vacated); i++) {
+        if (BUFFER_ITEMS(&job->vacated, struct vacated)[i].ino == ino)
+            return &BUFFER_ITEMS(&job->vacated, struct vacated)[i];
+    }
+    return NULL;
+}
+
+static bool park(int root_fd, const struct job *job, struct relink *relink)
 {
     char path[PARKING_PATH_BYTES];
-    (void)snprintf(path, sizeof(path),
-                   LAPSEFS_HIDDEN_NAME "/%" PRIu32 "/" OWN_MOUNT_NAME_PREFIX "%" PRIu64, geteuid(),
-                   node);
     struct statx unused;
     const int flags = AT_STATX_DONT_SYNC | AT_SYMLINK_NOFOLLOW | AT_NO_AUTOMOUNT;
-    for (uint32_t walks = 0; walks < WALKS_MAX; walks++) {
-        if (statx(root_fd, path, flags, 0, &unused) == 0 || errno != ESTALE)
-            return;
-        (void)usleep(WALK_PAUSE_US);
+    parking_path(relink, path);
+    for (uint32_t walks = 1; walks <= WALKS_MAX; walks++) {
+        const int rc = statx(root_fd, path, flags, 0, &unused);
+        if (rc == 0 || errno != ESTALE)
+            return rc == 0;
+        atomic_store(&relink->stage, RELINK_WAITING);
+        const struct vacated *old = walks >= LOOKUPS_BEFORE_RENAME && !job->announces
+                                        ? old_name_of(job, relink->ino)
+                                        : NULL;
+        if (old &&
+            move(root_fd, relink,
+                 walks % 2 == 0 && atomic_load(&relink->is_shown) ? &relink->step : &old->step,
+                 RELINK_LEAVING))
+            return true;
+        if (walks > LOOKUPS_BEFORE_RENAME)
+            (void)usleep(WALK_PAUSE_US);
     }
+    return false;
 }
 
-void relink_park_all(struct own_calls *calls, const struct buffer *relinks)
+/* The name of one that has been parked is not dropped: on a replica it may be back there by now. */
+static void send_vacated(struct fuse_session *session, const struct job *job)
 {
-    const int root_fd = relinks->size > 0 ? own_calls_open_root(calls) : -1;
-    if (root_fd < 0)
-        return;
-    for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {
-        const struct relink *relink = &BUFFER_ITEMS(relinks, struct relink)[i];
-        if (relink->step.view == 0)
-            park(root_fd, relink->node);
+    for (size_t i = 0; i < BUFFER_COUNT(&job->vacated, struct vacated); i++) {
+        const struct vacated *old = &BUFFER_ITEMS(&job->vacated, struct vacated)[i];
+        const struct relink *relink = relink_find(job, old->ino);
+        const struct listed_name name = {old->step.ino,
+                                         relink && relink->was_parked ? NAME_EXPIRE : NAME_DROP,
+                                         name_of(old->step.path)};
+        if (!old->is_retaken)
+            job_send_name(fuse_session_fd(session), &name);
     }
-    (void)close(root_fd);
 }
 
-void relink_all(struct fuse_session *session, struct own_calls *calls, struct buffer *relinks)
+void relink_park_all(struct fuse_session *session, struct own_calls *calls, struct job *job)
+{
+    const int root_fd = job->relinks.size > 0 ? own_calls_open_root(calls) : -1;
+    for (size_t i = 0; root_fd >= 0 && i < BUFFER_COUNT(&job->relinks, struct relink); i++) {
+        struct relink *relink = &BUFFER_ITEMS(&job->relinks, struct relink)[i];
+        atomic_store(&job->relinking, relink);
+        relink->was_parked = relink->step.view == 0 && park(root_fd, job, relink);
+        atomic_store(&relink->stage, RELINK_PARKED);
+    }
+    atomic_store(&job->relinking, NULL);
+    atomic_store(&job->has_parked, true);
+    if (root_fd >= 0)
+        (void)close(root_fd);
+    send_vacated(session, job);
+}
+
+void relink_all(struct fuse_session *session, struct own_calls *calls, struct job *job)
 {
     int root_fd = -1;
-    for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {
-        struct relink *relink = &BUFFER_ITEMS(relinks, struct relink)[i];
+    for (size_t i = 0; i < BUFFER_COUNT(&job->relinks, struct relink); i++) {
+        struct relink *relink = &BUFFER_ITEMS(&job->relinks, struct relink)[i];
         const bool in_use = fuse_lowlevel_notify_inval_inode(session, relink->node, -1, 0) == 0;
         if (in_use && root_fd < 0)
             root_fd = own_calls_open_root(calls);
-        relink->astray = in_use && root_fd >= 0 && goes_astray(root_fd, relink);
+        atomic_store(&job->relinking, relink);
+        relink->astray = false;
+        const bool is_renewed = in_use && root_fd >= 0 && follow(root_fd, job, relink);
+        const struct listed_name name = {relink->step.ino, NAME_EXPIRE, name_of(relink->step.path)};
+        if (!is_renewed && relink->step.view == 0 && job->attempts == 1)
+            job_send_name(fuse_session_fd(session), &name);
     }
+    atomic_store(&job->relinking, NULL);
     if (root_fd >= 0)
         (void)close(root_fd);
 }
 
-void relink_carry_over(const struct buffer *relinks, struct buffer *next)
+static bool is_step_from(const struct private_ioc_parent *step, struct place place)
 {
-    for (size_t i = 0; i < BUFFER_COUNT(relinks, struct relink); i++) {
-        const struct relink *relink = &BUFFER_ITEMS(relinks, struct relink)[i];
-        if (relink->astray)
-            (void)buffer_append(next, relink, sizeof(*relink));
+    return step->ino == place.dir && name_equal(name_of(step->path), place.name);
+}
+
+struct relink *relink_find(const struct job *job, uint64_t ino)
+{
+    const struct idmap_slot *slot = job && ino != 0 ? idmap_find(&job->relinked, ino) : NULL;
+    return slot ? &BUFFER_ITEMS(&job->relinks, struct relink)[slot->number] : NULL;
+}
+
+int relink_add(struct job *job, const struct relink *relink)
+{
+    struct relink *earlier = relink_find(job, relink->ino);
+    if (earlier) {
+        memcpy(earlier, relink, sizeof(*relink));
+        return 0;
+    }
+    struct idmap_slot *slot = buffer_reserve(&job->relinks, sizeof(*relink)) == 0
+                                  ? idmap_ensure(&job->relinked, relink->ino)
+                                  : NULL;
+    if (!slot)
+        return -ENOMEM;
+    slot->number = BUFFER_COUNT(&job->relinks, struct relink);
+    return buffer_append(&job->relinks, relink, sizeof(*relink));
+}
+
+const struct relink *relink_to(const struct job *job, uint64_t ino, struct place place)
+{
+    const struct relink *relink = relink_find(job, ino);
+    return relink && is_step_from(&relink->step, place) ? relink : NULL;
+}
+
+struct relink *relink_under_way(const struct job *job, pid_t thread)
+{
+    return job && atomic_load(&job->thread) == thread ? atomic_load(&job->relinking) : NULL;
+}
+
+/* A directory that is removed may still hold one that is moved, so it stays until all are parked.
+ */
+int relink_directory_at(const struct job *job, struct place place, uint64_t *ino)
+{
+    *ino = 0;
+    if (!job || job->relinks.size == 0 || atomic_load(&job->has_parked))
+        return 0;
+    for (size_t i = 0; i < BUFFER_COUNT(&job->vacated, struct vacated); i++) {
+        const struct vacated *old = &BUFFER_ITEMS(&job->vacated, struct vacated)[i];
+        if (!old->is_first || !is_step_from(&old->step, place))
+            continue;
+        const struct relink *relink = relink_find(job, old->ino);
+        const enum relink_stage stage = relink ? atomic_load(&relink->stage) : RELINK_WAITING;
+        if (stage == RELINK_PARKING)
+            return -EBUSY;
+        *ino = stage < RELINK_PARKING ? old->ino : 0;
+        if (*ino != 0)
+            break;
+    }
+    return 0;
+}
+
+void relink_carry_over(const struct job *job, struct job *next)
+{
+    for (size_t i = 0; i < BUFFER_COUNT(&job->relinks, struct relink); i++) {
+        const struct relink *relink = &BUFFER_ITEMS(&job->relinks, struct relink)[i];
+        if (relink->astray && !relink_find(next, relink->ino))
+            (void)relink_add(next,
+                             &(struct relink){relink->node, relink->ino, .step = relink->step});
     }
 }

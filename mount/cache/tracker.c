@@ -12,6 +12,9 @@ enum {
 };
 
 #define RECENT_NS NS_PER_S
+#define CROSSED_NS                                                       \
+    NS_PER_S /* for which another rename between directories is expected \
+              */
 #define PINNED_NS                                                                  \
     (10 * NS_PER_S) /* for which a page that could not be evicted counts as mapped \
                      */
@@ -243,23 +246,35 @@ static int track_block(struct tracker *tracker, uint64_t ino, uint64_t block,
                           tracker->invals->started + 1);
 }
 
+static int note_vacated(struct job *job, struct place place, uint64_t ino, bool is_retaken)
+{
+    struct vacated vacated = {ino, {.ino = place.dir}, !idmap_find(&job->moved, ino), is_retaken};
+    memcpy(vacated.step.path, place.name.bytes, place.name.length);
+    return buffer_append(&job->vacated, &vacated, sizeof(vacated));
+}
+
 /* Returns 1 if it names a directory that the kernel must be shown the way to. */
 static int note_new_name(struct cache *cache, struct inval_queue *invals, struct place place,
-                         uint64_t ino)
+                         uint64_t before, uint64_t ino)
 {
     struct relink relink = {
         .node = nodes_find(&cache->nodes, &(struct target){.tree = invals->tree, .ino = ino}),
         .ino = ino,
-        .step = {.view = invals->tree ? invals->tree->id : 0, .ino = place.dir}};
-    if (relink.node == 0)
+        .step = {.view = invals->tree ? invals->tree->id : 0, .ino = place.dir},
+        .was_absent = before == 0,
+        .renames = !invals->tree && cache->crossed_ns != 0 &&
+                   cache_now_ns(cache) < cache->crossed_ns + CROSSED_NS};
+    if (relink.node == 0 || (!invals->tree && !nodes_knows_directory(&cache->nodes, ino)))
         return 0;
     const struct item *item = store_item(&cache->fs->engine.store, inode_key(ino));
     struct inode inode;
     if (item && inode_decode(item, &inode) && !S_ISDIR(inode.mode))
         return 0;
+    relink.is_dropped = !invals->tree && engine_is_replica(&cache->fs->engine) &&
+                        (job_has_name(invals->running, place.dir, place.name) ||
+                         job_has_name(invals->next, place.dir, place.name));
     memcpy(relink.step.path, place.name.bytes, place.name.length);
-    if (inval_reserve(invals) < 0 ||
-        buffer_append(&invals->next->relinks, &relink, sizeof(relink)) < 0)
+    if (inval_reserve(invals) < 0 || relink_add(invals->next, &relink) < 0)
         return -ENOMEM;
     return 1;
 }
@@ -267,17 +282,21 @@ static int note_new_name(struct cache *cache, struct inval_queue *invals, struct
 static int track_name(struct tracker *tracker, struct place place, uint64_t before, uint64_t after)
 {
     struct inval_queue *invals = tracker->invals;
-    const int relinks = after ? note_new_name(tracker->cache, invals, place, after) : 0;
+    const int relinks = after ? note_new_name(tracker->cache, invals, place, before, after) : 0;
     const int rc = relinks < 0 ? relinks : turn_to(tracker, place.dir);
     if (rc < 0 || tracker->notice.node == 0)
         return rc;
     widen(tracker, 0, UINT64_MAX); /* the cached listing */
-    const struct target old = {.tree = invals->tree, .ino = before};
-    if (nodes_find(&tracker->cache->nodes, &old) != 0 &&
+    const struct nodes *nodes = &tracker->cache->nodes;
+    const bool vacates = !invals->tree && nodes_knows_directory(nodes, before);
+    if (vacates && note_vacated(invals->next, place, before, relinks) < 0)
+        return -ENOMEM;
+    if (nodes_find(nodes, &(struct target){.tree = invals->tree, .ino = before}) != 0 &&
         !idmap_ensure(&invals->next->moved, before))
         return -ENOMEM;
+    const enum name_notice renewal = invals->tree ? NAME_EXPIRE : NAME_RELINK;
     return job_add_name(invals->next, tracker->notice.node, place.name,
-                        relinks ? NAME_EXPIRE : NAME_DROP);
+                        relinks || vacates ? renewal : NAME_DROP);
 }
 
 static int note_result(struct tracker *tracker, int rc)

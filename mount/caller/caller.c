@@ -350,7 +350,7 @@ int caller_descriptor_flags(pid_t pid, int fd)
     return line ? (int)strtol(line + strlen(key), NULL, 8) : -ENODATA;
 }
 
-enum caller_answer caller_is_renaming(pid_t pid)
+static enum caller_answer is_in_call(pid_t pid, bool (*is_wanted)(int64_t system_call))
 {
     struct system_call call;
     int rc = caller_system_call(pid, &call);
@@ -360,7 +360,28 @@ enum caller_answer caller_is_renaming(pid_t pid)
     }
     if (rc < 0)
         return CALLER_UNKNOWN;
-    return is_rename(call.number) ? CALLER_YES : CALLER_NO;
+    return is_wanted(call.number) ? CALLER_YES : CALLER_NO;
+}
+
+enum caller_answer caller_is_renaming(pid_t pid)
+{
+    return is_in_call(pid, is_rename);
+}
+
+static bool is_naming(int64_t system_call)
+{
+#ifdef SYS_mkdir
+    if (system_call == SYS_mkdir || system_call == SYS_mknod || system_call == SYS_link ||
+        system_call == SYS_symlink || system_call == SYS_rmdir)
+        return true;
+#endif
+    return system_call == SYS_mkdirat || system_call == SYS_mknodat || system_call == SYS_linkat ||
+           system_call == SYS_symlinkat || system_call == SYS_bind || system_call == SYS_unlinkat;
+}
+
+enum caller_answer caller_is_naming(pid_t pid)
+{
+    return is_in_call(pid, is_naming);
 }
 
 static bool has_signal(pid_t pid, bool only_fatal)

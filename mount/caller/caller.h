@@ -56,6 +56,8 @@ int caller_system_call(pid_t pid, struct system_call *call);
 int caller_descriptor_flags(pid_t pid, int fd);
 /* Waits a moment for it to go to sleep. */
 enum caller_answer caller_is_renaming(pid_t pid);
+/* The same, for the calls other than open that create a name, or remove a directory. */
+enum caller_answer caller_is_naming(pid_t pid);
 
 /* False if it cannot be seen, so that its wait just lasts longer. */
 bool caller_has_signal(pid_t pid);

@@ -157,9 +157,12 @@ static int resolve_paths(struct mount_table *table, struct fs *fs)
         txn_end(txn);
         if (rc == -E_WAIT || rc == -ENOMEM)
             return rc;
-        if (rc == 0 && resolved.inode.ino != 0 &&
-            !idmap_ensure(&table->covered, resolved.inode.ino))
-            return -ENOMEM;
+        if (rc == 0 && resolved.inode.ino != 0) {
+            struct idmap_slot *slot = idmap_ensure(&table->covered, resolved.inode.ino);
+            if (!slot)
+                return -ENOMEM;
+            slot->number = resolved.place.dir;
+        }
         table->resolved_bytes += strlen(path) + 1;
     }
     return 0;

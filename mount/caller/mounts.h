@@ -30,7 +30,7 @@ struct mount_table {
     uint64_t expires_ns;
     struct buffer paths; /* still to be resolved: each from the store's root, with its NUL */
     size_t resolved_bytes;
-    struct idmap covered; /* inodes */
+    struct idmap covered; /* inode: the directory that it is in */
 };
 
 struct mount_caller {

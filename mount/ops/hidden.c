@@ -1,6 +1,7 @@
 #include "mount/ops/hidden.h"
 
 #include "lapsefs_ioctl.h"
+#include "mount/cache/relink.h"
 #include "mount/upcall/reply.h"
 #include "mount/upcall/transact.h"
 
@@ -91,6 +92,12 @@ static int park_directory(struct upcall *upcall, const char *number)
     if (rc == -E_NO_INODE || (rc == 0 && (!S_ISDIR(upcall->request.answer.inode.mode) ||
                                           upcall->request.answer.inode.links == 0)))
         return -ENOENT;
+    struct relink *relink =
+        relink_under_way(upcall->server->cache.invals.running, upcall->request.who.pid);
+    if (rc == 0 && relink && atomic_load(&relink->stage) == RELINK_LEAVING)
+        return -ENOENT;
+    if (rc == 0 && relink && atomic_load(&relink->stage) == RELINK_WAITING)
+        atomic_store(&relink->stage, RELINK_PARKING);
     return rc;
 }
 

@@ -4,6 +4,7 @@
 #include "mount/caller/word_size.h"
 #include "mount/ops/offsets.h"
 #include "mount/upcall/atime.h"
+#include "mount/upcall/moves.h"
 #include "mount/upcall/times.h"
 
 #include <errno.h>
@@ -110,8 +111,9 @@ static int list(struct upcall *upcall, const struct fs_call *call)
     struct listing listing = {.upcall = upcall,
                               .call = call,
                               .plus = plus,
-                              .with_inodes =
-                                  plus && txn_is(call->txn, TXN_INSTANT | TXN_READ_ONLY)};
+                              .with_inodes = plus &&
+                                             txn_is(call->txn, TXN_INSTANT | TXN_READ_ONLY) &&
+                                             !moves_are_pending(upcall->server)};
     struct handle *handle = handle_find(&upcall->server->views, upcall->file.fh);
     uint64_t place = upcall->request.op.offset;
     if (handle && handle->has_short_offsets) {

@@ -5,6 +5,7 @@
 #include "fs/file.h"
 #include "mount/ops/hidden.h"
 #include "mount/upcall/endpoints.h"
+#include "mount/upcall/moves.h"
 #include "mount/upcall/protocol.h"
 #include "mount/upcall/twin.h"
 
@@ -54,7 +55,9 @@ static int lookup_in_view(struct upcall *upcall, const struct fs_call *call, str
 static int lookup(struct upcall *upcall, const struct fs_call *call)
 {
     struct view *view = upcall_view(upcall);
-    const int rc = view ? lookup_in_view(upcall, call, view) : upcall_perform(upcall, call);
+    if (!view)
+        return moves_look_up(upcall, call);
+    const int rc = lookup_in_view(upcall, call, view);
     return rc == -ENOENT ? 0 : rc;
 }
 
@@ -68,8 +71,11 @@ static int attempt_lookup(struct upcall *upcall)
 
 static void reply_lookup(struct upcall *upcall)
 {
-    if (!twin_reply(upcall))
-        reply_with_entry(upcall);
+    if (twin_reply(upcall))
+        return;
+    if (S_ISDIR(upcall->request.answer.inode.mode))
+        moves_note_shown(upcall, upcall->request.answer.inode.ino);
+    reply_with_entry(upcall);
 }
 
 /* The kernel looks up "." to find a file handle's inode again, and ".." to find its way up. */
@@ -155,6 +161,8 @@ static int open_existing(struct upcall *upcall, const struct fs_call *unchecked)
                                       [O_ACCMODE] = ACCESS_READ | ACCESS_WRITE};
     const bool truncates = upcall->file.flags & O_TRUNC;
     int rc = fs_lookup(unchecked, place_of(upcall), &upcall->request.answer.inode);
+    if (rc == 0 && S_ISDIR(upcall->request.answer.inode.mode))
+        return -EISDIR;
     if (rc < 0 || !S_ISREG(upcall->request.answer.inode.mode) ||
         inode_is_protected_file(&upcall->request.answer.inode))
         return rc < 0 ? rc : -E_LOOK_UP_AGAIN;
@@ -233,17 +241,23 @@ static void on_link(fuse_req_t req, fuse_ino_t node, fuse_ino_t parent, const ch
                                   .other_node = node});
 }
 
-static const struct upcall_type remove_type = {.reply = NULL};
-
 static void on_unlink(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
-    upcall_serve(req, &remove_type,
+    static const struct upcall_type type = {.reply = NULL};
+    upcall_serve(req, &type,
                  &(struct upcall){.request.op = {.code = FS_REMOVE, .name = name}, .node = parent});
+}
+
+static int remove_directory(struct upcall *upcall, const struct fs_call *call)
+{
+    const int rc = moves_admit_change(upcall, call, place_of(upcall), place_of(upcall));
+    return rc < 0 ? rc : upcall_perform(upcall, call);
 }
 
 static void on_rmdir(fuse_req_t req, fuse_ino_t parent, const char *name)
 {
-    upcall_serve(req, &remove_type,
+    static const struct upcall_type type = {.body = remove_directory};
+    upcall_serve(req, &type,
                  &(struct upcall){.request.op = {.code = FS_REMOVE, .name = name, .mode = S_IFDIR},
                                   .node = parent});
 }
@@ -254,6 +268,8 @@ static int rename_name(struct upcall *upcall, const struct fs_call *call)
     const struct place from = {upcall->node, name_of(upcall->request.op.name)};
     const struct place to = {upcall->other_node, name_of(upcall->request.op.other_name)};
     int rc = upcall_resolve_other(upcall);
+    if (rc == 0)
+        rc = moves_admit_change(upcall, call, from, to);
     if (rc == 0)
         rc = upcall_perform(upcall, call);
     if (rc == 0)
@@ -268,13 +284,20 @@ static enum caller_answer crosses_directories(const struct upcall *upcall)
     return upcall->node != upcall->other_node ? CALLER_YES : CALLER_NO;
 }
 
+static int attempt_own_rename(struct upcall *upcall)
+{
+    upcall->target.kind = NODE_INODE; /* it may start from the hidden name */
+    return upcall_run(upcall, moves_own_rename);
+}
+
 static void on_rename(fuse_req_t req, fuse_ino_t parent, const char *name, fuse_ino_t new_parent,
                       const char *new_name, unsigned int flags)
 {
     static const struct upcall_type type = {.body = rename_name,
                                             .holds_renames = crosses_directories};
+    static const struct upcall_type own = {.attempt = attempt_own_rename};
     upcall_serve(
-        req, &type,
+        req, upcall_is_refresh(req) ? &own : &type,
         &(struct upcall){
             .request.op = {.name = name, .other_name = new_name, .flags = flags, .code = FS_RENAME},
             .node = parent,

@@ -1,6 +1,7 @@
 #include "mount/upcall/in_use.h"
 
 #include "fs/stream.h"
+#include "mount/upcall/moves.h"
 
 #include <elf.h>
 #include <errno.h>
@@ -53,6 +54,7 @@ struct survey {
     const struct view *view; /* NULL for a batch */
     const struct idmap *covered;
     struct buffer claims;
+    uint64_t moved_mount; /* its mount point, or 0 */
     bool waits;
 };
 
@@ -119,6 +121,60 @@ static int survey_view(struct upcall *upcall, struct view *view, struct survey *
     return rc < 0 ? rc : view_locks_claim_found(&view->locks, &survey->claims);
 }
 
+/* Returns 1 if the directory is one of those, or lies beneath one. */
+static int is_within(struct txn *txn, uint64_t dir, const struct idmap *dirs)
+{
+    while (dir != 0 && dir != INODE_ROOT && !idmap_find(dirs, dir)) {
+        const struct item *item;
+        struct inode inode;
+        const int rc = txn_get_committed(txn, inode_key(dir), &item);
+        if (rc < 0 || !item || !inode_decode(item, &inode) || inode.links == 0)
+            return rc;
+        dir = inode.place;
+    }
+    return dir != 0 && dir != INODE_ROOT;
+}
+
+/* Sets *point to a mount point of that process's that is beneath a moved directory, if one is. */
+static int find_moved_mount(struct server *server, struct txn *txn, pid_t pid,
+                            const struct idmap *moved, uint64_t *point)
+{
+    const struct idmap *covered;
+    int rc = mounts_covered(&server->mounts, &server->fs, pid, &covered);
+    for (const struct idmap_slot *slot = NULL;
+         rc == 0 && covered && (slot = idmap_next(covered, slot));) {
+        rc = is_within(txn, slot->number, moved);
+        if (rc > 0)
+            *point = slot->id;
+    }
+    return rc < 0 ? rc : 0;
+}
+
+/* Mounts follow a directory only if the daemon can walk to it from the root. */
+static int survey_moves(struct upcall *upcall, struct survey *survey)
+{
+    struct idmap moved = {0};
+    int rc = moves_admit_commit(upcall, survey->txn, &moved);
+    if (rc == 0 && moved.count > 0)
+        rc = find_moved_mount(upcall->server, survey->txn, upcall->request.who.pid, &moved,
+                              &survey->moved_mount);
+    if (rc == 0 && moved.count > 0 && survey->moved_mount == 0)
+        rc = find_moved_mount(upcall->server, survey->txn, 0, &moved, &survey->moved_mount);
+    idmap_free(&moved);
+    if (rc < 0 || survey->moved_mount == 0)
+        return rc;
+    return buffer_append(&survey->claims, &(struct hold_claim){.node = HOLD_ROOT_IN_REACH},
+                         sizeof(struct hold_claim));
+}
+
+static void refuse_move(struct upcall *upcall, const struct survey *survey)
+{
+    txn_blame(survey->txn, inode_key(survey->moved_mount));
+    volume_report(&upcall->server->fs.engine.volume,
+                  "refused to move a directory that has mounts in it, which would be lost: the "
+                  "daemon finds no mount of the store's root; uncover one, or unmount them first");
+}
+
 static int hold_claims(struct upcall *upcall, struct txn *txn, struct buffer *claims)
 {
     if (claims->size == 0)
@@ -172,8 +228,12 @@ int in_use_check_commit(struct upcall *upcall, struct txn *txn)
         rc = txn_each_written(txn, KEY_RANGE_ALL, survey_key, &survey);
     if (rc == 0 && survey.waits)
         rc = -E_WAIT;
+    if (rc == 0 && !(survey.view && survey.view->parent))
+        rc = survey_moves(upcall, &survey);
     if (rc == 0)
         rc = hold_claims(upcall, txn, &survey.claims);
+    if (rc == -EBUSY && survey.moved_mount != 0)
+        refuse_move(upcall, &survey);
     buffer_free(&survey.claims);
     return rc;
 }

@@ -1,6 +1,7 @@
 #include "mount/upcall/reply.h"
 
 #include "mount/upcall/endpoints.h"
+#include "mount/upcall/moves.h"
 #include "mount/upcall/protocol.h"
 #include "mount/upcall/times.h"
 #include "mount/upcall/unwritten.h"
@@ -44,6 +45,8 @@ static double show(struct upcall *upcall, uint64_t node, const struct inode *ino
     /* So that an open, or a read at the end of a run's own log, comes to ops/attributes.c. */
     if (inode_restricts_access(inode) ||
         (upcall_view(upcall) && run_has_output(upcall_view(upcall)->run, inode->ino)))
+        return 0;
+    if (moves_expect_restart(server, node))
         return 0;
     return size != inode->size || unwritten_may_fill(server, node, inode) ? 0 : CACHE_SECONDS;
 }

@@ -2,6 +2,7 @@
 
 #include "mount/upcall/atime.h"
 #include "mount/upcall/interrupt.h"
+#include "mount/upcall/moves.h"
 #include "mount/upcall/stand_in.h"
 #include "mount/upcall/times.h"
 #include "mount/upcall/transact.h"
@@ -20,6 +21,8 @@ static int attempt_once(struct upcall *upcall)
         return twin_refuse(upcall);
     if (interrupt_is_due(upcall))
         return -EINTR;
+    if (moves_await_restart(upcall) < 0)
+        return -E_WAIT;
     if (type->attempt)
         return type->attempt(upcall);
     return upcall_run(upcall, type->body ? type->body : upcall_perform);
@@ -44,6 +47,7 @@ static int attempt(struct request *request)
         counted->parked_calls--;
     const int rc = attempt_once(upcall);
     gate_leave(request->id, &upcall->gate);
+    moves_note_attempt(upcall, rc);
     times_note_attempt(upcall);
     if (rc == 0 && upcall->type->is_access)
         atime_note_read(upcall);

@@ -29,7 +29,7 @@ struct server {
     struct holds holds;
     struct mounts mounts;
     struct queues *queues;
-    struct twins *twins;
+    struct restarts *restarts;
     struct times *times;
     struct durability *durability;
     struct cluster *cluster; /* NULL on a single node */

@@ -7,14 +7,14 @@
  * may or may not be renaming gets one without attributes. A rename does not ask for them. Any other
  * call does, waits until the stale name is gone, and gets ESTALE, on which the kernel starts it
  * again.
+ *
+ * A call that creates or removes a name gets such a twin too, for a directory that the kernel has
+ * yet to move. The one is not started again if that move fails, and the other may need its restart.
  */
 #ifndef MOUNT_UPCALL_TWIN_H
 #define MOUNT_UPCALL_TWIN_H
 
 #include "mount/upcall/upcall.h"
-
-/* NULL if memory ran out. It is freed with free(). */
-struct twins *twins_new(void);
 
 /* Answers a lookup that found the answer's inode with a twin, if it needs one. */
 bool twin_reply(struct upcall *upcall);

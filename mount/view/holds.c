@@ -62,8 +62,18 @@ static int lock_and_keep(int fd, const void *context)
     return kept < 0 ? -errno : 0;
 }
 
+static int reach_root(struct own_calls *calls)
+{
+    const int fd = own_calls_open_root(calls);
+    if (fd >= 0)
+        (void)close(fd);
+    return fd < 0 ? -EBUSY : 0;
+}
+
 static int take_file(struct own_calls *calls, const struct file_claims *file)
 {
+    if (file->claims->node == HOLD_ROOT_IN_REACH)
+        return reach_root(calls);
     bool writes = false;
     bool locks = false;
     bool must_lock = false;

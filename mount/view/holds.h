@@ -14,6 +14,11 @@
 
 struct hold;
 
+/* In the place of a node: the daemon has a mount of the store's root. */
+enum {
+    HOLD_ROOT_IN_REACH = 0
+};
+
 /* What is needed of one real file. */
 struct hold_claim {
     uint64_t node;        /* of the real tree, or of the view that is committed into */
@@ -29,7 +34,7 @@ struct holds {
 
 /* Returns 0 once *hold, which starts as NULL, has these claims: an array in the order of nodes.
  * Otherwise *node is the file that stands in the way: -ETXTBSY, it is being executed; -EAGAIN,
- * another has a lock; -ENOLCK, a lock could not be asked for. */
+ * another has a lock; -ENOLCK, a lock could not be asked for; -EBUSY, the root is out of reach. */
 int hold_acquire(struct holds *holds, pid_t caller, struct hold **hold, const struct buffer *claims,
                  uint64_t *node);
 

@@ -61,6 +61,8 @@ class Followers(transacting.TestCase):
         followed = self.beside_readers(lambda fd: os.read(fd, BLOCK), append)
         log = (self.root / "log").read_bytes()
         self.assertEqual(log.count(b"c"), commits * length)
+        self.assertEqual({len(run) % min(length, 1501) for run in log[10:].split(b"c")}, {0},
+                         "a commit fell within a plain append")
         for reads in followed:
             self.assertTrue(log.startswith(b"".join(reads)), "a follower got other bytes")
 
