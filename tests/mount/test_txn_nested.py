@@ -164,14 +164,21 @@ class Limits(Base):
         self.assertHolds({**self.files, "n": b"kept"})
 
     def test_small_child_of_a_large_parent_fails_alone(self):
+        piece, fitting = b"x" * 16384, 0
+        with self.begin() as trial, self.assertErrno(errno.ENOMEM):
+            (trial / "large").touch()
+            while True:
+                transacting.append(trial / "large", piece)
+                fitting += 1
+        large = piece * (fitting - 4)
         parent = self.begin()
-        (parent / "large").write_bytes(b"x" * (15 << 20))
+        (parent / "large").write_bytes(large)
         child = self.nest(parent)
         with self.assertErrno(errno.ENOMEM):
             for number in range(10000):
                 (child / str(number)).touch()
         parent.commit()
-        self.assertHolds({**self.files, "large": b"x" * (15 << 20)})
+        self.assertHolds({**self.files, "large": large})
 
 
 class Locks(Base):
