@@ -197,13 +197,38 @@ static void send_vacated(struct fuse_session *session, const struct job *job)
     }
 }
 
+/* Opens the root of the tree that the step is in. */
+static int open_tree(struct own_calls *calls, const struct private_ioc_parent *step)
+{
+    const int root_fd = own_calls_open_root(calls);
+    if (root_fd < 0 || step->view == 0)
+        return root_fd;
+    struct buffer steps = {0};
+    int rc = climb(root_fd, *step, &steps);
+    if (rc == 0) {
+        assert(steps.size > 0);
+        const struct private_ioc_parent *way = BUFFER_ITEMS(&steps, struct private_ioc_parent);
+        size_t inside = 0;
+        while (way[inside].view == step->view)
+            inside++;
+        const size_t skipped = inside * sizeof(*way);
+        const struct buffer rest = {.bytes = steps.bytes + skipped, .size = steps.size - skipped};
+        rc = relink_descend(root_fd, &rest, way[inside].ino);
+    }
+    buffer_free(&steps);
+    (void)close(root_fd);
+    return rc;
+}
+
+/* A view's directory is parked in that view, or ".." would lead out of the transaction. */
 void relink_park_all(struct fuse_session *session, struct own_calls *calls, struct job *job)
 {
-    const int root_fd = job->relinks.size > 0 ? own_calls_open_root(calls) : -1;
+    const struct relink *first = BUFFER_ITEMS(&job->relinks, struct relink);
+    const int root_fd = job->relinks.size > 0 ? open_tree(calls, &first->step) : -1;
     for (size_t i = 0; root_fd >= 0 && i < BUFFER_COUNT(&job->relinks, struct relink); i++) {
         struct relink *relink = &BUFFER_ITEMS(&job->relinks, struct relink)[i];
         atomic_store(&job->relinking, relink);
-        relink->was_parked = relink->step.view == 0 && park(root_fd, job, relink);
+        relink->was_parked = park(root_fd, job, relink);
         atomic_store(&relink->stage, RELINK_PARKED);
     }
     atomic_store(&job->relinking, NULL);

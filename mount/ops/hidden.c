@@ -83,11 +83,15 @@ static int reach_node(struct upcall *upcall, const char *number)
 /* Below the daemon's own UID nobody else can reach it, even from the kernel's cache. */
 static int park_directory(struct upcall *upcall, const char *number)
 {
-    uint64_t ino;
+    const struct view_tree *tree = upcall->target.tree;
+    uint64_t node;
     if (!upcall_is_refresh(upcall->req) || upcall->target.uid != upcall->server->uid ||
-        !parse_number(number, &ino))
+        !parse_number(number, &node))
         return -ENOENT;
-    upcall->target = (struct target){.ino = ino};
+    upcall->target = (struct target){.ino = node};
+    if (tree && (!nodes_resolve(&upcall->server->cache.nodes, node, &upcall->target) ||
+                 upcall->target.tree != tree || upcall->target.kind != NODE_INODE))
+        return -ENOENT;
     const int rc = upcall_peek(upcall, upcall_load);
     if (rc == -E_NO_INODE || (rc == 0 && (!S_ISDIR(upcall->request.answer.inode.mode) ||
                                           upcall->request.answer.inode.links == 0)))

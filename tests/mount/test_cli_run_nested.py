@@ -64,6 +64,19 @@ class Nested(base.RunTestCase):
         seen = self.sh(f"{RUN} -- sh -c 'echo > a; stat -c %y a; echo > b'").stdout
         self.assertEqual(self.shell("stat -c %y a", cwd=self.store.dir).stdout, seen)
 
+    def test_mount_follows_a_directory_that_an_inner_run_moves(self):
+        harness.require_root()
+        for name in "a", "a/m", "c":
+            self.folder(self.store / name)
+        harness.run("mount", "-t", "tmpfs", "none", self.store / "a/m")
+        self.addCleanup(harness.run, "umount", "--lazy", self.store / "a/m", self.store / "c/a/m",
+                        status=None)
+        (self.store / "a/m/t").write_text("t")
+        moves = (f"{RUN} -- mv a b; cat b/m/t; {RUN} -- sh -c 'mv b x; mv c b; mv x c'; cat c/m/t; "
+                 f"{RUN} -- sh -ec '{RUN} -- mv c b/a; cat b/a/m/t'; {RUN} -- mv b c; cat c/a/m/t")
+        self.assertEqual(self.sh(moves).stdout, "tttt")
+        self.assertEqual(self.read("c/a/m/t"), "t")
+
     def test_depth_is_limited(self):
         self.sh(f"{RUN} -- " * 15 + "touch a")
         self.assertIn("at most 16 deep", self.sh(f"{RUN} -- " * 16 + "true", status=125).stderr)
