@@ -47,7 +47,7 @@ def _is_in_view(d: Difference) -> bool:
 
 
 def _is_in_user_run(d: Difference) -> bool:
-    return d.step.process in INNER and d.transaction.kind == "alice's run"
+    return d.step.process in INNER and d.transaction.kind.endswith("alice's run")
 
 
 def _has_lost(d: Difference) -> bool:

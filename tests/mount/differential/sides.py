@@ -37,12 +37,15 @@ class Kind(NamedTuple):
     is_run: bool
     users: tuple[str, str]
     options: tuple[str, ...] = ()
+    depth: int = 1
 
 
 KINDS = {
     "run": Kind(True, ("root", "alice")),
     "locking run": Kind(True, ("root", "bob"), ("--locking",)),
     "alice's run": Kind(True, ("alice", "alice")),
+    "nested run": Kind(True, ("root", "alice"), depth=2),
+    "nested alice's run": Kind(True, ("alice", "alice"), depth=2),
     "view": Kind(False, ("root", "root")),
     "alice's view": Kind(False, ("alice", "alice")),
 }
@@ -172,8 +175,9 @@ class Lapsefs(Side):
             user = USERS[name] if name != kind.users[0] else None
             ids = [user.uid, user.gid, *user.groups] if user else []
             channels.append(":".join(map(str, [remote.far.fileno(), *ids])))
+        runs = [BIN / "lapsefs", "run", *kind.options, "--"] * kind.depth
         self._run = machine.spawn(
-            BIN / "lapsefs", "run", *kind.options, "--", *self._command, self.top, *channels,
+            *runs, *self._command, self.top, *channels,
             user=USERS[kind.users[0]], cwd=cwd, umask=0, text=True, stdin=subprocess.PIPE,
             stderr=subprocess.PIPE, pass_fds=[remote.far.fileno() for remote in remotes.values()])
         for remote in remotes.values():
