@@ -166,14 +166,15 @@ static int show_new_name(struct upcall *upcall, struct place place, const struct
         relink = relink_to(invals->running, inode->ino, place);
     if (!relink || atomic_load(&relink->is_shown))
         return 0;
-    const enum relink_stage stage = atomic_load(&relink->stage);
-    if (stage < RELINK_PARKED && relink->was_absent) {
-        *inode = (struct inode){0};
+    const bool is_parked = atomic_load(&relink->stage) >= RELINK_PARKED;
+    if (moves_is_restarted(upcall)) { /* and so cannot wait, as on a replica it may have to */
+        if (!is_parked && relink->was_absent)
+            *inode = (struct inode){0};
         return 0;
     }
     const pid_t pid = upcall->request.who.pid;
-    const bool is_refused = (relink->renames || relink->is_dropped) &&
-                            !moves_is_restarted(upcall) && caller_is_renaming(pid) == CALLER_NO &&
+    const bool is_refused = (!is_parked || relink->renames || relink->is_dropped) &&
+                            caller_is_renaming(pid) == CALLER_NO &&
                             caller_is_naming(pid) == CALLER_NO;
     return is_refused ? start_again(upcall, place) : 0; /* the others get a twin */
 }
@@ -189,8 +190,7 @@ int moves_look_up(struct upcall *upcall, const struct fs_call *call)
         now_ns(server) < upcall->request.arrived_ns + WAIT_AT_MOST_NS)
         return wait_until(upcall_waits(upcall), now_ns(server) + LOOK_AGAIN_NS);
     int rc = ino != 0 ? inode_load(call, ino, &upcall->request.answer.inode) : -E_NO_INODE;
-    /* On a replica, the name that the next job takes away may be one that this job has yet to give.
-     */
+    /* On a replica the next job may take away a name that this one has yet to give. */
     const struct relink *relink = relink_to(server->cache.invals.running, ino, place);
     const bool is_new = rc == 0 && relink && !is_vacated_by(server->cache.invals.running, place);
     upcall->phase = rc == 0 && !is_new ? ANSWER_IS_OLD : ANSWER_IS_TRUE;

@@ -5,11 +5,10 @@
  * either call has succeeded on its name. So until cache/relink.h has done its work:
  *
  * 1. A lookup of the old name finds the directory, as long as the kernel has it there. The commit
- *    has not returned, so the caller may count as the earlier of the two. The new name, if it was
- *    absent, stays so for as long.
+ *    has not returned, so the caller may count as the earlier of the two.
  * 2. A rename or an rmdir of either name, or a lookup that may fail to move the directory, gets
- * ESTALE, on which the kernel starts it once again. It cannot wait, since it holds the lock that
- * moving the directory needs. The new start can: it first has to ask for the parent's attributes.
+ *    ESTALE, on which the kernel starts it once again. It cannot wait, since it holds the lock that
+ *    the move needs. The new start can: it first has to ask for the parent's attributes.
  * 3. No other commit moves or removes a directory, until that call too is done.
  */
 #ifndef MOUNT_UPCALL_MOVES_H
