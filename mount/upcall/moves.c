@@ -33,6 +33,7 @@ struct restart {
     uint64_t ticket;
     uint64_t until_ns; /* 0: it is over */
     bool is_lookup;
+    bool dir_is_gone;
     bool has_waited;
 };
 
@@ -232,6 +233,29 @@ static int names_directory(const struct fs_call *call, struct place from, struct
     return rc < 0 ? rc : S_ISDIR(entries[0].type) || S_ISDIR(entries[1].type);
 }
 
+/* Returns 1 if a directory is to go into one that a commit has removed. */
+static int leads_nowhere(const struct fs_call *call, struct place from, struct place to)
+{
+    struct inode dir;
+    struct dir_entry entry;
+    int rc = from.dir == to.dir ? 1 : inode_load(call, to.dir, &dir);
+    if (rc != 0 || dir.links > 0)
+        return rc < 0 ? rc : 0;
+    rc = dir_find(call, from.dir, from.name, &entry);
+    return rc < 0 ? rc : S_ISDIR(entry.type);
+}
+
+/* The kernel does not know that directory to be gone, so ENOENT has to come before the rename: as
+ * the answer when the new start asks for its attributes. */
+static int fail_on_restart(struct upcall *upcall, struct place to)
+{
+    const int rc = start_again(upcall, to);
+    struct restart *restart = restart_of(upcall);
+    if (restart)
+        restart->dir_is_gone = true;
+    return rc;
+}
+
 /* A directory that is renamed to a name of the queue's would be dropped with that name. */
 int moves_admit_change(struct upcall *upcall, const struct fs_call *call, struct place from,
                        struct place to)
@@ -241,9 +265,12 @@ int moves_admit_change(struct upcall *upcall, const struct fs_call *call, struct
         return 0;
     if (upcall->apart_ticket != 0 || is_vacated(server, from) || is_vacated(server, to))
         return start_again(upcall, from);
+    int rc = leads_nowhere(call, from, to);
+    if (rc != 0)
+        return rc < 0 ? rc : fail_on_restart(upcall, to);
     if (moves_is_restarted(upcall) || (!is_pending(server, from) && !is_pending(server, to)))
         return 0;
-    const int rc = names_directory(call, from, to);
+    rc = names_directory(call, from, to);
     return rc > 0 ? start_again(upcall, from) : rc;
 }
 
@@ -271,6 +298,12 @@ int moves_await_restart(const struct upcall *upcall)
     struct server *server = upcall->server;
     const enum fs_opcode code = upcall->request.op.code;
     struct restart *restart = restart_of(upcall);
+    if (restart && restart->dir_is_gone) {
+        if (code != FS_GET_ATTRIBUTES || upcall->node != restart->dir)
+            return 0;
+        restart->until_ns = 0;
+        return -ENOENT;
+    }
     if (!restart || restart->has_waited || (code != FS_LOOKUP && code != FS_GET_ATTRIBUTES) ||
         repeats_lookup(upcall, restart))
         return 0;

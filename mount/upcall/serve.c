@@ -21,8 +21,9 @@ static int attempt_once(struct upcall *upcall)
         return twin_refuse(upcall);
     if (interrupt_is_due(upcall))
         return -EINTR;
-    if (moves_await_restart(upcall) < 0)
-        return -E_WAIT;
+    const int restarted = moves_await_restart(upcall);
+    if (restarted < 0)
+        return restarted;
     if (type->attempt)
         return type->attempt(upcall);
     return upcall_run(upcall, type->body ? type->body : upcall_perform);

@@ -118,6 +118,14 @@ class Racing(transacting.TestCase):
         self.assertEqual(self.mounted(), ["p/a/m"])
         self.assertLessEqual(got, {"EEXIST", "EPERM"})
 
+    def test_rename_into_a_directory_that_a_commit_has_removed_fails_and_keeps_the_mount(self):
+        gone = self.handle(self.root / "s")
+        self.apply(Op(RMDIR, "s"))
+        for _ in range(2):
+            with self.assertErrno(errno.ENOENT):
+                os.rename(self.root / "p/a", "a", dst_dir_fd=gone)
+        self.assertEqual((self.mounted(), os.fstat(gone).st_nlink), (["p/a/m"], 0))
+
     def test_move_is_refused_where_the_daemon_could_not_show_it_to_the_kernel(self):
         part = self.tmp / "part"
         part.mkdir()
