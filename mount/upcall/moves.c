@@ -142,13 +142,22 @@ static int start_again(struct upcall *upcall, struct place from)
         struct restart *restart = add_restart(upcall, WAIT_AT_MOST_NS);
         restart->dir = from.dir;
         restart->ticket = inval_ticket(invals);
-        restart->is_lookup = upcall->request.op.code == FS_LOOKUP;
+        restart->is_lookup = upcall->request.op.code == FS_LOOKUP || upcall->target.twin;
         memcpy(restart->name, from.name.bytes, min_u64(from.name.length, DIR_NAME_BYTES_MAX));
         const struct inode_notice notice = {.node = from.dir, .offset = -1};
         (void)inval_send_apart(&server->cache, invals, &notice, &upcall->apart_ticket);
     }
     return inval_apart_job(invals, upcall->apart_ticket) ? upcall_await_invals(upcall, invals)
                                                          : -E_LOOK_UP_AGAIN;
+}
+
+int moves_refuse_twin(struct upcall *upcall)
+{
+    const struct relink *relink =
+        upcall_view(upcall) ? NULL : relink_of(upcall_invals(upcall), upcall->target.ino);
+    return relink
+               ? start_again(upcall, (struct place){relink->step.ino, name_of(relink->step.path)})
+               : 0;
 }
 
 /* The name is that of the answer's inode. Finding a directory there makes the kernel move it, or

@@ -34,6 +34,9 @@ int moves_look_up(struct upcall *upcall, const struct fs_call *call);
 bool moves_have_shown(const struct upcall *upcall, uint64_t ino);
 void moves_note_shown(const struct upcall *upcall, uint64_t ino);
 
+/* Rule 2 for a request to a twin. 0 if that is not of a directory which is being moved. */
+int moves_refuse_twin(struct upcall *upcall);
+
 /* Comes before a plain rename, or an rmdir with both places the same. */
 int moves_admit_change(struct upcall *upcall, const struct fs_call *call, struct place from,
                        struct place to);

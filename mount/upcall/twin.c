@@ -46,6 +46,9 @@ static bool is_worth_waiting(const struct upcall *upcall, uint64_t waited_ns)
 
 int twin_refuse(struct upcall *upcall)
 {
+    const int rc = moves_refuse_twin(upcall);
+    if (rc < 0)
+        return rc;
     const uint64_t now_ns = cache_now_ns(&upcall->server->cache);
     if (is_worth_waiting(upcall, now_ns - upcall->request.arrived_ns)) {
         (void)wait_until(upcall_waits(upcall), now_ns + LOOK_AGAIN_NS);

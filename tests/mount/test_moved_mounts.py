@@ -4,6 +4,7 @@ import contextlib
 import errno
 import itertools
 import os
+from unittest import mock
 
 import client
 import cluster
@@ -11,11 +12,12 @@ import harness
 import transacting
 from client import EXCHANGE, MKDIR, NOSYNC, RENAME, RMDIR, Op
 from harness import run
+from test_unseen_callers import NO_TRACING
 
 MOVES = int(os.environ.get("LAPSEFS_TEST_ROUNDS", 40))
 
 
-class Racing(transacting.TestCase):
+class MountTestCase(transacting.TestCase):
     files = {"p/a/m": None, "q": None, "r/f": b"", "s": None}
 
     def setUp(self):
@@ -64,6 +66,8 @@ class Racing(transacting.TestCase):
         self.assertTrue(os.path.ismount(self.root / self.mounted()[0]))
         self.assertLessEqual(got, set(errors))
 
+
+class Racing(MountTestCase):
     def test_other_commits_move_it_too(self):
         def move_on():
             with client.Client(".") as lapsefs:
@@ -141,6 +145,17 @@ class Racing(transacting.TestCase):
             lapsefs.apply(Op(RENAME, "empty", target="moved"))
         self.assertTrue(os.path.ismount(part / "a/m"))
         self.assertIn("no mount of the store's root", self.store.log())
+
+
+class Untraceable(MountTestCase):
+    def setUp(self):
+        self.enter(mock.patch("store.spawn", lambda *command, **options:
+                              harness.spawn(*NO_TRACING, *command, **options)))
+        super().setUp()
+
+    def test_plain_calls_that_the_daemon_cannot_see_rename_it_without_a_stall(self):
+        os.rename(self.root / "r/f", self.root / "s/f")
+        self.assertSurvives([lambda: os.rename("q/b", "p/a")])
 
 
 class OnAReplica(cluster.TestCase):

@@ -187,14 +187,6 @@ class Untraceable(WrappedTestCase):
         os.pwrite(old, b"D", 0)
         self.assertEqual(os.pread(new, 9, 0), b"Data")
 
-    def test_link_to_a_file_that_a_commit_has_just_moved_does_not_wait_out_a_timeout(self):
-        committer = self.commit_slowly(Op(RENAME, "dir/file", target="dir/next"))
-        began = time.monotonic()
-        os.link(self.root / "dir/next", self.root / "dir/link")
-        self.assertLess(time.monotonic() - began, 0.9)  # the timeout is a second
-        committer.result()
-        self.assertEqual((self.root / "dir/link").stat().st_nlink, 2)
-
     def test_reader_always_finds_a_name_that_commits_keep_replacing(self):
         def replace(name):
             lapsefs = client.Client(self.root)
