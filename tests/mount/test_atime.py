@@ -72,7 +72,8 @@ class AccessTimes(harness.TestCase):
         self.mount("strictatime")
         with Client(self.store.dir) as lapsefs, lapsefs.begin() as transaction:
             self.assertFalse(self.moves("file", lambda _: read_file(transaction / "file")))
-            self.assertFalse(self.moves("file", lambda _: lapsefs.apply(Op(READ, "file", length=9))))
+            read = Op(READ, "file", length=9)
+            self.assertFalse(self.moves("file", lambda _: lapsefs.apply(read)))
             (transaction / "file").write_text("new")
             (transaction / "dir/new").touch()
             self.assertEqual(self.moved(), list(READS))

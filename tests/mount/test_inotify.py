@@ -295,7 +295,8 @@ class Replicas(cluster.TestCase):
         primary, replica, _ = self.form()
         for member, options in (primary, "strictatime"), (replica, "inotify"):
             member.remount(options)
-        self.await_primary(*self.members).lapsefs("cluster", "promote", primary.dir, primary.address)
+        self.await_primary(*self.members)
+        primary.lapsefs("cluster", "promote", primary.dir, primary.address)
         wait_until(lambda: primary.status()["role"] == "primary", "the promotion")
         replica.wait_for(primary.put("file", b"data"))
         before = (replica / "file").stat().st_atime_ns
