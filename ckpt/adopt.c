@@ -112,11 +112,14 @@ int adopt_scan(struct ckpt *ckpt, struct error *error)
     struct wal_scan scan = {
         .visit = adopt_block, .context = &found, .heal = volume_writable(ckpt->volume)};
     adopt_raft_meta(ckpt, ckpt->super.raft_meta, ckpt->super.raft_meta_length);
-    const int rc = wal_scan(wal, wal->indexed, &scan);
+    int rc = wal_scan(wal, wal->indexed, &scan);
     wal_resume(wal, scan.end, &found.totals, found.term);
-    take_log_as_found(ckpt);
     if (rc < 0)
         return explain(ckpt, rc, error);
+    rc = scan.heal ? wal_end_run(wal, &scan.run) : 0;
+    if (rc < 0)
+        return error_system(error, rc, "cannot write the parity of the log's last commits");
+    take_log_as_found(ckpt);
 
     if (scan.mended > 0)
         volume_report(ckpt->volume, "rebuilt %" PRIu64 " torn or damaged blocks of the log",

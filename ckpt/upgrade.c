@@ -6,7 +6,7 @@ static const char doing[] = "upgrading the format";
 
 int ckpt_upgrade(struct ckpt *ckpt)
 {
-    if (super_format(&ckpt->super) == SUPER_FORMAT_NEWEST)
+    if ((ckpt->super.incompat & SUPER_INCOMPAT_NEWEST) == SUPER_INCOMPAT_NEWEST)
         return 0;
     if (!volume_writable(ckpt->volume))
         return -EROFS;
@@ -18,7 +18,7 @@ int ckpt_upgrade(struct ckpt *ckpt)
 static void advance(struct super *super)
 {
     super->generation++;
-    super->incompat |= SUPER_INCOMPAT_FORMAT_2;
+    super->incompat |= SUPER_INCOMPAT_NEWEST;
 }
 
 static void on_superblock(struct transfer *transfer, int result)

@@ -27,8 +27,10 @@ enum {
 /* The features that this release knows. */
 #define SUPER_RO_COMPAT_CLUSTER UINT32_C(1) /* it is a member of a cluster */
 #define SUPER_RO_COMPAT_KNOWN SUPER_RO_COMPAT_CLUSTER
-#define SUPER_INCOMPAT_FORMAT_2 UINT32_C(1) /* it may hold what format 1 does not have */
-#define SUPER_INCOMPAT_KNOWN SUPER_INCOMPAT_FORMAT_2
+#define SUPER_INCOMPAT_FORMAT_2 UINT32_C(1)        /* it may hold what format 1 does not have */
+#define SUPER_INCOMPAT_DEFERRED_PARITY UINT32_C(2) /* a run of the log may span groups */
+#define SUPER_INCOMPAT_KNOWN (SUPER_INCOMPAT_FORMAT_2 | SUPER_INCOMPAT_DEFERRED_PARITY)
+#define SUPER_INCOMPAT_NEWEST SUPER_INCOMPAT_KNOWN /* what mkfs and an upgrade turn on */
 
 struct super {
     uint32_t version;

@@ -70,7 +70,7 @@ static int write_super(struct volume *volume, const struct format_options *optio
 {
     struct super super = {
         .version = SUPER_VERSION,
-        .incompat = options->format == 1 ? 0 : SUPER_INCOMPAT_FORMAT_2,
+        .incompat = options->format == 1 ? 0 : SUPER_INCOMPAT_NEWEST,
         .seed = options->seed,
         .name_seed = checksum(&options->seed, sizeof(options->seed), 0),
         .blocks = options->blocks,

@@ -32,6 +32,7 @@ struct log_survey {
     struct totals totals; /* as of its last commit */
     uint64_t term;        /* likewise */
     uint64_t end;
+    uint64_t unprotected; /* from here to the end, the blocks have no parity */
     uint64_t proven;      /* no write before this position can have been torn */
     uint64_t newest;      /* the highest position that the ring holds */
     uint64_t generation;  /* the highest that it mentions */

@@ -110,11 +110,10 @@ static void check_parity(struct check *check, const struct window *window,
 {
     const uint64_t position = header->position + 1;
     uint8_t parity[BLOCK_BYTES] = {0};
-    const uint64_t count = (position - header->group) % (WAL_RUN_BLOCKS + 1);
-    for (uint64_t at = position - count; at < position; at++) {
+    for (uint64_t at = position - wal_place_in_run(header, position); at < position; at++) {
         struct wal_header other;
         if (!wal_block_open(block_at(window, at), at, check->volume.seed, &other) ||
-            other.nonce != header->nonce)
+            (at >= header->group && other.nonce != header->nonce))
             return;
         parity_add(parity, block_at(window, at));
     }
@@ -158,7 +157,7 @@ static uint64_t check_block(struct check *check, const struct window *window, ui
         return position + 1;
     }
     *state = POSITION_RECORDS;
-    if (!wal_is_parity(position + 1 - header.group, header.group_blocks))
+    if (!wal_is_parity(&header, position + 1))
         return position + 1;
     check_parity(check, window, &header);
     return position + 2;

@@ -166,6 +166,13 @@ static void keep_segment(struct rebuild *rebuild, const struct content *content,
         rebuild->next.log_start = min_u64(rebuild->next.log_start, chain->items[0]);
 }
 
+/* A mount ends a run only in the tail, so one that is indexed without parity would never get it. */
+static bool should_drain(const struct rebuild *rebuild, const struct fsck_segment *segment)
+{
+    const uint64_t newest = segment->chain.items[segment->chain.count - 1];
+    return rebuild->drain || (!rebuild->keeps_tail && newest >= rebuild->check->log.unprotected);
+}
+
 static void rebuild_segment(struct rebuild *rebuild, const struct fsck_segment *segment)
 {
     struct check *check = rebuild->check;
@@ -177,7 +184,8 @@ static void rebuild_segment(struct rebuild *rebuild, const struct fsck_segment *
     due |= content->loss || any_shared(check, image.blocks, stripe_blocks(&image)) ||
            any_shared(check, content->dead.items, content->dead.count);
     if (segment->chain.count > 0)
-        due |= segment->lost || (rebuild->drain && rebuild->room > rebuild->drain_floor);
+        due |= segment->lost ||
+               (should_drain(rebuild, segment) && rebuild->room > rebuild->drain_floor);
     if (due)
         write_segments(rebuild, content);
     else

@@ -111,6 +111,7 @@ void ring_find_end(struct check *check)
     log->proven = check->super.log_indexed;
     const int rc = wal_scan(&check->wal, check->super.log_indexed, &scan);
     log->end = log->newest = scan.end;
+    log->unprotected = scan.end - scan.run.blocks;
     log->cut = rc < 0;
     if (rc == -ENOMEM)
         fsck_ok(check, rc);
@@ -131,4 +132,6 @@ void ring_find_end(struct check *check)
         findings_add(check, FSCK_NOTE,
                      "the log ends in a torn write, which was never acknowledged");
     }
+    if (!log->cut && log->unprotected < log->end)
+        findings_add(check, FSCK_NOTE, "the last commits have no parity yet; a mount writes it");
 }

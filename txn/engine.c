@@ -146,13 +146,7 @@ int engine_await_read(struct engine *engine, uint64_t seq)
 
 int engine_flush(struct engine *engine)
 {
-    struct wal *wal = &engine->wal;
-    wal_want(wal);
-    if (engine->volume.failure)
-        return -EIO;
-    return wal->durable_seq == wal->totals.seq
-               ? 0
-               : wait_for(&engine->volume.waits, WAIT_DURABLE, wal->totals.seq);
+    return engine->volume.failure ? -EIO : wal_flush(&engine->wal, &(uint64_t){0});
 }
 
 int engine_checkpoint(struct engine *engine, uint64_t *goal)

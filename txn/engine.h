@@ -266,7 +266,7 @@ uint64_t engine_durable_number(const struct engine *engine);
 int engine_await(struct engine *engine, uint64_t seq);
 /* The same for a reader of this commit, for whom durable is enough while the role is leaderless. */
 int engine_await_read(struct engine *engine, uint64_t seq);
-/* Returns 0 once every commit so far is durable here, final or not. */
+/* Returns 0 once every commit so far is durable here, final or not, and has its parity. */
 int engine_flush(struct engine *engine);
 /* Returns 0 once all that was committed at the first call is checkpointed. *goal starts as 0. */
 int engine_checkpoint(struct engine *engine, uint64_t *goal);

@@ -37,7 +37,7 @@ enum {
 struct retry_state {
     uint64_t lock_deadline_ns; /* 0 until it has had to wait for a lock */
     uint64_t lock_call;        /* from then on, what tells it from the transaction's other calls */
-    uint64_t checkpoint_goal;
+    uint64_t checkpoint_goal;  /* or that of a flush: where in the log it is done */
     bool (*is_caller_dying)(struct retry_state *retry); /* asked during long work; may be NULL */
 };
 

@@ -1,9 +1,12 @@
 /* A block of the log: a header, then whole redo records. docs/format.md has its bytes.
  *
  * A position counts blocks since the store was made; the ring holds position p in its block
- * p % size. A group is the blocks of one write: each run of 16 record blocks, and the last shorter
- * run, is followed by the XOR of that run. So one damaged block is never a lost commit, even in
- * the newest group, where nothing else could tell damage from a torn write.
+ * p % size. A group is the blocks of one write. Record blocks come in runs of up to 16, each
+ * followed by its XOR. So one damaged block is never a lost commit, even in the newest group,
+ * where nothing else could tell damage from a torn write.
+ *
+ * A small group may defer its parity: its run then goes on in the next group. Each header says
+ * where its own group's parity lies, so a reader need not know the store's format.
  */
 #ifndef WAL_BLOCK_H
 #define WAL_BLOCK_H
@@ -27,7 +30,9 @@ struct wal_header {
     uint64_t first_seq;   /* the commit that its first record belongs to */
     struct totals totals; /* as of the group's last commit */
     uint32_t group_blocks;
-    uint16_t used; /* bytes of records */
+    uint16_t used;   /* bytes of records */
+    uint8_t carried; /* blocks of earlier groups that its group's first run begins with */
+    bool defers;     /* its group has no parity, and leaves the run to the next */
 };
 
 /* Writes the header, the padding and the checksum around the records in place. */
@@ -36,9 +41,24 @@ void wal_block_seal(uint8_t *block, const struct wal_header *header, uint64_t se
 bool wal_block_open(const uint8_t *block, uint64_t position, uint64_t seed,
                     struct wal_header *header);
 
-/* The group's size with its parity, given its record blocks. */
+/* The size of this many record blocks with their parity. */
 uint64_t wal_group_blocks(uint64_t record_blocks);
-bool wal_is_parity(uint64_t index, uint64_t group_blocks);
+/* How many blocks of its run lie before `position`, which is in the group of this header. */
+uint64_t wal_place_in_run(const struct wal_header *header, uint64_t position);
+/* Whether the group of this header has a parity block at `position`. */
+bool wal_is_parity(const struct wal_header *header, uint64_t position);
+
+/* A run that has no parity yet. */
+struct wal_run {
+    uint32_t blocks;
+    uint8_t parity[BLOCK_BYTES]; /* of those; undefined while there are none */
+};
+
+void wal_run_add(struct wal_run *run, const uint8_t *block);
+/* Rebuilds the record block for `position`, which comes next in `run`, from the `count` blocks
+ * that follow it. Its parity may be any of them. */
+bool wal_run_rebuild(const struct wal_run *run, const uint8_t *following, uint64_t count,
+                     uint64_t position, uint64_t seed, uint8_t *block);
 
 /* Rebuilds the record block for `position` from its neighbours. `window` holds the `count` blocks
  * from position `first`, and should reach WAL_RUN_BLOCKS each way. */

@@ -42,9 +42,7 @@ static bool open_wanted(const struct wal_reader *reader, struct wanted *wanted)
 /* A group starts with a record block, whose header tells which of the others are parity. */
 static bool is_parity(const struct wal_reader *reader, uint64_t position)
 {
-    const struct wal_header *header = reader->latest;
-    return header && position - header->group < header->group_blocks &&
-           wal_is_parity(position - header->group, header->group_blocks);
+    return reader->latest && wal_is_parity(reader->latest, position);
 }
 
 static uint64_t window_start(uint64_t position)

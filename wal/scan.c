@@ -1,7 +1,6 @@
 #include "wal/scan.h"
 
 #include "base/buffer.h"
-#include "base/checksum.h"
 
 #include <errno.h>
 
@@ -58,75 +57,97 @@ static bool open_at(const struct window *window, uint64_t position, struct wal_h
 static bool belongs(const struct wal_header *header, const struct wal_header *first)
 {
     return header->group == first->group && header->nonce == first->nonce &&
-           header->group_blocks == first->group_blocks;
+           header->group_blocks == first->group_blocks && header->carried == first->carried &&
+           header->defers == first->defers;
 }
 
-/* Checks a run and its parity block, and mends one bad block in the window, noting where. */
-static int check_run(struct window *window, uint64_t position, uint64_t count,
-                     const struct wal_header *first, struct numbers *mended)
+/* A group that is being checked. */
+struct candidate {
+    struct wal_header first;
+    struct wal_run run;    /* up to the block at hand */
+    struct numbers mended; /* positions whose blocks have been rebuilt in the window */
+};
+
+/* For the block that comes next in `run`. The parity may lie in a later group. */
+static bool rebuild(const struct window *window, const struct wal_run *run, uint64_t position,
+                    uint8_t *block, struct wal_header *header)
 {
-    const uint64_t parity = position + count;
-    uint64_t bad = parity;
-    struct wal_header header;
-    for (uint64_t at = position; at < parity; at++) {
-        if (open_at(window, at, &header) && belongs(&header, first))
-            continue;
-        if (bad != parity)
-            return -ENODATA;
-        bad = at;
-    }
-    uint8_t rebuilt[BLOCK_BYTES] = {0};
-    for (uint64_t at = position; at <= parity; at++) {
-        if (at != bad)
-            parity_add(rebuilt, block_at(window, at));
-    }
-    if (bad == parity && memcmp(rebuilt, block_at(window, bad), BLOCK_BYTES) == 0)
+    const uint64_t seed = window->wal->volume->seed;
+    const uint64_t following = window->first + window->transfer->count - position - 1;
+    return wal_run_rebuild(run, block_at(window, position) + BLOCK_BYTES, following, position, seed,
+                           block) &&
+           wal_block_open(block, position, seed, header);
+}
+
+static int mend(const struct window *window, struct candidate *group, uint64_t position,
+                const uint8_t *block)
+{
+    if (memcmp(block_at(window, position), block, BLOCK_BYTES) == 0)
         return 0;
-    if (bad != parity && !(wal_block_open(rebuilt, bad, window->wal->volume->seed, &header) &&
-                           belongs(&header, first)))
-        return -ENODATA;
-    memcpy(block_at(window, bad), rebuilt, BLOCK_BYTES);
-    return numbers_append(mended, bad);
+    memcpy(block_at(window, position), block, BLOCK_BYTES);
+    return numbers_append(&group->mended, position);
 }
 
-static int check_runs(struct window *window, const struct wal_header *first, struct numbers *mended)
+static int check_block(const struct window *window, struct candidate *group, uint64_t position)
 {
-    if (first->group_blocks > window->wal->blocks)
-        return -ENODATA;
-    int rc = fetch(window, first->group, first->group_blocks);
-    mended->count = 0;
-    for (uint64_t at = 0; rc == 0 && at < first->group_blocks; at += WAL_RUN_BLOCKS + 1) {
-        const uint64_t count = min_u64(WAL_RUN_BLOCKS, first->group_blocks - at - 1);
-        rc = check_run(window, first->group + at, count, first, mended);
+    if (wal_is_parity(&group->first, position)) {
+        group->run.blocks = 0;
+        return mend(window, group, position, group->run.parity);
     }
+    struct wal_header header;
+    int rc = 0;
+    if (!open_at(window, position, &header) || !belongs(&header, &group->first)) {
+        uint8_t rebuilt[BLOCK_BYTES];
+        if (!rebuild(window, &group->run, position, rebuilt, &header) ||
+            !belongs(&header, &group->first))
+            return -ENODATA;
+        rc = mend(window, group, position, rebuilt);
+    }
+    wal_run_add(&group->run, block_at(window, position));
     return rc;
 }
 
-/* Leaves the group at `position` whole in the window. -ENODATA if there is none. */
-static int check_group(struct window *window, uint64_t position, struct wal_header *first,
-                       struct numbers *mended)
+static int check_blocks(struct window *window, const struct wal_run *run, struct candidate *group)
 {
-    const uint64_t seed = window->wal->volume->seed;
-    int rc = fetch(window, position, WAL_RUN_BLOCKS + 1);
+    const struct wal_header *first = &group->first;
+    if (first->group_blocks > window->wal->blocks ||
+        (first->carried > 0 && first->carried != run->blocks))
+        return -ENODATA;
+    group->mended.count = 0;
+    group->run.blocks = 0; /* fsck may have given up a run that had no parity */
+    if (first->carried > 0)
+        group->run = *run;
+    int rc = fetch(window, first->group, first->group_blocks);
+    for (uint64_t index = 0; rc == 0 && index < first->group_blocks; index++)
+        rc = check_block(window, group, first->group + index);
+    return rc;
+}
+
+/* Leaves the group that follows the scan's end whole in the window. -ENODATA if there is none. */
+static int check_group(struct window *window, const struct wal_scan *scan, struct candidate *group)
+{
+    static const struct wal_run none;
+    struct wal_header *first = &group->first;
+    int rc = fetch(window, scan->end, WAL_RUN_BLOCKS + 1);
     if (rc < 0)
         return rc;
-    if (open_at(window, position, first) && first->group == position) {
-        rc = check_runs(window, first, mended);
+    if (open_at(window, scan->end, first) && first->group == scan->end) {
+        rc = check_blocks(window, &scan->run, group);
         if (rc != -ENODATA)
             return rc;
     }
     /* The first block is lost, or is what remains of an earlier, torn group. */
     uint8_t rebuilt[BLOCK_BYTES];
-    if (!wal_block_rebuild(block_at(window, position), position, WAL_RUN_BLOCKS + 1, position, seed,
-                           rebuilt) ||
-        !wal_block_open(rebuilt, position, seed, first) || first->group != position)
-        return -ENODATA;
-    return check_runs(window, first, mended);
+    const bool found = rebuild(window, &scan->run, scan->end, rebuilt, first) ||
+                       (scan->run.blocks > 0 && rebuild(window, &none, scan->end, rebuilt, first));
+    return found && first->group == scan->end ? check_blocks(window, &scan->run, group) : -ENODATA;
 }
 
-static int deliver(const struct window *window, const struct wal_header *first,
-                   const struct numbers *mended, struct wal_scan *scan)
+static int deliver(const struct window *window, const struct candidate *group,
+                   struct wal_scan *scan)
 {
+    const struct wal_header *first = &group->first;
+    const struct numbers *mended = &group->mended;
     struct wal *wal = window->wal;
     int rc = 0;
     scan->mended += mended->count;
@@ -139,7 +160,7 @@ static int deliver(const struct window *window, const struct wal_header *first,
     for (uint64_t index = 0; rc == 0 && index < first->group_blocks; index++) {
         struct wal_header header;
         const uint64_t position = first->group + index;
-        if (!wal_is_parity(index, first->group_blocks) && open_at(window, position, &header))
+        if (!wal_is_parity(first, position) && open_at(window, position, &header))
             rc = scan->visit(scan->context, block_at(window, position), &header);
     }
     return rc;
@@ -211,34 +232,37 @@ static int erase_remains(struct volume *volume, const struct numbers *remains)
     return rc;
 }
 
-/* As check_group. But a group that looks absent may only be unreadable: one bad block cannot hide
- * it, since that would have been rebuilt, and two could. The very read that lacks the group must
- * tell, because another might work. */
-static int find_group(struct window *window, uint64_t position, struct wal_header *first,
-                      struct numbers *mended)
+/* As check_group. But a group that looks absent may only be unreadable, and the very read that
+ * lacks it must tell, because another might work. Two bad blocks could hide any group. One hides
+ * only a group whose parity never came, and is taken for the end if it fails a second read too. */
+static int find_group(struct window *window, const struct wal_scan *scan, struct candidate *group)
 {
-    const int rc = check_group(window, position, first, mended);
+    int rc = check_group(window, scan, group);
+    if (rc != -ENODATA || window->transfer->unreadable == 0)
+        return rc;
+    if (window->first != scan->end || window->transfer->unreadable == 1) {
+        transfer_free(window->transfer);
+        *window = (struct window){.wal = window->wal, .ahead = READ_BLOCKS_MIN};
+        rc = check_group(window, scan, group);
+    }
     if (rc != -ENODATA || window->transfer->unreadable <= 1)
         return rc;
-    if (window->first == position)
-        return window->transfer->result == -ENODATA ? -EIO : window->transfer->result;
-    transfer_free(window->transfer); /* those blocks may lie before it */
-    *window = (struct window){.wal = window->wal, .ahead = READ_BLOCKS_MIN};
-    return find_group(window, position, first, mended);
+    return window->transfer->result == -ENODATA ? -EIO : window->transfer->result;
 }
 
 int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
 {
     struct window window = {.wal = wal, .ahead = READ_BLOCKS_MIN};
-    struct numbers mended = {0};
-    struct wal_header first;
+    struct candidate group = {.mended = {0}};
     int rc;
     scan->end = position;
-    while ((rc = find_group(&window, scan->end, &first, &mended)) == 0) {
-        rc = deliver(&window, &first, &mended, scan);
+    scan->run.blocks = 0;
+    while ((rc = find_group(&window, scan, &group)) == 0) {
+        rc = deliver(&window, &group, scan);
         if (rc < 0)
             break;
-        scan->end += first.group_blocks;
+        scan->end += group.first.group_blocks;
+        scan->run = group.run;
     }
     struct numbers remains = {0};
     if (rc == -ENODATA)
@@ -246,7 +270,7 @@ int wal_scan(struct wal *wal, uint64_t position, struct wal_scan *scan)
     if (rc == 0 && scan->heal && remains.count > 0)
         rc = erase_remains(wal->volume, &remains);
     numbers_free(&remains);
-    numbers_free(&mended);
+    numbers_free(&group.mended);
     transfer_free(window.transfer);
     return rc;
 }
@@ -266,5 +290,5 @@ int wal_heal(struct wal *wal)
     if (rc < 0 || scan.end != wal->head)
         return rc < 0 ? rc : -ESTALE;
     wal->unhealed.count = 0;
-    return 0;
+    return wal_end_run(wal, &scan.run);
 }

@@ -1,10 +1,9 @@
 #include "wal/wal.h"
 
-#include "base/checksum.h"
 #include "dev/stripe.h"
+#include "wal/group.h"
 
 #include <errno.h>
-#include <stdlib.h>
 
 enum {
     GROUP_RECORD_BLOCKS = 128, /* a larger transaction gets a group of its own size */
@@ -15,36 +14,6 @@ enum {
 
 #define GATHER_NS_MAX (500 * NS_PER_US)
 
-enum group_state {
-    GROUP_OPEN,
-    GROUP_CLOSED,
-    GROUP_BUSY
-};
-
-struct block_fill {
-    uint64_t first_seq;
-    uint16_t used;
-};
-
-struct wal_group {
-    TAILQ_ENTRY(wal_group) link;
-    struct wal *wal;
-    enum group_state state;
-    uint64_t position;
-    uint64_t due_ns;
-    uint64_t commits;
-    struct totals totals;
-    uint32_t waiters;
-    uint32_t payloads; /* in flight */
-    bool unflushed;    /* it has payloads that no flush has covered */
-    uint32_t requests; /* in flight */
-    struct dev_request parts[2];
-    uint8_t *data;
-    uint64_t capacity; /* in record blocks */
-    uint64_t count;
-    struct block_fill fills[];
-};
-
 void wal_init(struct wal *wal, struct volume *volume, const struct super *super, uint64_t nonce)
 {
     *wal = (struct wal){
@@ -53,6 +22,7 @@ void wal_init(struct wal *wal, struct volume *volume, const struct super *super,
         .nonce = nonce,
         .term = super->term,
         .generation = super->generation,
+        .may_defer = super->incompat & SUPER_INCOMPAT_DEFERRED_PARITY,
         .start = super->log_start,
         .indexed = super->log_indexed,
         .durable = super->log_indexed,
@@ -64,12 +34,6 @@ void wal_init(struct wal *wal, struct volume *volume, const struct super *super,
     TAILQ_INIT(&wal->spares);
 }
 
-static void group_free(struct wal_group *group)
-{
-    free(group->data);
-    free(group);
-}
-
 void wal_destroy(struct wal *wal)
 {
     struct wal_group *group;
@@ -78,26 +42,19 @@ void wal_destroy(struct wal *wal)
     TAILQ_FOREACH_SAFE(group, &wal->groups, link, next)
         group_free(group);
     TAILQ_INIT(&wal->groups);
+    if (wal->empty)
+        group_free(wal->empty);
+    wal->empty = NULL;
     numbers_free(&wal->unhealed);
 }
 
-static struct wal_group *group_new(struct wal *wal, uint64_t capacity)
+static struct wal_group *take_group(struct wal *wal, uint64_t capacity)
 {
     struct wal_group *group = TAILQ_FIRST(&wal->spares);
-    uint8_t *data = NULL;
-    if (group && capacity == group->capacity) {
-        TAILQ_REMOVE(&wal->spares, group, link);
-        data = group->data;
-    } else {
-        group = malloc(sizeof(*group) + (size_t)capacity * sizeof(group->fills[0]));
-        if (group)
-            data = aligned_alloc(BLOCK_BYTES, (size_t)wal_group_blocks(capacity) * BLOCK_BYTES);
-        if (!data) {
-            free(group);
-            return NULL;
-        }
-    }
-    *group = (struct wal_group){.wal = wal, .data = data, .capacity = capacity};
+    if (!group || capacity != group->capacity)
+        return group_new(wal, capacity);
+    TAILQ_REMOVE(&wal->spares, group, link);
+    *group = (struct wal_group){.wal = wal, .data = group->data, .capacity = capacity};
     return group;
 }
 
@@ -120,24 +77,31 @@ static struct wal_group *open_group(const struct wal *wal)
     return group && group->state == GROUP_OPEN ? group : NULL;
 }
 
+static void begin_group(struct wal *wal, struct wal_group *group)
+{
+    group->position = wal->head;
+    group->carried = wal->carried;
+    TAILQ_INSERT_TAIL(&wal->groups, group, link);
+}
+
+static void close_group(struct wal *wal, struct wal_group *group, bool defers)
+{
+    assert(group == open_group(wal) && group->count > 0 && (!defers || wal->empty));
+    group->state = GROUP_CLOSED;
+    group->defers = defers;
+    if (wal->carried == 0)
+        wal->carried_ns = wal->volume->now_ns;
+    wal->carried = defers ? (uint8_t)(group->carried + group->count) : 0;
+    wal->head = group->position + group_blocks(group);
+}
+
 static void close_open_group(struct wal *wal)
 {
     struct wal_group *group = open_group(wal);
     if (group && group->count == 0)
         group_retire(wal, group); /* reserved for a transaction that then did not commit */
     else if (group)
-        group->state = GROUP_CLOSED;
-}
-
-/* Where a group's nth record block lies among its blocks. */
-static uint64_t index_of(uint64_t nth)
-{
-    return nth + nth / WAL_RUN_BLOCKS;
-}
-
-static uint8_t *block_at(const struct wal_group *group, uint64_t index)
-{
-    return group->data + index * BLOCK_BYTES;
+        close_group(wal, group, false);
 }
 
 void wal_resume(struct wal *wal, uint64_t end, const struct totals *totals, uint64_t term)
@@ -156,12 +120,13 @@ void wal_follow_superblock(struct wal *wal, const struct super *super)
     wal->start = super->log_start;
     wal->indexed = super->log_indexed;
     wal->generation = super->generation;
+    wal->may_defer = super->incompat & SUPER_INCOMPAT_DEFERRED_PARITY;
 }
 
 void wal_rewind(struct wal *wal, uint64_t seq, uint64_t objects)
 {
     close_open_group(wal);
-    assert(TAILQ_EMPTY(&wal->groups) && wal->durable == wal->head);
+    assert(TAILQ_EMPTY(&wal->groups) && wal->durable == wal->head && wal->carried == 0);
     assert(seq > 0 && seq <= wal->totals.seq);
     wal->totals.seq = wal->durable_seq = wal->wanted_seq = wal->awaited_seq = seq - 1;
     wal->totals.objects = objects;
@@ -172,7 +137,8 @@ uint64_t wal_blocks_for(uint64_t bytes)
     return bytes / (WAL_BODY_BYTES - BLOCK_WASTE_BYTES) + 2;
 }
 
-/* The blocks just before the log's start are kept too: they may be in its run, under one parity. */
+/* Up to 15 blocks before the log's start are kept too: they may be in its run, under one parity.
+ * The 16th is for what a carried run adds: one more parity block, or an empty group's header. */
 uint64_t wal_ring_blocks_for(uint64_t bytes)
 {
     return wal_group_blocks(wal_blocks_for(bytes)) + WAL_RUN_BLOCKS;
@@ -190,23 +156,17 @@ int wal_reserve(struct wal *wal, uint64_t bytes)
         return 0;
 
     close_open_group(wal);
-    group = group_new(wal, max_u64(needed, GROUP_RECORD_BLOCKS));
+    group = take_group(wal, max_u64(needed, GROUP_RECORD_BLOCKS));
     if (!group)
         return -ENOMEM;
-    group->position = wal->head;
-    TAILQ_INSERT_TAIL(&wal->groups, group, link);
+    begin_group(wal, group);
     return 0;
-}
-
-static uint32_t room_in_block(const struct wal_group *group)
-{
-    return group->count > 0 ? WAL_BODY_BYTES - (uint32_t)group->fills[group->count - 1].used : 0;
 }
 
 /* Most records fit with room to spare, and need not be measured. */
 static bool fits_in_block(const struct wal_group *group, const struct record *record)
 {
-    const uint32_t room = room_in_block(group);
+    const uint32_t room = group_room(group);
     return RECORD_HEAD_BYTES_MAX + record->length <= room || record_bytes(record) <= room;
 }
 
@@ -214,19 +174,13 @@ static void begin_block(struct wal *wal, struct wal_group *group)
 {
     assert(group->count < group->capacity);
     group->fills[group->count++] = (struct block_fill){.first_seq = wal->totals.seq + 1};
-    wal->head = group->position + wal_group_blocks(group->count);
+    wal->head = group->position + group_blocks(group);
 }
 
 static void put_record(struct wal_group *group, const struct record *record, struct wal_span *span)
 {
-    const uint64_t index = index_of(group->count - 1);
-    struct block_fill *fill = &group->fills[group->count - 1];
-    struct encoder out =
-        encoder_make(block_at(group, index) + WAL_HEADER_BYTES + fill->used, room_in_block(group));
-    record_encode(&out, record);
-    fill->used = (uint16_t)(WAL_BODY_BYTES - encoder_room(&out));
     assert(span->count < ARRAY_COUNT(span->positions));
-    span->positions[span->count++] = group->position + index;
+    span->positions[span->count++] = group_put(group, record);
 }
 
 struct wal_span wal_append(struct wal *wal, const struct record *record)
@@ -237,7 +191,7 @@ struct wal_span wal_append(struct wal *wal, const struct record *record)
     struct record rest = *record;
     /* No record spans blocks, so that each block can be read by itself. */
     while (!fits_in_block(group, &rest)) {
-        const uint32_t room = room_in_block(group);
+        const uint32_t room = group_room(group);
         assert(rest.type <= RECORD_PATCH || record_bytes(&rest) <= WAL_BODY_BYTES);
         if (rest.type <= RECORD_PATCH && room > 2 * RECORD_HEAD_BYTES_MAX) {
             const struct record part = record_split(&rest, room - RECORD_HEAD_BYTES_MAX);
@@ -301,6 +255,50 @@ void wal_await(struct wal *wal, uint64_t seq)
 void wal_cut(struct wal *wal)
 {
     close_open_group(wal);
+    if (wal->carried == 0)
+        return;
+    struct wal_group *group = wal->empty;
+    wal->empty = NULL;
+    group->totals = wal->totals;
+    begin_group(wal, group);
+    begin_block(wal, group);
+    close_group(wal, group, false);
+}
+
+int wal_flush(struct wal *wal, uint64_t *goal)
+{
+    if (*goal == 0) {
+        wal_cut(wal);
+        *goal = wal->head + 1;
+    }
+    if (wal->durable + 1 >= *goal)
+        return 0;
+    return wal->volume->failure ? -EIO
+                                : wait_for(&wal->volume->waits, WAIT_DURABLE, wal->durable_seq);
+}
+
+static bool keep_empty_group(struct wal *wal)
+{
+    if (!wal->empty)
+        wal->empty = group_new(wal, 1);
+    return wal->empty != NULL;
+}
+
+int wal_end_run(struct wal *wal, const struct wal_run *run)
+{
+    assert(wal->durable == wal->head && wal->carried == 0 && run->blocks < WAL_RUN_BLOCKS);
+    if (run->blocks == 0)
+        return 0;
+    if (wal->head + wal_group_blocks(1) > wal->start + wal->blocks)
+        return -EUCLEAN; /* whoever wrote that run kept the room */
+    if (!keep_empty_group(wal))
+        return -ENOMEM;
+    wal->run = *run;
+    wal->carried = (uint8_t)run->blocks;
+    wal_cut(wal);
+    (void)wal_step(wal);
+    volume_drain(wal->volume);
+    return wal->volume->failure;
 }
 
 static void begin_gathering(struct wal *wal, const struct wal_group *written)
@@ -315,10 +313,10 @@ static void finish_group(struct wal *wal, struct wal_group *group)
 {
     assert(group == TAILQ_FIRST(&wal->groups) && group->position == wal->durable);
     assert(group->totals.seq == wal->durable_seq + group->commits);
-    const uint64_t blocks = wal_group_blocks(group->count);
+    const uint64_t blocks = group_blocks(group);
     wal->durable = group->position + blocks;
     wal->durable_seq = group->totals.seq;
-    wal->groups_written++;
+    wal->groups_written += group->commits > 0;
     wal->commits_written += group->commits;
     wal->group_commits_max = max_u64(wal->group_commits_max, group->commits);
     wal->blocks_written += blocks;
@@ -352,7 +350,7 @@ static void submit(struct wal_group *group, enum dev_opcode opcode, uint64_t ind
     if (count > 0) {
         request->block = wal_device_block(group->wal, group->position + index);
         request->count = (uint32_t)count;
-        request->data = block_at(group, index);
+        request->data = group_block(group, index);
     }
     group->state = GROUP_BUSY;
     volume_begin_io(group->wal->volume);
@@ -361,32 +359,13 @@ static void submit(struct wal_group *group, enum dev_opcode opcode, uint64_t ind
 
 static void write_group(struct wal *wal, struct wal_group *group)
 {
-    assert(group->state == GROUP_CLOSED && group->commits > 0);
+    assert(group->state == GROUP_CLOSED && group->count > 0);
     assert(group->payloads == 0 && !group->unflushed);
-    assert(group->position + wal_group_blocks(group->count) <= wal->start + wal->blocks);
-    const uint64_t blocks = wal_group_blocks(group->count);
-    struct wal_header header = {
-        .group = group->position,
-        .nonce = wal->nonce,
-        .term = wal->term,
-        .generation = wal->generation,
-        .totals = group->totals,
-        .group_blocks = (uint32_t)blocks,
-    };
-    for (uint64_t nth = 0; nth < group->count; nth++) {
-        const uint64_t index = index_of(nth);
-        header.position = group->position + index;
-        header.first_seq = group->fills[nth].first_seq;
-        header.used = group->fills[nth].used;
-        wal_block_seal(block_at(group, index), &header, wal->volume->seed);
-
-        const uint64_t in_run = nth % WAL_RUN_BLOCKS;
-        uint8_t *parity = block_at(group, min_u64(index - in_run + WAL_RUN_BLOCKS, blocks - 1));
-        if (in_run == 0)
-            memcpy(parity, block_at(group, index), BLOCK_BYTES);
-        else
-            parity_add(parity, block_at(group, index));
-    }
+    const uint64_t blocks = group_blocks(group);
+    assert(group->position + blocks <= wal->start + wal->blocks);
+    const struct wal_header header = {
+        .nonce = wal->nonce, .term = wal->term, .generation = wal->generation};
+    group_seal(group, header, wal->volume->seed, &wal->run);
 
     wal->write_began_ns = wal->volume->now_ns;
     const uint64_t before_wrap = min_u64(blocks, wal->blocks - group->position % wal->blocks);
@@ -405,7 +384,15 @@ static uint64_t closing_ns(const struct wal *wal, const struct wal_group *group)
                                                   : 0;
 }
 
-uint64_t wal_step(struct wal *wal)
+/* It pays only if another commit is likely to come and end the run in time. */
+static bool should_defer(struct wal *wal, const struct wal_group *group)
+{
+    const uint64_t since_ns = group->carried > 0 ? wal->carried_ns : wal->write_began_ns;
+    return wal->may_defer && group->carried + group->count < WAL_RUN_BLOCKS &&
+           wal->volume->now_ns < since_ns + wal->delay_ns / 2 && keep_empty_group(wal);
+}
+
+static uint64_t advance_first_group(struct wal *wal)
 {
     struct wal_group *group = TAILQ_FIRST(&wal->groups);
     if (!group || group->count == 0 || group->state == GROUP_BUSY || wal->volume->failure)
@@ -414,7 +401,7 @@ uint64_t wal_step(struct wal *wal)
         const uint64_t due_ns = closing_ns(wal, group);
         if (wal->volume->now_ns < due_ns)
             return due_ns;
-        group->state = GROUP_CLOSED;
+        close_group(wal, group, should_defer(wal, group));
     }
     if (group->payloads > 0)
         return UINT64_MAX;
@@ -425,11 +412,25 @@ uint64_t wal_step(struct wal *wal)
     return UINT64_MAX;
 }
 
+static uint64_t parity_due_ns(const struct wal *wal)
+{
+    return wal->carried > 0 && !wal->volume->failure ? wal->carried_ns + wal->delay_ns : UINT64_MAX;
+}
+
+uint64_t wal_step(struct wal *wal)
+{
+    if (wal->volume->now_ns >= parity_due_ns(wal))
+        wal_cut(wal);
+    const uint64_t deadline = advance_first_group(wal);
+    return min_u64(deadline, parity_due_ns(wal));
+}
+
 void wal_check(const struct wal *wal)
 {
     assert(wal->start <= wal->indexed && wal->indexed <= wal->durable);
     assert(wal->head <= wal->start + wal->blocks);
     assert(wal->wanted_seq <= wal->totals.seq);
+    assert(wal->carried == 0 || (wal->may_defer && wal->empty));
     uint64_t position = wal->durable;
     uint64_t seq = wal->durable_seq;
     const struct wal_group *group;
@@ -437,9 +438,10 @@ void wal_check(const struct wal *wal)
         assert(group->position == position && group->count <= group->capacity);
         assert(group->state != GROUP_OPEN || !TAILQ_NEXT(group, link));
         assert(group->state != GROUP_BUSY || group == TAILQ_FIRST(&wal->groups));
-        assert((group->count > 0) == (group->commits > 0));
+        assert(group->commits > 0 ? group->count > 0
+                                  : group->count == 0 || (group->carried > 0 && !group->defers));
         assert(group->payloads == 0 || (group->unflushed && group->state != GROUP_BUSY));
-        position += group->count > 0 ? wal_group_blocks(group->count) : 0;
+        position += group_blocks(group);
         seq += group->commits;
         assert(group->commits == 0 || group->totals.seq == seq);
     }

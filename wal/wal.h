@@ -6,6 +6,9 @@
  * 4. After a failed write nothing more becomes durable: the device's state is unknown.
  * 5. The callers that one write answers tend to be back at once, so the next waits for them, but no
  *    longer than a write takes. A lone caller has nobody to wait for.
+ * 6. While groups follow each other closely, small ones defer their parity to a later one. A cut
+ *    ends the run, and so does its age. If no commit is there to bring the parity, an empty group
+ *    does, whose memory and room are kept for it.
  */
 #ifndef WAL_WAL_H
 #define WAL_WAL_H
@@ -24,6 +27,7 @@ struct wal {
     uint64_t term;
     uint64_t generation;
     uint64_t delay_ns;
+    bool may_defer; /* the durable superblock allows it */
 
     /* Positions: start <= indexed <= durable <= head. */
     uint64_t start;
@@ -44,6 +48,11 @@ struct wal {
     struct wal_groups groups; /* not yet durable, oldest first; only the last can be open */
     struct wal_groups spares;
 
+    uint8_t carried;         /* blocks that the closed groups leave without parity */
+    uint64_t carried_ns;     /* when the first of those was closed */
+    struct wal_group *empty; /* kept while there are any */
+    struct wal_run run;      /* as far as it has been written */
+
     struct numbers unhealed; /* positions that may hold the remains of an older, torn group */
 
     uint64_t groups_written;
@@ -57,10 +66,12 @@ void wal_init(struct wal *wal, struct volume *volume, const struct super *super,
 void wal_destroy(struct wal *wal);
 /* At a restart: the log that was found ends here, with a commit of these totals and this term. */
 void wal_resume(struct wal *wal, uint64_t end, const struct totals *totals, uint64_t term);
+/* The log that was found ends in this run: writes its parity, if it has any blocks. Blocks. */
+int wal_end_run(struct wal *wal, const struct wal_run *run);
 /* A checkpoint's superblock has become durable. */
 void wal_follow_superblock(struct wal *wal, const struct super *super);
 
-/* Forgets commit `seq` and all later ones, which are durable. Their blocks stay where they are, and
+/* Forgets commit `seq` and all later ones, after wal_flush. Their blocks stay where they are, and
  * the next commit is given that number. `objects` is their count before it. */
 void wal_rewind(struct wal *wal, uint64_t seq, uint64_t objects);
 
@@ -70,7 +81,7 @@ static inline void wal_set_term(struct wal *wal, uint64_t term)
     wal->term = term;
 }
 
-/* The longest that a commit which nobody waits for stays in memory. */
+/* The longest that a commit which nobody waits for stays in memory, or a group without parity. */
 static inline void wal_set_delay(struct wal *wal, uint64_t delay_ns)
 {
     wal->delay_ns = delay_ns;
@@ -112,8 +123,12 @@ void wal_want(struct wal *wal);
 /* The same up to `seq`, for a caller who waits for it and may be kept a moment to share the write.
  */
 void wal_await(struct wal *wal, uint64_t seq);
-/* Closes the open group, so that `head` is where the next one starts, and hurries it. */
+/* Ends the open group and the run, so that `head` is where the next ones start, and hurries them.
+ */
 void wal_cut(struct wal *wal);
+/* Returns 0 once every commit from before the first attempt is durable and has its parity. `*goal`
+ * is 0 at that attempt, and is kept for the others. */
+int wal_flush(struct wal *wal, uint64_t *goal);
 
 /* Starts what is due. Returns when it must be called again at the latest, or UINT64_MAX. */
 uint64_t wal_step(struct wal *wal);

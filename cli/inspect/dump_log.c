@@ -48,11 +48,19 @@ static void print_record(const struct volume *volume, const struct record *recor
 /* From this block to the group's end. */
 static void print_group(const struct wal *wal, const struct wal_header *header)
 {
-    (void)printf("  position %" PRIu64 ", %" PRIu64 " blocks from %" PRIu64 ", commits %" PRIu64
-                 " to %" PRIu64 ", term %" PRIu64 "%s\n",
-                 header->position, header->group + header->group_blocks - header->position,
-                 wal_device_block(wal, header->position), header->first_seq, header->totals.seq,
-                 header->term, header->position < wal->indexed ? "" : ", unindexed");
+    (void)printf("  position %" PRIu64 ", %" PRIu64 " blocks from %" PRIu64, header->position,
+                 header->group + header->group_blocks - header->position,
+                 wal_device_block(wal, header->position));
+    if (header->first_seq > header->totals.seq)
+        (void)fputs(", no commits", stdout);
+    else
+        (void)printf(", commits %" PRIu64 " to %" PRIu64, header->first_seq, header->totals.seq);
+    (void)printf(", term %" PRIu64, header->term);
+    if (header->defers)
+        (void)fputs(", parity deferred", stdout);
+    else if (header->carried > 0)
+        (void)printf(", parity from position %" PRIu64, header->group - header->carried);
+    (void)puts(header->position < wal->indexed ? "" : ", unindexed");
 }
 
 static int print_block(void *context, const uint8_t *block, const struct wal_header *header)
@@ -67,7 +75,7 @@ static int print_block(void *context, const uint8_t *block, const struct wal_hea
     return cursor.in.failed ? -EBADMSG : 0;
 }
 
-/* The log may start within a group, where a scan cannot. Moves *position to the next group. */
+/* The log may start within a group or a run, where a scan cannot. Moves *position past that. */
 static int print_first(struct listing *listing, uint64_t *position)
 {
     struct wal *wal = &listing->wal;
@@ -79,7 +87,7 @@ static int print_first(struct listing *listing, uint64_t *position)
         (void)transfer_run(transfer, DEV_READ);
         struct wal_header header;
         const bool intact = wal_block_open(transfer->data, *position, wal->volume->seed, &header);
-        const bool leads = intact && header.group == *position;
+        const bool leads = intact && header.group == *position && header.carried == 0;
         const int rc = intact && !leads ? print_block(listing, transfer->data, &header) : 0;
         transfer_free(transfer);
         if (leads || rc < 0)
@@ -102,7 +110,8 @@ int dump_log(struct volume *volume, const struct super *super, bool records, str
     if (rc < 0 || scan.end < super->log_indexed)
         return error_set(error, rc < 0 ? rc : -EBADMSG, "the log breaks off at position %" PRIu64,
                          scan.end);
-    (void)printf("  ends at position %" PRIu64 "%s\n", scan.end,
+    (void)printf("  ends at position %" PRIu64 "%s%s\n", scan.end,
+                 scan.run.blocks > 0 ? ", without parity" : "",
                  scan.torn ? ", in a torn write" : "");
     return 0;
 }

@@ -7,8 +7,13 @@
 
 int ioctl_sync(struct upcall *upcall)
 {
-    const struct engine *engine = &upcall->server->fs.engine;
-    return engine_is_shut_down(engine) ? -ESHUTDOWN : durability_sync(upcall, engine->own_seq);
+    struct engine *engine = &upcall->server->fs.engine;
+    if (engine_is_shut_down(engine))
+        return -ESHUTDOWN;
+    /* Unlike fsync, it waits for parity too. A failure counts only if it has cost a commit. */
+    if (wal_flush(&engine->wal, &upcall->request.retry.checkpoint_goal) == -E_WAIT)
+        return -E_WAIT;
+    return durability_sync(upcall, engine->own_seq);
 }
 
 int ioctl_wait(struct upcall *upcall)

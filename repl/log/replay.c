@@ -110,7 +110,7 @@ static int scan_from(struct ckpt *ckpt, struct raft_log *log, uint64_t position)
     return rc == 0 && log->entries.first > log->committed.index + 1 ? -EUCLEAN : rc;
 }
 
-/* The start of some group well before the indexed position, or that position. */
+/* The start of some group and its run, well before the indexed position, or that position. */
 static uint64_t find_earlier_group(const struct ckpt *ckpt)
 {
     const struct wal *wal = ckpt->wal;
@@ -127,7 +127,7 @@ static uint64_t find_earlier_group(const struct ckpt *ckpt)
              wal_block_open(transfer_block(pair, 1), position + 1, ckpt->volume->seed, &header));
         transfer_free(pair);
         if (found)
-            return min_u64(header.group, ckpt->super.log_indexed);
+            return min_u64(header.group - header.carried, ckpt->super.log_indexed);
     }
     return ckpt->super.log_indexed;
 }

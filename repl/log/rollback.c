@@ -96,10 +96,9 @@ static int begin(struct repl *repl)
 {
     struct rollback *rollback = repl->rollback;
     struct wal *wal = repl->ckpt->wal;
-    wal_want(wal);
-    if (wal->durable_seq < wal->totals.seq)
-        return wait_for(&repl->volume->waits, WAIT_DURABLE, wal->totals.seq);
-    int rc = outbox_await_sent(repl);
+    int rc = wal_flush(wal, &(uint64_t){0});
+    if (rc == 0)
+        rc = outbox_await_sent(repl);
     if (rc == 0)
         rc = report_keys(repl);
     if (rc == 0)

@@ -48,7 +48,7 @@ int repl_enrol(struct volume *volume, const struct super *latest, const struct e
 
     super.generation++;
     if (hard_state.joining) /* it keeps none of its items, and takes the format of its cluster */
-        super.incompat &= ~SUPER_INCOMPAT_FORMAT_2;
+        super.incompat &= ~SUPER_INCOMPAT_NEWEST;
     super.ro_compat |= SUPER_RO_COMPAT_CLUSTER;
     super.raft_meta_length = applied_encode(&applied, super.totals.objects, super.raft_meta);
     return rc < 0 ? rc : super_write(volume, &super);

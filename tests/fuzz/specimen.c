@@ -61,7 +61,8 @@ static int attempt_index(void *context)
     return ckpt->checkpoint_wanted ? -E_WAIT : 0;
 }
 
-/* It has an image, records that are indexed, and a tail that is not. */
+/* It has an image, records that are indexed, and a tail that is not. The tail has a run that an
+ * empty group ends, and one that has no parity yet. */
 static struct specimen build(void)
 {
     struct specimen specimen = {.sim = rig_format(RIG_BLOCKS, RIG_LOG_BLOCKS, 1)};
@@ -76,8 +77,10 @@ static struct specimen build(void)
     rc = rc ?: fs_wait(&fs, attempt_index, &fs.engine.ckpt);
     rc = rc ?: fs_wait_call(&fs, &call, make_small_changes, (char[]){"gone"});
     rc = rc ?: rig_sync(&fs);
+    rc = rc ?: fs_wait_flush(&fs);
     rc = rc ?: fs_wait_call(&fs, &call, make_spill, NULL);
     rig_require(rc ?: rig_sync(&fs), &error);
+    assert(fs.engine.wal.carried > 0);
     specimen.log_end = fs.engine.wal.head;
     fs_close(&fs);
     specimen.volume.dev = sim_dev(specimen.sim);

@@ -53,7 +53,8 @@ class Damaged(harness.TestCase):
         self.files.update({path.name: path.read_bytes() for path in self.store.dir.glob("spilled*")})
         rounds = self.store.status()["checkpoint_rounds"]
         while self.store.status()["checkpoint_rounds"] == rounds:
-            self.write("filler", 1000, sync=True)
+            self.write("filler", 1000, fsync=True)
+        self.store.sync()
         self.write("tail", 1000, sync=True)
         before_last = dict(self.files)
         self.write("next-to-last", 1000, sync=True)
@@ -64,13 +65,15 @@ class Damaged(harness.TestCase):
         self.assertEqual(image.count(self.files["indexed"][:32]), 2, "only in the log and parity")
         return image, dump, self.files, before_last
 
-    def write(self, name, size, sync=False):
+    def write(self, name, size, sync=False, fsync=False):
         self.files[name] = self.random.randbytes(size)
         with open(os.open(self.store / name, os.O_WRONLY | os.O_CREAT, 0o644), "wb") as file:
             file.write(self.files[name])
             file.flush()
-            if sync:
+            if fsync:
                 os.fsync(file.fileno())
+        if sync:  # which gives the group a parity block of its own
+            self.store.sync()
 
     def dumped(self, pattern):
         return numbers_in(re.search(pattern + r"([\d,-]+)", self.dump)[1])
@@ -258,6 +261,61 @@ class SeveralBlocks(Damaged):
         self.damage(*self.dumped("Superblock, in blocks "))
         self.assert_mount_is_refused("superblock")
         self.assertEqual(self.repair("-p"), set())
+        self.assertEqual(self.unreadable(), set())
+
+
+class WithoutParity(Damaged):
+    """The daemon is killed just after commits that have deferred their parity."""
+
+    def setUp(self):
+        harness.TestCase.setUp(self)
+        self.store = self.new_store("12M").mount("commit=60000")
+        self.store.check_at_end = False
+        self.random = random.Random(1)
+        self.files = {}
+        self.write("old", 1000)
+        self.store.checkpoint()
+        for name in "first", "second", "third":
+            self.write(name, 1000, fsync=True)
+
+    def kill(self):
+        self.store.kill()
+        self.dump = self.store.lapsefs("dump", self.store.device).stdout
+        self.image = self.store.device.read_bytes()
+
+    def assert_a_bad_block_costs_nothing(self):
+        self.kill()
+        self.assertNotIn("without parity", self.dump)
+        for name in "second", "third":
+            self.damage(self.holding(self.files[name]))
+            self.assertEqual(self.unreadable(), set())
+
+    def test_lapsefs_sync_ends_the_window(self):
+        self.store.sync()
+        self.assert_a_bad_block_costs_nothing()
+        self.assertRegex(self.dump, "parity deferred.*\n.*no commits.*parity from position")
+
+    def test_the_next_mount_ends_the_window(self):
+        self.kill()
+        self.assertIn("without parity", self.dump)
+        self.assertIn("no parity yet", self.store.fsck("-n", "-v").stdout)
+        self.store.mount()
+        self.assert_a_bad_block_costs_nothing()
+
+    def test_a_repair_that_indexes_the_tail_ends_the_window(self):
+        self.kill()
+        self.damage(*self.dumped("space +blocks "))
+        self.store.fsck("-p", status=1)
+        self.store.mount()
+        self.assert_a_bad_block_costs_nothing()
+
+    def test_a_bad_block_inside_it_refuses_the_mount_until_fsck_drops_the_later_commits(self):
+        self.kill()
+        self.damage(self.holding(self.files["second"]))
+        done = run(BIN / "mount.lapsefs", self.store.device, self.store.dir, status=None)
+        self.assertIn("the log is damaged", done.stderr)
+        self.repair("-y")
+        del self.files["second"], self.files["third"]
         self.assertEqual(self.unreadable(), set())
 
 

@@ -158,4 +158,5 @@ void driver_idle(struct world *world)
     const struct engine *engine = &world->fs.engine;
     REQUIRE(engine->volume.failure || engine->wal.durable_seq == engine->wal.totals.seq,
             "a commit that nobody waits for never becomes durable");
+    REQUIRE(engine->volume.failure || engine->wal.run.blocks == 0, "an idle log lacks its parity");
 }

@@ -19,8 +19,8 @@ enum {
 
 TEST(test_a_crash_at_every_write_boundary_keeps_every_acknowledged_commit)
 {
-    RUN_UNTIL("short",
-              census.crashes > 2000 / testing_slowdown() && census.crashes_in_recovery > 50);
+    RUN_UNTIL("short", census.crashes > 2000 / testing_slowdown() &&
+                           census.crashes_in_recovery > 50 && census.crashes_without_parity > 50);
 }
 
 TEST(test_blocks_are_not_reused_while_a_crash_could_need_them)
@@ -51,7 +51,8 @@ TEST(test_a_store_larger_than_memory_survives_crashes_and_grows)
 
 TEST(test_an_upgrade_is_durable_before_its_features_are_used_and_spares_a_checkpoint)
 {
-    RUN_UNTIL("upgrade", census.upgrades_in_checkpoint > 10 / testing_slowdown());
+    RUN_UNTIL("upgrade", census.upgrades_in_checkpoint > 10 / testing_slowdown() &&
+                             census.crashes_without_parity > 0);
 }
 
 TEST(test_trees_of_several_levels_survive_crashes)

@@ -108,7 +108,7 @@ static void harm_every_run(uint64_t seed, uint64_t *refused, uint64_t *lossy)
     const uint64_t newest = wal_device_block(&start->fs.engine.wal, start->fs.engine.wal.head);
     assert_int_equal(world_call(start, (struct op){.code = LAPSEFS_OP_PUT, .path = {1, {1000}}}),
                      0);
-    assert_int_equal(rig_sync(&start->fs), 0);
+    assert_int_equal(fs_wait_flush(&start->fs), 0);
     start = scenario_restart(start, SIM_POWER_CUT);
 
     for (uint64_t first = 0; first < varied.blocks; first++) {
@@ -150,21 +150,28 @@ enum {
     GROUPS = 6
 };
 
-/* Leaves acknowledged groups of several sizes in the log's tail. Group n starts at starts[n]. */
-static struct world *world_with_groups(uint64_t starts[GROUPS + 1])
+/* Commits groups of several sizes, one just after the other. Group n starts at starts[n]. */
+static void commit_groups(struct world *world, int (*sync)(struct fs *fs),
+                          uint64_t starts[GROUPS + 1])
 {
-    struct world *world = world_create(&varied, 1, &census);
-    world_mount(world);
     for (uint32_t i = 0; i < GROUPS; i++) {
         const struct op put = {.code = LAPSEFS_OP_PUT,
                                .path = {1, {NAME_FILES + i}},
                                .length = 1 + i % 3 * 5000,
-                               .pattern = 1};
+                               .pattern = (uint64_t)world->now + 1};
         starts[i] = world->fs.engine.wal.head;
         assert_int_equal(world_call(world, put), 0);
-        assert_int_equal(rig_sync(&world->fs), 0);
+        assert_int_equal(sync(&world->fs), 0);
     }
     starts[GROUPS] = world->fs.engine.wal.head;
+}
+
+/* Leaves them in the log's tail, each with its own parity. */
+static struct world *world_with_groups(uint64_t starts[GROUPS + 1])
+{
+    struct world *world = world_create(&varied, 1, &census);
+    world_mount(world);
+    commit_groups(world, fs_wait_flush, starts);
     assert_int_equal(world->fs.engine.wal.indexed, starts[0]);
     return scenario_restart(world, SIM_POWER_CUT);
 }
@@ -216,6 +223,108 @@ TEST(test_the_same_loss_in_the_last_group_is_a_torn_tail)
     fs_close(&world->fs);
     world_destroy(world);
     world_destroy(start);
+}
+
+/* A mounted store whose last commits have no parity yet. */
+static struct world *world_in_window(uint64_t starts[GROUPS + 1])
+{
+    struct world *world = world_create(&varied, 1, &census);
+    world_mount(world);
+    commit_groups(world, rig_sync, starts);
+    assert_true(world->fs.engine.wal.carried > starts[GROUPS] - starts[GROUPS - 1]);
+    return world;
+}
+
+/* Cuts the power, and harms each block of the log in turn. Takes over the world. */
+static void expect_no_window(struct world *start)
+{
+    for (uint64_t position = 0; position <= start->fs.engine.wal.head; position++) {
+        for (enum harm harm = 0; harm <= HARM_UNREADABLE; harm++) {
+            verdict_context("position %" PRIu64 " with harm %d", position, harm);
+            struct world *world = with_log_harmed(start, position, position + 1, harm);
+            world_mount(world);
+            verify_all(world);
+            world_destroy(world);
+        }
+    }
+    world_destroy(start);
+}
+
+TEST(test_quiet_and_a_flush_each_end_the_window_without_parity)
+{
+    uint64_t starts[GROUPS + 1];
+    struct world *world = world_in_window(starts);
+    driver_idle(world);
+    expect_no_window(world);
+
+    world = world_in_window(starts);
+    assert_int_equal(fs_wait_flush(&world->fs), 0);
+    expect_no_window(world);
+}
+
+static int attempt_index(void *context)
+{
+    const struct ckpt *ckpt = context;
+    return ckpt->checkpoints > 0 ? 0 : -E_WAIT;
+}
+
+TEST(test_a_checkpoint_that_only_indexes_the_log_ends_the_window)
+{
+    uint64_t starts[GROUPS + 1];
+    struct world *world = world_in_window(starts);
+    ckpt_want_one(&world->fs.engine.ckpt);
+    assert_int_equal(fs_wait(&world->fs, attempt_index, &world->fs.engine.ckpt), 0);
+    assert_true(world->fs.engine.wal.start < starts[GROUPS]);
+    expect_no_window(world);
+}
+
+TEST(test_a_mount_after_a_crash_ends_the_window_once_it_is_writable)
+{
+    for (int read_only = 0; read_only < 2; read_only++) {
+        uint64_t starts[GROUPS + 1];
+        struct world *world = scenario_restart(world_in_window(starts), SIM_POWER_CUT);
+        world->settings.read_only = read_only;
+        world_mount(world);
+        assert_true(!read_only || sim_counters(world->sim).writes == 0);
+        if (read_only)
+            assert_int_equal(engine_make_writable(&world->fs.engine, &(struct error){""}), 0);
+        expect_no_window(world);
+    }
+}
+
+TEST(test_inside_the_window_a_bad_block_before_the_last_group_refuses_the_mount)
+{
+    uint64_t starts[GROUPS + 1];
+    struct world *start = world_in_window(starts);
+    for (uint64_t position = starts[GROUPS] - start->fs.engine.wal.carried;
+         position < starts[GROUPS - 1]; position++) {
+        struct world *world = with_log_harmed(start, position, position + 1, HARM_FLIPPED_BIT);
+        assert_int_equal(world_try_mount(world, &(struct error){""}), -EBADMSG);
+        world_destroy(world);
+    }
+    world_destroy(start);
+}
+
+static int attempt_upgrade(void *ckpt)
+{
+    return ckpt_upgrade(ckpt);
+}
+
+TEST(test_format_1_has_no_window_and_an_upgrade_keeps_both_layouts_in_one_log)
+{
+    uint64_t starts[GROUPS + 1];
+    struct profile old = varied;
+    old.upgrades = true;
+    struct world *world = world_create(&old, 1, &census);
+    const struct wal *wal = &world->fs.engine.wal;
+    world_mount(world);
+    commit_groups(world, rig_sync, starts);
+    assert_true(wal->carried == 0 && !wal->empty);
+    assert_int_equal(fs_wait(&world->fs, attempt_upgrade, &world->fs.engine.ckpt), 0);
+    commit_groups(world, rig_sync, starts);
+    assert_true(wal->carried > 0);
+    driver_idle(world);
+    expect_no_window(world);
 }
 
 TEST(test_losing_both_copies_of_the_newest_superblock_refuses_the_mount)
@@ -282,6 +391,12 @@ int main(void)
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_a_lost_group_inside_the_acknowledged_log_refuses_the_mount),
         cmocka_unit_test(test_the_same_loss_in_the_last_group_is_a_torn_tail),
+        cmocka_unit_test(test_quiet_and_a_flush_each_end_the_window_without_parity),
+        cmocka_unit_test(test_a_checkpoint_that_only_indexes_the_log_ends_the_window),
+        cmocka_unit_test(test_a_mount_after_a_crash_ends_the_window_once_it_is_writable),
+        cmocka_unit_test(
+            test_inside_the_window_a_bad_block_before_the_last_group_refuses_the_mount),
+        cmocka_unit_test(test_format_1_has_no_window_and_an_upgrade_keeps_both_layouts_in_one_log),
         cmocka_unit_test(test_losing_both_copies_of_the_newest_superblock_refuses_the_mount),
         cmocka_unit_test(test_newer_formats_and_unknown_features_are_refused),
         cmocka_unit_test(test_truncated_and_foreign_devices_are_refused),

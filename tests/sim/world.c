@@ -48,6 +48,7 @@ struct world *world_crash(struct world *world, enum sim_crash crash, uint64_t se
     /* Whatever the engine holds to be durable, it would acknowledge to anyone who asked. */
     if (world->mounted)
         world_promise(world, world->fs.engine.wal.durable_seq);
+    world->census->crashes_without_parity += world->mounted && world->fs.engine.wal.run.blocks > 0;
     struct world *next = world_new(world->profile, seed, world->census);
     next->sim = sim_clone(world->sim, crash, random_next(&next->random));
     next->promised_seq = world->promised_seq;

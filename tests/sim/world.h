@@ -24,6 +24,7 @@ struct version {
 struct census {
     uint64_t crashes;
     uint64_t crashes_in_recovery;
+    uint64_t crashes_without_parity;
     uint64_t calls;
     uint64_t commits;
     uint64_t spills;

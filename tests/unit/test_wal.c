@@ -153,15 +153,20 @@ TEST(test_the_ring_is_never_overrun)
     scan_for(0, wal.totals.seq * 10);
 }
 
+static void expect_any_bad_block_rebuilt(uint64_t values)
+{
+    for (uint64_t position = wal.start; position < wal.head; position++) {
+        bare_spoil(&bare, wal_device_block(&wal, position));
+        assert_int_equal(scan_for(0, values).mended, 1);
+        bare_spoil(&bare, wal_device_block(&wal, position));
+    }
+}
+
 TEST(test_any_one_bad_block_of_the_newest_group_is_rebuilt)
 {
     commit(40);
     flush();
-    for (uint64_t position = 0; position < wal.head; position++) {
-        bare_spoil(&bare, wal_device_block(&wal, position));
-        assert_int_equal(scan_for(0, 40).mended, 1);
-        bare_spoil(&bare, wal_device_block(&wal, position));
-    }
+    expect_any_bad_block_rebuilt(40);
 }
 
 TEST(test_a_broken_group_is_torn_if_it_is_last_and_damage_otherwise)
@@ -228,9 +233,122 @@ TEST(test_a_read_error_that_passes_is_not_taken_for_the_end)
     scan_for(0, 1);
 }
 
+static int set_up_deferring(void **state)
+{
+    set_up(state);
+    wal.may_defer = true;
+    return 0;
+}
+
+static void end_run(void)
+{
+    for (uint64_t goal = 0; wal_flush(&wal, &goal) == -E_WAIT; volume_drain(&bare.volume))
+        wal_step(&wal);
+}
+
+TEST(test_a_steady_lone_caller_writes_one_block_a_commit_and_a_sixteenth_more)
+{
+    for (uint32_t i = 0; i < 10 * WAL_RUN_BLOCKS; i++) {
+        commit(0);
+        flush();
+        bare.volume.now_ns += 10 * NS_PER_US;
+    }
+    assert_int_equal(sim_counters(bare.sim).sync_writes, 10 * WAL_RUN_BLOCKS);
+    assert_int_equal(wal.blocks_written, 10 * (WAL_RUN_BLOCKS + 1));
+}
+
+TEST(test_a_commit_after_a_pause_brings_its_own_parity)
+{
+    bare.volume.now_ns = NS_PER_S;
+    commit(0);
+    flush();
+    assert_int_equal(wal_step(&wal), UINT64_MAX);
+    assert_int_equal(scan_for(0, 0).run.blocks, 0);
+}
+
+TEST(test_parity_follows_within_the_delay_and_then_nothing_is_written)
+{
+    commit(1);
+    flush();
+    assert_int_equal(scan_for(0, 1).run.blocks, 2);
+    bare.volume.now_ns = NS_PER_MS / 4;
+    commit(1); /* nobody waits for it, and it does not put the parity off */
+    bare.volume.now_ns = wal_step(&wal);
+    assert_int_equal(bare.volume.now_ns, NS_PER_MS);
+    write_lasting(1);
+    assert_int_equal(scan_for(0, 2).run.blocks, 0);
+
+    commit(1);
+    flush();
+    bare.volume.now_ns = wal_step(&wal);
+    assert_int_equal(bare.volume.now_ns, 2 * NS_PER_MS + 1);
+    write_lasting(NS_PER_S);
+    assert_int_equal(wal_step(&wal), UINT64_MAX);
+    assert_int_equal(sim_counters(bare.sim).sync_writes, 4);
+    expect_any_bad_block_rebuilt(3);
+}
+
+TEST(test_any_one_bad_block_is_rebuilt_wherever_a_run_meets_the_next_group)
+{
+    for (uint32_t carried = 1; carried < WAL_RUN_BLOCKS; carried++) {
+        for (uint32_t values = 0; values < 36; values += 1 + values / 18 * 4) {
+            wal.start = wal.head;
+            for (uint32_t i = 0; i < carried; i++) {
+                commit(0);
+                flush();
+            }
+            commit(values);
+            flush();
+            end_run();
+            expect_any_bad_block_rebuilt(values);
+        }
+    }
+}
+
+TEST(test_a_full_ring_has_room_for_the_parity_that_it_owes)
+{
+    commit(0);
+    end_run(); /* or the ring would fill just as a run ends */
+    while (wal_reserve(&wal, 0) == 0) {
+        commit(0);
+        flush();
+    }
+    assert_true(wal.carried > 0);
+    end_run();
+    assert_true(wal.head + WAL_RUN_BLOCKS - 1 <= wal.blocks);
+    expect_any_bad_block_rebuilt(0);
+}
+
+TEST(test_a_bad_block_without_parity_is_damage_if_a_later_group_is_there)
+{
+    for (uint32_t i = 0; i < 2; i++) {
+        commit(1);
+        flush();
+    }
+    bare_spoil(&bare, wal_device_block(&wal, 1));
+    scan_for(-EBADMSG, 0);
+}
+
+TEST(test_one_failed_read_does_not_drop_a_group_that_has_no_parity)
+{
+    commit(0);
+    flush();
+    sim_fail_calls(bare.sim, 1, 2, -EIO); /* the window's read, and then its first block's */
+    assert_int_equal(scan_for(0, 0).end, 1);
+}
+
+#define DEFERRING_TEST(name) cmocka_unit_test_setup_teardown(name, set_up_deferring, tear_down)
+
 int main(void)
 {
     const struct CMUnitTest tests[] = {
+        DEFERRING_TEST(test_a_steady_lone_caller_writes_one_block_a_commit_and_a_sixteenth_more),
+        DEFERRING_TEST(test_a_commit_after_a_pause_brings_its_own_parity),
+        DEFERRING_TEST(test_parity_follows_within_the_delay_and_then_nothing_is_written),
+        DEFERRING_TEST(test_any_one_bad_block_is_rebuilt_wherever_a_run_meets_the_next_group),
+        DEFERRING_TEST(test_a_full_ring_has_room_for_the_parity_that_it_owes),
+        DEFERRING_TEST(test_a_bad_block_without_parity_is_damage_if_a_later_group_is_there),
+        DEFERRING_TEST(test_one_failed_read_does_not_drop_a_group_that_has_no_parity),
         cmocka_unit_test_setup_teardown(test_commits_that_arrive_during_a_write_share_the_next_one,
                                         set_up, tear_down),
         cmocka_unit_test_setup_teardown(test_a_lone_caller_never_waits_for_company, set_up,
