@@ -7,13 +7,14 @@ from bench.suites import (
     files,
     footprint,
     instructions,
+    jobs,
     recovery,
     restart,
     scaling,
 )
 
 SUITES = (
-    Suite("speed", commits.ROWS + instructions.ROWS + files.ROWS + scaling.ROWS),
+    Suite("speed", commits.ROWS + instructions.ROWS + files.ROWS + jobs.ROWS + scaling.ROWS),
     Suite("restart", restart.ROWS + recovery.ROWS + footprint.ROWS),
     Suite("cluster", cluster.ROWS),
 )

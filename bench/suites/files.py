@@ -6,12 +6,13 @@ from functools import partial
 from pathlib import Path
 
 from bench.harness import host
-from bench.harness.context import GIB, MIB, Context, wait_until
+from bench.harness.context import GIB, MIB, Context
 from bench.harness.process import BenchError
 from bench.harness.results import Finding, Result, Row, at_least, at_most
 from bench.harness.stats import Sample, Series, interleave
 from bench.systems import load
-from bench.systems.store import Store, detach, is_mounted
+from bench.systems.bindfs import bind
+from bench.systems.store import Store
 
 HOST = "host file system"
 
@@ -36,7 +37,7 @@ def cached(context: Context) -> Result:
     return Result(findings)
 
 
-def _tree(context: Context) -> Path:
+def header_tree(context: Context) -> Path:
     return Path(context.scaled("/usr/include", "/usr/include/linux"))
 
 
@@ -49,7 +50,7 @@ def _timed(context: Context, archive: Path, work: Callable[[], None]) -> Sample:
 
 def _require_unpacked(context: Context, path: Path) -> None:
     # Not `tar --compare`: bindfs does not keep the times that tar sets.
-    tree = _tree(context)
+    tree = header_tree(context)
     context.shell.run("diff", "--recursive", "--brief", "--no-dereference", tree, path / tree.name)
 
 
@@ -70,26 +71,11 @@ def _unpack_on_lapsefs(context: Context, archive: Path, in_transaction: bool) ->
         return sample
 
 
-def _bind(context: Context, source: Path) -> Path:
-    path = context.directory("bindfs")
-    bindfs = context.cleanup.enter_context(
-        context.shell.start("bindfs", "-f", "--no-allow-other", source, path)
-    )
-    context.cleanup.callback(detach, context, path)
-
-    def mounted() -> bool:
-        bindfs.require_running()
-        return is_mounted(path)
-
-    wait_until(mounted, f"bindfs to mount {path}")
-    return path
-
-
 def _unpack_on_host(context: Context, archive: Path, through_bindfs: bool) -> Sample:
     # The tree stays until the row ends: ext4 is slow to reuse inodes that were just freed.
     backing = context.directory("host")
     with context.scope() as inner:
-        path = _bind(inner, backing) if through_bindfs else backing
+        path = bind(inner, backing) if through_bindfs else backing
 
         def work() -> None:
             context.shell.run("tar", "-xf", archive, "-C", path)
@@ -101,7 +87,7 @@ def _unpack_on_host(context: Context, archive: Path, through_bindfs: bool) -> Sa
 
 
 def unpack(context: Context) -> Result:
-    tree = _tree(context)
+    tree = header_tree(context)
     archive = context.directory("archive") / "headers.tar"
     listing = context.shell.run("tar", "-cvf", archive, "-C", tree.parent, tree.name)
     rounds = {
@@ -112,9 +98,10 @@ def unpack(context: Context) -> Result:
     }
     plain, transaction, bindfs, native = interleave(rounds, "s", context.rounds(7))
     findings = [
-        Finding("against bindfs", plain, bindfs, at_most(0.5)),
+        Finding("against bindfs", plain, bindfs, at_most(0.4)),
         Finding("one transaction against plain calls", transaction, plain, at_most(1.25)),
         Finding(f"against the {HOST}", plain, native, None),
+        Finding(f"one transaction against the {HOST}", transaction, native, at_most(2)),
     ]
     size_mib = archive.stat().st_size / MIB
     return Result(findings, [f"{tree}: {len(listing.splitlines()):,} names, {size_mib:.0f} MiB."])
