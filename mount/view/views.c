@@ -143,14 +143,24 @@ int view_gather_trails(struct view *view)
     return rc;
 }
 
+/* A follower could keep a last page that is only dropped, and pair its padding with a later size.
+ * So a file that commits have resized is evicted, unless that has failed before: see refresh.h. */
+static struct inode_notice dropping(const struct cache *cache, const struct view *view,
+                                    uint64_t node)
+{
+    const struct sizes *sizes = nodes_sizes(&cache->nodes, node);
+    return (struct inode_notice){.node = node,
+                                 .evicts = view->open && sizes && sizes->pinned_ns == 0 &&
+                                           inval_may_have_tail(cache, &view->tree.invals, node)};
+}
+
 int view_drop_pages(struct views *views, struct view *view, uint64_t *ticket)
 {
     assert(view->tree.references > 0);
     int rc = 0;
     struct keymap_node *cursor = NULL;
     for (uint64_t node; rc == 0 && (node = nodes_next_with(&view->tree, NODE_HAS_PAGES, &cursor));)
-        rc =
-            inval_drop_inode(views->cache, &view->tree.invals, (struct inode_notice){.node = node});
+        rc = inval_drop_inode(views->cache, &view->tree.invals, dropping(views->cache, view, node));
     *ticket = inval_flush(views->cache, &view->tree.invals);
     return rc;
 }

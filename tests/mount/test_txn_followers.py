@@ -69,6 +69,11 @@ class Followers(transacting.TestCase):
     def test_followers_never_get_a_plain_append_in_the_place_of_a_racing_commits(self):
         self.assertFollowed(16, COMMITS)
 
+    def test_followers_in_a_view_get_true_bytes_while_batches_join_it(self):
+        transaction = self.begin()
+        self.root, self.lapsefs = transaction.path, self.join(transaction)
+        self.assertFollowed(16, COMMITS // 5)
+
     def test_followers_get_true_bytes_when_racing_appends_cross_pages(self):
         self.assertFollowed(1501, COMMITS // 3)
 

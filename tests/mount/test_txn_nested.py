@@ -319,6 +319,17 @@ class Followers(Base):
         self.beside_an_append_that_has_chosen_its_place(commit)
         self.assertEqual(os.pread(self.fd, 9, 0), b"0pp")
 
+    def test_mapped_store_to_a_file_that_children_append_to_is_kept(self):
+        mapping = self.map(self.parent / "n")
+        for digit in b"123":
+            with self.nest(self.parent) as child:
+                transacting.append(child / "n", b"c")
+                child.commit()
+            mapping[0] = digit
+            self.join(self.parent).apply(client.Op(client.APPEND, "n", b"b"))
+        self.parent.commit()
+        self.assertHolds({**self.files, "n": b"3cbcbcb"})
+
     def test_parent_can_end_while_its_child_waits_for_the_append(self):
         def commit():
             with self.assertErrno(errno.ESRCH):
