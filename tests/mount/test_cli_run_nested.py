@@ -88,6 +88,17 @@ class Nested(base.RunTestCase):
         self.assertTrue((self.store / "a").exists())
 
 
+class Relays(base.RunTestCase):
+    def test_only_a_process_with_the_runs_rights_gets_its_listener(self):
+        harness.require_root()
+        ask = "python3 -c 'import ctypes; print(ctypes.CDLL(None).fcntl(-1, 0x6c617073) >= 0)'"
+        for prefix in ("", "setpriv --no-new-privs", "setpriv --bounding-set -sys_ptrace",
+                       "unshare --map-root-user", "unshare --pid --fork",
+                       f"setpriv --reuid {ALICE.uid}"):
+            with self.subTest(prefix):
+                self.assertEqual(self.sh(f"{prefix} /usr/bin/{ask}").stdout, f"{not prefix}\n")
+
+
 class NestedAsUser(Nested):
     user = ALICE
 

@@ -1,12 +1,15 @@
 #include "cli/run/intercept/relay.h"
 
 #include "base/process.h"
+#include "base/textfile.h"
 #include "cli/run/intercept/parcel.h"
 
 #include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
 #include <sys/ioctl.h>
 #include <sys/socket.h>
 #include <sys/stat.h>
@@ -15,6 +18,7 @@
 
 enum {
     PROC_PATH_BYTES = 48,
+    STATUS_BYTES = 16384,
     ANCESTORS_MAX = 1024,
     QUEUE_BYTES = 1 << 20, /* of calls that wait for the nested run; the kernel may allow less */
 };
@@ -37,18 +41,50 @@ static void answer(int listener, const struct seccomp_notif *call, int result)
     (void)ioctl(listener, SECCOMP_IOCTL_NOTIF_SEND, &response);
 }
 
-static bool may_have_listener(pid_t pid)
+static bool shares_namespace(pid_t pid, const char *kind)
 {
     char path[PROC_PATH_BYTES];
-    struct stat process;
     struct stat theirs;
     struct stat ours;
-    (void)snprintf(path, sizeof(path), "/proc/%d", pid);
-    if (stat(path, &process) < 0 || process.st_uid != geteuid())
+    (void)snprintf(path, sizeof(path), "/proc/self/ns/%s", kind);
+    if (stat(path, &ours) < 0)
+        return errno == ENOENT; /* a kernel that has only the one */
+    (void)snprintf(path, sizeof(path), "/proc/%d/ns/%s", pid, kind);
+    return stat(path, &theirs) == 0 && theirs.st_ino == ours.st_ino;
+}
+
+struct rights {
+    uint64_t uid;
+    uint64_t capabilities;
+    uint64_t no_new_privileges; /* which every sandbox that needs no privilege sets */
+};
+
+static bool read_field(const char *status, const char *key, int base, uint64_t *value)
+{
+    const char *line = strstr(status, key);
+    *value = line ? strtoull(line + strlen(key), NULL, base) : 0;
+    return line != NULL;
+}
+
+static bool read_rights(pid_t pid, struct rights *rights)
+{
+    char status[STATUS_BYTES];
+    return textfile_read(status, sizeof(status), "/proc/%d/status", pid) == 0 &&
+           read_field(status, "\nUid:", 10, &rights->uid) &&
+           read_field(status, "\nCapEff:", 16, &rights->capabilities) &&
+           read_field(status, "\nNoNewPrivs:", 10, &rights->no_new_privileges);
+}
+
+static bool may_have_listener(pid_t pid)
+{
+    struct rights theirs;
+    struct rights ours;
+    if (!shares_namespace(pid, "pid") || !read_rights(pid, &theirs) ||
+        !read_rights(getpid(), &ours) || theirs.uid != geteuid() ||
+        theirs.no_new_privileges > ours.no_new_privileges)
         return false;
-    (void)snprintf(path, sizeof(path), "/proc/%d/ns/pid", pid);
-    return stat(path, &theirs) == 0 && stat("/proc/self/ns/pid", &ours) == 0 &&
-           theirs.st_ino == ours.st_ino;
+    return ours.capabilities == 0 ||
+           (shares_namespace(pid, "user") && (ours.capabilities & ~theirs.capabilities) == 0);
 }
 
 /* Returns the caller's new descriptor. */

@@ -6,8 +6,8 @@
  *    socket, which holds a copy of the listener to answer through.
  * 2. Each run sends down a relay the calls of that keeper's descendants, and handles the rest.
  *    Those include the nested run's own, which is how its locks reach the real files.
- * 3. The listener can answer any call of the run, so only the same user gets it. The asker must
- *    also be in the same pid namespace, since calls name their threads.
+ * 3. The listener can answer any call of the run, so only a process with all of our rights gets it.
+ *    That must also be in the same pid namespace, since calls name their threads.
  */
 #ifndef CLI_RUN_INTERCEPT_RELAY_H
 #define CLI_RUN_INTERCEPT_RELAY_H
