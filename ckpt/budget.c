@@ -76,7 +76,8 @@ uint64_t ckpt_used_blocks(const struct ckpt *ckpt)
 uint64_t ckpt_memory(const struct ckpt *ckpt)
 {
     const uint64_t nodes = ckpt->table.nodes + ckpt->index.nodes + ckpt->space.tree.nodes;
-    return ckpt->store->memory + ckpt->memory_elsewhere + nodes * BTREE_NODE_MEMORY_BYTES;
+    return ckpt->store->memory + ckpt->store->copies.memory + ckpt->memory_elsewhere +
+           nodes * BTREE_NODE_MEMORY_BYTES;
 }
 
 uint64_t ckpt_excess_memory(const struct ckpt *ckpt)

@@ -47,6 +47,8 @@ bool evict_step(struct ckpt *ckpt)
         }
     }
 
+    if (store_expire_copies(ckpt->store))
+        return true;
     uint32_t evicted = 0;
     struct segment *segment = TAILQ_FIRST(&ckpt->store->by_use);
     for (uint32_t i = 0; segment && i < VISITS_MAX && ckpt_excess_memory(ckpt) > 0; i++) {

@@ -142,6 +142,8 @@ static void finish(struct restore *restore)
         segment->retry_ns = ckpt->volume->now_ns + VOLUME_RETRY_NS;
     } else {
         segment->damaged |= restore->damaged;
+        if (segment->damaged)
+            store_drop_copies(ckpt->store, segment_range(segment));
         segment->used_tick = ckpt->store->tick;
         segment->cooled_ns = ckpt->volume->now_ns;
         store_set_resident(ckpt->store, segment, NULL);

@@ -270,6 +270,7 @@ int batch_run(const struct fs_call *call, uint64_t root, const struct batch *bat
     o.root = root;
     o.shortcut.prefix = NULL;
     int outcome = 0;
+    txn_read_scattered(call->txn);
     for (uint32_t i = 0; i < batch->count; i++) {
         memcpy(&o.op, batch->bytes + op_offset(i), sizeof(o.op));
         const int rc = run_one(&o, batch, reply);

@@ -76,8 +76,24 @@ void store_check_segments(const struct store *store)
     check_lists(store, sums);
 }
 
+static void check_copies(const struct store *store)
+{
+    const struct copy *copy;
+    TAILQ_FOREACH(copy, &store->copies.by_use, by_use) {
+        const struct segment *segment = segment_of(keymap_seek(&store->segments, copy->node.key));
+        if (!segment || segment->state != SEGMENT_RESIDENT ||
+            key_less(copy->node.key, segment->first))
+            continue;
+        const struct item *item = store_item(store, copy->node.key);
+        assert(!item == !copy->item && (!item || item->size == copy->item->size));
+        assert(!item || !item_value(item) ||
+               memcmp(item_value(item), item_value(copy->item), item->size) == 0);
+    }
+}
+
 void store_check_items(const struct store *store)
 {
+    check_copies(store);
     uint64_t memory = 0;
     struct keymap_node *item = keymap_first(&store->items.map);
     for (struct keymap_node *at = keymap_first(&store->segments); at; at = keymap_next(at)) {

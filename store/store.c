@@ -13,6 +13,7 @@ void store_init(struct store *store, struct store_loader loader)
     TAILQ_INIT(&store->pins);
     TAILQ_INIT(&store->by_use);
     TAILQ_INIT(&store->changed);
+    copies_init(&store->copies);
 }
 
 static void free_segment(struct keymap_node *node)
@@ -27,6 +28,7 @@ void store_destroy(struct store *store)
 {
     while (!TAILQ_EMPTY(&store->pins))
         store_unpin(store, TAILQ_FIRST(&store->pins));
+    copies_destroy(&store->copies);
     keytable_clear(&store->items, keymap_free_node);
     keymap_clear(&store->segments, free_segment);
 }
@@ -113,6 +115,25 @@ int store_use_anew(struct store *store, struct key key, struct segment **segment
     }
     *segment = found;
     return 0;
+}
+
+int store_use_copy(struct store *store, struct key key, const struct copy **copy)
+{
+    *copy = copies_use(&store->copies, key, store->tick);
+    return *copy ? await_range(store, key_range_of(key)) : 0;
+}
+
+void store_add_copy(struct store *store, const struct segment *segment, struct key key,
+                    const struct item *item)
+{
+    assert(segment->state == SEGMENT_RESIDENT && !segment->damaged && !store->is_suspended);
+    copies_add(&store->copies, key, item, segment->seq, store->tick);
+}
+
+bool store_expire_copies(struct store *store)
+{
+    const struct store_pin *oldest = TAILQ_FIRST(&store->pins);
+    return copies_expire(&store->copies, oldest ? oldest->tick : UINT64_MAX);
 }
 
 int store_first_in(struct store *store, struct key_range range, struct item **item, uint64_t *seq)

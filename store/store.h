@@ -14,7 +14,7 @@
 #include "base/buffer.h"
 #include "base/queue.h"
 #include "dev/stripe.h"
-#include "store/item.h"
+#include "store/copies.h"
 
 enum {
     SEGMENT_WEIGHT_MAX = STRIPE_BYTES_MAX,
@@ -82,8 +82,8 @@ struct store_supplier {
     void *context;
 };
 
-/* Keeps every segment that has been used since a parked call's attempt from being evicted. Zeroed
- * memory keeps none. */
+/* Keeps every segment and copy that has been used since a parked call's attempt from being evicted.
+ * Zeroed memory keeps none. */
 struct store_pin {
     TAILQ_ENTRY(store_pin) link;
     uint64_t tick; /* 0: none */
@@ -101,6 +101,7 @@ struct store {
     struct segment_list by_use; /* the resident ones, least recently used first */
     struct segment_list changed;
     struct segment *last_found;
+    struct copies copies;
     struct store_loader loader;
     const struct store_supplier *supplier; /* may be NULL */
     bool is_raw;                           /* see store_set_raw */
@@ -149,6 +150,7 @@ static inline void store_set_raw(struct store *store, bool is_raw)
 static inline void store_set_suspended(struct store *store, bool is_suspended)
 {
     store->is_suspended = is_suspended;
+    copies_drop(&store->copies, KEY_RANGE_ALL);
 }
 
 /* ---- Reading. These park, with -E_WAIT, for what is not in memory. ---- */
@@ -200,6 +202,21 @@ static inline void store_forget_needs(struct store *store)
     store->needed_tick = 0;
 }
 bool store_is_pinned(const struct store *store, const struct segment *segment);
+
+/* The key's copy, or NULL. Counts as a use of that. */
+int store_use_copy(struct store *store, struct key key, const struct copy **copy);
+/* Copies the item that a resident segment has for the key, or its lack of one. */
+void store_add_copy(struct store *store, const struct segment *segment, struct key key,
+                    const struct item *item);
+/* Drops some of the copies that no pin holds. Returns whether there are more. */
+bool store_expire_copies(struct store *store);
+
+/* For keys that are changing, or may have been lost. */
+static inline void store_drop_copies(struct store *store, struct key_range range)
+{
+    if (store->copies.keys.count > 0)
+        copies_drop(&store->copies, range);
+}
 
 /* ---- Changing ---- */
 

@@ -289,6 +289,7 @@ static void install_write(struct txn *txn, struct write *write)
     assert(plan->old || write->item);
     if (!txn->plan.spills)
         log_write(engine, write);
+    store_drop_copies(&engine->store, key_range_of(write->node.key));
     /* Swapping would touch the item's neighbours in the tree and the table, which are cold. */
     if (!plan->room.version && item_fits(plan->old, write->item)) {
         item_overwrite(plan->old, write->item, plan->difference);

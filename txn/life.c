@@ -9,7 +9,9 @@
 #include <stdlib.h>
 
 enum {
-    FIRST_WRITES = 16
+    FIRST_WRITES = 16,
+    SEGMENT_MEMORY_BYTES = 2 * SEGMENT_WEIGHT_MAX, /* typically, once it is restored */
+    RESTORES_AHEAD_MIN = 4,
 };
 
 struct txn *txn_begin(struct engine *engine, uint32_t flags)
@@ -172,6 +174,8 @@ int txn_step_end(struct txn *txn, int result)
     assert(txn->retry);
     if (txn->nested && result >= 0 && nest_first_child(txn) && keep_versions(txn) < 0)
         result = -ENOMEM;
+    if (result == -E_WAIT && txn->copies_reads && (txn->flags & TXN_INSTANT))
+        txn_keep_segments(txn); /* its commit will need them, whatever it has copies of */
     if (result < 0)
         changeset_undo_step(&txn->changes);
     else
@@ -183,13 +187,33 @@ int txn_step_end(struct txn *txn, int result)
     }
     if (txn->wishes.size > 0 && result != -E_WAIT)
         lock_abandon(txn, txn->retry);
+    txn->retry->has_waited |= result == -E_WAIT;
     txn->retry = NULL;
     txn->step_flags = 0;
+    txn->is_scattered = txn->copies_reads = false;
     return result;
+}
+
+void txn_read_scattered(struct txn *txn)
+{
+    assert(txn->retry);
+    txn->is_scattered = true;
+    txn->copies_reads = txn->retry->has_waited;
+}
+
+/* What arrives is pinned for two attempts, and must fit in the part of memory that is kept free. */
+static bool is_reading_enough(const struct engine *engine)
+{
+    const uint64_t bytes = (uint64_t)engine->ckpt.demand_restores * SEGMENT_MEMORY_BYTES +
+                           engine->ckpt.loading_blocks * BLOCK_BYTES;
+    return bytes >= max_u64(engine->settings.memory_bytes / 32,
+                            (uint64_t)RESTORES_AHEAD_MIN * SEGMENT_MEMORY_BYTES);
 }
 
 bool txn_look_ahead(struct txn *txn)
 {
+    if (txn->is_scattered && is_reading_enough(txn->engine))
+        return false;
     if (txn->flags & TXN_INSTANT)
         return true;
     if (txn->doom || txn_awaits_lock(txn, txn->retry))

@@ -124,12 +124,10 @@ static int read_in_parent(struct txn *txn, struct key key, bool with_value,
     return catch_up(txn->parent, write);
 }
 
-static inline int read_latest(struct txn *txn, struct key key, bool with_value,
-                              struct txn_slot *slot)
+static inline int read_segment(struct txn *txn, struct key key, bool with_value,
+                               struct txn_slot *slot)
 {
     struct store *store = &txn->engine->store;
-    assert(!txn->is_over);
-    assert(txn->snapshot.open || txn->snapshot.seq == txn->engine->wal.totals.seq);
     const int rc = store_use(store, key, &slot->segment);
     if (rc < 0)
         return rc;
@@ -137,6 +135,34 @@ static inline int read_latest(struct txn *txn, struct key key, bool with_value,
     struct item *latest = store_item(store, key);
     slot->item = latest;
     return latest && with_value && !item_value(latest) ? store_load(store, latest) : 0;
+}
+
+static int read_through_copy(struct txn *txn, struct key key, bool with_value,
+                             struct txn_slot *slot)
+{
+    struct store *store = &txn->engine->store;
+    const struct copy *copy;
+    int rc = store_use_copy(store, key, &copy);
+    if (rc < 0)
+        return rc;
+    if (copy) {
+        depend_on(txn, copy->seq);
+        slot->item = copy->item;
+        return 0;
+    }
+    rc = read_segment(txn, key, with_value, slot);
+    if (rc == 0)
+        store_add_copy(store, slot->segment, key, slot->item);
+    return rc;
+}
+
+static inline int read_latest(struct txn *txn, struct key key, bool with_value,
+                              struct txn_slot *slot)
+{
+    assert(!txn->is_over);
+    assert(txn->snapshot.open || txn->snapshot.seq == txn->engine->wal.totals.seq);
+    return txn->copies_reads ? read_through_copy(txn, key, with_value, slot)
+                             : read_segment(txn, key, with_value, slot);
 }
 
 int read_committed(struct txn *txn, struct key key, bool with_value, const struct item **item)

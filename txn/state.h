@@ -43,6 +43,8 @@ struct txn {
     uint32_t step_flags;
     struct key gathered; /* the end of a range that it has found resident; zero: none */
     bool for_update;
+    bool is_scattered;
+    bool copies_reads; /* only a call that has had to wait pays for that */
 
     uint64_t lock_timeout_ns;
     bool is_locker;

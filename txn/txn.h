@@ -38,6 +38,7 @@ struct retry_state {
     uint64_t lock_deadline_ns; /* 0 until it has had to wait for a lock */
     uint64_t lock_call;        /* from then on, what tells it from the transaction's other calls */
     uint64_t checkpoint_goal;  /* or that of a flush: where in the log it is done */
+    bool has_waited;
     bool (*is_caller_dying)(struct retry_state *retry); /* asked during long work; may be NULL */
 };
 
@@ -87,6 +88,9 @@ int txn_step_end(struct txn *txn, int result);
 /* Lets a step that will end with -E_WAIT run on, untracked, so that all its restores start at once.
  * False if it should stop instead. */
 bool txn_look_ahead(struct txn *txn);
+/* For a step that may read keys of very many segments. While it waits it holds copies of the items
+ * (store/copies.h), and it looks ahead only while few restores are under way. */
+void txn_read_scattered(struct txn *txn);
 /* Runs a part of the present step untracked. */
 int txn_run_untracked(struct txn *txn, int (*part)(void *context), void *context);
 /* For the rest of the step, a locking read of file data takes an exclusive lock. */
