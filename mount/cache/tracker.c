@@ -332,6 +332,28 @@ static int on_block(void *context, uint64_t ino, uint64_t block, const struct tx
     return note_result(tracker, track_block(tracker, ino, block, change));
 }
 
+struct search {
+    const struct nodes *nodes;
+    uint64_t unknown_ino; /* the last that was looked for */
+};
+
+static int stop_if_known(void *context, struct key key)
+{
+    struct search *search = context;
+    const uint64_t ino = key_object(key);
+    if (key_kind(key) == KEY_NAME ||
+        (ino != search->unknown_ino && nodes_knows(search->nodes, ino)))
+        return -EEXIST;
+    search->unknown_ino = ino;
+    return 0;
+}
+
+bool tracker_is_needed(const struct cache *cache, const struct txn *txn)
+{
+    struct search search = {&cache->nodes, .unknown_ino = 0};
+    return cache->announces || txn_each_written(txn, KEY_RANGE_ALL, stop_if_known, &search) < 0;
+}
+
 void tracker_init(struct tracker *tracker, struct cache *cache, struct inval_queue *invals)
 {
     *tracker = (struct tracker){

@@ -23,6 +23,10 @@ struct tracker {
     bool has_failed; /* and so has the commit */
 };
 
+/* False if a commit to the real tree only changes files that the kernel does not know, and so needs
+ * no notice, event or gate, and meets no running program. */
+bool tracker_is_needed(const struct cache *cache, const struct txn *txn);
+
 void tracker_init(struct tracker *tracker, struct cache *cache, struct inval_queue *invals);
 /* Queues the last inode's notice, which has room, and the events. It cannot fail. */
 void tracker_finish(struct tracker *tracker);

@@ -134,11 +134,10 @@ static int commit_plain(struct upcall *upcall, struct txn *txn)
         runs_watch(&watch, &server->views.with_outputs, NULL, upcall->request.who.pid));
 }
 
-static int commit_unseen(struct upcall *upcall, struct txn *txn)
+static int commit_tracked(struct upcall *upcall, struct txn *txn)
 {
     struct cache *cache = &upcall->server->cache;
     int rc = in_use_check_commit(upcall, txn);
-    cache->invals.committer = upcall->request.who.pid;
     if (rc == 0)
         rc = gate_enter(cache, &cache->invals, txn, upcall->request.id, &upcall->gate);
     if (rc < 0)
@@ -148,6 +147,16 @@ static int commit_unseen(struct upcall *upcall, struct txn *txn)
     tracker.digest.trail = txn_is(txn, TXN_INSTANT) ? &cache->places.hints : &upcall->held->trail;
     rc = times_commit(upcall, txn, &tracker.observer);
     tracker_finish(&tracker);
+    return rc;
+}
+
+static int commit_unseen(struct upcall *upcall, struct txn *txn)
+{
+    struct cache *cache = &upcall->server->cache;
+    cache->invals.committer = upcall->request.who.pid;
+    const int rc = txn_is(txn, TXN_INSTANT) && !tracker_is_needed(cache, txn)
+                       ? times_commit(upcall, txn, NULL)
+                       : commit_tracked(upcall, txn);
     const uint64_t ticket = inval_flush(cache, &cache->invals);
     if (rc == 0) {
         gate_note_installed(&upcall->gate);
