@@ -23,7 +23,8 @@ enum key_kind {
 };
 
 enum {
-    KEY_KIND_BITS = 4
+    KEY_KIND_BITS = 4,
+    KEY_BLOCK_BITS = 40, /* the low ones of a KEY_DATA's `lo` */
 };
 
 struct key {

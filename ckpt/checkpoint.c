@@ -15,6 +15,8 @@ enum {
     PAUSED = 1 /* nothing is due */
 };
 
+#define WRITING_BYTES_MAX (4 * MIB) /* they are copies, and the log's writes queue behind them */
+
 static int write_chosen(struct ckpt *ckpt, struct key key)
 {
     struct segment *segment = store_find(ckpt->store, key);
@@ -31,6 +33,9 @@ static int write_images(struct ckpt *ckpt)
     const size_t count = BUFFER_COUNT(&checkpoint->chosen, struct key);
     int rc = 0;
     if (checkpoint->written < count) {
+        if (checkpoint->writing_blocks * BLOCK_BYTES >
+            min_u64(WRITING_BYTES_MAX, ckpt->memory_limit / 16))
+            return PAUSED;
         rc = write_chosen(ckpt, BUFFER_ITEMS(&checkpoint->chosen, struct key)[checkpoint->written]);
         if (rc == 0 && ++checkpoint->written < count)
             return 0;
@@ -104,8 +109,8 @@ static int start_last(struct ckpt *ckpt, struct transfer *transfer, enum dev_opc
         return -ENOMEM;
     checkpoint_start(ckpt, transfer, opcode);
     ckpt->current.phase = phase;
-    waits_wake(&ckpt->volume->waits, WAIT_ROOM,
-               0); /* commits that the checkpoint waits for may pass now */
+    /* Commits that the checkpoint waits for may pass now. */
+    waits_wake(&ckpt->volume->waits, WAIT_ROOM, 0);
     return PAUSED;
 }
 

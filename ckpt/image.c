@@ -1,5 +1,6 @@
 #include "ckpt/image.h"
 
+#include "base/checksum.h"
 #include "ckpt/budget.h"
 #include "ckpt/superseded.h"
 #include "ckpt/writes.h"
@@ -27,6 +28,9 @@ struct run {
 struct piece {
     struct segment *segment;
     struct transfer *transfer;
+    uint32_t moving;         /* its values that become external */
+    struct numbers blocks;   /* for those */
+    struct transfer *values; /* likewise */
 };
 
 static void run_add(struct run *run, const struct segment *segment)
@@ -39,13 +43,15 @@ static void run_add(struct run *run, const struct segment *segment)
     run->freed_blocks += stripe_blocks(&segment->image) + segment->dead.count;
 }
 
+/* No debt covers the values that move out of a clean neighbour, so bytes are bounded too. */
 static bool can_join(const struct run *run, const struct segment *before,
                      const struct segment *after, const struct segment *joining)
 {
     return joining && joining->state == SEGMENT_RESIDENT && !before->damaged && !after->damaged &&
            key_equal(key_after(before->node.key), after->first) && run->count < MERGED_MAX &&
            min_u64(run->cost.weight, joining->cost.weight) < LIGHT_WEIGHT &&
-           run->cost.weight + joining->cost.weight <= SEGMENT_WEIGHT_TARGET;
+           run->cost.weight + joining->cost.weight <= SEGMENT_WEIGHT_TARGET &&
+           run->cost.bytes + joining->cost.bytes <= SEGMENT_WEIGHT_TARGET;
 }
 
 static struct run gather(struct segment *segment)
@@ -65,7 +71,21 @@ static struct run gather(struct segment *segment)
     return run;
 }
 
-/* Makes the descriptors of the pieces, with the size of each image. */
+/* Counts it as it will be once the checkpoint has written it. */
+static void piece_add(struct piece *piece, const struct item *item)
+{
+    struct segment *segment = piece->segment;
+    const bool moves = item_moves_out(item);
+    const struct record record = item_record(item);
+    const struct item_cost cost = item_cost(item, moves);
+    segment->image.bytes += moves ? (uint32_t)cost.bytes : record_bytes(&record);
+    segment->cost.bytes += cost.bytes;
+    segment->cost.weight += cost.weight;
+    piece->moving += moves;
+}
+
+/* Makes the descriptors of the pieces. The size of an image is a bound until its values have their
+ * blocks. */
 static int cut(const struct store *store, const struct run *run, struct piece *pieces,
                uint64_t count_max, uint64_t *count)
 {
@@ -84,11 +104,7 @@ static int cut(const struct store *store, const struct run *run, struct piece *p
                 piece->node.key = key_before(node->key);
                 break;
             }
-            const struct record record = item_record(item_of(node));
-            const struct item_cost cost = item_cost(item_of(node), false);
-            piece->image.bytes += record_bytes(&record);
-            piece->cost.bytes += cost.bytes;
-            piece->cost.weight += cost.weight;
+            piece_add(&pieces[*count - 1], item_of(node));
         }
         if (key_equal(piece->node.key, range.last))
             return 0;
@@ -101,7 +117,7 @@ static int prepare_space(struct ckpt *ckpt, const struct piece *pieces, uint64_t
 {
     uint64_t blocks = 0;
     for (uint64_t i = 0; i < count; i++)
-        blocks += stripe_blocks(&pieces[i].segment->image);
+        blocks += stripe_blocks(&pieces[i].segment->image) + pieces[i].moving;
     const uint64_t images = ckpt->current.images;
     const uint64_t for_trees =
         ckpt->reserve / 4 + ckpt_index_debt(ckpt, 0) + images * TREE_BLOCKS_PER_IMAGE;
@@ -109,21 +125,47 @@ static int prepare_space(struct ckpt *ckpt, const struct piece *pieces, uint64_t
     return ckpt->space.free < needed ? -ENOSPC : space_prepare(&ckpt->space, blocks);
 }
 
+static int place_values(struct ckpt *ckpt, struct piece *piece)
+{
+    if (piece->moving == 0 || numbers_reserve(&piece->blocks, piece->moving) < 0)
+        return piece->moving == 0 ? 0 : -ENOMEM;
+    uint64_t *blocks = piece->blocks.items;
+    space_take(&ckpt->space, blocks, piece->moving);
+    for (uint32_t i = 0; i < piece->moving; i++)
+        piece->segment->image.bytes -=
+            ITEM_EXTENT_BYTES_MAX - (uint32_t)sizeof(uint64_t) - varint_bytes(blocks[i]);
+    piece->values = transfer_new(ckpt->volume, blocks, piece->moving);
+    return piece->values ? 0 : -ENOMEM;
+}
+
+/* Want of memory ends the checkpoint for good, so the blocks need not go back. */
+static int place_piece(struct ckpt *ckpt, struct piece *piece)
+{
+    struct stripe *image = &piece->segment->image;
+    const int rc = place_values(ckpt, piece);
+    if (rc < 0 || image->bytes == 0)
+        return rc;
+    space_take(&ckpt->space, image->blocks, stripe_blocks(image));
+    piece->transfer = stripe_transfer(ckpt->volume, image);
+    return piece->transfer ? 0 : -ENOMEM;
+}
+
 static int place(struct ckpt *ckpt, const struct run *run, struct piece *pieces, uint64_t count)
 {
     int rc = prepare_space(ckpt, pieces, count);
     if (rc == 0)
         rc = free_list_reserve(&ckpt->space.freed, run->freed_blocks);
-    for (uint64_t i = 0; rc == 0 && i < count; i++) {
-        struct stripe *image = &pieces[i].segment->image;
-        if (image->bytes == 0)
-            continue;
-        space_take(&ckpt->space, image->blocks, stripe_blocks(image));
-        pieces[i].transfer = stripe_transfer(ckpt->volume, image);
-        if (!pieces[i].transfer)
-            rc = -ENOMEM; /* ends the checkpoint for good, so the blocks need not go back */
-    }
+    for (uint64_t i = 0; rc == 0 && i < count; i++)
+        rc = place_piece(ckpt, &pieces[i]);
     return rc;
+}
+
+static void move_out(const struct piece *piece, struct item *item, uint32_t nth)
+{
+    assert(nth < piece->moving);
+    const uint64_t sum = checksum(item->bytes, BLOCK_BYTES, piece->values->volume->seed);
+    memcpy(transfer_block(piece->values, nth), item->bytes, BLOCK_BYTES);
+    item_set_extent(item, (struct item_extent){piece->blocks.items[nth], sum});
 }
 
 static void write_piece(struct ckpt *ckpt, const struct piece *piece)
@@ -131,10 +173,16 @@ static void write_piece(struct ckpt *ckpt, const struct piece *piece)
     struct segment *segment = piece->segment;
     struct encoder out = encoder_make(piece->transfer->data, segment->image.bytes);
     struct keymap_node *node = keymap_seek(&ckpt->store->items.map, segment->first);
+    uint32_t moved = 0;
     for (; encoder_room(&out) > 0; node = keymap_next(node)) {
+        if (item_moves_out(item_of(node)))
+            move_out(piece, item_of(node), moved++);
         const struct record record = item_record(item_of(node));
         record_encode(&out, &record);
     }
+    assert(moved == piece->moving);
+    if (piece->values)
+        checkpoint_write(ckpt, piece->values);
     stripe_seal(&segment->image, piece->transfer);
     checkpoint_write(ckpt, piece->transfer);
 }
@@ -202,8 +250,11 @@ int image_write(struct ckpt *ckpt, struct segment *segment)
         replace(ckpt, &run, segment, pieces, count);
     for (uint64_t i = 0; rc < 0 && i < count; i++) {
         transfer_free(pieces[i].transfer);
+        transfer_free(pieces[i].values);
         free(pieces[i].segment);
     }
+    for (uint64_t i = 0; i < count; i++)
+        numbers_free(&pieces[i].blocks);
     free(pieces);
     return rc;
 }

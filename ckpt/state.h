@@ -36,6 +36,7 @@ struct checkpoint {
     uint64_t images;
     bool starved;             /* the last checkpoint had no room for even one image */
     uint64_t writes;          /* in flight */
+    uint64_t writing_blocks;  /* in those */
     struct buffer superseded; /* struct superseded, oldest first */
     struct super next;        /* from the cut on */
 };

@@ -4,6 +4,7 @@ static void on_write(struct transfer *transfer, int result)
 {
     struct ckpt *ckpt = transfer->context;
     ckpt->current.writes--;
+    ckpt->current.writing_blocks -= transfer->count;
     transfer_free(transfer);
     if (result < 0)
         volume_fail(ckpt->volume, result, "writing a checkpoint");
@@ -12,6 +13,7 @@ static void on_write(struct transfer *transfer, int result)
 void checkpoint_start(struct ckpt *ckpt, struct transfer *transfer, enum dev_opcode opcode)
 {
     ckpt->current.writes++;
+    ckpt->current.writing_blocks += transfer->count;
     transfer_start(transfer, opcode, on_write, ckpt);
 }
 

@@ -9,7 +9,7 @@
 #include "fs/inode.h"
 
 enum {
-    STREAM_BLOCK_BITS = 40,
+    STREAM_BLOCK_BITS = KEY_BLOCK_BITS,
     STREAM_GENERATION_MASK = (1 << (64 - STREAM_BLOCK_BITS)) - 1
 };
 

@@ -135,7 +135,8 @@ static void write_segments(struct rebuild *rebuild, const struct content *conten
         struct keymap_node *start = node;
         for (uint64_t weight = 0; node; node = keymap_next(node)) {
             const struct record record = item_record(item_of(node));
-            weight += item_cost(item_of(node), false).weight;
+            const struct item_cost cost = item_cost(item_of(node), false);
+            weight += max_u64(cost.weight, cost.bytes); /* here no value moves out */
             if (weight > SEGMENT_WEIGHT_MAX)
                 break;
             entry.image.bytes += record_bytes(&record);

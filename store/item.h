@@ -1,7 +1,7 @@
 /* An item: one key and its value. A transaction changes it by making a new one.
  *
  * An inline value lives in its segment's image. An external one is a whole block of the device,
- * written once at commit, and is brought into memory apart from its segment.
+ * written once by a commit or a checkpoint, and is brought into memory apart from its segment.
  */
 #ifndef STORE_ITEM_H
 #define STORE_ITEM_H
@@ -113,8 +113,8 @@ struct item *item_loaded(const struct item *item, const uint8_t *value);
 /* What an item costs; 0 for NULL. */
 uint32_t item_memory(const struct item *item);
 
-/* What items add to a segment. `bytes` bounds their size in its image. `weight` decides when the
- * segment is split, and also counts external values, so that those are bounded too. */
+/* What items add to a segment. `bytes` bounds what its checkpoint writes for them. `weight` decides
+ * when the segment is split, and also counts external values, so that those are bounded too. */
 struct item_cost {
     uint64_t bytes;
     uint64_t weight;
@@ -123,7 +123,17 @@ struct item_cost {
 enum {
     ITEM_EXTERNAL_WEIGHT = 256, /* so a segment spans at most 1 MiB of a large file */
     ITEM_EXTENT_BYTES_MAX = 6 + 8,
+    ITEM_SMALL_FILE_BLOCKS = 16,
 };
+
+/* Whether a checkpoint makes this inline item external: a whole block that only a large file has.
+ * In the image it would be written again whenever a neighbour changed. */
+static inline bool item_moves_out(const struct item *item)
+{
+    const struct key key = item->node.key;
+    return item->size == BLOCK_BYTES && item->form == ITEM_INLINE && key_kind(key) == KEY_DATA &&
+           key.lo % (UINT64_C(1) << KEY_BLOCK_BITS) >= ITEM_SMALL_FILE_BLOCKS;
+}
 
 /* With `external`, the cost of an inline item once it is given an extent. */
 static inline struct item_cost item_cost(const struct item *item, bool external)
@@ -133,6 +143,8 @@ static inline struct item_cost item_cost(const struct item *item, bool external)
     const uint32_t head = 1 + key_bytes(item->node.key);
     if (external || item_is_external(item))
         return (struct item_cost){head + ITEM_EXTENT_BYTES_MAX, ITEM_EXTERNAL_WEIGHT};
+    if (item_moves_out(item))
+        return (struct item_cost){head + ITEM_EXTENT_BYTES_MAX + BLOCK_BYTES, ITEM_EXTERNAL_WEIGHT};
     const uint32_t bytes = head + varint_bytes(item->size) + item->size;
     return (struct item_cost){bytes, bytes};
 }

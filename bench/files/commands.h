@@ -15,6 +15,7 @@ struct job {
     uint64_t files;
     uint64_t mib;
     uint64_t ms;
+    uint64_t writes;
     uint64_t run;
 };
 

@@ -78,7 +78,7 @@ void large_overwrite(const struct job *job, struct outcome *outcome)
         const uint64_t start_ns = program_now_ns();
         program_write(fd, block, BLOCK_BYTES, (uint64_t)stamp.key * BLOCK_BYTES);
         outcome_count(outcome, start_ns);
-    } while (outcome->ns < job->ms * NS_PER_MS);
+    } while (outcome->ns < job->ms * NS_PER_MS || outcome->operations < job->writes);
     timed_sync(job, fd, outcome);
 
     drop_cached_pages(job, fd);

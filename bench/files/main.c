@@ -53,6 +53,7 @@ int main(int argc, char **argv)
         {"files", &job.files, 1, INT32_MAX, "files in the directory"},
         {"mib", &job.mib, 1, 1 << 20, "size of the file"},
         {"ms", &job.ms, 0, INT32_MAX, "length of read, stat, open, names and overwrite"},
+        {"writes", &job.writes, 0, INT32_MAX, "overwrite makes at least so many"},
         {"run", &job.run, 1, UINT32_MAX, "seeds names and overwrite"},
         {0},
     };

@@ -1,14 +1,16 @@
 """The cost of an operation at one size, and at ten times that size."""
 
 import itertools
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from bench.harness.context import GIB, MIB, Context
+from bench.harness import host
+from bench.harness.context import GIB, KIB, MIB, Context
 from bench.harness.process import BenchError
 from bench.harness.results import Finding, Result, Row, at_most
-from bench.harness.stats import Sample, interleave
+from bench.harness.stats import Sample, Series, figure, interleave
 from bench.systems import load
 from bench.systems.load import Records
 from bench.systems.store import Store
@@ -23,7 +25,9 @@ class Trial:
 SetUp = Callable[[Context, Store, int], Trial]
 
 
-def _tenfold(context: Context, measure: str, label: str, size: int, set_up: SetUp) -> Finding:
+def _tenfold(
+    context: Context, measure: str, label: str, size: int, set_up: SetUp, rounds: int = 9
+) -> Finding:
     """`label` names a series, with {} for its size."""
     sizes = {label.format(f"{one:,}"): one for one in (size, 10 * size)}
     stores = {name: Store(context, context.scaled(2 * GIB, 256 * MIB)) for name in sizes}
@@ -37,7 +41,7 @@ def _tenfold(context: Context, measure: str, label: str, size: int, set_up: SetU
     for store in stores.values():
         store.checkpoint()
     small, large = interleave(
-        {name: partial(one_round, name) for name in sizes}, "µs", context.rounds(9)
+        {name: partial(one_round, name) for name in sizes}, "µs", context.rounds(rounds)
     )
     for name, store in stores.items():
         store.remount()
@@ -99,17 +103,48 @@ def transaction(context: Context) -> Result:
     return Result(findings)
 
 
-def _overwrites_in(context: Context, store: Store, mib: int) -> Trial:
-    load.files(context, "write", store.path / "file", mib=mib)
-    return Trial(
-        _seeded_rounds(context, store, "overwrite", "file", mib=mib),
-        lambda: load.files(context, "verify", store.path / "file", mib=mib),
-    )
+class _Overwrites:
+    """Rounds that write the log several times over, and pay for the checkpoint that ends them."""
+
+    BLOCK = 4 * KIB
+    LAPS = 2
+
+    def __init__(self, context: Context, store: Store, mib: int) -> None:
+        self._store = store
+        self._files = partial(load.files, context, path=store.path / "file", mib=mib)
+        self._files("write")
+        self.device_bytes = Series(f"{mib:,} MiB, on the device", "bytes a byte")
+        self.checkpoints = Series(f"{mib:,} MiB", "checkpoints")
+
+    def one_round(self) -> Sample:
+        store = self._store
+        written, checkpoints = host.written_bytes(store.pid), store.number("checkpoint_rounds")
+        writes = self.LAPS * store.number("log_bytes") // self.BLOCK
+        run = len(self.checkpoints.samples) + 1
+        calls = self._files("overwrite", run=run, ms=0, writes=writes)
+        start = time.monotonic()
+        store.checkpoint()
+        seconds = calls.seconds + time.monotonic() - start
+        written = host.written_bytes(store.pid) - written
+        self.device_bytes.samples.append(Sample(written / (writes * self.BLOCK)))
+        self.checkpoints.samples.append(Sample(store.number("checkpoint_rounds") - checkpoints))
+        return Sample(seconds * 1e6 / writes, calls.latency_us)
+
+    def check(self) -> None:
+        self._files("verify")
 
 
 def file_size(context: Context) -> Result:
-    mib = context.scaled(64, 8)
-    return Result([_tenfold(context, "a random 4 KiB write", "{} MiB", mib, _overwrites_in)])
+    both: list[_Overwrites] = []
+
+    def set_up(context: Context, store: Store, mib: int) -> Trial:
+        both.append(_Overwrites(context, store, mib))
+        return Trial(both[-1].one_round, both[-1].check)
+
+    cost = _tenfold(context, "a random 4 KiB write", "{} MiB", context.scaled(64, 8), set_up, 5)
+    findings = [Finding(one.device_bytes.name, one.device_bytes, None, at_most(3)) for one in both]
+    counts = (f"{figure(one.checkpoints.median)} at {one.checkpoints.name}" for one in both)
+    return Result([cost, *findings], [f"Checkpoints in a round: {', '.join(counts)}."])
 
 
 ROWS = (

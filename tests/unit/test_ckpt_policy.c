@@ -3,6 +3,7 @@
  * The store is a row of cells: each a small value, then enough reserved blocks to keep the next
  * cell's value out of its segment. So there are many segments, and hardly any bytes to move.
  */
+#include "base/random.h"
 #include "fs/stream.h"
 #include "tests/sim/rig.h"
 #include "tests/unit/fsck_fixture.h"
@@ -10,6 +11,7 @@
 enum {
     DEVICE_BLOCKS = 1 << 20,
     LONG_LOG_BLOCKS = 1 << 14,
+    SHORT_LOG_BLOCKS = 1 << 12,
     CELL_BLOCKS = 256,
     FIRST_OBJECT = 100,
     CELLS = 200,
@@ -340,6 +342,60 @@ TEST(test_scattered_updates_on_a_full_store_leave_room_to_rewrite_the_log_index)
     assert_cells_intact(CELLS_MAX);
 }
 
+/* ---- Blocks that are written alone ---- */
+
+static int put_block(const struct fs_call *call, void *context)
+{
+    uint8_t bytes[BLOCK_BYTES];
+    memset(bytes, (int)(wal->totals.seq % 255 + 1), sizeof(bytes));
+    return txn_write(call->txn, &(struct record){.type = RECORD_PUT,
+                                                 .key = *(const struct key *)context,
+                                                 .length = BLOCK_BYTES,
+                                                 .bytes = bytes});
+}
+
+static struct key block_key(uint64_t generation, uint64_t block)
+{
+    return key_make(FIRST_OBJECT, KEY_DATA, generation << KEY_BLOCK_BITS | block);
+}
+
+static void write_block(struct key key)
+{
+    assert_int_equal(fixture_call(&fs, put_block, &key), 0);
+}
+
+TEST(test_a_checkpoint_moves_out_the_blocks_of_a_large_file_and_none_of_a_small_one)
+{
+    make_store(0, LONG_LOG_BLOCKS, 64 * MIB);
+    for (uint64_t generation = 0; generation < 2; generation++) {
+        for (uint64_t block = 0; block < 40; block++)
+            write_block(block_key(generation, block));
+        assert_int_equal(fs_wait_checkpoint(&fs), 0);
+        for (uint64_t block = 0; block < 40; block++)
+            assert_int_equal(item_is_external(store_item(store, block_key(generation, block))),
+                             block * BLOCK_BYTES >= 64 * KIB);
+    }
+}
+
+TEST(test_random_writes_to_a_large_file_cost_the_device_under_three_times_their_size)
+{
+    const uint64_t blocks = 5 * (uint64_t)SHORT_LOG_BLOCKS;
+    struct random random = {1};
+    make_store(0, SHORT_LOG_BLOCKS, 256 * MIB);
+    for (uint64_t block = 0; block < blocks; block++)
+        write_block(block_key(0, block));
+    assert_int_equal(fs_wait_checkpoint(&fs), 0);
+    const uint64_t before = sim_counters(sim).blocks_written;
+    const uint64_t writes = 2 * (uint64_t)SHORT_LOG_BLOCKS;
+    for (uint64_t i = 0; i < writes; i++) {
+        write_block(block_key(0, random_below(&random, blocks)));
+        fs_step(&fs);
+        dev_poll(sim_dev(sim), false);
+    }
+    assert_int_equal(fs_wait_checkpoint(&fs), 0);
+    assert_in_range(sim_counters(sim).blocks_written - before, writes, 3 * writes);
+}
+
 /* ---- Long ranges ---- */
 
 struct clearing {
@@ -438,6 +494,8 @@ int main(void)
         CASE(test_a_writer_that_outruns_checkpoints_leaves_a_bounded_tail_to_mount),
         CASE(test_a_store_that_has_grown_and_filled_keeps_its_reserve_for_the_next_mount),
         CASE(test_scattered_updates_on_a_full_store_leave_room_to_rewrite_the_log_index),
+        CASE(test_a_checkpoint_moves_out_the_blocks_of_a_large_file_and_none_of_a_small_one),
+        CASE(test_random_writes_to_a_large_file_cost_the_device_under_three_times_their_size),
         CASE(test_truncating_a_cold_file_does_not_start_over_at_each_segment),
         CASE(test_descriptors_and_table_nodes_are_evicted),
         CASE(test_nodes_of_the_free_space_tree_are_evicted),
