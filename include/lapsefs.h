@@ -191,11 +191,11 @@ struct lapsefs_done {
  * release 1.0. */
 int lapsefs_queue_open(struct lapsefs *store, unsigned depth, struct lapsefs_queue **out);
 
-/* Never waits. Leave `ops` and their data in place until `tag` is reaped, which fills in the
- * results. After an error, nothing was submitted.
+/* Never waits for a batch. Leave `ops` and their data in place until `tag` is reaped, which fills
+ * in the results. After an error, nothing was submitted.
  *
- * A batch that reads content calls syncfs(2) first, to see what was stored through mappings, unless
- * no file of the store has been read or written by a system call.
+ * It calls syncfs(2) first, so that the batch comes after what was stored through mappings, unless
+ * no file has been read or written by a system call since the store was mounted.
  *
  * -EAGAIN: reap first. That is when `depth` are in flight, or sooner if some are over 2 KiB.
  * -EMSGSIZE: it is over 1 MiB, with its paths and 64 bytes an operation; use lapsefs_apply. */

@@ -97,8 +97,6 @@ int encoding_measure(struct lapsefs_op *ops, size_t count, unsigned flags, struc
         }
         if (!out->first_change && op_changes(op))
             out->first_change = op;
-        out->reads_content |= op->code == LAPSEFS_OP_READ || op->code == LAPSEFS_OP_COMPARE ||
-                              op->code == LAPSEFS_OP_ADD;
     }
     return 0;
 }

@@ -11,7 +11,6 @@
 struct measure {
     uint64_t size;
     struct lapsefs_op *first_change; /* NULL: it only reads */
-    bool reads_content;
 };
 
 struct window {

@@ -175,7 +175,7 @@ int lapsefs_queue_submit(struct lapsefs_queue *queue, struct lapsefs_op *ops, si
     const struct flight flight = {ops, count, tag, find_room(queue, round_to_line(size)), size};
     if (flight.at == 0)
         return -EAGAIN;
-    if (measure.reads_content && LOAD(queue->ring->has_pages))
+    if (LOAD(queue->ring->has_pages))
         handle_write_back(queue->fd);
 
     struct window window = window_on(queue, &flight);

@@ -15,7 +15,7 @@ import client
 import harness
 import ioctls
 import transacting
-from client import ADD, APPEND, COMPARE, CREATE, FETCH, NOSYNC, PUT, READ, WRITE, Op
+from client import ADD, APPEND, COMPARE, CREATE, FETCH, NOSYNC, PUT, READ, RENAME, WRITE, Op
 from harness import ALICE, BUILD, MIB, run, wait_until
 from machine import libc
 
@@ -113,6 +113,23 @@ class Batches(Base):
         queue.submit(read)
         queue.drain()
         self.assertEqual(read.data, b"map")
+
+    def test_write_replaces_what_was_stored_through_a_mapping_before_it(self):
+        (self.root / "f").write_bytes(b"old")
+        queue, mapping = self.queue(), self.map(self.root / "f")
+        mapping[:] = b"map"
+        queue.submit(Op(WRITE, "f", b"odd"))
+        self.assertEqual(queue.drain(), [0])
+        self.assertEqual(mapping[:], b"odd")
+
+    def test_rename_commits_what_was_stored_through_a_mapping_before_it(self):
+        (self.root / "draft").write_bytes(bytes(3))
+        queue, mapping = self.queue(), self.map(self.root / "draft")
+        mapping[:] = b"map"
+        queue.submit(Op(RENAME, "draft", target="final"))
+        self.assertEqual(queue.drain(), [0])
+        self.crash()
+        self.assertEqual(transacting.contents(self.root), {"final": b"map"})
 
     def test_batch_that_waits_for_a_lock_holds_up_only_its_own_queue(self):
         holder, queue = self.begin(), self.queue()
