@@ -173,7 +173,8 @@ int lapsefs_apply_outcome(struct lapsefs *store, struct lapsefs_op *ops, size_t 
  * sides are busy. They run in the order of their submission, each as a transaction of its own with
  * the rules of lapsefs_apply, and are reaped in that order. One that fails does not stop the next.
  *
- * One thread at a time may use a queue. A forked child may only close it. */
+ * One thread at a time may use a queue. A forked child may only close it. Once all that had it have
+ * exited, its batches that have not run never will. */
 struct lapsefs_queue;
 
 struct lapsefs_done {

@@ -4,6 +4,7 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <poll.h>
 #include <pthread.h>
 #include <sched.h>
 #include <stdio.h>
@@ -126,6 +127,11 @@ int link_open(struct link *link, pid_t pid, struct lapsefs_ioc_queue *request)
 void link_wake_client(const struct link *link)
 {
     (void)send(link->socket, "", 1, MSG_NOSIGNAL);
+}
+
+bool link_has_lost_client(const struct link *link)
+{
+    return poll(&(struct pollfd){.fd = link->socket}, 1, 0) > 0;
 }
 
 void link_hang_up(struct link *link)

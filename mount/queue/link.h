@@ -9,6 +9,7 @@
 
 #include "include/lapsefs_ioctl.h"
 
+#include <stdbool.h>
 #include <sys/types.h>
 
 struct link {
@@ -21,6 +22,8 @@ struct link {
 /* Connects to the thread `pid`, and fills in the cookie. Close it whatever the result. */
 int link_open(struct link *link, pid_t pid, struct lapsefs_ioc_queue *request);
 void link_wake_client(const struct link *link);
+/* As of now, which takes a system call. */
+bool link_has_lost_client(const struct link *link);
 /* Closes the descriptors, which the client takes for the daemon's death. The memory stays. */
 void link_hang_up(struct link *link);
 void link_close(struct link *link);

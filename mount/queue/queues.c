@@ -23,6 +23,7 @@ enum {
 struct slot {
     struct upcall upcall;
     struct queue *queue;
+    bool was_attempted;
     bool is_over;
 };
 
@@ -31,7 +32,7 @@ struct queue {
     struct link client;
     struct ring ring;
     bool is_closed;
-    struct upcall_type type;
+    int (*attempt)(struct upcall *upcall);
     uint64_t node; /* these two are of the descriptor that it was opened through */
     uint64_t fh;
     struct credentials who;
@@ -146,6 +147,23 @@ static void reply(struct upcall *upcall)
     complete_in_order(slot->queue);
 }
 
+/* The loop hears of a hang-up only when it sleeps, or once in many turns. */
+static void close_if_abandoned(const struct queues *queues, struct queue *queue)
+{
+    if (!queue->is_closed && link_has_lost_client(&queue->client))
+        close_queue(queues, queue);
+}
+
+static int attempt(struct upcall *upcall)
+{
+    struct slot *slot = CONTAINER_OF(upcall, struct slot, upcall);
+    struct queue *queue = slot->queue;
+    if (slot->was_attempted)
+        close_if_abandoned(upcall->server->queues, queue);
+    slot->was_attempted = true;
+    return queue->is_closed ? -ENOTCONN : queue->attempt(upcall);
+}
+
 int queues_open(struct queues *queues, const struct queue_source *source,
                 struct lapsefs_ioc_queue *request)
 {
@@ -170,8 +188,7 @@ int queues_open(struct queues *queues, const struct queue_source *source,
     ring_init(&queue->ring, queue->client.memory, request->depth, request->bytes);
     if (queues->has_pages)
         ring_note_pages(&queue->ring);
-    queue->type =
-        (struct upcall_type){.attempt = source->attempt, .reply = reply, .replies_to_errors = true};
+    queue->attempt = source->attempt;
     queue->node = upcall->node;
     queue->fh = upcall->file.fh;
     caller_init(&queue->caller, who->pid, who->uid);
@@ -205,11 +222,13 @@ static bool is_blocked(struct queue *queue)
 
 static void take_one(struct queues *queues, struct queue *queue)
 {
+    static const struct upcall_type type = {
+        .attempt = attempt, .reply = reply, .replies_to_errors = true};
     struct slot *slot = slot_of(queue, queue->ring.taken);
     *slot = (struct slot){
         .upcall = {.request = {.id = QUEUED_ID | ++queues->last_id, .who = queue->who},
                    .server = queues->server,
-                   .type = &queue->type,
+                   .type = &type,
                    .node = queue->node,
                    .file.fh = queue->fh},
         .queue = queue};
@@ -236,6 +255,9 @@ static uint32_t count_ready(const struct queues *queues, struct queue *queue)
 static void take_some(struct queues *queues, struct queue *queue, uint32_t count,
                       struct share *share)
 {
+    close_if_abandoned(queues, queue);
+    if (queue->is_closed)
+        return;
     ring_stay_awake(&queue->ring);
     mounts_begin_series(&queues->server->mounts);
     for (; count > 0 && share->batches > 0 && share->bytes > 0 && !is_blocked(queue); count--) {
@@ -307,6 +329,8 @@ void queues_collect(struct queues *queues)
         struct queue *queue = events[i].data.ptr;
         if (queue)
             close_queue(queues, queue);
+        if (queue && is_blocked(queue))
+            request_wake(&slot_of(queue, queue->ring.taken - 1)->upcall.request);
         if (queue && queue->ring.completed == queue->ring.taken)
             free_queue(queues, queue);
     }

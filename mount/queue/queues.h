@@ -5,8 +5,9 @@
  * 2. The loop looks at every queue at each turn, so a client wakes it only from sleep.
  * 3. A turn takes a bounded share of all the queues' batches, and starts with the queue after the
  *    one that was served last.
- * 4. A queue whose client has gone, or has broken the ring, takes no more. It is freed when the
- *    batches that it has taken are over.
+ * 4. A queue whose client has gone, or has broken the ring, runs no more, not even a batch that was
+ *    waiting to. So whoever takes over from a dead client is not overwritten by it. The queue is
+ *    freed when the batches that have run are over.
  */
 #ifndef MOUNT_QUEUE_QUEUES_H
 #define MOUNT_QUEUE_QUEUES_H

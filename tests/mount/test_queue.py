@@ -131,6 +131,41 @@ class Batches(Base):
         self.crash()
         self.assertEqual(transacting.contents(self.root), {"final": b"map"})
 
+    def test_waiting_batch_of_a_killed_client_does_not_overwrite_later_work(self):
+        (self.root / "f").write_bytes(b"old")
+        holder, submitted = self.begin(), transacting.shared_integers(1)
+        holder.lock("f")
+
+        def submit():
+            queue = self.queue()
+            queue.submit(Op(PUT, "f", b"dead"))
+            submitted[0] = True
+            queue.drain()
+        child = self.child(submit)
+        wait_until(lambda: submitted[0], "the batch")
+        self.assertWaiting(child)
+        child.kill()
+        (self.root / "f").write_bytes(b"later")
+        holder.abort()
+        wait_until(lambda: self.lapsefs.status()["queues_open"] == 0, "the queue to go")
+        self.assertEqual((self.root / "f").read_bytes(), b"later")
+
+    def test_no_batch_begins_after_its_client_has_died(self):
+        def flood():
+            queue = self.queue(1024)
+            batch = [increment() for _ in range(20)]
+            os.kill(self.store.pid, signal.SIGSTOP)
+            try:
+                for _ in range(1024):
+                    queue.submit(*batch, flags=NOSYNC)
+            finally:
+                os.kill(self.store.pid, signal.SIGCONT)
+            queue.reap(1)
+        self.child(flood).result()
+        seen = self.count()
+        wait_until(lambda: self.lapsefs.status()["queues_open"] == 0, "the queue to go")
+        self.assertEqual(self.count(), seen)
+
     def test_batch_that_waits_for_a_lock_holds_up_only_its_own_queue(self):
         holder, queue = self.begin(), self.queue()
         holder.lock("n")
