@@ -185,6 +185,8 @@ struct lapsefs_done {
 
 /* Opens a queue for `depth` batches, from 1 to LAPSEFS_QUEUE_DEPTH_MAX. It acts with the caller's
  * credentials, umask and RLIMIT_FSIZE of this moment, as a descriptor does, and outlives `store`.
+ * If the caller is in another mount namespace than the daemon, batches get -ESRCH once the daemon
+ * cannot see its mounts: when its main thread has ended, or this one if the namespace is its own.
  *
  * -EMFILE: the user has 64 queues, or the store 256. -ENOMEM: the queues, of a little over 1 MiB
  * each, would take a quarter of the mount's memory=. -EHOSTUNREACH: the daemon is in another

@@ -121,6 +121,15 @@ static void note_read_only(struct mounts *mounts, struct libmnt_table *all)
         mounts->is_read_only = mnt_optstr_get_option(options, "ro", NULL, NULL) == 0;
 }
 
+/* A queue's process can have exited, and its namespace must not then pass for one without mounts.
+ */
+static int error_of_unopened(bool is_own)
+{
+    if (!is_own && (errno == ENOENT || errno == EINVAL))
+        return -ESRCH;
+    return errno == ENOMEM ? -ENOMEM : 0;
+}
+
 /* libmount looks at no mount point when it is given a stream, so this sends no request. */
 static int read_table(struct mounts *mounts, struct mount_table *table, const char *process)
 {
@@ -129,7 +138,7 @@ static int read_table(struct mounts *mounts, struct mount_table *table, const ch
     clear_table(table);
     FILE *stream = fopen(path, "re");
     if (!stream)
-        return errno == ENOMEM ? -ENOMEM : 0;
+        return error_of_unopened(table == &mounts->own);
     struct libmnt_table *all = mnt_new_table();
     int rc = all && mnt_table_parse_stream(all, stream, path) == 0 ? 0 : -ENOMEM;
     if (rc == 0) {
@@ -201,18 +210,39 @@ static int update_other(struct mounts *mounts, struct mount_table *table, pid_t 
     return rc;
 }
 
+static struct mount_caller *place_of(struct mounts *mounts, pid_t pid)
+{
+    return &mounts->callers[(uint32_t)pid % MOUNTS_CALLERS];
+}
+
+static uint64_t look_at_caller(struct mounts *mounts, pid_t pid, uint64_t now_ns)
+{
+    char process[PROC_PATH_BYTES];
+    (void)snprintf(process, sizeof(process), "%d", pid);
+    const uint64_t namespace = caller_is_in_proc(pid) ? namespace_of(process) : 0;
+    *place_of(mounts, pid) = (struct mount_caller){pid, namespace, now_ns + LIFE_NS};
+    return namespace;
+}
+
+bool mounts_is_elsewhere(struct mounts *mounts, pid_t pid, uint64_t now_ns)
+{
+    const struct mount_caller *caller = place_of(mounts, pid);
+    if (caller->pid != pid || now_ns >= caller->expires_ns)
+        (void)look_at_caller(mounts, pid, now_ns);
+    return caller->namespace != 0 && caller->namespace != mounts->own.namespace;
+}
+
+pid_t mounts_choose_witness(struct mounts *mounts, pid_t thread, pid_t process, uint64_t now_ns)
+{
+    const uint64_t namespace = look_at_caller(mounts, thread, now_ns);
+    return look_at_caller(mounts, process, now_ns) == namespace ? process : thread;
+}
+
 static struct mount_table *table_of(struct mounts *mounts, pid_t pid, uint64_t now_ns)
 {
-    struct mount_caller *caller = &mounts->callers[(uint32_t)pid % MOUNTS_CALLERS];
-    if (caller->pid != pid || now_ns >= caller->expires_ns) {
-        char process[PROC_PATH_BYTES];
-        (void)snprintf(process, sizeof(process), "%d", pid);
-        caller->pid = pid;
-        caller->namespace = caller_is_in_proc(pid) ? namespace_of(process) : 0;
-        caller->expires_ns = now_ns + LIFE_NS;
-    }
-    if (caller->namespace == 0 || caller->namespace == mounts->own.namespace)
+    if (!mounts_is_elsewhere(mounts, pid, now_ns))
         return &mounts->own;
+    const struct mount_caller *caller = place_of(mounts, pid);
     struct mount_table *oldest = &mounts->others[0];
     for (uint32_t i = 0; i < MOUNTS_NAMESPACES; i++) {
         struct mount_table *table = &mounts->others[i];

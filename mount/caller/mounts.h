@@ -74,6 +74,12 @@ static inline void mounts_end_series(struct mounts *mounts)
     mounts->series = SERIES_NONE;
 }
 
+/* For work that goes on after a thread's request: the id through which its mounts are to be seen.
+ * That is its process's, which lasts longer, unless the thread has a namespace of its own. */
+pid_t mounts_choose_witness(struct mounts *mounts, pid_t thread, pid_t process, uint64_t now_ns);
+/* Whether it is seen to be in another mount namespace than the daemon. */
+bool mounts_is_elsewhere(struct mounts *mounts, pid_t pid, uint64_t now_ns);
+
 /* The set for this caller, valid until the next call; NULL if it is empty. It may return
  * -E_WAIT. It reads the store, so it must not come within a step of a transaction. It also brings
  * `is_read_only` up to date. */

@@ -37,6 +37,7 @@ struct queue {
     uint64_t fh;
     struct credentials who;
     struct caller caller;
+    bool is_elsewhere;  /* it was opened in another mount namespace, which who.pid shows */
     struct buffer copy; /* of the batch that was taken last */
     struct slot slots[];
 };
@@ -154,6 +155,11 @@ static void close_if_abandoned(const struct queues *queues, struct queue *queue)
         close_queue(queues, queue);
 }
 
+static bool is_elsewhere(struct server *server, const struct queue *queue)
+{
+    return mounts_is_elsewhere(&server->mounts, queue->who.pid, engine_now_ns(&server->fs.engine));
+}
+
 static int attempt(struct upcall *upcall)
 {
     struct slot *slot = CONTAINER_OF(upcall, struct slot, upcall);
@@ -161,7 +167,25 @@ static int attempt(struct upcall *upcall)
     if (slot->was_attempted)
         close_if_abandoned(upcall->server->queues, queue);
     slot->was_attempted = true;
-    return queue->is_closed ? -ENOTCONN : queue->attempt(upcall);
+    if (queue->is_closed)
+        return -ENOTCONN;
+    /* The daemon's own mounts would let it pass under those that it was opened among. */
+    if (queue->is_elsewhere && !upcall_view(upcall) && !is_elsewhere(upcall->server, queue))
+        return -ESRCH;
+    return queue->attempt(upcall);
+}
+
+static void capture_caller(struct queue *queue, const struct queue_source *source)
+{
+    struct server *server = source->upcall->server;
+    const struct credentials *who = &source->upcall->request.who;
+    caller_init(&queue->caller, who->pid, who->uid);
+    queue->caller.stated_umask = source->stated_umask;
+    const pid_t pid =
+        mounts_choose_witness(&server->mounts, who->pid, caller_capture(&queue->caller),
+                              engine_now_ns(&server->fs.engine));
+    queue->who = (struct credentials){who->uid, who->gid, pid, &queue->caller.identity};
+    queue->is_elsewhere = is_elsewhere(server, queue);
 }
 
 int queues_open(struct queues *queues, const struct queue_source *source,
@@ -191,10 +215,7 @@ int queues_open(struct queues *queues, const struct queue_source *source,
     queue->attempt = source->attempt;
     queue->node = upcall->node;
     queue->fh = upcall->file.fh;
-    caller_init(&queue->caller, who->pid, who->uid);
-    queue->caller.stated_umask = source->stated_umask;
-    queue->who = (struct credentials){who->uid, who->gid, caller_capture(&queue->caller),
-                                      &queue->caller.identity};
+    capture_caller(queue, source);
     return 0;
 }
 

@@ -9,6 +9,7 @@ import select
 import signal
 import socket
 import struct
+import threading
 import time
 
 import client
@@ -19,7 +20,7 @@ from client import ADD, APPEND, COMPARE, CREATE, FETCH, NOSYNC, PUT, READ, RENAM
 from harness import ALICE, BUILD, MIB, run, wait_until
 from machine import libc
 
-CLONE_NEWNET = 0x40000000
+CLONE_NEWNS, CLONE_NEWNET = 0x20000, 0x40000000
 
 
 def increment():
@@ -251,6 +252,46 @@ class Credentials(Base):
             queue.submit(Op(PUT, "new"))
         queue.submit(Op(READ, "roots", length=1))
         self.assertEqual(queue.drain(), [0])
+
+    def cover(self):
+        """Enters a mount namespace in which the store's "dir/hidden" is under a mount."""
+        libc("unshare", CLONE_NEWNS)
+        libc("mount", b"none", self.root / "dir", b"tmpfs", 0, None)
+
+    def test_queue_meets_the_mounts_of_the_thread_that_opened_it(self):
+        transacting.populate(self.root, {"dir/hidden": b"secret"})
+
+        def use(results):
+            self.cover()
+            queue = self.queue()
+            queue.submit(Op(READ, "dir/hidden", length=6))
+            results += queue.drain()
+
+        def in_a_thread():
+            results = []
+            thread = threading.Thread(target=use, args=(results,))
+            thread.start()
+            thread.join()
+            return results
+        self.assertEqual(self.child(in_a_thread).result(), [errno.EXDEV])
+
+    def test_queue_does_not_pass_under_mounts_once_its_opener_has_gone(self):
+        transacting.populate(self.root, {"dir/hidden": b"secret"})
+        state = transacting.shared_integers(2)
+
+        def open_and_leave():
+            self.cover()
+            queue = self.queue()
+            if os.fork() == 0:
+                try:
+                    wait_until(lambda: state[0], "the opener's end")
+                    queue.submit(Op(READ, "dir/hidden", length=6))
+                    state[1] = queue.drain()[0] or -1
+                finally:
+                    os._exit(0)
+        self.child(open_and_leave).result()
+        state[0] = True
+        self.assertEqual(wait_until(lambda: state[1], "the result"), errno.ESRCH)
 
     def test_client_in_another_network_namespace_is_served(self):
         self.child(lambda: (libc("unshare", CLONE_NEWNET), self.assertServes())).result()
