@@ -82,6 +82,14 @@ struct private_ioc_writable {
 /* Has a daemon that began read-only take writes. It is for root and the mount's owner. */
 #define PRIVATE_IOC_WRITABLE _IOR(LAPSEFS_IOC_TYPE, 164, struct private_ioc_writable)
 
+/* Out: what the daemon has open, which its path may no longer name. As from fstat. */
+struct private_ioc_device {
+    uint64_t dev;
+    uint64_t ino;
+    uint64_t rdev;
+};
+#define PRIVATE_IOC_DEVICE _IOR(LAPSEFS_IOC_TYPE, 165, struct private_ioc_device)
+
 /* The mount's flags have changed. Returns once all that was written is durable. */
 #define PRIVATE_IOC_REMOUNTED _IO(LAPSEFS_IOC_TYPE, 161)
 

@@ -219,6 +219,11 @@ int dev_file_make_writable(struct dev *dev)
     return fcntl(claim->fd, F_SETFL, direct) < 0 ? -errno : result;
 }
 
+int dev_file_stat(struct dev *dev, struct stat *status)
+{
+    return fstat(file_of(dev)->claim.fd, status) < 0 ? -errno : 0;
+}
+
 const char *dev_file_fallback(const struct dev *dev)
 {
     const struct file_dev *file = (const struct file_dev *)dev;

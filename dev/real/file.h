@@ -13,6 +13,7 @@
 #include "dev/real/claim.h"
 
 #include <stdint.h>
+#include <sys/stat.h>
 
 /* `flags` are claim.h's DEV_FILE_*. -EBUSY if somebody else has the device. */
 int dev_file_open(const char *path, uint32_t flags, struct dev **out, struct error *error);
@@ -23,6 +24,8 @@ int dev_file_adopt(struct claim *claim, const char *path, struct dev **out, stru
 
 /* For a device that was opened with DEV_FILE_READ_ONLY. No request may be in flight. */
 int dev_file_make_writable(struct dev *dev);
+
+int dev_file_stat(struct dev *dev, struct stat *status);
 
 /* Why `mode` is not "io_uring, direct", for people; NULL if it is. */
 const char *dev_file_fallback(const struct dev *dev);

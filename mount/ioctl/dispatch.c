@@ -36,6 +36,7 @@ static const struct command {
     {LAPSEFS_IOC_ORIGIN, false, ioctl_origin},
     {LAPSEFS_IOC_CATCH_UP, false, ioctl_catch_up},
     {PRIVATE_IOC_OPTIONS, false, ioctl_options},
+    {PRIVATE_IOC_DEVICE, false, ioctl_device},
     {PRIVATE_IOC_WRITABLE, false, ioctl_writable},
     {PRIVATE_IOC_REMOUNTED, false, ioctl_remounted},
     {PRIVATE_IOC_PLACE, false, ioctl_place},

@@ -72,6 +72,7 @@ int ioctl_review(struct upcall *upcall);
 
 /* remount.c */
 int ioctl_options(struct upcall *upcall);
+int ioctl_device(struct upcall *upcall);
 int ioctl_writable(struct upcall *upcall);
 int ioctl_remounted(struct upcall *upcall);
 

@@ -15,6 +15,16 @@ int ioctl_options(struct upcall *upcall)
     return 0;
 }
 
+int ioctl_device(struct upcall *upcall)
+{
+    struct stat status;
+    const int rc = dev_file_stat(engine_dev(&upcall->server->fs.engine), &status);
+    if (rc == 0)
+        *IOCTL_ARGUMENT(upcall, struct private_ioc_device) =
+            (struct private_ioc_device){status.st_dev, status.st_ino, status.st_rdev};
+    return rc;
+}
+
 static int make_writable(struct fs *fs, struct error *error)
 {
     struct volume *volume = &fs->engine.volume;

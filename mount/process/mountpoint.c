@@ -109,6 +109,11 @@ static void detach(const char *path)
         (void)subprocess_run((const char *const[]){"fusermount3", "-uzq", "--", path, NULL});
 }
 
+bool mountpoint_holds(const char *path, const char *device)
+{
+    return find_occupant(path, device) == OCCUPANT_CLAIMED_STORE;
+}
+
 bool mountpoint_is_taken(const char *path, const char *claimed)
 {
     const enum occupant occupant = find_occupant(path, claimed);

@@ -18,6 +18,8 @@ int mountpoint_resolve(const char *dir, char absolute[PATH_MAX]);
 int mountpoint_prepare(const char *dir, const char *claimed, char path[PATH_MAX],
                        struct error *error);
 
+/* Whether the device is mounted topmost there. */
+bool mountpoint_holds(const char *path, const char *device);
 /* Whether something other than the claimed device is mounted topmost there. It walks no path. */
 bool mountpoint_is_taken(const char *path, const char *claimed);
 

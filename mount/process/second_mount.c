@@ -1,6 +1,7 @@
 #include "mount/process/second_mount.h"
 
 #include "mount/process/helper.h"
+#include "mount/process/mountpoint.h"
 #include "mount/process/remount.h"
 
 #include <errno.h>
@@ -8,6 +9,7 @@
 #include <libmount.h>
 #include <string.h>
 #include <sys/mount.h>
+#include <sys/stat.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -15,14 +17,27 @@
 #include <linux/mount.h>
 #endif
 
-/* Whether the entry is a mount of the whole store that nothing covers. */
-static bool is_usable(struct libmnt_fs *entry, struct served *served)
+/* Another image may have been renamed to the path that the mount table shows. */
+static bool has_device(const struct served *served, const char *device)
+{
+    struct private_ioc_device held;
+    struct stat named;
+    struct error ignored;
+    if (served_ask(served, PRIVATE_IOC_DEVICE, &held, &ignored) < 0 || stat(device, &named) < 0)
+        return false;
+    return S_ISBLK(named.st_mode) ? held.rdev == named.st_rdev
+                                  : held.dev == named.st_dev && held.ino == named.st_ino;
+}
+
+/* Whether the entry is a live mount of the whole store that nothing covers. */
+static bool is_usable(struct libmnt_fs *entry, const char *device, struct served *served)
 {
     struct error ignored;
     if (strcmp(mnt_fs_get_root(entry), "/") != 0 ||
         served_find(mnt_fs_get_target(entry), served, &ignored) < 0)
         return false;
-    if (mnt_fs_get_id(served->entry) == mnt_fs_get_id(entry) && served->uid == 0)
+    if (mnt_fs_get_id(served->entry) == mnt_fs_get_id(entry) && served->uid == 0 &&
+        has_device(served, device))
         return true;
     served_release(served);
     return false;
@@ -33,23 +48,27 @@ static bool is_of(struct libmnt_fs *entry, const char *device)
     return mnt_fs_match_fstype(entry, HELPER_MOUNT_TYPE) && mnt_fs_streq_srcpath(entry, device);
 }
 
-/* One that is on `dir` is dead or dying if this is a restart, and else is a mistake. */
 static bool find_first(const char *device, const char *dir, struct served *served)
 {
     struct libmnt_table *table = mnt_new_table_from_file("/proc/self/mountinfo");
     struct libmnt_iter *iterator = mnt_new_iter(MNT_ITER_BACKWARD);
     bool found = false;
-    bool is_there = false;
-    for (struct libmnt_fs *entry; table && iterator && !mnt_table_next_fs(table, iterator, &entry);)
-        is_there |= is_of(entry, device) && mnt_fs_streq_target(entry, dir);
-    if (table && iterator && !is_there) {
-        mnt_reset_iter(iterator, MNT_ITER_BACKWARD);
-        for (struct libmnt_fs *entry; !found && !mnt_table_next_fs(table, iterator, &entry);)
-            found = is_of(entry, device) && is_usable(entry, served);
-    }
+    for (struct libmnt_fs *entry;
+         !found && table && iterator && !mnt_table_next_fs(table, iterator, &entry);)
+        found = is_of(entry, device) && !mnt_fs_streq_target(entry, dir) &&
+                is_usable(entry, device, served);
     mnt_free_iter(iterator);
     mnt_unref_table(table);
     return found;
+}
+
+/* A crash leaves a dead mount on `dir`. A live one of this store is a mistake, or else its daemon
+ * is dying and this is a restart. */
+static int make_room(const char *device, const char *dir, struct error *error)
+{
+    char path[PATH_MAX];
+    const int result = mountpoint_prepare(dir, NULL, path, error);
+    return result == 0 && mountpoint_holds(path, device) ? -EBUSY : result;
 }
 
 /* The copy gets its flags before anyone can see it. Private, so that mounts made in one place do
@@ -100,7 +119,9 @@ int second_mount(const struct arguments *arguments, const char *device, const ch
         return -EBUSY;
     struct mount_options wanted;
     options_init(&wanted, true);
-    const int result = mount_beside(arguments, &first, dir, &wanted, error);
+    int result = make_room(device, dir, error);
+    if (result == 0)
+        result = mount_beside(arguments, &first, dir, &wanted, error);
     options_free(&wanted);
     served_release(&first);
     return result;

@@ -232,6 +232,21 @@ class SecondMount(RemountTestCase):
         run(UMOUNT, self.second)
         self.assertTrue(is_free(self.image))
 
+    def test_it_is_not_of_an_image_that_has_since_been_replaced(self):
+        other = self.new_store().mount()
+        self.image.unlink()
+        os.link(other.device, self.image)
+        self.assertRefused([MOUNT, self.image, self.second], FAILURE, "busy")
+
+    def test_both_can_be_made_again_after_a_crash(self):
+        run(MOUNT, self.image, self.second)
+        os.kill(self.status()["pid"], signal.SIGKILL)
+        self.mount()
+        run(MOUNT, self.image, self.second)
+        (self.dir / "file").write_text("one")
+        self.assertEqual((self.second / "file").read_text(), "one")
+        self.assertEqual(sum(mount.path == self.second for mount in harness.mounts()), 1)
+
     def test_it_must_agree_with_the_daemon(self):
         self.assertRefused([MOUNT, self.image, self.second, "-o", "commit=21"], FAILURE,
                            "'commit=21'", self.dir)
