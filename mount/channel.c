@@ -147,6 +147,29 @@ static void disguise(struct fuse_in_header *header)
         header->opcode = FUSE_STATFS;
 }
 
+/* The thread that sleeps until the request is answered, or 0 if there may be none. */
+static uint32_t waiter_of(const struct fuse_in_header *header)
+{
+    const struct fuse_read_in *reading = (const void *)(header + 1);
+    const struct fuse_write_in *writing = (const void *)(header + 1);
+    switch (header->opcode) {
+    case FUSE_READ: /* only a direct one names its lock owner */
+        return reading->read_flags & FUSE_READ_LOCKOWNER ? header->pid : 0;
+    case FUSE_WRITE:
+        return writing->write_flags & FUSE_WRITE_CACHE ? 0 : header->pid;
+    case FUSE_INIT:
+    case FUSE_RELEASE:
+    case FUSE_RELEASEDIR:
+    case FUSE_FORGET:
+    case FUSE_BATCH_FORGET:
+    case FUSE_INTERRUPT:
+    case FUSE_NOTIFY_REPLY:
+        return 0;
+    default:
+        return header->pid;
+    }
+}
+
 int channel_serve_next(struct server *server, void *buffer)
 {
     ssize_t count;
@@ -158,10 +181,13 @@ int channel_serve_next(struct server *server, void *buffer)
         fuse_session_exit(server->session);
         return -ENODEV;
     }
+    if (count < 0 && errno == EAGAIN)
+        backlog_note_empty(queues_backlog(server->queues));
     if (count < (ssize_t)sizeof(struct fuse_in_header))
         return count < 0 ? -errno : -EIO;
 
     struct fuse_in_header *header = buffer;
+    backlog_note_request(queues_backlog(server->queues), waiter_of(header));
     const struct fuse_buf request = {.size = (size_t)count, .mem = buffer};
     server->opcode = header->opcode;
     disguise(header);

@@ -37,7 +37,10 @@ struct queue {
     uint64_t fh;
     struct credentials who;
     struct caller caller;
-    bool is_elsewhere;  /* it was opened in another mount namespace, which who.pid shows */
+    bool is_elsewhere; /* it was opened in another mount namespace, which who.pid shows */
+    uint32_t cleared;  /* the batches before this number follow no unread request */
+    uint32_t marked;   /* and those before this will not, once the backlog has passed `mark` */
+    uint64_t mark;
     struct buffer copy; /* of the batch that was taken last */
     struct slot slots[];
 };
@@ -50,6 +53,7 @@ struct queues {
     uint64_t last_id;
     bool has_pages;
     int epoll_fd;
+    struct backlog backlog;
 };
 
 /* What a turn may still take. */
@@ -234,6 +238,11 @@ void queues_note_pages(struct queues *queues)
         ring_note_pages(&queue->ring);
 }
 
+struct backlog *queues_backlog(struct queues *queues)
+{
+    return &queues->backlog;
+}
+
 static bool is_blocked(struct queue *queue)
 {
     const struct ring *ring = &queue->ring;
@@ -270,6 +279,21 @@ static uint32_t count_ready(const struct queues *queues, struct queue *queue)
     if (count < 0)
         close_queue(queues, queue);
     return count <= 0 || is_blocked(queue) ? 0 : (uint32_t)count;
+}
+
+/* How many of the ready ones would overtake no write-back. */
+static uint32_t count_cleared(const struct queues *queues, struct queue *queue, uint32_t ready)
+{
+    const uint32_t submitted = queue->ring.taken + ready;
+    if (!queues->has_pages)
+        queue->cleared = queue->marked = submitted;
+    if (backlog_has_passed(&queues->backlog, queue->mark))
+        queue->cleared = queue->marked;
+    if (queue->cleared == queue->marked) {
+        queue->marked = submitted;
+        queue->mark = backlog_mark(&queues->backlog);
+    }
+    return (uint32_t)min_u64(ready, queue->cleared - queue->ring.taken);
 }
 
 /* These were all submitted before the mount table is next looked at, so one look serves them. */
@@ -312,8 +336,9 @@ struct queues_turn queues_serve(struct queues *queues)
         turn.served += publish(queue);
         const uint32_t ready = count_ready(queues, queue);
         turn.has_more |= ready > 0;
-        if (ready > 0 && share.batches > 0 && share.bytes > 0) {
-            take_some(queues, queue, ready, &share);
+        const uint32_t cleared = ready > 0 ? count_cleared(queues, queue, ready) : 0;
+        if (cleared > 0 && share.batches > 0 && share.bytes > 0) {
+            take_some(queues, queue, cleared, &share);
             turn.served += publish(queue);
             TAILQ_REMOVE(&queues->list, queue, link);
             TAILQ_INSERT_TAIL(&queues->list, queue, link);

@@ -8,11 +8,14 @@
  * 4. A queue whose client has gone, or has broken the ring, runs no more, not even a batch that was
  *    waiting to. So whoever takes over from a dead client is not overwritten by it. The queue is
  *    freed when the batches that have run are over.
+ * 5. Once the kernel may have mapped pages, a batch is taken only after the requests that the
+ * kernel had made before it.
  */
 #ifndef MOUNT_QUEUE_QUEUES_H
 #define MOUNT_QUEUE_QUEUES_H
 
 #include "include/lapsefs_ioctl.h"
+#include "mount/queue/backlog.h"
 #include "mount/upcall/upcall.h"
 
 /* NULL if there are no descriptors or memory for it. */
@@ -32,6 +35,8 @@ int queues_open(struct queues *queues, const struct queue_source *source,
 uint64_t queues_count(const struct queues *queues);
 /* Comes before a request through which the kernel may cache a file's content. */
 void queues_note_pages(struct queues *queues);
+/* It is to be told of every read from the kernel. */
+struct backlog *queues_backlog(struct queues *queues);
 
 struct queues_turn {
     uint32_t served; /* batches that were taken or completed */

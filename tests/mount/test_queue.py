@@ -115,6 +115,20 @@ class Batches(Base):
         queue.drain()
         self.assertEqual(read.data, b"map")
 
+    def test_batch_never_overtakes_the_write_back_of_a_mapping(self):
+        (self.root / "f").write_bytes(bytes(4))
+        queue, mapping = self.queue(), self.map(self.root / "f")
+
+        def keep_busy():
+            while True:
+                os.statvfs(self.root)
+        for number in range(600):
+            if number >= 300 and number % 50 == 0:
+                self.background(keep_busy)
+            mapping[:] = stored = b"%04d" % number
+            queue.submit(Op(COMPARE, "f", stored))
+            self.assertEqual(queue.drain(), [0])
+
     def test_write_replaces_what_was_stored_through_a_mapping_before_it(self):
         (self.root / "f").write_bytes(b"old")
         queue, mapping = self.queue(), self.map(self.root / "f")
