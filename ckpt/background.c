@@ -12,11 +12,13 @@ enum {
     PASS_CENSUS = TABLE_HEAT_MAX + 1,
     READS_IDLE = 32,
     READS_BUSY = 1, /* while calls are served, which the replays would delay */
+    REST_FACTOR = 2,
     VISITS_PER_STEP = 256,
     FULL_PERCENT = 75,
 };
 
 #define BUSY_NS NS_PER_MS
+#define COMMITTING_NS (20 * NS_PER_MS) /* a slow write of the log is not yet a pause */
 
 void background_start(struct ckpt *ckpt, enum recovery_mode mode)
 {
@@ -25,6 +27,7 @@ void background_start(struct ckpt *ckpt, enum recovery_mode mode)
         .pass = PASS_CENSUS,
         .heats = 1,
         .last_tick = ckpt->store->tick,
+        .last_seq = ckpt->wal->totals.seq,
     };
 }
 
@@ -86,11 +89,31 @@ static uint64_t reads_allowed(struct ckpt *ckpt)
         background->last_tick = ckpt->store->tick;
         background->busy_ns = ckpt->volume->now_ns + BUSY_NS;
     }
+    if (background->last_seq != ckpt->wal->totals.seq) {
+        background->last_seq = ckpt->wal->totals.seq;
+        background->committing_ns = ckpt->volume->now_ns + COMMITTING_NS;
+    }
     if (ckpt->demand_restores > 0)
         return 0;
     const uint64_t affordable = ckpt->memory_limit / (16 * MIB) + 1;
-    return min_u64(affordable,
-                   ckpt->volume->now_ns < background->busy_ns ? READS_BUSY : READS_IDLE);
+    const uint64_t busy_ns = max_u64(background->busy_ns, background->committing_ns);
+    return min_u64(affordable, ckpt->volume->now_ns < busy_ns ? READS_BUSY : READS_IDLE);
+}
+
+/* Beside commits it rests after each restore, in proportion to the time that this took. Returns
+ * when the next may begin. */
+static uint64_t rest(struct background *background, uint64_t now_ns)
+{
+    if (background->began_ns != 0 && background->restores == 0) {
+        if (background->ended_ns == 0)
+            background->ended_ns = now_ns;
+        /* The clock stands still during a turn, so only the next shows what the replay took. */
+        background->rested_ns = now_ns + 1 + REST_FACTOR * (now_ns - background->began_ns);
+        if (now_ns == background->ended_ns)
+            return min_u64(now_ns + 1, background->committing_ns);
+        background->began_ns = background->ended_ns = 0;
+    }
+    return min_u64(background->rested_ns, background->committing_ns);
 }
 
 uint64_t background_step(struct ckpt *ckpt)
@@ -102,11 +125,19 @@ uint64_t background_step(struct ckpt *ckpt)
     const uint64_t allowed = reads_allowed(ckpt);
     if (!ckpt->adoption.index_done && !ckpt->volume->failure)
         return UINT64_MAX;
+    const uint64_t now_ns = ckpt->volume->now_ns;
+    const uint64_t rested_ns = background->active ? rest(background, now_ns) : 0;
+    if (now_ns < rested_ns)
+        return rested_ns;
     for (uint32_t i = 0; background->active && background->restores < allowed; i++) {
         if (i == VISITS_PER_STEP)
-            return ckpt->volume->now_ns;
+            return now_ns;
         struct key last = KEY_MAX;
         const int rc = visit_table(ckpt, &last);
+        if (background->restores > 0) {
+            background->began_ns = now_ns;
+            background->ended_ns = 0;
+        }
         if (rc == -E_WAIT)
             break;
         if (rc < 0 || key_equal(last, KEY_MAX))

@@ -2,6 +2,7 @@
  *
  * It goes in passes, each in key order, so it needs no sorting and reads the device in long runs.
  * A census finds which heats the segments have, and each of those has a pass.
+ * Beside commits it restores one segment at a time, and rests twice as long as that took.
  */
 #ifndef CKPT_BACKGROUND_H
 #define CKPT_BACKGROUND_H

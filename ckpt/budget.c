@@ -7,7 +7,6 @@ enum {
     INDEX_POSITION_BYTES = 4,      /* with its share of an entry */
     INDEX_BLOCKS_PER_POSITION = 8, /* a leaf and its parent, each split, in two copies */
     BLOCKS_PER_OVERHEAD_BLOCK = 40,
-    CHAIN_BLOCKS_MAX = 256,
     DEAD_BLOCKS_MAX = 256,
     LEVEL_PERCENT = 88, /* of memory; the rest is for what arrives during a checkpoint */
 };

@@ -4,6 +4,10 @@
 
 #include "ckpt/state.h"
 
+enum {
+    CHAIN_BLOCKS_MAX = 256
+};
+
 /* The blocks that a store of this size keeps for checkpoints and deletions. */
 uint64_t ckpt_reserve_for(const struct super *super);
 /* Free blocks that no future image needs. The reserve is among them. */

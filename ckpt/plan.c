@@ -12,6 +12,9 @@ enum {
     LOG_SLACK_PERCENT = 5,
     CALM_SEGMENTS = 32,
     URGENT_SEGMENTS = 256,
+    EARLY_SEGMENTS = 512,
+    RIPE = CHAIN_BLOCKS_MAX,
+    SPREAD = RIPE * 2 / 3, /* the part of their lives over which all segments can be written */
     HEAT_CALLS_MIN = 256,
     HEAT_VISITS = 64,
     HEAT_VISITS_OVERDUE = 1024,
@@ -65,6 +68,17 @@ static void choose(struct ckpt *ckpt, const struct segment *segment)
     (void)buffer_append(&ckpt->current.chosen, &segment->first, sizeof(segment->first));
 }
 
+static uint64_t log_blocks_kept(const struct wal *wal)
+{
+    return wal->blocks * (LOG_DUE_PERCENT - LOG_SLACK_PERCENT) / 100;
+}
+
+/* A checkpoint holds a copy of each segment that it writes. */
+static uint64_t affordable(const struct ckpt *ckpt, uint64_t segments)
+{
+    return min_u64(segments, ckpt->memory_limit / 16 / SEGMENT_WEIGHT_MAX + 1);
+}
+
 /* The position that the log's start should reach. */
 static uint64_t log_goal(struct ckpt *ckpt)
 {
@@ -79,8 +93,7 @@ static uint64_t log_goal(struct ckpt *ckpt)
         ckpt_want_all(ckpt);
     if (wal->head - wal->start <= wal->blocks * LOG_DUE_PERCENT / 100)
         return ckpt->wanted_start;
-    const uint64_t kept = wal->blocks * (LOG_DUE_PERCENT - LOG_SLACK_PERCENT) / 100;
-    return max_u64(ckpt->wanted_start, wal->head - kept);
+    return max_u64(ckpt->wanted_start, wal->head - log_blocks_kept(wal));
 }
 
 static void choose_oldest(struct ckpt *ckpt, uint64_t goal)
@@ -88,8 +101,7 @@ static void choose_oldest(struct ckpt *ckpt, uint64_t goal)
     const struct wal *wal = ckpt->wal;
     const bool urgent = ckpt->wanted_start > wal->start ||
                         wal->head - wal->start > wal->blocks * LOG_URGENT_PERCENT / 100;
-    uint64_t left = min_u64(urgent ? URGENT_SEGMENTS : CALM_SEGMENTS,
-                            ckpt->memory_limit / 16 / SEGMENT_WEIGHT_MAX + 1);
+    uint64_t left = affordable(ckpt, urgent ? URGENT_SEGMENTS : CALM_SEGMENTS);
     struct segment *segment = store_next_dirty(ckpt->store, NULL);
     for (; segment && segment->chain.items[0] < goal && left > 0; left--) {
         choose(ckpt, segment);
@@ -98,10 +110,55 @@ static void choose_oldest(struct ckpt *ckpt, uint64_t goal)
     }
 }
 
+/* How near a dirty segment is to being due, by its chain's length or its age: from 0 to RIPE. One
+ * that would have to be restored first is never taken early. */
+static uint32_t ripeness(const struct wal *wal, const struct segment *segment)
+{
+    if (segment->state != SEGMENT_RESIDENT)
+        return 0;
+    const uint64_t age = (wal->head - segment->chain.items[0]) * RIPE / log_blocks_kept(wal);
+    return (uint32_t)min_u64(max_u64(age, segment->chain.count), RIPE);
+}
+
+/* How many of the ripest must be written now, if the others are to be in time at an even pace. One
+ * calm checkpoint's worth can always wait. */
+static uint64_t count_early(const uint64_t counts[RIPE + 1], uint64_t dirty)
+{
+    uint64_t early = 0;
+    uint64_t riper = 0;
+    for (uint32_t left = 0; left < SPREAD; left++) {
+        riper += counts[RIPE - left];
+        early = max_u64(early, excess_u64(riper, CALM_SEGMENTS + dirty * left / SPREAD));
+    }
+    return early;
+}
+
+static void choose_early(struct ckpt *ckpt)
+{
+    const struct store *store = ckpt->store;
+    uint64_t counts[RIPE + 1] = {0};
+    for (struct segment *segment = NULL; (segment = store_next_dirty(store, segment));)
+        counts[ripeness(ckpt->wal, segment)]++;
+    uint64_t left =
+        min_u64(count_early(counts, store->dirty_count), affordable(ckpt, EARLY_SEGMENTS));
+    /* From here on, `counts` has how many of each ripeness to take. */
+    for (uint64_t i = RIPE + 1, spare = left; i-- > 0; spare -= counts[i])
+        counts[i] = min_u64(counts[i], spare);
+    for (struct segment *segment = NULL;
+         left > 0 && (segment = store_next_dirty(store, segment));) {
+        uint64_t *count = &counts[ripeness(ckpt->wal, segment)];
+        if (*count == 0)
+            continue;
+        --*count;
+        left--;
+        choose(ckpt, segment);
+    }
+}
+
 /* Eviction has taken what it can, so the least recently used are dirty. */
 static void choose_coldest(struct ckpt *ckpt)
 {
-    uint64_t left = min_u64(URGENT_SEGMENTS, ckpt->memory_limit / 16 / SEGMENT_WEIGHT_MAX + 1);
+    uint64_t left = affordable(ckpt, URGENT_SEGMENTS);
     const struct segment *segment;
     TAILQ_FOREACH(segment, &ckpt->store->by_use, by_use) {
         if (segment->chain.count > 0 || segment->listed)
@@ -153,8 +210,9 @@ bool plan_checkpoint(struct ckpt *ckpt)
         ckpt->checkpoint_wanted |= save_some_heat(ckpt, HEAT_VISITS_OVERDUE);
     if (ckpt_excess_memory(ckpt) > 0)
         choose_coldest(ckpt);
+    const bool is_tail_due = wal->head - wal->indexed >= plan_tail_blocks(ckpt);
     if (!ckpt->checkpoint_wanted && ckpt->current.chosen.size == 0 && goal <= wal->start &&
-        wal->head - wal->indexed < plan_tail_blocks(ckpt))
+        !is_tail_due)
         return false;
 
     ckpt->checkpoint_wanted = false;
@@ -164,6 +222,9 @@ bool plan_checkpoint(struct ckpt *ckpt)
             choose(ckpt, segment);
     }
     choose_oldest(ckpt, goal);
+    /* Only the log's growth sets that pace, and a restart's first commits have restores to do. */
+    if (is_tail_due && ckpt->adoption.index_done && wal->indexed >= ckpt->adoption.end)
+        choose_early(ckpt);
     (void)save_some_heat(ckpt, HEAT_VISITS);
     return true;
 }

@@ -5,6 +5,9 @@
  * are too long. Then come those that pin the log's oldest end, and the coldest if memory is short.
  * Apart from the overgrown ones a checkpoint is small, so that writers who wait for it are slowed
  * in small steps.
+ *
+ * An even load makes many segments fall due together. Some are then taken early, so that the rate
+ * of their images stays within half as much again as its average.
  */
 #ifndef CKPT_PLAN_H
 #define CKPT_PLAN_H

@@ -78,6 +78,11 @@ struct background {
     uint64_t restores;  /* in flight, with their values */
     uint64_t last_tick; /* the store's, to tell whether calls are being served */
     uint64_t busy_ns;
+    uint64_t last_seq;      /* the log's, to tell whether commits are being made */
+    uint64_t committing_ns; /* until then it takes them to go on */
+    uint64_t began_ns;      /* the restores that it has yet to rest after; 0: none */
+    uint64_t ended_ns;      /* the turn in which those ended; 0: they have not */
+    uint64_t rested_ns;
 };
 
 enum upgrade_phase {

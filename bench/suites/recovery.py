@@ -1,5 +1,6 @@
 """Service while the store is being restored, or checkpointed."""
 
+import itertools
 import statistics
 import time
 
@@ -91,6 +92,51 @@ def timeline(context: Context) -> Result:
     return Result(findings, charts={"crash.svg": chart})
 
 
+def _worst_second(timeline: list[int]) -> float:
+    """The fewest commits in any second, from counts in steps of STEP_MS."""
+    width = min(STEPS_PER_S, len(timeline))
+    sums = (sum(timeline[start:start + width]) for start in range(len(timeline) - width + 1))
+    return min(sums) * STEPS_PER_S / width
+
+
+def worst_second(context: Context) -> Result:
+    count = context.scaled(1_000_000, 20_000)
+    victim = lapsefs_victim(context, count, KIB)
+    store, records = victim.server, victim.records
+    settings = {"clients": CLIENTS, "records": count // 5, "step_ms": STEP_MS}
+    steady = Series("steady", UNIT)
+    names = "checkpoints", "a restore, from the mount", "a restore, once the files in use are back"
+    checkpoints, whole, rest = worst = [Series(name, UNIT) for name in names]
+    waits_s = Series("the files in use are back", "s")
+
+    def steps(run: load.Measurement) -> list[int]:
+        return run.timeline[:-1] or run.timeline  # the last is not whole
+
+    victim.restart()
+    for _ in range(context.rounds(3)):
+        records.check_all()  # This also brings every record into memory.
+        store.checkpoint()
+        goal, lap = store.log_laps() + 1, []
+        while store.log_laps() < goal:
+            lap += steps(records.run(context.seconds(10), **settings))
+        steady.samples.append(Sample(statistics.median(lap) * STEPS_PER_S))
+        checkpoints.samples.append(Sample(_worst_second(lap)))
+        victim.crash_after(context.seconds(1), records=count // 5)
+
+        ms = load.milliseconds(context.seconds(20))
+        after = steps(victim.restart("run", ms=ms, **settings))
+        # By then each segment in use has been asked for 5 times, on average.
+        totals = itertools.accumulate(after)
+        back = next((i for i, total in enumerate(totals) if total > count // 150), len(after) - 1)
+        whole.samples.append(Sample(_worst_second(after)))
+        rest.samples.append(Sample(_worst_second(after[back:])))
+        waits_s.samples.append(Sample((back + 1) / STEPS_PER_S))
+    records.check_all()
+    victim.crash_after(context.seconds(1))
+    findings = [Finding(one.name, one, steady, at_least(0.5)) for one in worst]
+    return Result([*findings, Finding(waits_s.name, waits_s, None, None)])
+
+
 def restore(context: Context) -> Result:
     mib, count = context.scaled(512, 32), 4
     store = Store(context, 2 * count * mib * MIB)
@@ -175,6 +221,7 @@ def checkpointing(context: Context) -> Result:
 ROWS = (
     Row("timeline", "Throughput across a crash", timeline),
     Row("first-second", "Commits in the first second, on a hot fifth of the files", first_second),
+    Row("worst-second", "Commits in the worst second, against the steady rate", worst_second),
     Row("restore", "Full background restore of large files", restore),
     Row("checkpointing", "Commits while checkpointing", checkpointing),
 )

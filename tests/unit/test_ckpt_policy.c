@@ -201,6 +201,42 @@ TEST(test_a_chain_stays_bounded_when_rounds_only_find_its_segment_absent)
     assert_cells_intact(20);
 }
 
+/* Updates so many cells in each group, going round them all. Returns the most images that were
+ * written during any 1,024 blocks of log. */
+static uint64_t most_images_under_even_load(uint64_t log_blocks, uint32_t per_group,
+                                            uint64_t blocks)
+{
+    make_store(CELLS_MAX, log_blocks, 1024 * MIB);
+    uint64_t most = 0;
+    uint32_t cell = 0;
+    for (const uint64_t end = wal->head + blocks; wal->head < end;) {
+        const uint64_t checkpointed = ckpt->checkpointed;
+        for (const uint64_t stop = wal->head + 1024; wal->head < stop;) {
+            for (uint32_t i = 0; i < per_group; i++)
+                update(cell++ % CELLS_MAX);
+            assert_int_equal(fs_wait_flush(&fs), 0);
+            while (ckpt->current.phase != CHECKPOINT_IDLE) { /* as on a quick device */
+                fs_step(&fs);
+                dev_poll(sim_dev(sim), false);
+            }
+        }
+        most = max_u64(most, ckpt->checkpointed - checkpointed);
+    }
+    return most;
+}
+
+TEST(test_segments_that_age_together_are_not_all_written_together)
+{
+    assert_in_range(most_images_under_even_load(LONG_LOG_BLOCKS, 8, 2 * (uint64_t)LONG_LOG_BLOCKS),
+                    1, CELLS_MAX / 5);
+}
+
+TEST(test_chains_that_grow_together_are_not_all_cut_together)
+{
+    assert_in_range(most_images_under_even_load(4 * (uint64_t)LONG_LOG_BLOCKS, 50, LONG_LOG_BLOCKS),
+                    1, CELLS_MAX / 5);
+}
+
 /* ---- Long checkpoints ---- */
 
 static int attempt_checkpoints(void *count)
@@ -489,6 +525,8 @@ int main(void)
         CASE(test_a_long_chain_is_cut_though_its_segment_has_gone_cold),
         CASE(test_a_chain_stays_bounded_when_every_mount_crashes_early),
         CASE(test_a_chain_stays_bounded_when_rounds_only_find_its_segment_absent),
+        CASE(test_segments_that_age_together_are_not_all_written_together),
+        CASE(test_chains_that_grow_together_are_not_all_cut_together),
         CASE(test_a_crash_during_a_long_checkpoint_keeps_the_finished_rounds),
         CASE(test_a_writer_that_outruns_checkpoints_waits_in_small_steps),
         CASE(test_a_writer_that_outruns_checkpoints_leaves_a_bounded_tail_to_mount),

@@ -147,6 +147,25 @@ TEST(test_the_background_restore_keeps_many_reads_in_flight)
     assert_int_equal(fs.engine.store.resident_count, ckpt->segments);
 }
 
+TEST(test_beside_commits_the_background_restore_takes_a_third_of_the_time_at_most)
+{
+    restart(RECOVERY_BACKGROUND, AMPLE_MEMORY);
+    uint64_t turns = 0;
+    uint64_t restoring = 0;
+    for (; ckpt->restored<FILES / 2; turns += restoring> 0) {
+        assert_int_equal(fixture_call(&fs, perform, &(struct access){inos[0], 0, 1, true}), 0);
+        fs.engine.volume.now_ns += NS_PER_MS / 10;
+        fs_step(&fs);
+        assert_in_range(ckpt->background.restores, 0, 1);
+        restoring += ckpt->background.restores;
+        dev_poll(sim_dev(sim), false);
+    }
+    assert_in_range(restoring, FILES / 4, turns / 3);
+    for (turns = 0; ckpt_is_restoring(ckpt); turns++)
+        turn();
+    assert_in_range(turns, 1, 200 + FILES);
+}
+
 TEST(test_a_demand_overtakes_the_background_restore)
 {
     for (uint32_t file = FILES - 8; file < FILES; file++) {
@@ -338,6 +357,8 @@ int main(void)
 {
     const struct CMUnitTest tests[] = {
         ON(with_files, test_the_background_restore_keeps_many_reads_in_flight),
+        ON(with_files,
+           test_beside_commits_the_background_restore_takes_a_third_of_the_time_at_most),
         ON(with_files, test_a_demand_overtakes_the_background_restore),
         ON(with_files, test_no_background_restore_begins_while_a_demand_is_in_flight),
         ON(with_files, test_the_most_written_segments_are_restored_first),
