@@ -26,11 +26,27 @@ CLUSTER_CHOICE := $(if $(filter file,$(origin CLUSTER)),auto,$(CLUSTER))
 LEFT_OUT := $(if $(WITH_CLUSTER),%_absent.c,repl/% %/replica.c %/cluster.c mount/cluster/member.c \
 	mount/cluster/load.c)
 
+# The given options, if the compiler takes them all.
+if_accepted = $(shell $(CC) -Werror $(1) -E -x c /dev/null >/dev/null 2>&1 && echo $(1))
+
+# gcc moves each key through memory into a vector register, and clears small structures with
+# `rep stos`. Both stall the processor. Beyond 1 KiB the strategy is gcc's own.
+STRATEGY := libcall:1024:noalign,rep_8byte:8192:noalign,libcall:-1:noalign
+TUNING := $(call if_accepted,-fno-tree-slp-vectorize) \
+	$(call if_accepted,-mmemset-strategy=$(STRATEGY) -mmemcpy-strategy=$(STRATEGY))
+
+# Only the daemon is optimised at link time. Its objects hold ordinary code too, so that the other
+# programs link quickly.
+LTO ?= $(if $(filter -O2 -O3,$(CFLAGS)),yes,no)
+LTO_CFLAGS := $(if $(filter yes,$(LTO)),$(call if_accepted,-flto=auto -ffat-lto-objects \
+	--param=max-inline-insns-auto=80 --param=inline-unit-growth=100))
+LTO_LDFLAGS := $(if $(LTO_CFLAGS),-fno-lto)
+
 ALL_CPPFLAGS = -I. -Iinclude -D_GNU_SOURCE -D_FILE_OFFSET_BITS=64 -D_TIME_BITS=64 \
 	-DFUSE_USE_VERSION=35 $(call package_cflags,$(PACKAGES)) $(CPPFLAGS)
-ALL_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(CFLAGS)
+ALL_CFLAGS = -std=gnu11 -pthread $(WARNINGS) $(TUNING) $(CFLAGS)
 ALL_LDLIBS = -Wl,--as-needed $(call package_libs,$(PACKAGES)) $(LDLIBS)
-LINK = $(CC) $(ALL_CFLAGS) $(LDFLAGS) -o $@ $(filter %.o %.a,$^) $(ALL_LDLIBS)
+LINK = $(CC) $(ALL_CFLAGS) $(LTO_LDFLAGS) $(LDFLAGS) -o $@ $(filter %.o %.a,$^) $(ALL_LDLIBS)
 
 # The objects of the given sources or folders, with their subfolders.
 objects = $(patsubst %.c,$(BUILD)/obj/%.o,$(filter-out $(LEFT_OUT),$(filter %.c,$(1)) \
@@ -92,6 +108,11 @@ $(BUILD)/obj/%.o: %.c | check-packages
 	$(CC) $(ALL_CPPFLAGS) $(ALL_CFLAGS) -MMD -MP -c -o $@ $<
 
 $(BUILD)/obj/lib/%.o: ALL_CFLAGS += -fPIC -fno-lto
+$(call objects,base wal store changeset ckpt txn fs mount): ALL_CFLAGS += $(LTO_CFLAGS)
+
+# Across files, gcc cannot tell that a result is used only after success.
+$(BUILD)/bin/mount.lapsefs: private LTO_LDFLAGS := \
+	$(if $(LTO_CFLAGS),$(LTO_CFLAGS) -Wno-maybe-uninitialized)
 
 # The static library is one object that exports what the shared library does, and nothing else.
 $(BUILD)/obj/liblapsefs.o: $(call objects,lib) $(SHARED)

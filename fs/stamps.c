@@ -173,7 +173,7 @@ static void advance(void *context, struct item *item)
     const struct pass *pass = context;
     struct stamps_move *move = pass->move;
     struct inode inode;
-    size_t place;
+    size_t place = 0;
     if (!decode(item, &inode))
         return;
     const struct old_times old = {inode.mtime, inode.ctime,

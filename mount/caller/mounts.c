@@ -15,6 +15,7 @@
 
 enum {
     PROC_PATH_BYTES = 48,
+    PID_TEXT_BYTES = 12,
     LIFE_PER_COST = 100, /* so that reading a namespace takes at most a hundredth of the time */
 };
 
@@ -201,7 +202,7 @@ static int update_other(struct mounts *mounts, struct mount_table *table, pid_t 
 {
     if (now_ns < table->expires_ns || table->resolved_bytes < table->paths.size)
         return 0;
-    char process[PROC_PATH_BYTES];
+    char process[PID_TEXT_BYTES];
     (void)snprintf(process, sizeof(process), "%d", pid);
     const uint64_t began_ns = monotonic_ns();
     const int rc = read_table(mounts, table, process);
@@ -217,7 +218,7 @@ static struct mount_caller *place_of(struct mounts *mounts, pid_t pid)
 
 static uint64_t look_at_caller(struct mounts *mounts, pid_t pid, uint64_t now_ns)
 {
-    char process[PROC_PATH_BYTES];
+    char process[PID_TEXT_BYTES];
     (void)snprintf(process, sizeof(process), "%d", pid);
     const uint64_t namespace = caller_is_in_proc(pid) ? namespace_of(process) : 0;
     *place_of(mounts, pid) = (struct mount_caller){pid, namespace, now_ns + LIFE_NS};
