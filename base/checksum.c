@@ -19,6 +19,7 @@ void parity_add(uint8_t *restrict parity, const uint8_t *restrict block)
 {
     /* Spelled out, because compilers vectorise a loop over bytes only at some levels of -O. */
     typedef uint8_t lane __attribute__((vector_size(16), aligned(1), may_alias));
+#pragma GCC unroll 16
     for (size_t at = 0; at < BLOCK_BYTES; at += sizeof(lane))
         *(lane *)(parity + at) ^= *(const lane *)(block + at);
 }
