@@ -3,6 +3,10 @@
 #include <errno.h>
 #include <stdlib.h>
 
+enum {
+    UNINDEXED_WRITES_MAX = 8
+};
+
 static void account(struct changeset *set, int64_t bytes)
 {
     assert(bytes >= 0 || set->memory >= (uint64_t)-bytes);
@@ -19,7 +23,8 @@ void changeset_charge(struct changeset *set, uint64_t bytes)
 static void free_write(struct write *write)
 {
     assert(!write->plan.room.version);
-    free(write->item);
+    if (write->item) /* after a commit all three are NULL, and the calls would count */
+        free(write->item);
     if (write->base)
         free(write->base);
     if (write->was)
@@ -35,7 +40,8 @@ void changeset_clear(struct changeset *set)
         set->first = write->next;
         free_write(write);
     }
-    keytable_forget(&set->writes);
+    set->count = 0;
+    keytable_forget(&set->index);
     rangeset_clear(&set->reads);
     account(set, -(int64_t)set->memory);
     set->step_writes = NULL;
@@ -79,11 +85,31 @@ static void drop_item(struct changeset *set, struct item **value)
         free(changeset_take(set, value));
 }
 
-/* The pointer that leads to a write of the tree, or should. */
+/* The pointer that leads to a write, or should. If there is an index, the write is in it. */
 static struct write **link_to(struct changeset *set, struct write *write)
 {
-    struct write *before = CONTAINER_OF(keymap_previous(&write->node), struct write, node);
-    return before ? &before->next : &set->first;
+    if (set->index.count > 0) {
+        struct write *before = CONTAINER_OF(keymap_previous(&write->node), struct write, node);
+        return before ? &before->next : &set->first;
+    }
+    struct write **link = &set->first;
+    while (*link && key_less((*link)->node.key, write->node.key))
+        link = &(*link)->next;
+    return link;
+}
+
+static void insert(struct changeset *set, struct write *write)
+{
+    if (set->count++ == UNINDEXED_WRITES_MAX && set->index.count == 0) {
+        for (struct write *earlier = set->first; earlier; earlier = earlier->next)
+            keytable_insert(&set->index, &earlier->entry);
+    }
+    if (set->index.count > 0)
+        keytable_insert(&set->index, &write->entry);
+    struct write **link = link_to(set, write);
+    assert(!*link || key_less(write->node.key, (*link)->node.key));
+    write->next = *link;
+    *link = write;
 }
 
 static struct write *add_write(struct changeset *set, struct key key, struct write_base base)
@@ -98,10 +124,7 @@ static struct write *add_write(struct changeset *set, struct key key, struct wri
         free_write(write);
         return NULL;
     }
-    keytable_insert(&set->writes, &write->entry);
-    struct write **link = link_to(set, write);
-    write->next = *link;
-    *link = write;
+    insert(set, write);
     account(set, (int64_t)(sizeof(*write) + item_memory(write->base)));
     return write;
 }
@@ -110,7 +133,9 @@ static void remove_write(struct changeset *set, struct write *write)
 {
     account(set, -(int64_t)(sizeof(*write) + item_memory(write->base)));
     *link_to(set, write) = write->next;
-    keytable_remove(&set->writes, &write->entry);
+    set->count--;
+    if (set->index.count > 0)
+        keytable_remove(&set->index, &write->entry);
     free_write(write);
 }
 
@@ -224,7 +249,8 @@ void changeset_check(const struct changeset *set)
         whole_blocks += is_whole_block(write->item);
         count++;
     }
-    assert(!set->step_writes && count == set->writes.count);
+    assert(!set->step_writes && count == set->count);
+    assert(set->index.count == count || (set->index.count == 0 && count <= UNINDEXED_WRITES_MAX));
     assert(memory <= set->memory); /* the rest is its owner's */
     assert(whole_blocks == set->whole_blocks);
     assert(!set->memory_total || *set->memory_total >= set->memory);

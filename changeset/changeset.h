@@ -44,7 +44,7 @@ struct write_plan {
 /* One key that has been written. */
 struct write {
     KEYTABLE_MEMBER;
-    struct write *next; /* by key: a commit makes several passes, and a list is the quickest */
+    struct write *next; /* by key */
     struct item *item;  /* NULL: deleted */
     struct item *base;  /* for a three-way merge: the committed value that `item` came from */
     uint64_t base_seq;  /* the snapshot that `base` is up to date with */
@@ -64,8 +64,9 @@ struct write {
 
 /* Zeroed memory is an empty one. Only changeset/ writes its fields. */
 struct changeset {
-    struct keytable writes;
     struct write *first;
+    size_t count;
+    struct keytable index; /* of all the writes; empty while a few are quicker to walk */
     struct rangeset reads;
     uint64_t whole_blocks; /* of its values, written or reserved */
     uint64_t memory;
@@ -111,17 +112,31 @@ static inline struct write *changeset_next(struct write *write)
     return write->next;
 }
 
-static inline struct write *changeset_find(const struct changeset *set, struct key key)
-{
-    return CONTAINER_OF(keytable_find(&set->writes, key), struct write, node);
-}
-
 /* The first write at or after `key`. */
 static inline struct write *changeset_seek(const struct changeset *set, struct key key)
 {
-    if (!set->first || !key_less(set->first->node.key, key))
-        return set->first;
-    return CONTAINER_OF(keymap_seek(&set->writes.map, key), struct write, node);
+    struct write *write = set->first;
+    if (set->index.count > 0)
+        return CONTAINER_OF(keymap_seek(&set->index.map, key), struct write, node);
+    while (write && key_less(write->node.key, key))
+        write = write->next;
+    return write;
+}
+
+static inline struct write *changeset_first_in(const struct changeset *set, struct key_range range)
+{
+    struct write *write = changeset_seek(set, range.first);
+    return write && !key_less(range.last, write->node.key) ? write : NULL;
+}
+
+static inline struct write *changeset_find(const struct changeset *set, struct key key)
+{
+    if (set->index.count > 0)
+        return CONTAINER_OF(keytable_find(&set->index, key), struct write, node);
+    struct write *write = set->first;
+    while (write && !key_equal(write->node.key, key))
+        write = write->next;
+    return write;
 }
 
 /* The committed value that a key's first write starts from. */

@@ -51,10 +51,38 @@ void item_set_extent(struct item *item, struct item_extent extent)
     memcpy(item->bytes + value_bytes(item->form, item->size), &extent, sizeof(extent));
 }
 
-static inline struct item *patched(const struct item *old, const struct record *record,
-                                   uint32_t size)
+void item_spare(struct item_spares *spares, struct item *item)
 {
-    struct item *item = item_new(record->key, ITEM_INLINE, size);
+    assert(item->form == ITEM_INLINE);
+    if (spares->count < ARRAY_COUNT(spares->items))
+        spares->items[spares->count++] = item;
+    else
+        free(item);
+}
+
+void item_free_spares(struct item_spares *spares)
+{
+    while (spares->count > 0)
+        free(spares->items[--spares->count]);
+}
+
+/* A spare of the wrong size is freed, so that none stays in the way. */
+static struct item *new_inline(struct item_spares *spares, struct key key, uint32_t size)
+{
+    if (spares && spares->count > 0) {
+        struct item *item = spares->items[--spares->count];
+        item->node.key = key;
+        if (item->size == size)
+            return item;
+        free(item);
+    }
+    return item_new(key, ITEM_INLINE, size);
+}
+
+static inline struct item *patched(struct item_spares *spares, const struct item *old,
+                                   const struct record *record, uint32_t size)
+{
+    struct item *item = new_inline(spares, record->key, size);
     if (!item)
         return NULL;
     if (record->length < size) {
@@ -68,19 +96,20 @@ static inline struct item *patched(const struct item *old, const struct record *
     return item;
 }
 
-int item_redo(const struct item *old, const struct record *record, struct item **next)
+int item_redo_in(struct item_spares *spares, const struct item *old, const struct record *record,
+                 struct item **next)
 {
     *next = NULL;
     switch (record->type) {
     case RECORD_DELETE:
         return 0;
     case RECORD_PUT:
-        *next = patched(NULL, record, record->length);
+        *next = patched(spares, NULL, record, record->length);
         break;
     case RECORD_PATCH:
         if (old && !item_value(old))
             return -EBADMSG;
-        *next = patched(old, record, record->size);
+        *next = patched(spares, old, record, record->size);
         break;
     case RECORD_EXTENT:
     case RECORD_RESERVE:
@@ -96,6 +125,11 @@ int item_redo(const struct item *old, const struct record *record, struct item *
         return -EBADMSG;
     }
     return *next ? 0 : -ENOMEM;
+}
+
+int item_redo(const struct item *old, const struct record *record, struct item **next)
+{
+    return item_redo_in(NULL, old, record, next);
 }
 
 struct record item_record(const struct item *item)

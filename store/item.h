@@ -59,6 +59,20 @@ void item_set_extent(struct item *item, struct item_extent extent);
  * needs the old value in memory (-EBADMSG otherwise), and starts from zeros if there is none. */
 int item_redo(const struct item *old, const struct record *record, struct item **next);
 
+/* Inline items that are no longer needed. A write mostly has the size of one that has just been
+ * committed, and then takes no allocation. Zeroed memory holds none. */
+struct item_spares {
+    struct item *items[16];
+    uint32_t count;
+};
+
+/* Keeps the item, or frees it. */
+void item_spare(struct item_spares *spares, struct item *item);
+void item_free_spares(struct item_spares *spares);
+/* item_redo, in the last spare if that has the right size. `spares` may be NULL. */
+int item_redo_in(struct item_spares *spares, const struct item *old, const struct record *record,
+                 struct item **next);
+
 /* The record that makes this item from nothing. It points into the item. */
 struct record item_record(const struct item *item);
 /* The same for another store, whose blocks are its own. The value must be in memory. */

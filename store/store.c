@@ -114,6 +114,7 @@ int store_use_anew(struct store *store, struct key key, struct segment **segment
         found->heat += found->heat < UINT32_MAX;
     }
     *segment = found;
+    store->last_used = store->supplier || found->damaged ? NULL : found;
     return 0;
 }
 
@@ -318,6 +319,7 @@ static void set_absent(struct store *store, struct segment *segment)
         store->dirty_absent_count += segment->chain.count > 0;
     }
     segment->state = SEGMENT_ABSENT;
+    store->last_used = NULL;
     segment->cost = (struct item_cost){0, 0};
     set_balance(store, segment, 0);
     store->credit -= segment->dead.count;

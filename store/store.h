@@ -101,6 +101,7 @@ struct store {
     struct segment_list by_use; /* the resident ones, least recently used first */
     struct segment_list changed;
     struct segment *last_found;
+    struct segment *last_used; /* by this call, and usable without a check; or NULL */
     struct copies copies;
     struct store_loader loader;
     const struct store_supplier *supplier; /* may be NULL */
@@ -138,6 +139,7 @@ static inline struct segment *segment_of(struct keymap_node *node)
 static inline void store_set_supplier(struct store *store, const struct store_supplier *supplier)
 {
     store->supplier = supplier;
+    store->last_used = NULL;
 }
 
 /* While set, missing and damaged ranges are used as they are: for their supplier. */
@@ -150,6 +152,7 @@ static inline void store_set_raw(struct store *store, bool is_raw)
 static inline void store_set_suspended(struct store *store, bool is_suspended)
 {
     store->is_suspended = is_suspended;
+    store->last_used = NULL;
     copies_drop(&store->copies, KEY_RANGE_ALL);
 }
 
@@ -162,9 +165,8 @@ int store_use_anew(struct store *store, struct key key, struct segment **segment
  * segment of its last. */
 static inline int store_use(struct store *store, struct key key, struct segment **segment)
 {
-    struct segment *last = store->last_found;
-    if (!last || !key_range_holds(segment_range(last), key) || last->used_tick != store->tick ||
-        last->state != SEGMENT_RESIDENT || last->damaged || store->supplier || store->is_suspended)
+    struct segment *last = store->last_used;
+    if (!last || !key_range_holds(segment_range(last), key))
         return store_use_anew(store, key, segment);
     *segment = last;
     return 0;
@@ -189,6 +191,7 @@ int store_load(struct store *store, struct item *item);
 static inline void store_begin_call(struct store *store)
 {
     store->tick++;
+    store->last_used = NULL;
 }
 
 /* The next attempt will need what this call has used. Those above say so when they must wait. */

@@ -14,7 +14,7 @@ static void check_txn(const struct txn *txn, struct census *census)
 {
     assert(!txn->is_over && !txn->doom && !txn->retry && !txn->plan.prepared);
     assert(!(txn->flags & TXN_INSTANT) && txn->snapshot.seq <= txn_latest_seq(txn));
-    assert(!(txn->flags & TXN_READ_ONLY) || txn->changes.writes.count == 0);
+    assert(!(txn->flags & TXN_READ_ONLY) || txn->changes.count == 0);
     assert(txn->is_locker || (txn->exclusive.count == 0 && !(txn->flags & TXN_LOCKING)));
     assert(!txn->victim && txn->wishes.size % sizeof(struct lock_wish) == 0);
     changeset_check(&txn->changes);

@@ -61,6 +61,7 @@ static int locate(struct txn *txn)
             outcome = rc;
         if (outcome < 0)
             continue;
+        write->plan.external = false;
         if (write->base)
             write_merge(write, write->plan.old, txn->engine->merge);
         if (write_changes_nothing(write, write->plan.old))
@@ -249,7 +250,8 @@ static int prepare_writes(struct txn *txn)
         return rc;
 
     struct survey survey = {.log_bytes = 0};
-    choose_external(txn);
+    if (txn->changes.whole_blocks > 0)
+        choose_external(txn);
     rc = survey_writes(txn, &survey);
     if (rc < 0 || (txn->plan.changes == 0 && !txn->raft_meta && !confirms_leadership(txn)))
         return rc;
@@ -293,6 +295,8 @@ static void install_write(struct txn *txn, struct write *write)
     /* Swapping would touch the item's neighbours in the tree and the table, which are cold. */
     if (!plan->room.version && item_fits(plan->old, write->item)) {
         item_overwrite(plan->old, write->item, plan->difference);
+        item_spare(&engine->spare_items, write->item);
+        write->item = NULL;
         return;
     }
     store_install(&engine->store, plan->segment, plan->old, write->item);

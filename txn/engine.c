@@ -82,6 +82,7 @@ void engine_close(struct engine *engine)
     volume_drain(&engine->volume);
     waits_wake_all(&engine->volume.waits);
     free(engine->spare_txn);
+    item_free_spares(&engine->spare_items);
     ckpt_destroy(&engine->ckpt);
     wal_destroy(&engine->wal);
 }

@@ -60,6 +60,7 @@ struct engine {
 
     merge_fn *merge;
     struct txn *spare_txn; /* memory for the next, or NULL */
+    struct item_spares spare_items;
     TAILQ_HEAD(, txn) lockers;
     uint64_t lock_tickets;
     uint64_t conflicts;

@@ -124,8 +124,9 @@ static int read_in_parent(struct txn *txn, struct key key, bool with_value,
     return catch_up(txn->parent, write);
 }
 
-static inline int read_segment(struct txn *txn, struct key key, bool with_value,
-                               struct txn_slot *slot)
+/* Inlined by force, because every read of a batch ends here. */
+__attribute__((always_inline)) static inline int
+read_segment(struct txn *txn, struct key key, bool with_value, struct txn_slot *slot)
 {
     struct store *store = &txn->engine->store;
     const int rc = store_use(store, key, &slot->segment);
@@ -237,9 +238,9 @@ int txn_get_committed(struct txn *txn, struct key key, const struct item **item)
 /* Narrows the range to end at the first key that any of the sources has. */
 static int first_candidate(struct txn *txn, struct key_range *range)
 {
-    const struct keymap_node *own = keymap_first_in(&txn->changes.writes.map, *range);
+    const struct write *own = changeset_first_in(&txn->changes, *range);
     if (own)
-        range->last = own->key;
+        range->last = own->node.key;
     if (txn->parent)
         return first_candidate(txn->parent, range);
     if (txn->snapshot.open)

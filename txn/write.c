@@ -12,7 +12,7 @@ static int put(struct txn *txn, const struct txn_slot *slot, const struct record
     struct write *write = slot->write;
     struct item *item;
     const bool merges = rules.merge == MERGE_THREE_WAY && !(txn->flags & TXN_INSTANT);
-    int rc = item_redo(slot->item, record, &item);
+    int rc = item_redo_in(&txn->engine->spare_items, slot->item, record, &item);
     if (rc == 0)
         rc = changeset_write_at(&txn->changes, &write, record->key, item, rules,
                                 (struct write_base){merges ? slot->item : NULL, txn->snapshot.seq});
@@ -100,12 +100,12 @@ int txn_import(struct txn *txn, struct decoder in)
 
 size_t txn_write_count(const struct txn *txn)
 {
-    return txn->changes.writes.count;
+    return txn->changes.count;
 }
 
 bool txn_has_written(const struct txn *txn, struct key_range range)
 {
-    return keymap_first_in(&txn->changes.writes.map, range) != NULL;
+    return changeset_first_in(&txn->changes, range) != NULL;
 }
 
 bool txn_step_has_written(const struct txn *txn)
@@ -194,13 +194,12 @@ static int gather_committed(struct txn *txn)
 void txn_keep_segments(struct txn *txn)
 {
     struct store *store = &txn->engine->store;
-    for (struct keymap_node *node = keymap_first(&txn->changes.writes.map); node;) {
-        struct segment *segment = store_find(store, node->key);
-        const struct key last = segment ? segment->node.key : node->key;
+    for (struct write *write = changeset_first(&txn->changes); write;) {
+        struct segment *segment = store_find(store, write->node.key);
+        const struct key last = segment ? segment->node.key : write->node.key;
         if (segment && segment->state == SEGMENT_RESIDENT)
-            (void)store_use(store, node->key, &segment);
-        node = key_equal(last, KEY_MAX) ? NULL
-                                        : keymap_seek(&txn->changes.writes.map, key_after(last));
+            (void)store_use(store, write->node.key, &segment);
+        write = key_equal(last, KEY_MAX) ? NULL : changeset_seek(&txn->changes, key_after(last));
     }
     store_need_again(store);
 }

@@ -121,7 +121,7 @@ static int attempt_commit(struct client *client)
 {
     struct world *world = client->world;
     struct txn *txn = client->txn;
-    const bool wrote = keymap_first(&txn->changes.writes.map) != NULL;
+    const bool wrote = changeset_first(&txn->changes) != NULL;
     struct stamps_move move = {&client->stamps, .first_ns = (uint64_t)++world->now * NS_PER_S};
     const int rc = fs_commit_at(&world->fs, txn, &client->request.retry, NULL, &move);
     if (rc == -E_WAIT)

@@ -208,7 +208,7 @@ TEST(test_a_long_truncation_stops_when_its_caller_is_killed)
         rc = txn_step_end(txn, txn_step_begin(txn, &retry, 0) ?: truncate_to_a_byte(NULL));
     } while (rc == -E_WAIT);
     assert_int_equal(rc, -EINTR);
-    assert_int_equal(txn->changes.writes.count, 0);
+    assert_int_equal(txn->changes.count, 0);
 }
 
 static int seek_hole(void *context)
