@@ -43,7 +43,7 @@ int txn_write_at(struct txn *txn, const struct txn_slot *slot, const struct reco
         int rc = locks ? txn_lock(txn, record->key) : 0;
         if (rc == 0)
             rc = txn_find(txn, record->key, patches, &found);
-        if (rc < 0)
+        if (rc != 0)
             return rc;
         slot = &found;
     }
