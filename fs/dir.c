@@ -33,7 +33,8 @@ struct decoder dir_decoder(const struct item *item)
 }
 
 /* Inlined into a lookup, it keeps the decoder in registers. */
-static inline bool next_entry(struct decoder *in, struct dir_entry *entry)
+__attribute__((always_inline)) static inline bool next_entry(struct decoder *in,
+                                                             struct dir_entry *entry)
 {
     if (decoder_left(in) == 0)
         return false;

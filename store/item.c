@@ -158,20 +158,18 @@ struct record item_portable_record(const struct item *item)
 
 struct item_span item_differing_span(const struct item *old, const struct item *next)
 {
-    enum {
-        STEP = 8
-    };
+    const size_t step = ITEM_SPAN_STEP;
     if (!item_can_patch(old, next))
         return (struct item_span){0, next ? next->size : 0};
     const size_t common = (size_t)min_u64(old->size, next->size);
     size_t from = 0;
     size_t to = next->size;
-    while (from < common - common % STEP &&
-           memcmp(old->bytes + from, next->bytes + from, STEP) == 0)
-        from += STEP;
-    while (to <= common && to >= from + STEP &&
-           memcmp(old->bytes + to - STEP, next->bytes + to - STEP, STEP) == 0)
-        to -= STEP;
+    while (from < common - common % step &&
+           memcmp(old->bytes + from, next->bytes + from, step) == 0)
+        from += step;
+    while (to <= common && to >= from + step &&
+           memcmp(old->bytes + to - step, next->bytes + to - step, step) == 0)
+        to -= step;
     return (struct item_span){(uint16_t)from, (uint16_t)to};
 }
 

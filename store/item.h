@@ -86,6 +86,10 @@ struct item_span {
     uint16_t to;
 };
 
+enum {
+    ITEM_SPAN_STEP = 8 /* bytes are compared so many at a time; equal values give a shorter span */
+};
+
 struct item_span item_differing_span(const struct item *old, const struct item *next);
 
 /* Never a patch to an external value: replaying the log must not need file data. */

@@ -64,10 +64,10 @@ static int locate(struct txn *txn)
         write->plan.external = false;
         if (write->base)
             write_merge(write, write->plan.old, txn->engine->merge);
-        if (write_changes_nothing(write, write->plan.old))
+        const struct item_span span = item_differing_span(write->plan.old, write->item);
+        write->plan.difference = span;
+        if (span.to - span.from < ITEM_SPAN_STEP && write_changes_nothing(write, write->plan.old))
             write->plan.segment = NULL;
-        else
-            write->plan.difference = item_differing_span(write->plan.old, write->item);
     }
     return outcome;
 }

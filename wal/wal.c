@@ -183,23 +183,31 @@ static void put_record(struct wal_group *group, const struct record *record, str
     span->positions[span->count++] = group_put(group, record);
 }
 
-struct wal_span wal_append(struct wal *wal, const struct record *record)
+/* No record spans blocks, so that each block can be read by itself. */
+static void put_across_blocks(struct wal *wal, struct wal_group *group, struct record rest,
+                              struct wal_span *span)
 {
-    assert(open_group(wal));
-    struct wal_group *group = open_group(wal);
-    struct wal_span span = {.count = 0};
-    struct record rest = *record;
-    /* No record spans blocks, so that each block can be read by itself. */
     while (!fits_in_block(group, &rest)) {
         const uint32_t room = group_room(group);
         assert(rest.type <= RECORD_PATCH || record_bytes(&rest) <= WAL_BODY_BYTES);
         if (rest.type <= RECORD_PATCH && room > 2 * RECORD_HEAD_BYTES_MAX) {
             const struct record part = record_split(&rest, room - RECORD_HEAD_BYTES_MAX);
-            put_record(group, &part, &span);
+            put_record(group, &part, span);
         }
         begin_block(wal, group);
     }
-    put_record(group, &rest, &span);
+    put_record(group, &rest, span);
+}
+
+struct wal_span wal_append(struct wal *wal, const struct record *record)
+{
+    assert(open_group(wal));
+    struct wal_group *group = open_group(wal);
+    struct wal_span span = {.count = 0};
+    if (fits_in_block(group, record))
+        put_record(group, record, &span);
+    else
+        put_across_blocks(wal, group, *record, &span);
     return span;
 }
 
