@@ -188,9 +188,16 @@ int lapsefs_queue_submit(struct lapsefs_queue *queue, struct lapsefs_op *ops, si
     return 0;
 }
 
+/* Once the daemon has died, batches are reaped that it never answered, so `reaped` can be ahead. */
+static uint32_t count_answered(const struct lapsefs_queue *queue)
+{
+    const uint32_t count = LOAD(queue->ring->completed) - queue->reaped;
+    return count <= queue->submitted - queue->reaped ? count : 0;
+}
+
 static bool has_completed(const struct lapsefs_queue *queue)
 {
-    return queue->reaped != queue->submitted && LOAD(queue->ring->completed) != queue->reaped;
+    return count_answered(queue) > 0;
 }
 
 static struct lapsefs_done finish(struct lapsefs_queue *queue, bool has_answer)
@@ -207,18 +214,14 @@ static struct lapsefs_done finish(struct lapsefs_queue *queue, bool has_answer)
 
 static int take(struct lapsefs_queue *queue, struct lapsefs_done *done, size_t most)
 {
-    const uint32_t completed = LOAD(queue->ring->completed);
-    bool has_answer = true;
-    int count = 0;
-    for (; (size_t)count < most && queue->reaped != queue->submitted; count++) {
-        has_answer = has_answer && queue->reaped != completed;
-        if (!has_answer && !queue->is_dead)
-            break;
-        done[count] = finish(queue, has_answer);
-    }
+    const uint32_t answered = count_answered(queue);
+    const uint32_t ready = queue->is_dead ? queue->submitted - queue->reaped : answered;
+    uint32_t count = 0;
+    for (; count < most && count < ready; count++)
+        done[count] = finish(queue, count < answered);
     if (count > 0)
         STORE(queue->ring->reaped, queue->reaped);
-    return count;
+    return (int)count;
 }
 
 static void read_wake_ups(struct lapsefs_queue *queue)
@@ -308,7 +311,7 @@ void lapsefs_queue_close(struct lapsefs_queue *queue)
         const int result = await(queue, -1);
         if (result < 0 && result != -EINTR)
             break;
-        queue->reaped = LOAD(queue->ring->completed);
+        queue->reaped += count_answered(queue);
         STORE(queue->ring->reaped, queue->reaped);
     }
     if (queue->ring)

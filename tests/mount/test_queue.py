@@ -104,6 +104,21 @@ class Batches(Base):
         self.crash()
         self.assertTrue(acknowledged <= self.count() <= 1064)
 
+    def test_no_unanswered_batch_is_reaped_as_a_success_however_few_are_asked_for(self):
+        queue = self.queue()
+        os.kill(self.store.pid, signal.SIGSTOP)
+        wait_until(lambda: transacting.process_status(self.store.pid, "State") == "T", "the stop")
+        ops = [increment() for _ in range(20)]
+        for op in ops:
+            queue.submit(op)
+        os.kill(self.store.pid, signal.SIGKILL)
+        results = [result for most in (1, 7, 1, 11) for _, result, _ in queue.reap(most)]
+        self.assertEqual(results, [errno.ENOTCONN] * 20)
+        self.assertEqual({op.result for op in ops}, {-errno.ECANCELED})
+        queue.close()
+        self.crash()
+        self.assertFalse((self.root / "n").exists())
+
     def test_reaped_batch_is_in_the_kernels_caches_and_sees_a_mapping(self):
         (self.root / "f").write_bytes(b"old" + bytes(5000))
         queue, mapping, read = self.queue(), self.map(self.root / "f"), Op(READ, "f", length=3)
