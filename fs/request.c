@@ -132,8 +132,9 @@ static void leave_woken(struct request *request)
     request->state = REQUEST_RUNNING;
 }
 
-void requests_resume(struct requests *requests)
+size_t requests_resume(struct requests *requests)
 {
+    size_t answered = 0;
     for (size_t left = requests->woken_count; left > 0 && requests->woken_count > 0; left--) {
         struct request *request = TAILQ_FIRST(&requests->woken);
         leave_woken(request);
@@ -147,7 +148,9 @@ void requests_resume(struct requests *requests)
         reply(request);
         if (is_copy)
             free(request);
+        answered++;
     }
+    return answered;
 }
 
 void request_wake(struct request *request)

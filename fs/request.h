@@ -93,8 +93,9 @@ struct requests {
 void requests_init(struct requests *requests, struct fs *fs);
 /* Attempts it. Its reply may come before this returns. */
 void requests_submit(struct requests *requests, struct request *request);
-/* Attempts those that have been woken. Any that are woken meanwhile wait for the next call. */
-void requests_resume(struct requests *requests);
+/* Attempts those that have been woken. Any that are woken meanwhile wait for the next call.
+ * Returns how many it has answered. */
+size_t requests_resume(struct requests *requests);
 /* The commits from this one on are being rolled back: fails those that wait for one. */
 void requests_roll_back(struct requests *requests, uint64_t seq);
 

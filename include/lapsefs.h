@@ -206,7 +206,8 @@ int lapsefs_queue_submit(struct lapsefs_queue *queue, struct lapsefs_op *ops, si
                          unsigned flags, void *tag);
 
 /* Returns how many of `done` it has filled in, at most `most`. If none is ready and some are in
- * flight, it waits for up to `timeout_ms`; -1 is for ever.
+ * flight, it waits for up to `timeout_ms`; -1 is for ever. While waits last under 0.4 ms,
+ * it spends them on the processor and not asleep.
  *
  * -EINTR: a signal handler has run. If the daemon dies, each batch in flight is reaped with
  * -ENOTCONN, and later calls give that too. */

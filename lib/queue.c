@@ -9,6 +9,7 @@
 #include "lib/encoding.h"
 
 #include <poll.h>
+#include <sched.h>
 #include <stdlib.h>
 #include <sys/eventfd.h>
 #include <sys/mman.h>
@@ -18,6 +19,8 @@
 enum {
     SMALL_BATCH_BYTES = 2048, /* `depth` of these always fit */
     CACHE_LINE_BYTES = 64,
+    US_PER_MS = 1000,
+    SPIN_US = 400,      /* a wait that is shorter than this is not worth the cost of waking */
     LOOK_EVERY_MS = 10, /* for the daemon's death, by a program that never waits */
 };
 
@@ -40,6 +43,7 @@ struct lapsefs_queue {
     bool *is_polled; /* points to `polled`, for the call that has only a const queue */
     bool polled;
     uint64_t looked_ms;
+    bool waits_are_long; /* the last was over SPIN_US */
 
     struct lapsefs_queue_ring *ring; /* the start of the memory, or NULL */
     uint32_t bytes;
@@ -239,15 +243,20 @@ static void ask_to_be_woken(const struct lapsefs_queue *queue)
         wake_daemon(queue);
 }
 
-static uint64_t now_ms(void)
+static uint64_t now_us(void)
 {
     struct timespec now;
     (void)clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t)now.tv_sec * 1000 + (uint64_t)now.tv_nsec / 1000000;
+    return (uint64_t)now.tv_sec * 1000000 + (uint64_t)now.tv_nsec / 1000;
+}
+
+static uint64_t now_ms(void)
+{
+    return now_us() / US_PER_MS;
 }
 
 /* Returns once a batch has completed, the daemon has died or the time is up. */
-static int await(struct lapsefs_queue *queue, int timeout_ms)
+static int sleep_for_answer(struct lapsefs_queue *queue, int timeout_ms)
 {
     const uint64_t began_ms = timeout_ms > 0 ? now_ms() : 0;
     for (int left_ms = timeout_ms; !queue->is_dead;) {
@@ -265,6 +274,17 @@ static int await(struct lapsefs_queue *queue, int timeout_ms)
             left_ms = spent_ms < (uint64_t)timeout_ms ? timeout_ms - (int)spent_ms : 0;
     }
     return 0;
+}
+
+/* The same, but while waits are short it only yields: the daemon and the kernel need the cores. */
+static int await(struct lapsefs_queue *queue, int timeout_ms)
+{
+    const uint64_t began_us = now_us();
+    while (!queue->waits_are_long && !has_completed(queue) && now_us() < began_us + SPIN_US)
+        (void)sched_yield();
+    const int result = has_completed(queue) ? 0 : sleep_for_answer(queue, timeout_ms);
+    queue->waits_are_long = now_us() > began_us + SPIN_US;
+    return result;
 }
 
 static void look_without_waiting(struct lapsefs_queue *queue)

@@ -22,8 +22,11 @@ enum {
     TURNS_PER_LOOK = 256, /* a loop that never sleeps still looks for signals */
 };
 
-/* A caller that makes one call after another is quicker to wait for than to be woken by. */
-#define SPIN_NS (40 * NS_PER_US)
+/* A caller that makes one call after another is quicker to wait for than to be woken by. So is a
+ * fast device that such a caller waits for. Meanwhile the loop yields, as the kernel's threads need
+ * a turn. */
+#define SPIN_FOR_CALLER_NS (80 * NS_PER_US)
+#define SPIN_FOR_DEVICE_NS (400 * NS_PER_US)
 
 enum source {
     SOURCE_FUSE,
@@ -42,8 +45,8 @@ struct loop {
     bool disconnected;
     int error;
     bool can_spin;      /* it would not be keeping the caller off the only processor */
-    uint64_t served_ns; /* when it last served a request */
-    bool in_a_row;      /* that one came within SPIN_NS of the one before */
+    uint64_t served_ns; /* when it last took or answered a request */
+    bool in_a_row;      /* the last request came soon after the answer before it */
 };
 
 static void stop(struct server *server)
@@ -114,6 +117,13 @@ static void sleep_until(struct loop *loop, uint64_t deadline_ns)
         stop(server);
 }
 
+static bool should_spin(const struct loop *loop, uint64_t now_ns)
+{
+    const bool has_waiters = !TAILQ_EMPTY(&loop->server->requests.waiting);
+    return loop->can_spin && loop->in_a_row &&
+           now_ns < loop->served_ns + (has_waiters ? SPIN_FOR_DEVICE_NS : SPIN_FOR_CALLER_NS);
+}
+
 /* Returns when the next turn is due. */
 static uint64_t turn(struct loop *loop)
 {
@@ -128,17 +138,17 @@ static uint64_t turn(struct loop *loop)
         server->cluster->poll(server->cluster);
     if (dev_poll(engine_dev(engine), false) > 0)
         step(server); /* the next group is written while the last one's callers are answered */
-    requests_resume(&server->requests);
+    if (requests_resume(&server->requests) > 0)
+        loop->served_ns = monotonic_ns();
     const struct queues_turn queued = queues_serve(server->queues);
     const uint32_t served = serve_new(loop) + queued.served;
     if (served > 0) {
-        loop->in_a_row = now_ns < loop->served_ns + 2 * SPIN_NS;
+        loop->in_a_row = now_ns < loop->served_ns + 2 * SPIN_FOR_CALLER_NS;
         loop->served_ns = monotonic_ns();
     }
-    gate_collect(&server->cache); /* the one whose turn it was may not have taken it */
+    gate_collect(&server->cache); /* a commit that was woken for a gate may have passed it by */
     const uint64_t deadline = step(server);
-    if (loop->can_spin && loop->in_a_row && TAILQ_EMPTY(&server->requests.waiting) &&
-        now_ns < loop->served_ns + SPIN_NS) {
+    if (should_spin(loop, now_ns)) {
         if (served == 0)
             (void)sched_yield();
         return 0;
