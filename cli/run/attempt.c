@@ -1,6 +1,7 @@
 #include "cli/run/attempt.h"
 
 #include "base/quote.h"
+#include "base/result.h"
 #include "cli/command.h"
 #include "cli/inspect/status.h"
 #include "cli/run/mounts/stranded.h"
@@ -139,7 +140,7 @@ static struct verdict commit(const struct run *run, struct lapsefs_txn *txn)
     int result = commit_despite_signals(txn, &outcome);
     if (result == 0)
         return (struct verdict){.committed = true, .commit = outcome.commit};
-    if (result == -EIO || result == -ENOTCONN) {
+    if ((result == -EIO || result == -ENOTCONN) && !run->layout.is_nested) {
         struct verdict verdict =
             failed(run, result, "", "it is unknown whether the transaction committed");
         verdict.in_doubt = true;
@@ -202,7 +203,11 @@ static bool run_command(struct run *run, struct lapsefs_txn *txn, struct verdict
     run->has_run = run->has_run || result == 0;
     if (result == 0)
         result = supervise(run, txn, &ending, &error);
-    if (inputs_stop(&run->inputs, &error) < 0 || result < 0) {
+    const bool has_stopped = inputs_stop(&run->inputs, &error) == 0;
+    if (has_stopped && result == -E_MOVED) {
+        *verdict = (struct verdict){W_EXITCODE(RUN_EXIT_CONFLICT, 0), .worth_retrying = true,
+                                    .was_overtaken = true, .message = strdup(error.text)};
+    } else if (!has_stopped || result < 0) {
         *verdict = own_error(&error);
     } else if (ending.killed_by) {
         bool chose_status = WIFEXITED(ending.wait_status) && ending.wait_status != 0;

@@ -17,6 +17,10 @@
 #include <time.h>
 #include <unistd.h>
 
+enum {
+    STARTS_MAX = 20 /* of one attempt, while mounts keep moving */
+};
+
 #define BACKOFF_FIRST_NS (10 * NS_PER_MS)
 #define BACKOFF_MAX_NS NS_PER_S
 
@@ -129,14 +133,25 @@ static void back_off(uint32_t retry)
     (void)nanosleep(&(struct timespec){.tv_nsec = (long)ns}, NULL);
 }
 
+static struct verdict attempt(struct run *run, bool is_retry)
+{
+    for (uint32_t starts = 1;; starts++) {
+        if (is_retry)
+            locks_prepare(run->file_locks);
+        const struct verdict verdict = run_attempt(run);
+        if (run->file_locks)
+            locks_release(run->file_locks);
+        if (!verdict.was_overtaken || starts == STARTS_MAX)
+            return verdict;
+        free(verdict.message);
+        back_off(0);
+    }
+}
+
 static struct verdict attempt_until_done(struct run *run)
 {
     for (uint32_t retry = 0;; retry++) {
-        if (retry > 0)
-            locks_prepare(run->file_locks);
-        struct verdict verdict = run_attempt(run);
-        if (run->file_locks)
-            locks_release(run->file_locks);
+        struct verdict verdict = attempt(run, retry > 0);
         bool again = verdict.worth_retrying && retry < run->retries;
         if (verdict.message && again)
             command_say("%s; retry %" PRIu32 " of %" PRIu32, verdict.message, retry + 1,

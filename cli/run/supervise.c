@@ -1,7 +1,6 @@
 #include "cli/run/supervise.h"
 
 #include "base/util.h"
-#include "cli/command.h"
 #include "cli/run/acls.h"
 #include "cli/run/groups.h"
 #include "cli/run/mounts/namespace.h"
@@ -11,6 +10,7 @@
 
 #include <errno.h>
 #include <stdlib.h>
+#include <sys/mman.h>
 #include <sys/signalfd.h>
 #include <sys/wait.h>
 #include <unistd.h>
@@ -92,21 +92,26 @@ static int attend(struct run *run, struct jobs *jobs, pid_t keeper, struct pollf
     return result == JOBS_WAITING ? 0 : result;
 }
 
+/* Why the keeper could not start the command. It lies in memory that both processes share. */
+struct refusal {
+    int result;
+    struct error error;
+};
+
 static pid_t start_keeper(const struct run *run, int view_fd, const struct interceptor *interceptor,
-                          const struct inherited_signals *inherited)
+                          const struct inherited_signals *inherited, struct refusal *refusal)
 {
     pid_t parent = getpid();
     pid_t keeper = fork();
     if (keeper != 0)
         return keeper;
 
-    struct error error;
-    if (inputs_install(&run->inputs, &error) < 0 ||
-        namespace_enter(&run->layout, view_fd, interceptor, run->confine ? &run->confinement : NULL,
-                        &error) < 0) {
-        command_say("%s", error.text);
+    refusal->result = inputs_install(&run->inputs, &refusal->error);
+    if (refusal->result == 0)
+        refusal->result = namespace_enter(&run->layout, view_fd, interceptor,
+                                          run->confine ? &run->confinement : NULL, &refusal->error);
+    if (refusal->result < 0)
         _exit(RUN_EXIT_ERROR);
-    }
     keeper_main(parent, run->argv, inherited);
 }
 
@@ -123,7 +128,7 @@ static int start_intercepting(const struct run *run, struct lapsefs_txn *txn, pi
 }
 
 static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct interceptor *interceptor,
-                      struct ending *ending, struct error *error)
+                      struct refusal *refusal, struct ending *ending, struct error *error)
 {
     struct jobs jobs;
     jobs_init(&jobs, &run->layout, lapsefs_txn_dirfd(txn), run->job_timeout_ms);
@@ -139,7 +144,8 @@ static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct intercept
     struct pollfd *events = calloc(run->inputs.count + 1, sizeof(*events));
     int signal_fd = events ? signalfd(-1, &watched, SFD_NONBLOCK | SFD_CLOEXEC) : -1;
     pid_t keeper =
-        signal_fd < 0 ? -1 : start_keeper(run, lapsefs_txn_dirfd(txn), interceptor, &inherited);
+        signal_fd < 0 ? -1
+                      : start_keeper(run, lapsefs_txn_dirfd(txn), interceptor, &inherited, refusal);
     int result = keeper < 0 ? error_system(error, -errno, "cannot start %s", run->argv[0]) : 0;
     if (keeper > 0) {
         result = start_intercepting(run, txn, keeper, interceptor, error);
@@ -163,6 +169,22 @@ static int run_keeper(struct run *run, struct lapsefs_txn *txn, struct intercept
     return result;
 }
 
+static int run_or_refuse(struct run *run, struct lapsefs_txn *txn, struct interceptor *interceptor,
+                         struct ending *ending, struct error *error)
+{
+    struct refusal *refusal =
+        mmap(NULL, sizeof(*refusal), PROT_READ | PROT_WRITE, MAP_SHARED | MAP_ANONYMOUS, -1, 0);
+    if (refusal == MAP_FAILED)
+        return error_system(error, -errno, "cannot start %s", run->argv[0]);
+    int result = run_keeper(run, txn, interceptor, refusal, ending, error);
+    if (refusal->result < 0) {
+        result = refusal->result;
+        *error = refusal->error;
+    }
+    (void)munmap(refusal, sizeof(*refusal));
+    return result;
+}
+
 int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error)
 {
     struct groups *groups;
@@ -177,7 +199,7 @@ int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, s
     if (result < 0)
         (void)error_system(error, result, "cannot start %s", run->argv[0]);
     else
-        result = run_keeper(run, txn, interceptor, ending, error);
+        result = run_or_refuse(run, txn, interceptor, ending, error);
     interceptor_close(interceptor);
     if (result == 0 && ending->wait_status == 0 && !ending->killed_by)
         result = acls.denied ? acls_check(&acls, error) : groups_check(groups, error);

@@ -11,6 +11,7 @@ struct ending {
     bool lingered;   /* the command succeeded, and left processes behind */
 };
 
+/* -E_MOVED: the command has not started, as namespace_enter says. */
 int supervise(struct run *run, struct lapsefs_txn *txn, struct ending *ending, struct error *error);
 
 #endif

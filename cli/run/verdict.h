@@ -8,6 +8,7 @@
 struct verdict {
     int wait_status;     /* how to end, as from wait(2) */
     bool worth_retrying; /* it lost to another change */
+    bool was_overtaken;  /* before its command started, so another costs nothing */
     bool committed;
     bool in_doubt;   /* it is unknown whether it committed */
     uint64_t commit; /* its number, if it did */

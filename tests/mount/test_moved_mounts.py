@@ -177,3 +177,20 @@ class OnAReplica(cluster.TestCase):
         replica.wait_for(primary.put("mark", b"2"))
         reader.stop()
         self.assertTrue(os.path.ismount(replica / "p/a/m"))
+
+
+class RunsThatStart(transacting.TestCase):
+    files = {"e/m": None}
+
+    def test_run_starts_or_conflicts_while_a_mount_is_moved_about(self):
+        harness.require_root()
+        harness.run("mount", "-t", "tmpfs", "tmpfs", self.root / "e/m")
+        self.addCleanup(harness.run, "umount", self.root / "e/m")
+        (self.root / "e/m/kept").touch()
+        loop = "for i in $(seq 40); do mv e f; sleep .01; mv f e; sleep .01; done"
+        mover = self.spawn("sh", "-ec", loop, cwd=self.root)
+        statuses = set()
+        while mover.poll() is None:
+            result = self.store.run("sh", "-c", "test -e */m/kept", flags=["--read-only"], status=None)
+            statuses.add((result.returncode, result.stderr if result.returncode != 75 else ""))
+        self.assertEqual(statuses - {(75, "")}, {(0, "")})

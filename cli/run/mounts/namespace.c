@@ -1,5 +1,6 @@
 #include "cli/run/mounts/namespace.h"
 
+#include "base/result.h"
 #include "base/textfile.h"
 #include "cli/run/mounts/stranded.h"
 #include "fs/private_ioctl.h"
@@ -135,7 +136,13 @@ static int open_source(const struct layer *layer)
 {
     const char *path = layer->source ? layer->source : layer->target;
     int fd = open(*path ? path : ".", O_PATH | O_NOFOLLOW | O_CLOEXEC);
-    return fd < 0 ? -errno : fd;
+    struct statx found;
+    if (fd < 0 || layer->source ||
+        statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, 0, &found) < 0 ||
+        found.stx_ino == layer->ino)
+        return fd < 0 ? -errno : fd;
+    (void)close(fd);
+    return -ENOENT;
 }
 
 static int stand_in(const struct layout *layout, const struct layer *layer, int source_fd)
@@ -162,7 +169,10 @@ static int bind_layers(const struct layout *layout, struct error *error)
     for (size_t i = 0; i < layout->count && result == 0; i++) {
         const struct layer *layer = &layout->layers[i];
         result = sources[i] < 0 ? sources[i] : bind_layer(layout, layer, sources[i]);
-        if (result < 0)
+        if (result == -ENOENT || result == -ENOTDIR)
+            result = error_set(error, -E_MOVED, "the mount at %s was moved while the run began",
+                               layer->target);
+        else if (result < 0)
             (void)error_system(error, result, "cannot bring the mount at %s into the transaction",
                                layer->target);
     }
