@@ -72,7 +72,7 @@ struct rewind {
 
 struct background {
     bool active;
-    int32_t pass;       /* see background.c */
+    int32_t pass;       /* the heat that it is restoring; above them all, the census */
     uint32_t heats;     /* a bit for each heat that the table holds */
     struct key next;    /* how far the pass has come */
     uint64_t restores;  /* in flight, with their values */

@@ -1,7 +1,7 @@
 /* One call to the file system: who makes it, when, and in which transaction.
  *
  * Every fs_* operation takes one, returns a negative errno on failure, and may return -E_WAIT
- * (see dev/volume.h). Its writes up to a failure are undone by the transaction's step.
+ * (see base/wait.h). Its writes up to a failure are undone by the transaction's step.
  */
 #ifndef FS_CALL_H
 #define FS_CALL_H

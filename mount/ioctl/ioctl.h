@@ -1,7 +1,8 @@
 /* The handlers of <lapsefs_ioctl.h>.
  *
- * The argument arrives as the operation's data. The answer's bytes start as a copy of it, and go
- * back whatever the result. The size of both has been checked against the ioctl's structure.
+ * The number arrives as the operation's flags, the argument as its data, and the argument's address
+ * in the caller as its offset. The answer's bytes start as a copy of it, and go back whatever the
+ * result. The size of both has been checked against the ioctl's structure.
  */
 #ifndef MOUNT_IOCTL_IOCTL_H
 #define MOUNT_IOCTL_IOCTL_H

@@ -53,7 +53,7 @@ struct upcall {
     struct probe *probe;  /* see upcall_probe */
     struct gate_user gate;
     bool is_announcement; /* see stand_in.h */
-    uint32_t phase;       /* these three are its type's own */
+    uint32_t phase;       /* each handler says what it keeps in these three */
     uint64_t cursor;
     uint64_t deadline_ns;
     uint64_t nowait_ns; /* from when it must not wait for locks; 0: not yet known */

@@ -395,7 +395,8 @@ void consensus_config_committed(struct repl *repl)
         tell(repl, &event);
 }
 
-/* An entry that cannot be sent goes as soon as it may, so that whoever lacks it is told to fetch.
+/* An entry that cannot be sent is dropped as soon as it may, so that whoever lacks it is told to
+ * fetch.
  */
 static uint64_t first_to_keep(const struct repl *repl)
 {
