@@ -15,9 +15,8 @@ enum {
     MISSES_MAX = 4
 };
 
-#define WRITE_BYTES_MAX                                                      \
-    (128 * KIB) /* over a page of any size; a notice raises the size further \
-                 */
+/* Over a page of any size. A notice raises the size further. */
+#define WRITE_BYTES_MAX (128 * KIB)
 #define HOLD_AT_MOST_NS (250 * NS_PER_MS)
 
 struct gated_file {
@@ -57,6 +56,8 @@ struct survey {
     struct cache *cache;
     struct inval_queue *invals;
     struct txn *txn;
+    bool has_passed_over; /* a file that nobody appends to; the second pass takes those */
+    bool is_second_pass;
     uint32_t count;
     struct gated_file files[GATE_FILES_MAX];
     struct buffer bytes; /* of each file's write in turn */
@@ -94,15 +95,20 @@ static int add_file(struct survey *survey, uint64_t node, uint64_t from, struct 
     return rc < 0 ? rc : read_new_bytes(survey->txn, after, file->to - 1, &file->last_byte, 1);
 }
 
-/* The node of the inode under this key, if a reader may hold its last page. Otherwise 0. */
-static uint64_t followed_node(const struct survey *survey, struct key key)
+/* The node of the inode under this key, if a reader may hold its last page. Otherwise 0. Files
+ * that system calls append to come first, since the gate may not have room for all. */
+static uint64_t followed_node(struct survey *survey, struct key key)
 {
     const uint32_t most = survey->invals->tree ? VIEW_FILES_MAX : GATE_FILES_MAX;
     if (key_kind(key) != KEY_INODE || survey->count == most)
         return 0;
     const struct target target = {.tree = survey->invals->tree, .ino = key_object(key)};
     const uint64_t node = target.tree ? nodes_find(&survey->cache->nodes, &target) : target.ino;
-    return node != 0 && inval_may_have_tail(survey->cache, survey->invals, node) ? node : 0;
+    if (node == 0 || !inval_may_have_tail(survey->cache, survey->invals, node))
+        return 0;
+    const bool is_second = !(nodes_flags(&survey->cache->nodes, node) & NODE_WAS_APPENDED);
+    survey->has_passed_over |= is_second;
+    return is_second == survey->is_second_pass ? node : 0;
 }
 
 static int survey_change(void *context, const struct txn_change *change)
@@ -127,6 +133,19 @@ static int survey_key(void *context, struct key key)
     if (rc == 0)
         rc = txn_peek(survey->txn, key, &change.after);
     return rc < 0 ? rc : survey_change(survey, &change);
+}
+
+static int survey_once(struct survey *survey, bool of_step)
+{
+    return of_step ? txn_each_change(survey->txn, TXN_IN_STEP, survey_change, survey)
+                   : txn_each_written(survey->txn, KEY_RANGE_ALL, survey_key, survey);
+}
+
+static int survey_all(struct survey *survey, bool of_step)
+{
+    const int rc = survey_once(survey, of_step);
+    survey->is_second_pass = true;
+    return rc == 0 && survey->has_passed_over ? survey_once(survey, of_step) : rc;
 }
 
 static const struct job *job_of(const struct gate *gate, uint64_t ticket)
@@ -258,6 +277,7 @@ static void survey_init(struct survey *survey, struct cache *cache, struct inval
     survey->cache = cache;
     survey->invals = invals;
     survey->txn = txn;
+    survey->has_passed_over = survey->is_second_pass = false;
     survey->count = 0;
     survey->bytes = (struct buffer){0};
 }
@@ -280,7 +300,7 @@ int gate_enter(struct cache *cache, struct inval_queue *invals, struct txn *txn,
 {
     struct survey survey;
     survey_init(&survey, cache, invals, txn);
-    const int rc = txn_error(txn) ? 0 : txn_each_written(txn, KEY_RANGE_ALL, survey_key, &survey);
+    const int rc = txn_error(txn) ? 0 : survey_all(&survey, false);
     if (survey.count > 0 && txn_is_outdated(txn))
         survey.count = 0; /* the bytes of a commit that will fail are not to be shown */
     return enter_surveyed(&survey, rc, id, user);
@@ -291,8 +311,7 @@ int gate_enter_step(struct cache *cache, struct inval_queue *invals, struct txn 
 {
     struct survey survey;
     survey_init(&survey, cache, invals, txn);
-    return enter_surveyed(&survey, txn_each_change(txn, TXN_IN_STEP, survey_change, &survey), id,
-                          user);
+    return enter_surveyed(&survey, survey_all(&survey, true), id, user);
 }
 
 bool gate_covers(const struct inval_queue *invals, uint64_t node)

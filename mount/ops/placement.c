@@ -28,6 +28,7 @@ static enum write_intent intent_of(struct upcall *upcall)
 static void expect_appends(const struct upcall *upcall)
 {
     struct cache *cache = &upcall->server->cache;
+    nodes_mark(&cache->nodes, upcall->node, NODE_WAS_APPENDED, 0);
     if (upcall_view(upcall) || !nodes_knows(&cache->nodes, upcall->node))
         return;
     struct sizes *sizes = nodes_ensure_sizes(&cache->nodes, upcall->node);

@@ -4,6 +4,7 @@ import ctypes
 import mmap
 import os
 
+import client
 import harness
 import transacting
 from client import APPEND, LOCKING, NOSYNC, TRUNCATE, WRITE, Op
@@ -96,6 +97,19 @@ class Followers(transacting.TestCase):
         writer.result()
         committer.result()
         self.assertEqual(os.pread(fd, BLOCK, 10), b"ppcccc")
+
+    def test_file_with_an_appender_is_not_crowded_out_by_files_that_were_only_read(self):
+        names = [f"read{number}" for number in range(40)]
+        self.apply(*(Op(APPEND, name, b"x", flags=client.CREATE) for name in [*names, "last"]))
+        for name in names:
+            (self.root / name).read_bytes()
+        fd = self.open(self.root / "last", os.O_RDWR | os.O_APPEND)
+        os.write(fd, b"p")
+        with self.stalled(lambda buffer: os.write(fd, buffer), b"pp") as writer:
+            committer = self.waiting(self.apply, *(Op(APPEND, name, b"c") for name in [*names, "last"]))
+        writer.result()
+        committer.result()
+        self.assertEqual(os.pread(fd, BLOCK, 0), b"xpppc")
 
     def test_append_waits_only_briefly_for_a_commit_that_another_file_holds_up(self):
         (self.root / "other").write_bytes(b"x")
