@@ -15,8 +15,8 @@ enum {
     MISSES_MAX = 4
 };
 
-/* Over a page of any size. A notice raises the size further. */
-#define WRITE_BYTES_MAX (128 * KIB)
+/* Of a longer append: over a page of any size. A notice raises the size further. */
+#define HEAD_BYTES (128 * KIB)
 #define HOLD_AT_MOST_NS (250 * NS_PER_MS)
 
 struct gated_file {
@@ -80,13 +80,20 @@ static int read_new_bytes(struct txn *txn, struct inode *inode, uint64_t offset,
     return 0;
 }
 
+/* A write keeps a last page that it only begins locked, and is not answered before the notice has
+ * stored the file's last byte. So that byte must lie in a later page, wherever the write lands. */
+static uint64_t bytes_to_write(uint64_t appended)
+{
+    return appended < HEAD_BYTES + (uint64_t)sysconf(_SC_PAGESIZE) ? appended : HEAD_BYTES;
+}
+
 static int add_file(struct survey *survey, uint64_t node, uint64_t from, struct inode *after)
 {
     struct gated_file *file = &survey->files[survey->count++];
     *file = (struct gated_file){.node = node,
                                 .from = from,
                                 .to = after->size,
-                                .write_bytes = min_u64(after->size - from, WRITE_BYTES_MAX)};
+                                .write_bytes = bytes_to_write(after->size - from)};
     if (buffer_reserve(&survey->bytes, file->write_bytes) < 0)
         return -ENOMEM;
     uint8_t *bytes = survey->bytes.bytes + survey->bytes.size;

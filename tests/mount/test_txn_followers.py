@@ -173,6 +173,15 @@ class Followers(transacting.TestCase):
             expected += bytes([number + 1]) * length + bytes(number % 2 * BLOCK)
             self.assertEqual(self.map(self.root / "log", os.O_RDONLY)[:], expected)
 
+    def test_cached_file_gets_appends_that_end_just_beyond_the_daemons_own_write(self):
+        fd, expected = self.open(self.root / "log"), self.files["log"]
+        for number, beyond in enumerate((100, 1, BLOCK - 111, 10, BLOCK - 9, BLOCK - 1, BLOCK)):
+            os.pread(fd, len(expected), 0)
+            data = bytes([number + 1]) * (32 * BLOCK + beyond)
+            self.apply(Op(APPEND, "log", data))
+            expected += data
+            self.assertEqual(self.map(self.root / "log", os.O_RDONLY)[:], expected)
+
     def test_append_leaves_a_followed_file_in_the_page_cache_and_otherwise_unchanged(self):
         (self.root / "log").write_bytes(b"x" * (BLOCK + 10))
         (self.root / "log").chmod(0o4755)
