@@ -1,6 +1,7 @@
 #include "mount/cache/announce.h"
 
 #include "mount/cache/reach.h"
+#include "mount/process/watchdog.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -41,7 +42,7 @@ static int raise_changes(int path_fd, uint32_t changes)
     (void)snprintf(path, sizeof(path), "/proc/thread-self/fd/%d", path_fd);
     const int fd = result_of(open(path, O_WRONLY | O_NONBLOCK | O_CLOEXEC));
     if (fd >= 0)
-        (void)close(fd);
+        watchdog_close_own(fd);
     return fd < 0 ? fd : rc;
 }
 
@@ -71,7 +72,7 @@ static int write_stand_in(const struct call *call)
     const int rc = moves ? move(call) : 0;
     if (rc == 0)
         (void)touch(fd, call->event->changes);
-    (void)close(fd);
+    watchdog_close_own(fd);
     return rc;
 }
 
@@ -95,7 +96,7 @@ static void unpark(struct announcer *announcer, uint64_t ino)
 {
     const int fd = ino != 0 ? reach_inode(&announcer->reach, ino) : -1;
     if (fd >= 0)
-        (void)close(fd);
+        watchdog_close_own(fd);
 }
 
 static void park_obstacle(struct announcer *announcer, uint64_t ino)
@@ -105,7 +106,7 @@ static void park_obstacle(struct announcer *announcer, uint64_t ino)
     unpark(announcer, earlier != ino ? earlier : 0);
     const int fd = reach_hidden(&announcer->reach, ino);
     if (fd >= 0)
-        (void)close(fd);
+        watchdog_close_own(fd);
     if (fd >= 0 || fd == -ENOENT)
         atomic_store(parked, ino);
 }
@@ -181,7 +182,7 @@ static int raise_self(struct announcer *announcer, const struct event *event)
     atomic_store(&announcer->cue->event, NULL);
     if (fd < 0)
         return fd == -ENOENT ? 0 : fd; /* the kernel has forgotten it */
-    (void)close(fd);
+    watchdog_close_own(fd);
     unpark(announcer, S_ISDIR(event->mode) ? event->ino : 0);
     return rc;
 }
@@ -194,7 +195,7 @@ static int raise_change(struct announcer *announcer, const struct event *event)
         return fd == -ENOENT || fd == -ENODATA ? rc : fd;
     }
     const int rc = raise_changes(fd, event->changes);
-    (void)close(fd);
+    watchdog_close_own(fd);
     return rc;
 }
 

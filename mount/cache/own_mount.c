@@ -3,6 +3,7 @@
 #include "fs/inode.h"
 #include "fs/private_ioctl.h"
 #include "mount/process/helper.h"
+#include "mount/process/watchdog.h"
 
 #include <dirent.h>
 #include <errno.h>
@@ -65,7 +66,7 @@ static int open_directory(const struct own_mount *mount, int at_fd, const char *
     const int fd = openat(at_fd, path, O_PATH | O_DIRECTORY | O_CLOEXEC);
     if (fd < 0 || (mount->device != 0 && device_of(fd, "") == mount->device))
         return fd;
-    (void)close(fd);
+    watchdog_close_own(fd);
     return -1;
 }
 
@@ -77,7 +78,7 @@ static int open_usable(const struct own_mount *mount, int at_fd, const char *pat
     if (fd < 0 || (device_of(fd, LAPSEFS_HIDDEN_NAME) == mount->device &&
                    fstatvfs(fd, &status) == 0 && !(status.f_flag & ST_RDONLY)))
         return fd;
-    (void)close(fd);
+    watchdog_close_own(fd);
     return -1;
 }
 
@@ -146,7 +147,7 @@ static int open_by_handle(int dir_path_fd, uint64_t node, int flags)
     if (dir_fd < 0)
         return -errno;
     const int rc = open_by_handle_in(dir_fd, node, flags);
-    (void)close(dir_fd);
+    watchdog_close_own(dir_fd);
     return rc;
 }
 
@@ -174,7 +175,7 @@ static int run_once(const struct own_calls *calls, uint64_t node, int flags, own
     if (fd < 0)
         return fd;
     const int rc = call(fd, context);
-    (void)close(fd);
+    watchdog_close_own(fd);
     return rc;
 }
 
@@ -224,6 +225,6 @@ int own_calls_run(struct own_calls *calls, uint64_t node, int flags, own_call_fn
 void own_calls_end(struct own_calls *calls)
 {
     if (calls->began && calls->dir_fd >= 0)
-        (void)close(calls->dir_fd);
+        watchdog_close_own(calls->dir_fd);
     calls->dir_fd = -1;
 }

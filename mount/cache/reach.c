@@ -3,6 +3,7 @@
 #include "base/result.h"
 #include "mount/cache/job.h"
 #include "mount/cache/relink.h"
+#include "mount/process/watchdog.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -31,7 +32,7 @@ static int open_beneath(int dir_fd, const char *path, int flags)
 static void close_if_open(int *fd)
 {
     if (*fd >= 0)
-        (void)close(*fd);
+        watchdog_close_own(*fd);
     *fd = -1;
 }
 

@@ -3,6 +3,7 @@
 #include "base/result.h"
 #include "fs/inode.h"
 #include "lapsefs_ioctl.h"
+#include "mount/process/watchdog.h"
 
 #include <errno.h>
 #include <fcntl.h>
@@ -55,7 +56,7 @@ static int descend(int root_fd, const struct buffer *steps, uint64_t ino, bool r
             renew(fd, path);
         const int next = (int)syscall(SYS_openat2, fd, path, &how, sizeof(how));
         const int code = errno;
-        (void)close(fd);
+        watchdog_close_own(fd);
         if (next < 0)
             return code == ENOENT || code == ENOTDIR || code == ELOOP || code == ESTALE ? -E_MOVED
                                                                                         : -code;
@@ -66,7 +67,7 @@ static int descend(int root_fd, const struct buffer *steps, uint64_t ino, bool r
         statx(fd, "", AT_EMPTY_PATH | AT_STATX_DONT_SYNC, STATX_INO, &found) == 0 &&
         found.stx_ino == ino;
     if (!arrived)
-        (void)close(fd);
+        watchdog_close_own(fd);
     return arrived ? fd : -E_MOVED;
 }
 
@@ -101,7 +102,7 @@ static bool move(int root_fd, struct relink *relink, const struct private_ioc_pa
                                            : renameat(root_fd, hidden, dir_fd, step->path);
     atomic_store(&relink->stage,
                  rc < 0 && stage == RELINK_LEAVING ? RELINK_WAITING : RELINK_PARKED);
-    (void)close(dir_fd);
+    watchdog_close_own(dir_fd);
     return rc == 0;
 }
 
@@ -127,7 +128,7 @@ static int walk(int root_fd, struct relink *relink, bool as_committed, bool rena
     const int fd = descend(root_fd, &steps, relink->ino, relink->step.view == 0);
     buffer_free(&steps);
     if (fd >= 0)
-        (void)close(fd);
+        watchdog_close_own(fd);
     return fd < 0 ? fd : 0;
 }
 
@@ -216,7 +217,7 @@ static int open_tree(struct own_calls *calls, const struct private_ioc_parent *s
         rc = relink_descend(root_fd, &rest, way[inside].ino);
     }
     buffer_free(&steps);
-    (void)close(root_fd);
+    watchdog_close_own(root_fd);
     return rc;
 }
 
@@ -234,7 +235,7 @@ void relink_park_all(struct fuse_session *session, struct own_calls *calls, stru
     atomic_store(&job->relinking, NULL);
     atomic_store(&job->has_parked, true);
     if (root_fd >= 0)
-        (void)close(root_fd);
+        watchdog_close_own(root_fd);
     send_vacated(session, job);
 }
 
@@ -255,7 +256,7 @@ void relink_all(struct fuse_session *session, struct own_calls *calls, struct jo
     }
     atomic_store(&job->relinking, NULL);
     if (root_fd >= 0)
-        (void)close(root_fd);
+        watchdog_close_own(root_fd);
 }
 
 static bool is_step_from(const struct private_ioc_parent *step, struct place place)

@@ -13,6 +13,7 @@
 #include <stdlib.h>
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -120,4 +121,9 @@ void watchdog_cover_thread(const struct watchdog *watchdog, int kept_fd)
         return;
     int kept[] = {STDERR_FILENO, watchdog->session_fd, watchdog->threads_fd, kept_fd};
     close_all_but(kept, ARRAY_COUNT(kept));
+}
+
+void watchdog_close_own(int fd)
+{
+    (void)syscall(SYS_close, fd);
 }

@@ -26,5 +26,8 @@ void watchdog_stop(struct watchdog *watchdog);
 /* Gives the calling thread its own descriptors: the connection, under the same number, and
  * `kept_fd`. */
 void watchdog_cover_thread(const struct watchdog *watchdog, int kept_fd);
+/* Closes one of those. ThreadSanitizer takes all threads' descriptors for one table, and would
+ * report close() as a race with another thread's use of the same number. */
+void watchdog_close_own(int fd);
 
 #endif
