@@ -13,9 +13,11 @@
 #include <unistd.h>
 
 /* A job for a transaction's view can wait as long as that transaction waits for a lock, so a job
- * that finds every thread busy gets a new one. */
+ * that finds every thread busy gets a new one. A job that runs apart is awaited with the kernel's
+ * locks held, so it goes first, and gets a thread where the others would wait for one. */
 enum {
-    THREADS_MAX = 64,
+    QUEUED_THREADS_MAX = 64,
+    THREADS_MAX = 1024,
     RETRY_PAUSE_US = 100,
 };
 
@@ -168,6 +170,7 @@ static void *thread_main(void *context)
         pthread_mutex_unlock(&notifier->mutex);
         atomic_store(&job->thread, thread);
         run(notifier, job);
+        atomic_store(&job->thread, 0);
 
         pthread_mutex_lock(&notifier->mutex);
         TAILQ_INSERT_TAIL(&notifier->done, job, link);
@@ -232,10 +235,14 @@ void notifier_send(struct notifier *notifier, struct job *job)
 {
     assert(!job_is_empty(job));
     job->attempts++;
-    if (++notifier->outstanding > notifier->thread_count && notifier->thread_count < THREADS_MAX)
+    const uint32_t most = job->apart ? THREADS_MAX : QUEUED_THREADS_MAX;
+    if (++notifier->outstanding > notifier->thread_count && notifier->thread_count < most)
         (void)add_thread(notifier); /* else the job waits for one of the others */
     pthread_mutex_lock(&notifier->mutex);
-    TAILQ_INSERT_TAIL(&notifier->waiting, job, link);
+    if (job->apart)
+        TAILQ_INSERT_HEAD(&notifier->waiting, job, link);
+    else
+        TAILQ_INSERT_TAIL(&notifier->waiting, job, link);
     pthread_mutex_unlock(&notifier->mutex);
     pthread_cond_signal(&notifier->work);
 }
