@@ -221,8 +221,9 @@ void txn_set_raft_meta(struct txn *txn, const uint8_t *bytes, uint32_t length);
 void txn_set_object_count(struct txn *txn, uint64_t objects);
 
 /* Commit comes in two parts: all that can fail or wait, then the rest. After -E_WAIT from
- * txn_prepare the transaction is as it was; after any other error it can only be ended. Between
- * the two the engine must not run. Ending a prepared transaction aborts it. */
+ * txn_prepare the transaction is as it was; after any other error it can only be ended, as an
+ * instant one must be after a wait too: its writes point into segments. Between the two the engine
+ * must not run. Ending a prepared transaction aborts it. */
 int txn_prepare(struct txn *txn, struct retry_state *retry);
 void txn_install(struct txn *txn);
 /* What a nested transaction does in place of txn_install: it moves its writes into the step that
