@@ -103,7 +103,10 @@ static int add_file(struct survey *survey, uint64_t node, uint64_t from, struct 
 }
 
 /* The node of the inode under this key, if a reader may hold its last page. Otherwise 0. Files
- * that system calls append to come first, since the gate may not have room for all. */
+ * that system calls append to come first, since the gate may not have room for all.
+ *
+ * Most kernels read a page anew after a refused write, even a dirty one. So a file that gets stores
+ * through a mapping is left out. */
 static uint64_t followed_node(struct survey *survey, struct key key)
 {
     const uint32_t most = survey->invals->tree ? VIEW_FILES_MAX : GATE_FILES_MAX;
@@ -113,7 +116,10 @@ static uint64_t followed_node(struct survey *survey, struct key key)
     const uint64_t node = target.tree ? nodes_find(&survey->cache->nodes, &target) : target.ino;
     if (node == 0 || !inval_may_have_tail(survey->cache, survey->invals, node))
         return 0;
-    const bool is_second = !(nodes_flags(&survey->cache->nodes, node) & NODE_WAS_APPENDED);
+    const uint32_t flags = nodes_flags(&survey->cache->nodes, node);
+    if (flags & NODE_WAS_STORED_TO)
+        return 0;
+    const bool is_second = !(flags & NODE_WAS_APPENDED);
     survey->has_passed_over |= is_second;
     return is_second == survey->is_second_pass ? node : 0;
 }

@@ -32,8 +32,9 @@ enum node_flag {
     NODE_HAS_TAIL = 1 << 5,     /* a readable last page, which is padded with zeros */
     NODE_IS_UNNAMED = 1 << 6,   /* made by O_TMPFILE, so it can get a name though it has none */
     NODE_IS_DIRECTORY = 1 << 7,
-    NODE_IS_UNSOUGHT = 1 << 8,  /* the next lookup clears this */
-    NODE_WAS_APPENDED = 1 << 9, /* to, by a system call */
+    NODE_IS_UNSOUGHT = 1 << 8,    /* the next lookup clears this */
+    NODE_WAS_APPENDED = 1 << 9,   /* to, by a system call */
+    NODE_WAS_STORED_TO = 1 << 10, /* through a mapping */
 };
 
 /* What a node stands for. */

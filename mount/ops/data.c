@@ -187,6 +187,7 @@ static int attempt_write_back(struct upcall *upcall)
     struct view *view = upcall_view(upcall);
     upcall->nowait_ns = upcall->request.arrived_ns;
     note_written_pages(upcall);
+    nodes_mark(&upcall->server->cache.nodes, upcall->node, NODE_WAS_STORED_TO, 0);
     const int rc = upcall_run(upcall, write_pages);
     if (rc == -E_WAIT && !view)
         upcall->server->cache.mapped.may_be_parked = true;

@@ -126,6 +126,27 @@ class Followers(transacting.TestCase):
         self.assertEqual([sorted(os.pread(log, BLOCK, 10)), sorted(os.pread(other, BLOCK, 1))],
                          [sorted(b"ccp"), sorted(b"ccpp")])
 
+    def test_store_to_a_mapped_last_page_survives_a_commit_that_is_held_up(self):
+        (self.root / "other").write_bytes(b"x")
+        other = self.open(self.root / "other", os.O_RDWR | os.O_APPEND)
+        mapping = self.map(self.root / "log", os.O_RDWR)
+        mapping[0] = ord("m")
+        os.pread(other, BLOCK, 0)
+
+        def store_during_commits():
+            for number in range(1, 4):
+                self.assertEqual(mapping[:number], b"m" * number)
+                with self.stalled(lambda buffer: os.write(other, buffer), b"pp") as writer:
+                    committer = self.waiting(self.apply, Op(APPEND, "log", b"cc"),
+                                             Op(APPEND, "other", b"cc"))
+                    mapping[number] = ord("m")
+                    with opened(self.root / "log", os.O_WRONLY | os.O_APPEND) as fd:
+                        os.write(fd, b"p")
+                writer.result()
+                committer.result()
+        self.beside_readers(lambda fd: not os.pread(fd, 1, 0), store_during_commits)
+        self.assertEqual(mapping[:4], b"m" * 4)
+
     def test_commit_that_waits_for_a_lock_holds_up_no_append_and_shows_no_bytes(self):
         fd = self.open(self.root / "log", os.O_RDWR | os.O_APPEND)
         os.pread(fd, BLOCK, 0)
