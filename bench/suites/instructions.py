@@ -1,5 +1,6 @@
 """The daemon's instructions for one commit: a cost that a noisy machine hardly moves."""
 
+import os
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,8 +18,13 @@ TARGET = at_most(17_000)
 
 
 def _mount_under_callgrind(context: Context, store: Store, profiles: Path) -> Child:
-    """Counting starts turned off. Valgrind cannot follow io_uring, so the device uses threads."""
+    """Counting starts turned off. Valgrind cannot follow io_uring, so the device uses threads.
+
+    On one processor the daemon sleeps while it waits. On more it polls, and the count would
+    measure the length of the wait.
+    """
     command = context.shell.start(
+        *("taskset", "--cpu-list", str(min(os.sched_getaffinity(0)))),
         *("env", "LAPSEFS_IO=threads", "valgrind", "--quiet", "--tool=callgrind"),
         *("--compress-strings=no", "--compress-pos=no"),
         *("--instr-atstart=no", "--separate-threads=yes", f"--callgrind-out-file={profiles}/%p"),
